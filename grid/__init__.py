@@ -1,0 +1,19 @@
+"""Networks and their physics: readers, DC flow, and a feeder's linear and AC flows."""
+
+from derbid.grid.ac_flow import AcFlow, solve_ac_flow
+from derbid.grid.dc_flow import DcFlow
+from derbid.grid.errors import InputError, Problem
+from derbid.grid.feeder import Feeder
+from derbid.grid.linear_flow import LinearFlow
+from derbid.grid.network import Network
+
+__all__ = [
+    "AcFlow",
+    "DcFlow",
+    "Feeder",
+    "InputError",
+    "LinearFlow",
+    "Network",
+    "Problem",
+    "solve_ac_flow",
+]

@@ -1,0 +1,63 @@
+"""AC power flow on a feeder with constant-power injections."""
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from derbid.grid.feeder import Feeder
+from derbid.grid.network import Complexes, Floats
+
+_STEP_TOLERANCE = 1e-10
+_MAX_ITERATIONS = 30
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class AcFlow:
+    """A solved flow. If it did not converge, every value is NaN.
+
+    Attributes:
+        voltages_pu: The voltage magnitude at every bus.
+        currents_mva: Each branch's current at its more loaded end, as MVA at 1 p.u.
+    """
+
+    converged: bool
+    voltages_pu: Floats
+    currents_mva: Floats
+    losses_mw: float
+
+
+def solve_ac_flow(feeder: Feeder, tap: float, injection_mva: Complexes) -> AcFlow:
+    """The flow with the slack bus at `tap` p.u., for net injections by bus in MW + j Mvar."""
+    network = feeder.network
+    voltages = _newton(feeder, tap * feeder.no_load_voltages(), injection_mva / network.base_mva)
+    sent, received = feeder.sending @ voltages, feeder.receiving @ voltages
+    starts, ends = (network.positions(network.branches[end]) for end in ("from_bus", "to_bus"))
+    absorbed = voltages[starts] * sent.conj() + voltages[ends] * received.conj()
+    return AcFlow(
+        converged=bool(np.isfinite(voltages).all()),
+        voltages_pu=abs(voltages),
+        currents_mva=np.maximum(abs(sent), abs(received)) * network.base_mva,
+        losses_mw=float(absorbed.real.sum() * network.base_mva),
+    )
+
+
+def _newton(feeder: Feeder, start: Complexes, injection_pu: Complexes) -> Complexes:
+    """Newton's method on the current balance, in rectangular coordinates."""
+    others, voltages = feeder.others, start.copy()
+    rows = feeder.admittance[others]
+    inner = rows[:, others]
+    for _ in range(_MAX_ITERATIONS):
+        injected = (injection_pu[others] / voltages[others]).conj()
+        mismatch = rows @ voltages - injected
+        slope = sp.diags_array(injected / voltages[others].conj())
+        plus, minus = inner + slope, inner - slope
+        jacobian = sp.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]])
+        try:
+            step = splu(sp.csc_array(jacobian)).solve(np.r_[mismatch.real, mismatch.imag])
+        except RuntimeError:  # singular: the point of voltage collapse
+            break
+        voltages[others] -= step[: len(others)] + 1j * step[len(others) :]
+        if abs(step).max() < _STEP_TOLERANCE:
+            return voltages
+    return np.full_like(voltages, np.nan)

@@ -1,0 +1,68 @@
+"""DC power flow on a transmission network, in MATPOWER's convention."""
+
+from functools import cached_property
+from typing import Self
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from derbid.grid.network import Floats, Indices, Network
+
+
+@attrs.frozen(kw_only=True, eq=False, slots=False)
+class DcFlow:
+    """The DC equations, with angles scaled by the MVA base so that flows are in MW.
+
+        incidence.T @ flow = injection
+        reactance_pu * flow = incidence @ angle - shift
+
+    Written with the reactance rather than its inverse, they also hold for a branch that has none.
+    `references` holds one bus position in each island: its slack bus, if it has one.
+    """
+
+    incidence: sp.csr_array
+    reactance_pu: Floats
+    shift: Floats
+    references: Indices
+
+    @classmethod
+    def of(cls, network: Network) -> Self:
+        branches = network.branches
+        slack_first = np.argsort(~network.buses["slack"].to_numpy(bool), kind="stable")
+        _, first_of_island = np.unique(network.islands()[slack_first], return_index=True)
+        return cls(
+            incidence=network.incidence(),
+            reactance_pu=(branches["reactance_pu"] * branches["ratio"]).to_numpy(float),
+            shift=np.deg2rad(branches["shift_deg"].to_numpy(float)) * network.base_mva,
+            references=slack_first[first_of_island],
+        )
+
+    def flows(self, injection_mw: Floats) -> Floats:
+        """Branch flows in MW. Each island's reference bus takes up the imbalance."""
+        known = np.concatenate([injection_mw[self._other_buses], -self.shift])
+        return np.asarray(self._factors.solve(known)[: len(self.shift)], dtype=float)
+
+    def ptdf(self, branches: Indices | None = None) -> Floats:
+        """Rows of the PTDF: MW on a branch for each MW sent from a bus to its reference bus.
+
+        The full matrix is dense, so it is held as sparse factors and each row costs one solve.
+        """
+        rows = np.arange(len(self.shift)) if branches is None else branches
+        picks = np.zeros((self._factors.shape[0], len(rows)))
+        picks[rows, np.arange(len(rows))] = 1.0
+        factors = np.zeros((len(rows), self.incidence.shape[1]))
+        solved = self._factors.solve(picks, trans="T")
+        factors[:, self._other_buses] = solved[: len(self._other_buses)].T
+        return factors
+
+    @cached_property
+    def _other_buses(self) -> Indices:
+        return np.setdiff1d(np.arange(self.incidence.shape[1]), self.references)
+
+    @cached_property
+    def _factors(self) -> "SuperLU[np.float64]":
+        incidence = self.incidence[:, self._other_buses]
+        blocks = [[incidence.T, None], [sp.diags_array(self.reactance_pu), -incidence]]
+        return splu(sp.csc_array(sp.block_array(blocks)))
