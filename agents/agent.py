@@ -1,0 +1,44 @@
+"""What the three agents have in common."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import attrs
+
+from derbid.grid import Network
+from derbid.grid.errors import Problem, refuse
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Agent:
+    """A frozen set of data with methods that write its equations."""
+
+    def __attrs_post_init__(self) -> None:
+        refuse(self.problems())
+
+    @classmethod
+    def like(cls, other: "Agent", **changes: Any) -> Self:
+        """An agent of this class with the data of `other`: how a subclass joins a loaded case."""
+        shared = (field for field in attrs.fields(cls) if field.init and hasattr(other, field.name))
+        return cls(**{field.alias: getattr(other, field.name) for field in shared} | changes)
+
+    def problems(self) -> Iterator[Problem]:
+        """What is impossible in the agent's data."""
+        return iter(())
+
+
+def unknown_bus(field: str, bus: int, network: Network) -> Iterator[Problem]:
+    if bus not in network.buses.index:
+        nearest = sorted(sorted(network.buses.index, key=lambda known: abs(known - bus))[:3])
+        yield Problem(
+            field=field,
+            fault=f"{network.source} has no bus {bus} in service",
+            fix=f"Name one of its buses, such as {', '.join(map(str, nearest))}",
+        )
+
+
+def repeated_names(field: str, names: Iterable[str]) -> Iterator[Problem]:
+    for name, count in Counter(names).items():
+        if count > 1:
+            yield Problem(field=field, fault=f"{name!r} is used {count} times", fix="Rename one")

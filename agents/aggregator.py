@@ -1,0 +1,175 @@
+"""The aggregator, who leads the game: (1)-(7)."""
+
+from collections.abc import Iterator
+
+import attrs
+import gurobipy as gp
+import numpy as np
+
+from derbid.agents.agent import Agent, repeated_names
+from derbid.agents.unit import Unit
+from derbid.algorithms.program import Indices, Program
+from derbid.algorithms.sketch import Sketchbook, name_prefix
+from derbid.grid.errors import Problem
+from derbid.market import BidTerms, Day, ReserveNeed, Scenario
+from derbid.market.bids import BID_TERMS
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class AwardVariables:
+    """What the market takes from the aggregator, by period."""
+
+    flexible_mw: gp.MVar
+    curtailed_mw: gp.MVar
+    up_mw: gp.MVar
+    down_mw: gp.MVar
+
+    @classmethod
+    def add_to(cls, model: gp.Model, day: Day) -> "AwardVariables":
+        return cls(
+            flexible_mw=model.addMVar(day.periods, lb=-np.inf, name="award.flexible_mw"),
+            curtailed_mw=model.addMVar(day.periods, name="award.curtailed_mw"),
+            up_mw=model.addMVar(day.periods, name="award.up_mw"),
+            down_mw=model.addMVar(day.periods, name="award.down_mw"),
+        )
+
+    def stacked(self) -> gp.MVar:
+        return gp.vstack([self.flexible_mw, self.curtailed_mw, self.up_mw, self.down_mw])
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class FleetVariables:
+    """The units together.
+
+    Attributes:
+        output_mw: By unit, scenario and period.
+        hourly_cost: By unit and period.
+        lowest_mw, highest_mw: By period, the widest range that may be bid.
+        stored_mwh: By period, for each unit that stores energy.
+    """
+
+    output_mw: gp.MVar
+    hourly_cost: gp.MVar
+    lowest_mw: gp.MLinExpr
+    highest_mw: gp.MLinExpr
+    stored_mwh: dict[str, gp.MVar]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Plan:
+    """The aggregator's problem without revenue, and the columns of its decisions.
+
+    `bids` is by term and period and `award` as in `AwardVariables.stacked`; the others are as in
+    `FleetVariables`.
+    """
+
+    program: Program
+    bids: Indices
+    award: Indices
+    output_mw: Indices
+    hourly_cost: Indices
+    stored_mwh: dict[str, Indices]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Aggregator(Agent):
+    """Bids its units into the market as one seller, and shares the award out among them."""
+
+    units: tuple[Unit, ...] = attrs.field(converter=tuple[Unit, ...])
+
+    def constrain(
+        self, model: gp.Model, day: Day, bids: BidTerms[gp.MVar], award: AwardVariables
+    ) -> FleetVariables:
+        fleet = self.add_units(model, day)  # (5)-(7), (11)
+        self.limit_bids(model, bids, fleet)  # (2a)-(2b)
+        self.size_bids(model, bids, award)  # (2c), (3a)-(3b)
+        self.allocate(model, bids, award, fleet)  # (4)
+        return fleet
+
+    def add_units(self, model: gp.Model, day: Day) -> FleetVariables:
+        shape = (len(self.units), len(Scenario), day.periods)
+        output = model.addMVar(shape, lb=-np.inf, name="output_mw")
+        cost = model.addMVar((len(self.units), day.periods), lb=-np.inf, name="hourly_cost")
+        lowest, highest, stored = gp.MLinExpr.zeros(day.periods), gp.MLinExpr.zeros(day.periods), {}
+        for index, unit in enumerate(self.units):
+            with name_prefix(model, unit.name):
+                own = unit.constrain(model, day)
+                for scenario, mw in zip(
+                    Scenario, (own.normal_mw, own.up_mw, own.down_mw), strict=True
+                ):
+                    model.addConstr(output[index, scenario.value] == mw, name=scenario.label)
+                model.addConstr(cost[index] == own.hourly_cost, name="cost")
+            lowest, highest = lowest + own.lowest_mw, highest + own.highest_mw
+            if own.stored_mwh is not None:
+                stored[unit.name] = own.stored_mwh
+        return FleetVariables(
+            output_mw=output,
+            hourly_cost=cost,
+            lowest_mw=lowest,
+            highest_mw=highest,
+            stored_mwh=stored,
+        )
+
+    def limit_bids(self, model: gp.Model, bids: BidTerms[gp.MVar], fleet: FleetVariables) -> None:
+        """The flexible range lies within what the units can do in their present modes."""
+        model.addConstr(bids.flexible_max_mw <= fleet.highest_mw, name="highest_bid")
+        model.addConstr(bids.flexible_min_mw >= fleet.lowest_mw, name="lowest_bid")
+
+    def size_bids(self, model: gp.Model, bids: BidTerms[gp.MVar], award: AwardVariables) -> None:
+        """Bid no more than is meant to be sold.
+
+        This loses nothing: an award that is best for the ISO stays best when the bid shrinks to
+        it. It also keeps the bids within (2c) and (3a)-(3b), as the units must cover the award.
+        """
+        model.addConstr(bids.flexible_max_mw == award.flexible_mw + award.up_mw, name="top")
+        model.addConstr(bids.flexible_min_mw == award.flexible_mw - award.down_mw, name="bottom")
+        model.addConstr(bids.up_max_mw == award.up_mw, name="up_size")
+        model.addConstr(bids.down_max_mw == award.down_mw, name="down_size")
+        model.addConstr(award.curtailed_mw == 0, name="inflexible_size")
+
+    def allocate(
+        self, model: gp.Model, bids: BidTerms[gp.MVar], award: AwardVariables, fleet: FleetVariables
+    ) -> None:
+        """The units together deliver the award."""
+        flexible = np.array([unit.flexible for unit in self.units], dtype=float)
+        normal, up, down = (fleet.output_mw[:, scenario.value] for scenario in Scenario)
+        inflexible_sale = bids.inflexible_mw - award.curtailed_mw
+        model.addConstr(award.flexible_mw == flexible @ normal, name="flexible_share")
+        model.addConstr(inflexible_sale == (1 - flexible) @ normal, name="inflexible_share")
+        model.addConstr(award.up_mw == flexible @ (up - normal), name="up_share")
+        model.addConstr(award.down_mw == flexible @ (normal - down), name="down_share")
+
+    def reserve_need(self, day: Day) -> ReserveNeed:
+        """(3c)-(3d), over all units."""
+        needs = [unit.reserve_need(day) for unit in self.units]
+        return ReserveNeed(
+            up_mw=np.sum([need.up_mw for need in needs], axis=0),
+            down_mw=np.sum([need.down_mw for need in needs], axis=0),
+        )
+
+    def plan(self, book: Sketchbook, day: Day) -> Plan:
+        """The aggregator's fragment. The coordinator adds revenue and reactive cost, (1b)-(1d)."""
+        with book.sketch("the aggregator") as sketch:
+            model = sketch.model
+            bids = BidTerms(
+                **{
+                    term: model.addMVar(day.periods, lb=-np.inf, name=f"bid.{term}")
+                    for term in BID_TERMS
+                }
+            )
+            award = AwardVariables.add_to(model, day)
+            fleet = self.constrain(model, day, bids, award)
+            model.setObjective(day.period_hours * fleet.hourly_cost.sum())
+            return Plan(
+                program=sketch.read().program,
+                bids=sketch.positions(gp.vstack(list(bids.terms().values()))),
+                award=sketch.positions(award.stacked()),
+                output_mw=sketch.positions(fleet.output_mw),
+                hourly_cost=sketch.positions(fleet.hourly_cost),
+                stored_mwh={name: sketch.positions(mwh) for name, mwh in fleet.stored_mwh.items()},
+            )
+
+    def problems(self) -> Iterator[Problem]:
+        if not self.units:
+            yield Problem(field="units", fault="there are none", fix="Add a cdg, an ess or a pv")
+        yield from repeated_names("name", (unit.name for unit in self.units))

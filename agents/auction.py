@@ -1,0 +1,91 @@
+"""A day's market as the ISO wrote it: takes bids in and gives tables out."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.algorithms.equilibrium import Equilibrium, Regret, audit, clear
+from derbid.algorithms.market import Market
+from derbid.algorithms.solver import Solver
+from derbid.grid.errors import Problem, refuse
+from derbid.grid.network import Floats
+from derbid.market import Award, Bids, Clearing, Day, Prices
+
+_BID_TOLERANCE = 1e-7
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Auction:
+    """The ISO's fragment, with the positions of what a `Clearing` reports.
+
+    The market's price rows are those of energy, up and down, each by period.
+    """
+
+    day: Day
+    market: Market
+    balance_rows: pd.DataFrame
+    columns: dict[str, pd.DataFrame]
+
+    def clear(self, bids: Bids, solver: Solver) -> Clearing:
+        refuse(self.bid_problems(bids))
+        demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
+        return self._clearing(clear(self.market, _inputs(bids), demand_rows, solver))
+
+    def audit(
+        self, bids: Bids, award: Award, prices: Prices, solver: Solver
+    ) -> tuple[Clearing, list[Regret]]:
+        """Clear again, to see whether this award and these prices are an answer to the bids."""
+        claim = award.to_array().ravel(), prices.to_array().ravel()
+        equilibrium, regrets = audit(self.market, _inputs(bids), *claim, solver)
+        return self._clearing(equilibrium), regrets
+
+    def bid_problems(self, bids: Bids) -> Iterator[Problem]:
+        """What the market would not accept in these bids."""
+        program, inputs = self.market.fragment.program, self.market.fragment.inputs
+        lower, upper = (
+            b[inputs].reshape(-1, self.day.periods) for b in (program.lower, program.upper)
+        )
+        for (term, values), lows, highs in zip(bids.terms().items(), lower, upper, strict=True):
+            outside = np.maximum(lows - values, values - highs) > _BID_TOLERANCE
+            for period in np.flatnonzero(outside):
+                yield Problem(
+                    field=f"{term}, period {period + 1}",
+                    fault=f"the market does not accept {values[period]:g}",
+                    fix=f"Bid from {lows[period]:g} to {highs[period]:g}",
+                )
+        for period in np.flatnonzero(bids.flexible_min_mw > bids.flexible_max_mw + _BID_TOLERANCE):
+            yield Problem(
+                field=f"flexible_min_mw, period {period + 1}",
+                fault="it is above flexible_max_mw",
+                fix="Bid a range that is not empty",
+            )
+
+    def award(self, trade: Floats) -> Award:
+        """The award that values of the market's `trade` columns amount to."""
+        energy, up, down = (self.market.sales @ trade).reshape(-1, self.day.periods)
+        return Award(energy_mw=energy, up_mw=up, down_mw=down)
+
+    def prices(self, duals: Floats) -> Prices:
+        """The prices that duals of the market's price rows amount to."""
+        energy, up, down = duals.reshape(-1, self.day.periods)
+        return Prices(energy=energy, up=up, down=down)
+
+    def _clearing(self, cleared: Equilibrium) -> Clearing:
+        return Clearing(
+            award=self.award(cleared.values[self.market.trade]),
+            prices=self.prices(cleared.duals[self.market.price_rows]),
+            cost=cleared.cost * self.day.period_hours,
+            nodal_prices=_looked_up(cleared.duals, self.balance_rows),
+            demand_mw=_looked_up(self.market.fragment.program.row_lower, self.balance_rows),
+            **{name: _looked_up(cleared.values, table) for name, table in self.columns.items()},
+        )
+
+
+def _inputs(bids: Bids) -> Floats:
+    return np.concatenate(list(bids.terms().values()))
+
+
+def _looked_up(values: Floats, positions: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(values[positions.to_numpy(np.intp)], positions.index, positions.columns)

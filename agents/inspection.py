@@ -1,0 +1,102 @@
+"""A day's security checks as the DSO wrote them: takes a schedule in and gives controls out."""
+
+from collections.abc import Iterator, Sequence
+
+import attrs
+import gurobipy as gp
+import numpy as np
+
+from derbid.agents.schedule import Controls, Schedule, SecurityCheck
+from derbid.agents.unit import Unit
+from derbid.algorithms.fragment import Follower
+from derbid.algorithms.program import Floats, Indices
+from derbid.algorithms.replies import Reply, reply
+from derbid.algorithms.solver import Solver
+from derbid.market import Day, Scenario
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Check:
+    """One of the DSO's problems: a period, counted from 0, in a scenario."""
+
+    day: Day
+    period: int
+    scenario: Scenario
+    units: tuple[Unit, ...]
+
+    @classmethod
+    def each(cls, day: Day, units: tuple[Unit, ...]) -> Iterator["Check"]:
+        for period in range(day.periods):
+            for scenario in Scenario:
+                yield cls(day=day, period=period, scenario=scenario, units=units)
+
+    @property
+    def name(self) -> str:
+        return f"period {self.period + 1}, scenario {self.scenario.label}"
+
+    @property
+    def mvar_per_mw(self) -> Floats:
+        return np.array([unit.mvar_per_mw() for unit in self.units])
+
+    def pick(self, values: Floats) -> Floats:
+        """This check's part of an array whose last axes are scenario and period."""
+        return values[..., self.scenario, self.period]
+
+
+def reactive_cost(model: gp.Model, q_mvar: gp.MVar, check: Check) -> gp.MLinExpr:
+    """(1c)-(1d): what the DSO's reactive power costs the aggregator. The DSO does not see it."""
+    prices = np.array([unit.mvar_cost(check.scenario) for unit in check.units])
+    priced = np.flatnonzero(prices)
+    if not len(priced):
+        return gp.MLinExpr.zeros(())
+    size = model.addMVar(len(priced), name="size_mvar")
+    model.addConstr(size >= q_mvar[priced], name="given")
+    model.addConstr(size >= -q_mvar[priced], name="absorbed")
+    return check.day.period_hours * prices[priced] @ size
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class CheckFragment:
+    """One check as a follower, with the columns of the DSO's controls."""
+
+    check: Check
+    follower: Follower
+    q_mvar: Indices
+    bank_steps: Indices
+    position: Indices
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Inspection:
+    """All of a day's checks, with the tap's ratios and the banks' names."""
+
+    day: Day
+    fragments: tuple[CheckFragment, ...]
+    ratios: Floats
+    banks: tuple[str, ...]
+
+    @property
+    def followers(self) -> tuple[Follower, ...]:
+        return tuple(fragment.follower for fragment in self.fragments)
+
+    def check(self, schedule: Schedule, solver: Solver) -> SecurityCheck:
+        return self.answer(
+            [reply(f.follower, f.check.pick(schedule.p_mw), solver) for f in self.fragments]
+        )
+
+    def answer(self, replies: Sequence[Reply | None]) -> SecurityCheck:
+        """The followers' replies, in the DSO's terms. None stands for an insecure check."""
+        shape = (len(Scenario), self.day.periods)
+        tap, deviation = np.full(shape, np.nan), np.full(shape, np.nan)
+        steps = np.full((len(self.banks), *shape), np.nan)
+        q_mvar = np.full((len(self.fragments[0].q_mvar), *shape), np.nan)
+        for fragment, answer in zip(self.fragments, replies, strict=True):
+            if answer is not None:
+                at = (..., fragment.check.scenario, fragment.check.period)
+                tap[at] = self.ratios[np.argmax(answer.values[fragment.position])]
+                steps[at] = answer.values[fragment.bank_steps].round()
+                q_mvar[at] = answer.values[fragment.q_mvar]
+                deviation[at] = answer.objective
+        bank_steps = dict(zip(self.banks, steps, strict=True))
+        controls = Controls(day=self.day, tap=tap, bank_steps=bank_steps, q_mvar=q_mvar)
+        return SecurityCheck(controls=controls, deviation=deviation)

@@ -1,0 +1,69 @@
+"""The photovoltaic plant."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import attrs
+import gurobipy as gp
+import numpy as np
+
+from derbid.agents.unit import ReactiveUnit, UnitVariables, negative_costs
+from derbid.grid.errors import InputError, Problem, out_of_range
+from derbid.grid.network import Floats
+from derbid.market import ByScenario, Day, ReserveNeed
+
+
+@attrs.frozen(kw_only=True)
+class PV(ReactiveUnit):
+    """A plant whose forecast is `capacity_mw` times a profile, give or take `forecast_error`.
+
+    Whatever is available in a scenario and not injected pays `curtailment_cost` for each MWh.
+    """
+
+    kind: ClassVar[str] = "pv"
+    flexible: ClassVar[bool] = False
+
+    capacity_mw: float
+    profile: str
+    forecast_error: float
+    curtailment_cost: ByScenario
+
+    def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
+        available = self.available_mw(day)
+        curtailed = model.addMVar(available.shape, ub=available, name="curtailed_mw")  # (7)
+        normal, up, down = (available[s] - curtailed[s] for s in range(len(available)))
+        return UnitVariables(
+            normal_mw=normal,
+            up_mw=up,
+            down_mw=down,
+            hourly_cost=self.curtailment_cost.to_array() @ curtailed,
+        )
+
+    def forecast_mw(self, day: Day) -> Floats:
+        share = day.profile(self.profile)
+        if not ((share >= 0) & (share <= 1)).all():
+            raise InputError(
+                Problem(
+                    field=f"profile {self.profile!r} of {self.name}",
+                    fault=f"it runs from {share.min():g} to {share.max():g}",
+                    fix="Give shares of the capacity, from 0 to 1",
+                )
+            )
+        return self.capacity_mw * share
+
+    def reserve_need(self, day: Day) -> ReserveNeed:
+        """(3c)-(3d): up reserve covers a shortfall, down reserve a surplus within the capacity."""
+        forecast = self.forecast_mw(day)
+        error = self.forecast_error * forecast
+        return ReserveNeed(up_mw=error, down_mw=np.minimum(error, self.capacity_mw - forecast))
+
+    def available_mw(self, day: Day) -> Floats:
+        """By scenario and period. Each errs the way that adds to the called reserve's strain."""
+        forecast, need = self.forecast_mw(day), self.reserve_need(day)
+        return np.array([forecast, forecast + need.down_mw, forecast - need.up_mw])
+
+    def problems(self) -> Iterator[Problem]:
+        yield from super().problems()
+        yield from out_of_range("capacity_mw", self.capacity_mw, 0)
+        yield from out_of_range("forecast_error", self.forecast_error, 0, 1)
+        yield from negative_costs("curtailment_cost", self.curtailment_cost)

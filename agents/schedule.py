@@ -1,0 +1,99 @@
+"""What the aggregator sends the DSO, and what the DSO answers."""
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.agents.devices import TAP
+from derbid.agents.unit import Unit
+from derbid.grid.errors import InputError, Problem
+from derbid.grid.network import Floats
+from derbid.market import Day, Scenario
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Schedule:
+    """What each unit injects.
+
+    Attributes:
+        p_mw: By unit, scenario and period.
+        stored_mwh: For each unit that stores energy, what it holds at the end of each period.
+    """
+
+    day: Day
+    units: tuple[Unit, ...] = attrs.field(converter=tuple[Unit, ...])
+    p_mw: Floats
+    stored_mwh: dict[str, Floats] = attrs.field(factory=dict)
+
+    def __attrs_post_init__(self) -> None:
+        shape = (len(self.units), len(Scenario), self.day.periods)
+        if np.shape(self.p_mw) != shape or not np.isfinite(self.p_mw).all():
+            fix = f"Give finite numbers by unit, scenario and period, in the shape {shape}"
+            raise InputError(Problem(field="p_mw", fault="it does not fit the units", fix=fix))
+
+    def to_frame(self, controls: "Controls | None" = None) -> pd.DataFrame:
+        """The table of schedule.csv. Without controls, no unit gives reactive power."""
+        stored = np.full(self.p_mw.shape, np.nan)
+        for index, unit in enumerate(self.units):
+            stored[index] = self.stored_mwh.get(unit.name, np.nan)
+        return long_table(
+            self.day,
+            pd.Index([unit.name for unit in self.units], name="unit"),
+            p_mw=self.p_mw,
+            q_mvar=np.zeros_like(self.p_mw) if controls is None else controls.q_mvar,
+            stored_mwh=stored,
+        )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Controls:
+    """What the DSO sets. Everything is NaN in a check for which no secure setting exists.
+
+    Attributes:
+        tap: The ratio, by scenario and period.
+        bank_steps: For each bank, the steps in service by scenario and period.
+        q_mvar: By unit, scenario and period.
+    """
+
+    day: Day
+    tap: Floats
+    bank_steps: dict[str, Floats]
+    q_mvar: Floats
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of controls.csv."""
+        devices = pd.Index([TAP, *self.bank_steps], name="device")
+        return long_table(
+            self.day, devices, setting=np.array([self.tap, *self.bank_steps.values()])
+        )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class SecurityCheck:
+    """The DSO's answer to a schedule.
+
+    Attributes:
+        deviation: By scenario and period, the DSO's objective (10); NaN where it is insecure.
+    """
+
+    controls: Controls
+    deviation: Floats
+
+    @property
+    def secure(self) -> bool:
+        """Whether every check keeps the limits under the linear flow."""
+        return not self.insecure
+
+    @property
+    def insecure(self) -> list[tuple[int, str]]:
+        """The period, counted from 1, and the scenario of each check that fails."""
+        failed = np.argwhere(np.isnan(self.deviation.T))
+        return [(int(period) + 1, Scenario(scenario).label) for period, scenario in failed]
+
+
+def long_table(day: Day, labels: pd.Index, **columns: Floats) -> pd.DataFrame:
+    """A row for each period, scenario and label, from arrays by label, scenario and period."""
+    scenarios = pd.Index([scenario.label for scenario in Scenario], name="scenario")
+    index = pd.MultiIndex.from_product([day.period_numbers, scenarios, labels])
+    table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index=index)
+    return table.reset_index()

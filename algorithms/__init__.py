@@ -1,0 +1,1 @@
+"""Optimisation for leader-follower games, with no power-system word in it."""

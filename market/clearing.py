@@ -1,0 +1,75 @@
+"""What the market answers: the aggregator's award, the prices, and everyone else's dispatch."""
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.grid.network import Floats
+
+_NEGLIGIBLE_MW = 1e-6
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Award:
+    """What the aggregator sells, by period. Energy is the net sale, PV included."""
+
+    energy_mw: Floats
+    up_mw: Floats
+    down_mw: Floats
+
+    def to_array(self) -> Floats:
+        return np.array([self.energy_mw, self.up_mw, self.down_mw])
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Prices:
+    """What the aggregator is paid for each MW and hour, by period. Energy is at its own bus."""
+
+    energy: Floats
+    up: Floats
+    down: Floats
+
+    def to_array(self) -> Floats:
+        return np.array([self.energy, self.up, self.down])
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Clearing:
+    """A cleared day. Every table has a row for each period.
+
+    Attributes:
+        cost: (8), what the accepted offers and the penalties come to over the day.
+        nodal_prices, demand_mw, shed_mw, spill_mw: A column for each bus.
+        energy_mw, up_mw, down_mw: A column for each of the other sellers' offers.
+        flow_mw: A column for each branch.
+        shortfall_mw: The columns `up` and `down`.
+    """
+
+    award: Award
+    prices: Prices
+    cost: float
+    nodal_prices: pd.DataFrame = attrs.field(repr=False)
+    demand_mw: pd.DataFrame = attrs.field(repr=False)
+    energy_mw: pd.DataFrame = attrs.field(repr=False)
+    up_mw: pd.DataFrame = attrs.field(repr=False)
+    down_mw: pd.DataFrame = attrs.field(repr=False)
+    flow_mw: pd.DataFrame = attrs.field(repr=False)
+    shed_mw: pd.DataFrame = attrs.field(repr=False)
+    spill_mw: pd.DataFrame = attrs.field(repr=False)
+    shortfall_mw: pd.DataFrame = attrs.field(repr=False)
+
+    def emergencies(self) -> list[str]:
+        """A sentence for each of shedding, spill and shortfall that the clearing resorts to."""
+        used = {
+            "sheds load": self.shed_mw.sum(axis=1),
+            "spills energy": self.spill_mw.sum(axis=1),
+            "has a shortfall of up reserve": self.shortfall_mw["up"],
+            "has a shortfall of down reserve": self.shortfall_mw["down"],
+        }
+        return [
+            f"The market {what}, by up to {mw.max():.4g} MW, in "
+            + ", ".join(f"period {period}" for period in mw.index[mw > _NEGLIGIBLE_MW])
+            + "."
+            for what, mw in used.items()
+            if mw.max() > _NEGLIGIBLE_MW
+        ]
