@@ -5,6 +5,7 @@ from derbid.grid.dc_flow import DcFlow
 from derbid.grid.errors import InputError, Problem
 from derbid.grid.feeder import Feeder
 from derbid.grid.linear_flow import LinearFlow
+from derbid.grid.matpower import read_matpower
 from derbid.grid.network import Network
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "LinearFlow",
     "Network",
     "Problem",
+    "read_matpower",
     "solve_ac_flow",
 ]

@@ -31,6 +31,18 @@ class InputError(ValueError):
         return "\n".join(map(str, self.problems))
 
 
+def bad_input(file: object, field: str, fault: str, fix: str) -> InputError:
+    """The error for a single problem in a file."""
+    return InputError(Problem(file=str(file), field=field, fault=fault, fix=fix))
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """`items` for a message, cut short if they are many."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
 def refuse(problems: Iterable[Problem]) -> None:
     """Raise one error for all of `problems`, if there are any."""
     if found := tuple(problems):

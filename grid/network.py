@@ -25,7 +25,8 @@ class Network:
             1 p.u.), `shunt_mvar` (injected at 1 p.u.), `area`, `base_kv`.
         branches: `from_bus`, `to_bus`, `resistance_pu`, `reactance_pu`, `charging_pu`,
             `rating_mva` (infinite without a limit), `ratio` (1 for a line), `shift_deg`.
-        generators: `bus`, `p_min_mw`, `p_max_mw`.
+        generators: `bus`, `p_min_mw`, `p_max_mw`, `cost` (a curve, or None).
+        notes: What the file held that these tables leave out.
     """
 
     source: str
@@ -33,6 +34,7 @@ class Network:
     buses: pd.DataFrame = attrs.field(repr=False)
     branches: pd.DataFrame = attrs.field(repr=False)
     generators: pd.DataFrame = attrs.field(repr=False)
+    notes: tuple[str, ...] = ()
 
     def positions(self, buses: Iterable[int]) -> Indices:
         """The rows of the bus table that hold these bus numbers."""
