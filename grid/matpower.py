@@ -39,7 +39,7 @@ def _binary_fields(data: bytes, path: Path) -> dict[str, Value]:
     from scipy.io import loadmat
 
     try:
-        variables = loadmat(io.BytesIO(data))
+        variables = loadmat(io.BytesIO(data))  # type: ignore[arg-type]  # It takes open files too.
     except Exception as error:  # A damaged file can raise nearly any kind.
         fault = f"it cannot be read as a MAT-file of version 7 or below ({error})"
         raise bad_input(path, "", fault, "Save it in MATLAB with the option -v7") from error

@@ -1,0 +1,126 @@
+"""What is possible in a case but unlikely to be meant, such as kW for MW."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.agents import DSO, ISO, CapacitorBank, Unit
+from derbid.grid.errors import listing
+from derbid.market import Day
+from derbid.simulations.case import Case
+
+# Each threshold lies between what real systems show and the mistake, which is 100 or 1000 times.
+_LARGEST_MULTIPLIER = 5
+_LARGEST_DROP_PU = 0.35
+_LARGEST_UNIT_IN_FEEDER_LOADS = 20
+_LARGEST_SUPPLY_IN_DEMANDS = 100
+_SMALLEST_PRICE_IN_CAPS = 1 / 1000
+_SMALLEST_COST_IN_PRICES = 1 / 200
+
+
+def doubts(case: Case) -> Iterator[tuple[str, str]]:
+    """Each doubt, after the file to look in."""
+    # One period with every profile at its highest bounds all days at once.
+    peaks = pd.concat([day.profiles for day in case.days]).max()
+    peak = Day(profiles=peaks.to_frame().T)
+    for doubt in (
+        *_multipliers(case, peak),
+        *_sizes(case),
+        *_quantities(case.iso, peak),
+        *_prices(case),
+    ):
+        yield case.source, doubt
+    for doubt in _islands(case.iso, peak):
+        yield case.iso.network.source, doubt
+    for doubt in _feeder(case.dso):
+        yield case.dso.network.source, doubt
+
+
+def _multipliers(case: Case, peak: Day) -> Iterator[str]:
+    loads = case.iso.load_profile
+    names = [
+        *([loads] if isinstance(loads, str) else loads.values()),
+        case.dso.load_profile,
+        *(offer.profile for offer in case.iso.offers if offer.profile),
+    ]
+    for name in dict.fromkeys(names):
+        if (highest := peak.profile(name).item()) > _LARGEST_MULTIPLIER:
+            yield f"profile {name!r} multiplies by up to {highest:g}; check for percent or MW"
+    if not isinstance(loads, str) and (
+        strangers := sorted(set(loads) - set(case.iso.network.buses["area"]))
+    ):
+        yield f"market.load_profile names areas that have no bus: {listing(strangers)}"
+
+
+def _sizes(case: Case) -> Iterator[str]:
+    load_mw = case.dso.network.buses["load_mw"].abs().sum()
+    devices: list[Unit | CapacitorBank] = [*case.aggregator.units, *case.dso.capacitors]
+    for device in devices:
+        for key, size in attrs.asdict(device).items():
+            is_size = key.endswith(("_mw", "_mwh", "_mvar"))
+            hours = 10 if key.endswith("_mwh") else 1
+            if is_size and size > _LARGEST_UNIT_IN_FEEDER_LOADS * hours * load_mw > 0:
+                yield (
+                    f"{key} of {device.name} is {size:g}, on a feeder with {load_mw:g} MW of load; "
+                    "check for kW, kWh or kvar"
+                )
+                break
+
+
+def _quantities(iso: ISO, peak: Day) -> Iterator[str]:
+    demand = iso.demand_mw(peak).sum()
+    supply = sum(offer.p_max_mw for offer in iso.offers)
+    if supply > _LARGEST_SUPPLY_IN_DEMANDS * demand:
+        yield f"offers total {supply:g} MW for {demand:g} MW of demand; check for kW"
+    for name in dict.fromkeys((iso.up_requirement, iso.down_requirement)):
+        required = peak.profile(name).item()
+        if required > demand:
+            yield f"reserve {name!r} reaches {required:g} MW, more than demand; check for kW"
+        elif 0 < required < min(1, demand / 1000):
+            yield f"reserve {name!r} is at most {required:g} MW; check that it is not a share"
+
+
+def _prices(case: Case) -> Iterator[str]:
+    dearest = max((offer.energy_price for offer in case.iso.offers), default=0.0)
+    if dearest < _SMALLEST_PRICE_IN_CAPS * case.iso.energy_price_cap:
+        yield f"the dearest offer is {dearest:g}, far below the cap; check for prices per kWh"
+    for unit in case.aggregator.units:
+        if 0 < (cost := getattr(unit, "energy_cost", 0)) < _SMALLEST_COST_IN_PRICES * dearest:
+            yield f"energy_cost of {unit.name} is {cost:g} a MWh; check for a cost per kWh"
+
+
+def _islands(iso: ISO, peak: Day) -> Iterator[str]:
+    network = iso.network
+    islands, demand = network.islands(), iso.demand_mw(peak).ravel()
+    supply = network.placement(offer.bus for offer in iso.offers) @ np.array(
+        [offer.available_mw(peak).item() for offer in iso.offers]
+    )
+    if islands.max():
+        yield f"it falls into {islands.max() + 1} islands, which share reserve but no energy"
+    needs, offered = np.bincount(islands, demand), np.bincount(islands, supply)
+    for island in np.flatnonzero(needs > offered):
+        buses = network.buses.index[islands == island]
+        where = f" on the island of buses {listing(buses)}" if islands.max() else ""
+        yield (
+            f"demand{where} may reach {needs[island]:g} MW but offers only {offered[island]:g} MW, "
+            "so load may be shed at the price cap"
+        )
+
+
+def _feeder(dso: DSO) -> Iterator[str]:
+    network, circuit = dso.network, dso.circuit
+    buses = network.buses
+    load_pu = (buses["load_mw"] - 1j * buses["load_mvar"]).to_numpy() / network.base_mva
+    no_load = circuit.no_load_voltages()[circuit.others]
+    drop = np.abs(circuit.factorise().solve(load_pu[circuit.others] / no_load.conj())).max()
+    if drop > _LARGEST_DROP_PU:
+        yield (
+            f"its {buses['load_mw'].sum():g} MW of load would move a voltage by {drop:.3g} p.u.; "
+            "check for loads in kW or impedances in ohms"
+        )
+    if len(
+        inside := network.generators.index[network.generators["bus"] != buses["slack"].idxmax()]
+    ):
+        yield f"generators {listing(inside)} are left out; a feeder's units go in the case file"

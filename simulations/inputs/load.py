@@ -1,0 +1,213 @@
+"""A case file and all that it names, as a `Case`."""
+
+import os
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import attrs
+import pandas as pd
+
+from derbid.agents import DSO, ISO, Aggregator
+from derbid.agents.agent import unknown_bus
+from derbid.grid import Network, read_matpower
+from derbid.grid.errors import InputError, Problem, out_of_range, refuse
+from derbid.market import Day
+from derbid.simulations.case import Case
+from derbid.simulations.inputs.document import find_case, read_document
+from derbid.simulations.inputs.doubts import doubts
+from derbid.simulations.inputs.findings import Findings, first_few
+from derbid.simulations.inputs.offers import OfferList, derive_offers, read_offers
+from derbid.simulations.inputs.profiles import Use, read_profiles
+from derbid.simulations.inputs.schema import KEYS, CaseFile, DerivedOffers
+from derbid.simulations.inputs.structure import Structurer
+
+TableSource = str | PathLike[str] | pd.DataFrame
+# A pandapower network is a mapping.
+NetworkSource = str | PathLike[str] | Network | Mapping[str, Any]
+_Object = TypeVar("_Object")
+
+
+def load_case(
+    case: str | PathLike[str],
+    *,
+    profiles: TableSource | None = None,
+    offers: TableSource | None = None,
+    market_network: NetworkSource | None = None,
+    feeder_network: NetworkSource | None = None,
+) -> Case:
+    """Read a case file, or the bundled case of that name.
+
+    Each keyword replaces a file that the case names, and the case may then leave that key out.
+    Tables may be DataFrames, and networks may be pandapower's.
+
+    Raises:
+        InputError: With every problem that was found, each by file, field and fix.
+    """
+    path, findings = find_case(case), Findings()
+    structurer = Structurer(str(path), findings, KEYS)
+    file: CaseFile = structurer.build(CaseFile, read_document(path, findings))
+    loader = _Loader(path, file, structurer, findings)
+
+    grid = loader.market_network(market_network)
+    feeder = loader.feeder_network(feeder_network)
+    offer_list = loader.offers(offers, grid)
+    days = loader.days(profiles, offer_list)
+    iso = loader.iso(grid, feeder, offer_list)
+    dso = loader.dso(feeder)
+    aggregator = loader.aggregator(feeder)
+    findings.raise_problems()
+
+    # A part is missing only where a problem was found.
+    assert iso and dso and aggregator and file.name and file.currency  # noqa: PT018
+    loaded = Case(
+        name=file.name,
+        currency=file.currency,
+        days=days,
+        aggregator=aggregator,
+        iso=iso,
+        dso=dso,
+        imbalance_premium=file.settlement.imbalance_premium,
+        source=str(path),
+    )
+    for source, doubt in doubts(loaded):
+        findings.warn(source, doubt)
+    return attrs.evolve(loaded, warnings=tuple(findings.warnings))
+
+
+@attrs.frozen
+class _Loader:
+    """Each method gives one part of the case, or nothing if it or what it needs is faulty."""
+
+    path: Path
+    file: CaseFile
+    structurer: Structurer
+    findings: Findings
+
+    def market_network(self, given: NetworkSource | None) -> Network | None:
+        market = self.file.market
+        return self._network(given, market.network, "market") if market else None
+
+    def feeder_network(self, given: NetworkSource | None) -> Network | None:
+        feeder = self.file.feeder
+        return self._network(given, feeder.network, "feeder") if feeder else None
+
+    def offers(self, given: TableSource | None, grid: Network | None) -> OfferList | None:
+        if not (market := self.file.market) or "market.offers" in self.structurer.faulty:
+            return None
+        with self.findings.catch(str(self.path)):
+            if market.offers and market.derived_offers:
+                fault = "it has no effect beside an offers file"
+                refuse([Problem(field="market.derived_offers", fault=fault, fix="Remove one")])
+            if given is not None or market.offers:
+                source = self._source(given, market.offers, "market.offers")
+                return None if source is None else read_offers(source, self.findings)
+            if grid:
+                return derive_offers(grid, market.derived_offers or DerivedOffers(), self.findings)
+        return None
+
+    def days(self, given: TableSource | None, offers: OfferList | None) -> tuple[Day, ...]:
+        source, hours = self._source(given, self.file.profiles, "profiles"), self.file.period_hours
+        if source is not None and hours is not None:
+            with self.findings.catch(str(self.path)):
+                refuse(out_of_range("period_hours", hours, 0, 24, above=True))
+                return read_profiles(source, self._uses(offers), hours, self.findings)
+        return ()
+
+    def iso(
+        self, grid: Network | None, feeder: Network | None, offers: OfferList | None
+    ) -> ISO | None:
+        market, section = self.file.market, self.file.feeder
+        if not (market and section and grid):
+            return None
+        try:
+            return ISO(
+                network=grid,
+                offers=offers.offers if offers else (),
+                load_profile=market.load_profile,
+                up_requirement=market.up_requirement,
+                down_requirement=market.down_requirement,
+                energy_price_cap=market.energy_price_cap,
+                energy_price_floor=market.energy_price_floor,
+                reserve_price_cap=market.reserve_price_cap,
+                curtailment_penalty=market.curtailment_penalty,
+                connects_at=section.connects_at,
+                feeder_load_mw=float(feeder.buses["load_mw"].sum()) if feeder else 0.0,
+                feeder_load_profile=section.load_profile,
+            )
+        except InputError as error:
+            for problem in (
+                first_few(map(offers.relocate, error.problems)) if offers else error.problems
+            ):
+                place = "feeder." if problem.field == "connects_at" else "market."
+                self.findings.add(problem, str(self.path), place)
+            return None
+
+    def dso(self, feeder: Network | None) -> DSO | None:
+        if not ((section := self.file.feeder) and feeder):
+            return None
+        if not section.tap:
+            self.structurer.missing("feeder.tap")
+            return None
+        with self.findings.catch(str(self.path), "feeder."):
+            return DSO(
+                network=feeder,
+                load_profile=section.load_profile,
+                voltage_min=section.voltage_min,
+                voltage_max=section.voltage_max,
+                tap=section.tap,
+                capacitors=section.capacitors,
+                line_limits=section.line_limits,
+            )
+        return None
+
+    def aggregator(self, feeder: Network | None) -> Aggregator | None:
+        units = self.file.units
+        if feeder:
+            with self.findings.catch(str(self.path)):
+                refuse(p for u in units for p in unknown_bus(f"bus of {u.name}", u.bus, feeder))
+        if units or not self.structurer.faulty & {"cdg", "ess", "pv"}:
+            with self.findings.catch(str(self.path)):
+                return Aggregator(units=units)
+        return None
+
+    def _network(self, given: NetworkSource | None, named: str | None, side: str) -> Network | None:
+        source = self._source(given, named, f"{side}.network")
+        if source is not None:
+            with self.findings.catch(str(self.path)):
+                assert not isinstance(source, Mapping)
+                network = source if isinstance(source, Network) else read_matpower(source)
+                for note in network.notes:
+                    self.findings.warn(network.source, note)
+                return network
+        return None
+
+    def _source(
+        self, given: str | PathLike[str] | _Object | None, named: str | None, place: str
+    ) -> Path | _Object | None:
+        """What was given from Python, or else the file that the case names at `place`."""
+        if given is not None:
+            return Path(given) if isinstance(given, str | PathLike) else given
+        if named is None:
+            self.structurer.missing(place)
+            return None
+        path = self.path.parent / named.replace("\\", "/")
+        if os.path.isfile(path):  # noqa: PTH113 (unlike Path.is_file, it never raises)
+            return path
+        fix = "Give the path of a file, starting from the case file's folder"
+        problem = Problem(field=place, fault=f"there is no file {path}", fix=fix)
+        self.findings.add(problem, str(self.path))
+        return None
+
+    def _uses(self, offers: OfferList | None) -> list[Use]:
+        market, feeder = self.file.market, self.file.feeder
+        uses = [Use(pv.profile, "a share of PV capacity", 0, 1) for pv in self.file.pv]
+        if market:
+            uses += [Use(name, "load") for name in market.load_profiles]
+            uses += [Use(n, "reserve", 0) for n in (market.up_requirement, market.down_requirement)]
+        if feeder:
+            uses.append(Use(feeder.load_profile, "load"))
+        if offers:
+            uses += [Use(o.profile, "an offer's multiplier", 0) for o in offers.offers if o.profile]
+        return uses

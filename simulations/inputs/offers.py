@@ -1,0 +1,130 @@
+"""The other sellers' offers, from a table or from the network's generators."""
+
+import math
+import re
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from derbid.grid import Network
+from derbid.grid.costs import Block
+from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.market import Offer
+from derbid.simulations.inputs.findings import Findings, first_few
+from derbid.simulations.inputs.schema import DerivedOffers
+from derbid.simulations.inputs.table import Table, read_table
+
+_COLUMNS = [field.name for field in attrs.fields(Offer)]
+_INSTEAD = "Mend it, or name an offers file under [market]"
+
+
+@attrs.frozen
+class OfferList:
+    """Offers, and where in `source` each came from, as a prefix for its fields."""
+
+    source: str
+    offers: tuple[Offer, ...]
+    places: tuple[str, ...]
+
+    def relocate(self, problem: Problem) -> Problem:
+        """`problem` with its place in `source`, if the ISO found it in an offer."""
+        if match := re.fullmatch(r"offers\[(\d+)\]\.(\w+)", problem.field):
+            field = self.places[int(match[1]) - 1] + match[2]
+            return attrs.evolve(problem, file=self.source, field=field)
+        if problem.field == "offers":
+            return attrs.evolve(problem, file=self.source, field="column name")
+        return problem
+
+
+def read_offers(source: Path | pd.DataFrame, findings: Findings) -> OfferList:
+    table = read_table(source, "offers DataFrame", _COLUMNS, findings)
+    if unread := [key for key in table.keys if key and key not in _COLUMNS]:
+        findings.warn(table.source, f"these columns are left out: {listing(unread)}")
+    faults = Findings()
+    columns = {}
+    for name in _COLUMNS:
+        with faults.catch():
+            columns[name] = _column(table, name)
+    faults.raise_problems()
+    places = tuple(table.place(position, "") for position in range(len(table.rows)))
+    offers = []
+    for position, place in enumerate(places):
+        with faults.catch(table.source, place):
+            offers.append(Offer(**{name: cells[position] for name, cells in columns.items()}))
+    refuse(first_few(faults.problems))
+    return OfferList(table.source, tuple(offers), places)
+
+
+def _column(table: Table, name: str) -> list[Any]:
+    if name == "profile":
+        texts = table.texts(name) if table.has(name) else [""] * len(table.rows)
+        return [text or None for text in texts]
+    if name == "name":
+        names = table.texts(name)
+        if "" in names:
+            fault, fix = "the cell is empty", "Name the offer"
+            raise InputError(table.problem(names.index(""), name, fault, fix))
+        return names
+    return table.whole_numbers(name) if name == "bus" else table.numbers(name)
+
+
+def derive_offers(network: Network, rule: DerivedOffers, findings: Findings) -> OfferList:
+    """Each generator's capacity, from zero up, in blocks at their marginal cost."""
+    generators, source = network.generators, network.source
+    if not (generators["p_max_mw"] > 0).any():
+        raise bad_input(source, "generators", "none is in service to make an offer", _INSTEAD)
+    faults = Findings()
+    offers, places, falling = [], [], []
+    for label, generator in generators[generators["p_max_mw"] > 0].iterrows():
+        place = f"generator {label}"
+        with faults.catch(source, f"{place}, "):
+            blocks = _blocks(generator, rule.steps)
+            # Points of a straight line that were rounded give slopes that differ a little.
+            if any(later.price < 0.999 * block.price for block, later in pairwise(blocks)):
+                falling.append(label)
+            for step, block in enumerate(blocks, 1):
+                offers.append(_offer(f"g{label}.{step}", int(generator["bus"]), block, rule))
+                places.append(f"{place}, derived ")
+    refuse(first_few(faults.problems))
+
+    findings.warn(
+        source,
+        "offers are derived from its costs, taken to be in the case's currency, with "
+        f"{rule.reserve_share:.0%} of capacity as reserve at {rule.reserve_price_share:.0%} "
+        "of the energy price, as [market.derived_offers] can set",
+    )
+    if len(bounded := generators.index[generators["p_min_mw"] != 0]):
+        message = f"offers start at 0 MW, not at the minimum of generators {listing(bounded)}"
+        findings.warn(source, message)
+    if falling:
+        message = f"marginal costs of generators {listing(falling)} fall, so top blocks sell first"
+        findings.warn(source, message)
+    return OfferList(source, tuple(offers), tuple(places))
+
+
+def _blocks(generator: "pd.Series[Any]", steps: int) -> list[Block]:
+    if generator["cost"] is None:
+        raise bad_input("", "cost", "it has no usable cost curve to derive offers from", _INSTEAD)
+    if math.isinf(generator["p_max_mw"]):
+        raise bad_input("", "capacity", "it has no limit, so it cannot be offered", _INSTEAD)
+    blocks: list[Block] = generator["cost"].blocks(float(generator["p_max_mw"]), steps)
+    if not all(0 <= block.price < math.inf for block in blocks):
+        raise bad_input("", "cost", "its marginal cost is negative or infinite", _INSTEAD)
+    return blocks
+
+
+def _offer(name: str, bus: int, block: Block, rule: DerivedOffers) -> Offer:
+    reserve_mw, price = rule.reserve_share * block.mw, rule.reserve_price_share * block.price
+    return Offer(
+        name=name,
+        bus=bus,
+        p_max_mw=block.mw,
+        energy_price=block.price,
+        up_max_mw=reserve_mw,
+        up_price=price,
+        down_max_mw=reserve_mw,
+        down_price=price,
+    )
