@@ -51,7 +51,9 @@ class Structurer:
                 return value if value.strip() else self._fault(place, "it is empty", "Fill it in")
             if shape in (int, float) and _is_number(value) and shape(value) == value:
                 return shape(value)
-        shapes = [get_origin(option) or option for option in options if option is not NoneType]
+        shapes: list[object] = [
+            get_origin(option) or option for option in options if option is not NoneType
+        ]
         wanted = " or ".join(_WANTED.get(shape, "a table") for shape in shapes)
         given = {dict: "a table", list: "a list"}.get(type(value)) or repr(value)[:40]
         return self._fault(place, f"{given} is not possible", f"Give {wanted}")
