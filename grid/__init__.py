@@ -7,6 +7,7 @@ from derbid.grid.feeder import Feeder
 from derbid.grid.linear_flow import LinearFlow
 from derbid.grid.matpower import read_matpower
 from derbid.grid.network import Network
+from derbid.grid.pandapower import read_pandapower
 
 __all__ = [
     "AcFlow",
@@ -17,5 +18,6 @@ __all__ = [
     "Network",
     "Problem",
     "read_matpower",
+    "read_pandapower",
     "solve_ac_flow",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from derbid.grid.errors import Problem, refuse
+from derbid.grid.errors import Problem, bad_input, listing, refuse
 from derbid.grid.network import Complexes, Indices, Network
 
 
@@ -61,7 +61,12 @@ class Feeder:
 
     def factorise(self) -> "SuperLU[np.complex128]":
         """Factors of the admittance among the other buses; solving applies their impedance."""
-        return splu(sp.csc_array(self.admittance[self.others][:, self.others]))
+        try:
+            return splu(sp.csc_array(self.admittance[self.others][:, self.others]))
+        except RuntimeError:
+            fault = "its admittances cancel, so its voltages are not determined"
+            fix = "Check the signs of reactances and shunts"
+            raise bad_input(self.network.source, "branch", fault, fix) from None
 
     def no_load_voltages(self) -> Complexes:
         """(A-4): every bus's voltage with no injections and the slack bus at 1 p.u."""
@@ -82,13 +87,20 @@ def feeder_problems(network: Network) -> Iterator[Problem]:
             fix="Give type 3 to the substation's bus alone",
         )
         return
+    if len(network.buses) == 1:
+        yield Problem(
+            file=network.source,
+            field="bus",
+            fault="it has no bus but the slack",
+            fix="Add the buses that the substation supplies",
+        )
     islands = network.islands()
     cut_off = network.buses.index[islands != islands[network.positions(slacks)[0]]].tolist()
     if cut_off:
         yield Problem(
             file=network.source,
             field="branch",
-            fault=f"buses {cut_off} have no path to the slack bus",
+            fault=f"buses {listing(cut_off)} have no path to the slack bus",
             fix="Connect them, or take them out of service with bus type 4",
         )
     shorted = (network.branches[["resistance_pu", "reactance_pu"]] == 0).all(axis=1)

@@ -36,7 +36,7 @@ def too_large(path: Path) -> InputError:
 def decode_unicode(data: bytes) -> str | None:
     """The text of a file in any form of Unicode, or None if it is in something else."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data:
+    if encoding is None and data.count(0) > len(data) / 8:
         # Unmarked UTF-16 shows in the zero half of each ASCII character.
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
     try:

@@ -1,6 +1,6 @@
 """A transmission network or a feeder, as tables."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import attrs
 import numpy as np
@@ -26,6 +26,8 @@ class Network:
         branches: `from_bus`, `to_bus`, `resistance_pu`, `reactance_pu`, `charging_pu`,
             `rating_mva` (infinite without a limit), `ratio` (1 for a line), `shift_deg`.
         generators: `bus`, `p_min_mw`, `p_max_mw`, `cost` (a curve, or None).
+        merged_buses: For each bus that a closed switch has merged into another, that other.
+        tap_ratios: The slack voltages that a feeder's own tap changer can give, in rising order.
         notes: What the file held that these tables leave out.
     """
 
@@ -34,7 +36,13 @@ class Network:
     buses: pd.DataFrame = attrs.field(repr=False)
     branches: pd.DataFrame = attrs.field(repr=False)
     generators: pd.DataFrame = attrs.field(repr=False)
+    merged_buses: Mapping[int, int] = attrs.field(factory=dict, repr=False)
+    tap_ratios: tuple[float, ...] = attrs.field(default=(), repr=False)
     notes: tuple[str, ...] = ()
+
+    def bus_for(self, number: int) -> int:
+        """The bus that stands for the user's bus `number`."""
+        return self.merged_buses.get(number, number)
 
     def positions(self, buses: Iterable[int]) -> Indices:
         """The rows of the bus table that hold these bus numbers."""

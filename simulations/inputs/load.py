@@ -9,15 +9,16 @@ from typing import Any, TypeVar
 import attrs
 import pandas as pd
 
-from derbid.agents import DSO, ISO, Aggregator
+from derbid.agents import DSO, ISO, Aggregator, CapacitorBank, TapChanger, Unit
 from derbid.agents.agent import unknown_bus
-from derbid.grid import Network, read_matpower
+from derbid.grid import Network
 from derbid.grid.errors import InputError, Problem, out_of_range, refuse
-from derbid.market import Day
+from derbid.market import Day, Offer
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.document import find_case, read_document
 from derbid.simulations.inputs.doubts import doubts
 from derbid.simulations.inputs.findings import Findings, first_few
+from derbid.simulations.inputs.networks import own_tap_changer, read_network
 from derbid.simulations.inputs.offers import OfferList, derive_offers, read_offers
 from derbid.simulations.inputs.profiles import Use, read_profiles
 from derbid.simulations.inputs.schema import KEYS, CaseFile, DerivedOffers
@@ -27,6 +28,7 @@ TableSource = str | PathLike[str] | pd.DataFrame
 # A pandapower network is a mapping.
 NetworkSource = str | PathLike[str] | Network | Mapping[str, Any]
 _Object = TypeVar("_Object")
+_AtBus = TypeVar("_AtBus", Unit, Offer, CapacitorBank)
 
 
 def load_case(
@@ -124,7 +126,7 @@ class _Loader:
         try:
             return ISO(
                 network=grid,
-                offers=offers.offers if offers else (),
+                offers=_placed(offers.offers if offers else (), grid),
                 load_profile=market.load_profile,
                 up_requirement=market.up_requirement,
                 down_requirement=market.down_requirement,
@@ -132,7 +134,7 @@ class _Loader:
                 energy_price_floor=market.energy_price_floor,
                 reserve_price_cap=market.reserve_price_cap,
                 curtailment_penalty=market.curtailment_penalty,
-                connects_at=section.connects_at,
+                connects_at=grid.bus_for(section.connects_at),
                 feeder_load_mw=float(feeder.buses["load_mw"].sum()) if feeder else 0.0,
                 feeder_load_profile=section.load_profile,
             )
@@ -147,24 +149,31 @@ class _Loader:
     def dso(self, feeder: Network | None) -> DSO | None:
         if not ((section := self.file.feeder) and feeder):
             return None
-        if not section.tap:
-            self.structurer.missing("feeder.tap")
-            return None
         with self.findings.catch(str(self.path), "feeder."):
+            if not (tap := section.tap or own_tap_changer(feeder)):
+                self.structurer.missing("feeder.tap")
+                # Any tap will do to check the rest.
+                tap = TapChanger(min=1, max=1, step=1)
             return DSO(
                 network=feeder,
                 load_profile=section.load_profile,
                 voltage_min=section.voltage_min,
                 voltage_max=section.voltage_max,
-                tap=section.tap,
-                capacitors=section.capacitors,
-                line_limits=section.line_limits,
+                tap=tap,
+                capacitors=_placed(section.capacitors, feeder),
+                line_limits=tuple(
+                    attrs.evolve(
+                        x, from_bus=feeder.bus_for(x.from_bus), to_bus=feeder.bus_for(x.to_bus)
+                    )
+                    for x in section.line_limits
+                ),
             )
         return None
 
     def aggregator(self, feeder: Network | None) -> Aggregator | None:
         units = self.file.units
         if feeder:
+            units = _placed(units, feeder)
             with self.findings.catch(str(self.path)):
                 refuse(p for u in units for p in unknown_bus(f"bus of {u.name}", u.bus, feeder))
         if units or not self.structurer.faulty & {"cdg", "ess", "pv"}:
@@ -176,8 +185,7 @@ class _Loader:
         source = self._source(given, named, f"{side}.network")
         if source is not None:
             with self.findings.catch(str(self.path)):
-                assert not isinstance(source, Mapping)
-                network = source if isinstance(source, Network) else read_matpower(source)
+                network = read_network(source, feeder=side == "feeder")
                 for note in network.notes:
                     self.findings.warn(network.source, note)
                 return network
@@ -211,3 +219,8 @@ class _Loader:
         if offers:
             uses += [Use(o.profile, "an offer's multiplier", 0) for o in offers.offers if o.profile]
         return uses
+
+
+def _placed(things: tuple[_AtBus, ...], network: Network) -> tuple[_AtBus, ...]:
+    """`things`, with those at a merged bus moved to the bus that stands for it."""
+    return tuple(attrs.evolve(thing, bus=network.bus_for(thing.bus)) for thing in things)

@@ -18,6 +18,7 @@ from derbid.simulations.inputs.schema import DerivedOffers
 from derbid.simulations.inputs.table import Table, read_table
 
 _COLUMNS = [field.name for field in attrs.fields(Offer)]
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 _INSTEAD = "Mend it, or name an offers file under [market]"
 
 
@@ -63,12 +64,20 @@ def _column(table: Table, name: str) -> list[Any]:
         texts = table.texts(name) if table.has(name) else [""] * len(table.rows)
         return [text or None for text in texts]
     if name == "name":
-        names = table.texts(name)
-        if "" in names:
-            fault, fix = "the cell is empty", "Name the offer"
-            raise InputError(table.problem(names.index(""), name, fault, fix))
-        return names
+        return _names(table)
     return table.whole_numbers(name) if name == "bus" else table.numbers(name)
+
+
+def _names(table: Table) -> list[str]:
+    names = table.texts("name")
+    for position, name in enumerate(names):
+        if not name:
+            raise InputError(table.problem(position, "name", "the cell is empty", "Name the offer"))
+        # Sums of bus numbers and prices can pass for an offer.
+        if _TOTAL.fullmatch(name):
+            fault, fix = f"{name!r} looks like a row of totals", "Remove it, or rename the offer"
+            raise InputError(table.problem(position, "name", fault, fix))
+    return names
 
 
 def derive_offers(network: Network, rule: DerivedOffers, findings: Findings) -> OfferList:
@@ -79,14 +88,14 @@ def derive_offers(network: Network, rule: DerivedOffers, findings: Findings) -> 
     faults = Findings()
     offers, places, falling = [], [], []
     for label, generator in generators[generators["p_max_mw"] > 0].iterrows():
-        place = f"generator {label}"
+        name, place = label if isinstance(label, str) else f"gen{label}", f"generator {label}"
         with faults.catch(source, f"{place}, "):
             blocks = _blocks(generator, rule.steps)
             # Points of a straight line that were rounded give slopes that differ a little.
             if any(later.price < 0.999 * block.price for block, later in pairwise(blocks)):
                 falling.append(label)
             for step, block in enumerate(blocks, 1):
-                offers.append(_offer(f"g{label}.{step}", int(generator["bus"]), block, rule))
+                offers.append(_offer(f"{name}.{step}", int(generator["bus"]), block, rule))
                 places.append(f"{place}, derived ")
     refuse(first_few(faults.problems))
 

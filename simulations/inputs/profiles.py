@@ -32,12 +32,13 @@ def read_profiles(
     needed = list(dict.fromkeys(use.column for use in uses))
     table = read_table(source, "profiles DataFrame", [*_CALENDAR, *needed], findings)
     known_problems = len(findings.problems)
+    with findings.catch():
+        days = rows_by_day(table, period_hours, findings)
     columns: dict[str, list[float]] = {}
     for name in needed:
         with findings.catch():
             columns[name] = table.numbers(name)
     findings.problems += _impossible_values(table, columns, uses)
-    days = rows_by_day(table, period_hours, findings)
     if len(findings.problems) > known_problems:
         return ()
 

@@ -2,7 +2,7 @@
 
 import attrs
 
-from derbid.agents import CDG, ESS, PV, CapacitorBank, LineLimit, TapChanger
+from derbid.agents import CDG, ESS, PV, CapacitorBank, LineLimit, TapChanger, Unit
 from derbid.grid.errors import out_of_range, refuse
 
 FORMAT = 1
@@ -89,5 +89,5 @@ class CaseFile:
     pv: tuple[PV, ...] = ()
 
     @property
-    def units(self) -> tuple[CDG | ESS | PV, ...]:
+    def units(self) -> tuple[Unit, ...]:
         return (*self.cdg, *self.ess, *self.pv)

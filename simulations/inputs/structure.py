@@ -15,7 +15,8 @@ from derbid.grid.errors import Problem
 from derbid.simulations.inputs.findings import Findings, nearest, suggestion
 
 _FAULTY: Any = object()
-_WANTED: dict[object, str] = {
+_GIVEN: dict[type, str] = {dict: "a table", list: "a list"}
+_WANTED: dict[type, str] = {
     str: "text in quotes",
     int: "a whole number, without quotes",
     float: "a finite number, without quotes",
@@ -51,11 +52,9 @@ class Structurer:
                 return value if value.strip() else self._fault(place, "it is empty", "Fill it in")
             if shape in (int, float) and _is_number(value) and shape(value) == value:
                 return shape(value)
-        shapes: list[object] = [
-            get_origin(option) or option for option in options if option is not NoneType
-        ]
+        shapes = [get_origin(option) or option for option in options if option is not NoneType]
         wanted = " or ".join(_WANTED.get(shape, "a table") for shape in shapes)
-        given = {dict: "a table", list: "a list"}.get(type(value)) or repr(value)[:40]
+        given = _GIVEN.get(type(value)) or repr(value)[:40]
         return self._fault(place, f"{given} is not possible", f"Give {wanted}")
 
     def _list(self, kind: Any, values: list[object], place: str) -> tuple[Any, ...]:

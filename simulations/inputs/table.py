@@ -21,7 +21,7 @@ _TITLE_ROWS = 50
 
 def column_key(name: Cell) -> str:
     """What is left of a column's name without its case and spacing."""
-    words = unicodedata.normalize("NFKC", _text(name)).casefold().strip()
+    words = unicodedata.normalize("NFKC", _text(name)).casefold()
     return re.sub(r"[\s_]+", "_", words)
 
 
@@ -141,8 +141,8 @@ def _shifted_rows(table: Table) -> Iterator[Problem]:
             yield Problem(
                 file=table.source,
                 field=f"row {row.number}",
-                fault=f"it has {length} cells, but the header names {named} columns",
-                fix=f"Give a cell a column, and quote any that holds {table.separator!r}",
+                fault=f"the header has {named} cells, but this row has {length}",
+                fix=f"Give one for each column, and quote any that holds {table.separator!r}",
             )
 
 
@@ -152,4 +152,6 @@ def _width(row: Row) -> int:
 
 
 def _text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", " ".join(cell.split()))
+    return f"{cell:.15g}"

@@ -1,0 +1,171 @@
+"""Networks read from pandapower must flow as they do in pandapower."""
+
+import copy
+
+import numpy as np
+import pytest
+
+from derbid.grid import DcFlow, Feeder, InputError, Network, read_pandapower, solve_ac_flow
+
+pp = pytest.importorskip("pandapower")
+networks = pytest.importorskip("pandapower.networks")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+@pytest.fixture(scope="module")
+def _substation():
+    """Two parallel transformers, a bus coupler, an open ring, a shunt and gaps in the numbers."""
+    net = pp.create_empty_network(sn_mva=10)
+    pp.create_bus(net, 110, index=7)
+    for index in (10, 11, 20, 21, 22):
+        pp.create_bus(net, 20, index=index)
+    pp.create_ext_grid(net, 7, vm_pu=1.02)
+    for bus in (10, 11):
+        pp.create_transformer(net, 7, bus, "25 MVA 110/20 kV", tap_pos=-3)
+    pp.create_switch(net, 10, 11, "b")
+    for start, end in ((10, 20), (20, 21), (11, 22), (22, 21)):
+        pp.create_line(net, start, end, 4.0, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_switch(net, 21, 3, "l", closed=False)
+    pp.create_shunt(net, 21, q_mvar=-0.3, step=2, max_step=3)
+    for bus, p_mw in ((11, 2.0), (20, 1.0), (21, 3.0), (22, 4.0)):
+        pp.create_load(net, bus, p_mw, p_mw / 3, scaling=0.5)
+    return net
+
+
+@pytest.fixture
+def net(_substation):
+    return copy.deepcopy(_substation)
+
+
+def assert_same_ac_flow(network: Network, net, tap: float):
+    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    buses = network.buses
+    load = (buses["load_mw"] + 1j * buses["load_mvar"]).to_numpy()
+    flow = solve_ac_flow(Feeder.of(network), tap, -load)
+    expected = net.res_bus["vm_pu"].dropna().drop(net.ext_grid["bus"])
+    rows = network.positions(network.bus_for(bus) for bus in expected.index)
+    np.testing.assert_allclose(flow.voltages_pu[rows], expected, atol=1e-8)
+    supplied = load.real.sum() + flow.losses_mw + buses["shunt_mw"] @ flow.voltages_pu**2
+    assert supplied == pytest.approx(net.res_ext_grid["p_mw"].sum(), abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["create_cigre_network_mv", "create_cigre_network_lv", "case33bw"])
+def test_public_feeders_flow_as_in_pandapower(name):
+    net = getattr(networks, name)()
+    assert_same_ac_flow(read_pandapower(net, feeder=True), net, net.ext_grid["vm_pu"].item())
+
+
+@pytest.mark.parametrize("position", [-9, -3, 0, 9])
+def test_each_tap_ratio_equals_a_position_of_the_transformers(net, position):
+    network = read_pandapower(net, feeder=True)
+    assert len(network.tap_ratios) == 19
+    net.trafo["tap_pos"] = position
+    assert_same_ac_flow(network, net, network.tap_ratios[9 - position])
+
+
+def test_a_low_side_tap_raises_the_voltage_in_even_steps(net):
+    net.trafo["tap_side"] = "lv"
+    expected = 1.02 * np.linspace(1 - 9 * 0.015, 1 + 9 * 0.015, 19)
+    assert read_pandapower(net, feeder=True).tap_ratios == pytest.approx(expected)
+
+
+def test_unlike_tap_changers_stay_where_they_are(net):
+    net.trafo.loc[0, "tap_max"] = 5
+    network = read_pandapower(net, feeder=True)
+    assert network.tap_ratios == ()
+    assert "the taps of trafo 0, 1 stay where they are" in network.notes
+    assert_same_ac_flow(network, net, 1.02)
+
+
+def test_switches_merge_buses_and_open_lines(net):
+    network = read_pandapower(net, feeder=True)
+    assert network.buses["load_mw"].to_dict() == {7: 0, 10: 1.0, 20: 0.5, 21: 1.5, 22: 2.0}
+    assert "closed switches merge bus 11 into 10" in network.notes
+    assert network.branch_names() == ["10-20", "20-21", "10-22", "7-10", "7-10#2"]
+    cable_mva = np.sqrt(3) * 20 * 0.362
+    assert network.branches["rating_mva"].tolist() == pytest.approx([cable_mva] * 3 + [25, 25])
+
+
+def test_rarer_elements_flow_as_in_pandapower(net):
+    net.trafo["tap_pos"] = 0
+    net.line.loc[0, ["parallel", "g_us_per_km"]] = [2, 5.0]
+    net.switch.loc[0, "z_ohm"] = 0.1
+    medium, low, dead = (pp.create_bus(net, kv) for kv in (20, 10, 20))
+    net.bus.loc[dead, "in_service"] = False
+    pp.create_transformer3w(net, 7, medium, low, "63/25/38 MVA 110/20/10 kV")
+    pp.create_line(net, 20, dead, 3.0, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_line(net, 20, 22, 3.0, "NA2XS2Y 1x185 RM/25 12/20 kV", in_service=False)
+    pp.create_switch(net, 7, 1, "t", closed=False)
+    pp.create_impedance(net, 20, 22, 0.01, 0.02, sn_mva=5)
+    pp.create_motor(net, low, 0.5, cos_phi=0.8)
+    pp.create_ward(net, medium, 0.2, 0.1, 0.3, 0.1)
+    network = read_pandapower(net, feeder=True)
+    assert_same_ac_flow(network, net, 1.02)
+    assert network.branches["rating_mva"].iloc[-1] == np.inf  # The switch.
+    assert any("buses 26 are added" in note for note in network.notes)
+
+
+def test_what_is_left_out_is_named_and_not_netted_off_the_load(net):
+    pp.create_sgen(net, 21, 1.25)
+    pp.create_storage(net, 22, 0.5, 2.0)
+    net.load.loc[0, "const_z_p_percent"] = 50.0
+    net.line.loc[1, "in_service"] = False
+    network = read_pandapower(net, feeder=True)
+    assert network.buses["load_mw"].sum() == 3.5
+    assert {
+        "left out: sgen 0 (1.25 MW)",
+        "left out: storage 0 (0.5 MW)",
+        "buses 21 reach no slack and are left out, with 1.5 MW of load",
+        "load 0 is read as constant power, whatever the voltage",
+    } <= set(network.notes)
+
+
+def test_the_users_network_is_not_changed(net):
+    pp.create_sgen(net, 21, 1.25)
+    before = pp.to_json(net)
+    read_pandapower(net, feeder=True)
+    assert pp.to_json(net) == before
+
+
+def test_a_json_file_reads_like_the_object(net, tmp_path):
+    pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    network = read_pandapower(tmp_path / "net.json", feeder=True)
+    assert "left out: controller 0" in network.notes
+    assert_same_ac_flow(network, net, 1.02 / (1 - 3 * 0.015))
+
+
+def test_a_transmission_network_has_pandapowers_dc_flows():
+    net = networks.case24_ieee_rts()
+    network = read_pandapower(net)
+    pp.rundcpp(net, numba=False)
+    injection = -net.res_bus["p_mw"].reindex(network.buses.index).to_numpy()
+    expected = [*net.res_line["p_from_mw"], *net.res_trafo["p_hv_mw"]]
+    np.testing.assert_allclose(DcFlow.of(network).flows(injection), expected, atol=1e-6)
+    # The IEEE Reliability Test System's peak load and installed capacity.
+    assert network.buses["load_mw"].sum() == pytest.approx(2850)
+    assert network.generators["p_max_mw"].sum() == pytest.approx(3405)
+
+
+def test_costs_become_curves(net):
+    net.ext_grid["max_p_mw"] = 30.0
+    pp.create_pwl_cost(net, 0, "ext_grid", [[0, 20, 40], [20, 30, 55]])
+    pp.create_gen(net, 11, 1.0, vm_pu=1.0, max_p_mw=10.0)
+    pp.create_poly_cost(net, 0, "gen", cp1_eur_per_mw=20, cp2_eur_per_mw2=0.5)
+    generators = read_pandapower(net).generators
+    assert generators["bus"].to_dict() == {"ext_grid0": 7, "gen0": 10}
+    assert generators["cost"]["ext_grid0"].blocks(30, 2) == [(20, 40), (10, 55)]
+    assert generators["cost"]["gen0"].blocks(10, 2) == [(5, 22.5), (5, 27.5)]
+
+
+def test_an_asymmetric_impedance_is_refused(net):
+    pp.create_impedance(net, 20, 22, 0.01, 0.02, sn_mva=5, rtf_pu=0.03)
+    with pytest.raises(InputError, match="differs between its two directions"):
+        read_pandapower(net)
+
+
+@pytest.mark.parametrize("text", ["", "{", "[1]", '{"bus": 1}', '{"type": "FeatureCollection"}'])
+def test_other_json_is_refused(tmp_path, text):
+    (tmp_path / "net.json").write_text(text)
+    with pytest.raises(InputError, match=r"net\.json: it cannot be read as a pandapower network"):
+        read_pandapower(tmp_path / "net.json")
