@@ -11,6 +11,8 @@ from scipy.sparse.linalg import SuperLU, splu
 from derbid.grid.errors import Problem, bad_input, listing, refuse
 from derbid.grid.network import Complexes, Indices, Network
 
+_NO_IMPEDANCE = 1e-15
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Feeder:
@@ -103,7 +105,7 @@ def feeder_problems(network: Network) -> Iterator[Problem]:
             fault=f"buses {listing(cut_off)} have no path to the slack bus",
             fix="Connect them, or take them out of service with bus type 4",
         )
-    shorted = (network.branches[["resistance_pu", "reactance_pu"]] == 0).all(axis=1)
+    shorted = network.branches[["resistance_pu", "reactance_pu"]].abs().sum(axis=1) < _NO_IMPEDANCE
     for name in np.array(network.branch_names(), dtype=object)[shorted]:
         yield Problem(
             file=network.source,

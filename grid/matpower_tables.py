@@ -29,7 +29,7 @@ def network_from_fields(fields: Mapping[str, Value], source: str) -> Network:
         raise bad_input(source, "bus3p", fault, "Give a balanced, single-phase equivalent")
     bus, gen, branch = (_table(fields, name, source) for name in _COLUMNS)
     base_mva = _matrix(fields, "baseMVA", source)
-    if base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
+    if base_mva.size != 1 or not 0 < base_mva.item() <= limits.LARGEST_NUMBER:
         raise bad_input(source, "baseMVA", "it is not one positive number", "Give one, such as 100")
     live = bus[bus["type"] != _ISOLATED]
     if not 0 < len(live) <= limits.BUSES:
@@ -92,20 +92,21 @@ def _problems(
 ) -> Iterator[Problem]:
     tables = {"bus": bus, "gen": gen, "branch": branch}
     numbers = bus["bus_i"]
-    known, finite = "a bus of the bus table", "a finite number"
+    most = limits.LARGEST_NUMBER
+    known, finite = "a bus of the bus table", f"a number below {most:g}"
     rules = [
         ("bus", "bus_i", _is_whole(numbers), "a whole number from 0"),
         ("bus", "bus_i", ~numbers.duplicated(), "a number that no other bus has"),
         ("bus", "type", bus["type"].isin([1, 2, _SLACK, _ISOLATED]), "1, 2, 3 or 4"),
         ("bus", "area", _is_whole(bus["area"]), "a whole number from 0"),
-        *(("bus", name, bus[name].abs() < np.inf, finite) for name in ("Pd", "Qd", "Gs", "Bs")),
+        *(("bus", name, bus[name].abs() <= most, finite) for name in ("Pd", "Qd", "Gs", "Bs")),
         ("gen", "bus", gen["bus"].isin(numbers), known),
         *(("gen", name, gen[name].notna(), "a number") for name in ("status", "Pmax", "Pmin")),
         *(("branch", end, branch[end].isin(numbers), known) for end in ("fbus", "tbus")),
         ("branch", "tbus", branch["fbus"] != branch["tbus"], "a bus other than fbus"),
-        *(("branch", name, branch[name].abs() < np.inf, finite) for name in (*"rxb", "angle")),
+        *(("branch", name, branch[name].abs() <= most, finite) for name in (*"rxb", "angle")),
         ("branch", "rateA", branch["rateA"] >= 0, "a rating, or 0 for none"),
-        ("branch", "ratio", branch["ratio"].between(0, np.inf, "left"), "a ratio, or 0 for a line"),
+        ("branch", "ratio", branch["ratio"].between(0, most), "a ratio, or 0 for a line"),
         ("branch", "status", branch["status"].isin([0, 1]), "0 or 1"),
     ]
     for table, column, holds, wanted in rules:
@@ -119,7 +120,7 @@ def _problems(
 
 
 def _is_whole(numbers: "pd.Series[float]") -> "pd.Series[bool]":
-    return numbers.between(0, 2**53) & (numbers == numbers.round())
+    return numbers.between(0, limits.LARGEST_NUMBER) & (numbers == numbers.round())
 
 
 def _buses(bus: pd.DataFrame) -> pd.DataFrame:
@@ -171,7 +172,8 @@ def _notes(fields: Mapping[str, Value], bus: pd.DataFrame) -> Iterator[str]:
     unread = [
         name
         for name, value in fields.items()
-        if name not in _READ_OR_IDLE and isinstance(value, np.ndarray) and value.size > 1
+        if name not in _READ_OR_IDLE
+        and (value.size > 1 if isinstance(value, np.ndarray) else not isinstance(value, str))
     ]
     if unread:
         yield f"these tables are left out: {listing(unread)}"

@@ -40,6 +40,16 @@ class Workspace:
 
     variables: dict[str, Value] = attrs.Factory(dict)
     computed: int = 0
+    _fields: dict[str, set[str]] = attrs.field(factory=dict, init=False)
+
+    def assign(self, name: str, value: Value) -> None:
+        """Set a variable. If it was a struct, its old fields are gone."""
+        for field in self._fields.pop(name, ()):
+            self.variables.pop(field, None)
+        self.variables[name] = value
+        owner = name
+        while owner := owner.rpartition(".")[0]:
+            self._fields.setdefault(owner, set()).add(name)
 
 
 def scalar(number: float) -> Floats:

@@ -126,11 +126,11 @@ def _execute(tokens: list[Token], workspace: Workspace, outputs: list[str]) -> N
         names = [token.text for token in left if token.kind in ("name", "~")]
         numbers = map(scalar, _INDEX_FUNCTIONS[call].values())
         workspace.variables.update(zip(names, numbers, strict=False))
-    elif left and first.kind == "name" and [first.text] != outputs:
+    elif left and first.kind == "name" and [first.text] != outputs and not _runs_text(right):
         try:
-            workspace.variables[first.text] = _assigned(left, right, workspace)
+            workspace.assign(first.text, _assigned(left, right, workspace))
         except NotUnderstoodError as error:
-            workspace.variables[first.text] = error
+            workspace.assign(first.text, error)
     elif left and call == "struct" and not workspace.variables:
         return
     elif left or first.text not in _HARMLESS:
@@ -138,11 +138,17 @@ def _execute(tokens: list[Token], workspace: Workspace, outputs: list[str]) -> N
         raise NotUnderstoodError(first.line, f"{words!r} is not read, and may change the network")
 
 
+def _runs_text(tokens: list[Token]) -> bool:
+    return any(token.text in ("eval", "evalc", "evalin") for token in tokens)
+
+
 def _assigned(left: list[Token], right: list[Token], workspace: Workspace) -> Value:
     """The new value of the variable that `left` begins with."""
     line = left[0].line
     if len(left) == 1 and [token.kind for token in right] == ["string"]:
         return right[0].text[1:-1]
+    if len(left) == 1 and right and right[0].kind == "{":
+        return "cells"  # They hold names and labels, which are not used.
     value = Expression(right, workspace, line).value()
     if len(left) == 1:
         return value

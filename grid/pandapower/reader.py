@@ -123,7 +123,7 @@ def _voltage_notes(net: Any, substation: list[int]) -> Iterator[str]:
     if substation:
         yield f"trafo {listing(substation)} is at neutral, since the DSO's tap stands for its own"
     elif (set_points := net.ext_grid["vm_pu"][net.ext_grid["in_service"]]).ne(1).any():
-        yield f"the DSO's tap replaces the external grid's {listing(set_points)} p.u."
+        yield f"the external grid's {listing(set_points)} p.u. is replaced by the DSO's tap"
     for kind in ("trafo", "trafo3w"):
         table = net[kind].drop(substation if kind == "trafo" else [])
         if len(held := table.index[table["in_service"] & (table["tap_min"] < table["tap_max"])]):

@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from derbid.grid import limits
 from derbid.grid.errors import bad_input
 from derbid.simulations.inputs.bundled import BUNDLED_CASES
 from derbid.simulations.inputs.findings import Findings
@@ -36,8 +35,7 @@ def read_document(path: Path, findings: Findings) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except RecursionError:
-        fault = f"it is nested beyond the limit of {limits.NESTING}"
-        raise bad_input(path, "", fault, "Give a case file") from None
+        raise bad_input(path, "", "it is nested too deeply", "Give a case file") from None
     except ValueError as error:
         line = re.search(r"at line (\d+)", str(error))
         shown = text.split("\n")[int(line[1]) - 1][:60] if line else ""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import attrs
 import pandas as pd
 
-from derbid.agents import DSO, ISO, Aggregator, CapacitorBank, TapChanger, Unit
+from derbid.agents import DSO, ISO, Aggregator, CapacitorBank, LineLimit, TapChanger, Unit
 from derbid.agents.agent import unknown_bus
 from derbid.grid import Network
 from derbid.grid.errors import InputError, Problem, out_of_range, refuse
@@ -139,9 +139,7 @@ class _Loader:
                 feeder_load_profile=section.load_profile,
             )
         except InputError as error:
-            for problem in (
-                first_few(map(offers.relocate, error.problems)) if offers else error.problems
-            ):
+            for problem in first_few(offers.relocate(p) if offers else p for p in error.problems):
                 place = "feeder." if problem.field == "connects_at" else "market."
                 self.findings.add(problem, str(self.path), place)
             return None
@@ -149,6 +147,9 @@ class _Loader:
     def dso(self, feeder: Network | None) -> DSO | None:
         if not ((section := self.file.feeder) and feeder):
             return None
+        # The DSO names entries by position, which a list that has lost one would put out.
+        banks = () if "feeder.capacitors" in self.structurer.faulty else section.capacitors
+        lines = () if "feeder.line_limits" in self.structurer.faulty else section.line_limits
         with self.findings.catch(str(self.path), "feeder."):
             if not (tap := section.tap or own_tap_changer(feeder)):
                 self.structurer.missing("feeder.tap")
@@ -160,13 +161,8 @@ class _Loader:
                 voltage_min=section.voltage_min,
                 voltage_max=section.voltage_max,
                 tap=tap,
-                capacitors=_placed(section.capacitors, feeder),
-                line_limits=tuple(
-                    attrs.evolve(
-                        x, from_bus=feeder.bus_for(x.from_bus), to_bus=feeder.bus_for(x.to_bus)
-                    )
-                    for x in section.line_limits
-                ),
+                capacitors=_placed(banks, feeder),
+                line_limits=tuple(_placed_limit(limit, feeder) for limit in lines),
             )
         return None
 
@@ -224,3 +220,8 @@ class _Loader:
 def _placed(things: tuple[_AtBus, ...], network: Network) -> tuple[_AtBus, ...]:
     """`things`, with those at a merged bus moved to the bus that stands for it."""
     return tuple(attrs.evolve(thing, bus=network.bus_for(thing.bus)) for thing in things)
+
+
+def _placed_limit(limit: LineLimit, network: Network) -> LineLimit:
+    start, end = network.bus_for(limit.from_bus), network.bus_for(limit.to_bus)
+    return attrs.evolve(limit, from_bus=start, to_bus=end)

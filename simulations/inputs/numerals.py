@@ -1,11 +1,13 @@
 """Numbers as people and spreadsheets write them, with either decimal mark."""
 
-import math
 import re
 from collections.abc import Iterable, Set
 
+from derbid.grid import limits
 from derbid.simulations.inputs.sheets import Cell
 
+# Most cells are like this, and have only one reading.
+_USUAL = re.compile(r"-?(?:0\.\d+|\d+(?:\.(?:\d\d?|\d{4,}))?)")
 _SPACES = " \u00a0\u2009\u202f"
 _FORMS = {
     mark: re.compile(
@@ -23,30 +25,36 @@ _LOOKALIKES = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that `cells` show beyond doubt."""
-    readings = map(_readings, {cell for cell in cells if isinstance(cell, str)})
-    return {mark for reading in readings if len(reading) == 1 for mark in reading}
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    return {
+        mark
+        for mark in _FORMS
+        if any(mark in text and _readings(text).keys() == {mark} for text in texts)
+    }
 
 
 def parse_number(cell: Cell, marks: Set[str]) -> float:
-    """The finite number in `cell`, or a `ValueError` that says why there is none.
+    """The number in `cell`, or a `ValueError` that says why there is none.
 
     "1.234" and "1,234" can be read in two ways. They pass only as decimals, and only if their
     mark is the one decimal mark in `marks`.
     """
-    if cell == "":
-        raise ValueError("the cell is empty")
-    if isinstance(cell, str):
-        readings = _readings(cell)
-        values = set(readings.values())
-        if len(values) == 2:
-            if marks != {"," if "," in cell else "."}:
-                raise ValueError(f"{cell!r} may mean {min(values):g} or {max(values):g}")
-            values = {min(values, key=abs)}
+    if isinstance(cell, str) and not _USUAL.fullmatch(cell):
+        number = _spelled_number(cell, marks)
     else:
-        values = {cell}
-    if not values or not math.isfinite(number := values.pop()):
-        raise ValueError(f"{str(cell)[:40]!r} is not a number")
+        number = float(cell)
+    if not abs(number) <= limits.LARGEST_NUMBER:
+        raise ValueError(f"{number:g} is beyond the limit of {limits.LARGEST_NUMBER:g}")
     return number
+
+
+def _spelled_number(text: str, marks: Set[str]) -> float:
+    values = set(_readings(text).values())
+    if not values:
+        raise ValueError(f"{text[:40]!r} is not a number" if text else "the cell is empty")
+    if len(values) > 1 and marks != {"," if "," in text else "."}:
+        raise ValueError(f"{text!r} may mean {min(values):g} or {max(values):g}")
+    return min(values, key=abs)
 
 
 def _readings(text: str) -> dict[str, float]:

@@ -23,6 +23,8 @@ from derbid.simulations.inputs.text import read_text
 # A number that was stored as one, or else text; an empty cell is "".
 Cell = float | str
 
+_EXCEL_ROWS = 2**20
+
 
 class Row(NamedTuple):
     number: int
@@ -45,6 +47,7 @@ def open_sheets(path: Path, findings: Findings, expected: Collection[str]) -> li
     if path.suffix.lower() in (".xls", ".xlsb", ".ods"):
         raise bad_input(path, "", "this kind of workbook is not read", "Save it as .xlsx or .csv")
     text = read_text(path, findings, expected)
+    _check_rows(text.count("\n"), path)
     return [Sheet(str(path), _text_rows(text, mark, path), mark) for mark in ",;\t"]
 
 
@@ -54,8 +57,15 @@ def frame_sheet(frame: pd.DataFrame, source: str) -> Sheet:
         frame = frame.rename_axis("time")
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
+    _check_rows(len(frame), source)
     values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
     return Sheet(source, _numbered([frame.columns, *values], first=0))
+
+
+def _check_rows(rows: int, source: object) -> None:
+    if rows > limits.TABLE_ROWS:
+        fault = f"it has {rows:,} rows, over the limit of {limits.TABLE_ROWS:,}"
+        raise bad_input(source, "", fault, "Cut it down to what the case needs")
 
 
 def _text_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
@@ -87,8 +97,11 @@ def _workbook_sheets(path: Path) -> list[Sheet]:
             for sheet in openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # Some programs state a size that leaves rows out.
                 rows = _numbered(sheet.iter_rows(values_only=True), first=1)
-                filled = islice((row for row in rows if row.cells), limits.TABLE_ROWS + 100)
-                sheets.append(Sheet(f"{path}, sheet {sheet.title}", iter(list(filled))))
+                filled = [
+                    row for row in islice(rows, _EXCEL_ROWS) if any(c != "" for c in row.cells)
+                ]
+                _check_rows(len(filled), path)
+                sheets.append(Sheet(f"{path}, sheet {sheet.title}", iter(filled)))
     except InputError:
         raise
     except Exception as error:  # A damaged file can raise nearly any kind.

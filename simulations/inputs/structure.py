@@ -3,14 +3,13 @@
 cattrs would turn 3.7 or true into a bus number, and gives up a whole table for one bad key.
 """
 
-import math
-import sys
 from collections.abc import Mapping
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
 
 import attrs
 
+from derbid.grid import limits
 from derbid.grid.errors import Problem
 from derbid.simulations.inputs.findings import Findings, nearest, suggestion
 
@@ -19,7 +18,7 @@ _GIVEN: dict[type, str] = {dict: "a table", list: "a list"}
 _WANTED: dict[type, str] = {
     str: "text in quotes",
     int: "a whole number, without quotes",
-    float: "a finite number, without quotes",
+    float: f"a number below {limits.LARGEST_NUMBER:g}, without quotes",
     tuple: "a list of tables, as [[name]] or [{ ... }]",
 }
 
@@ -108,6 +107,6 @@ class Structurer:
 
 
 def _is_number(value: object) -> bool:
-    if isinstance(value, float):
-        return math.isfinite(value)
-    return type(value) is int and abs(value) <= 2**sys.float_info.mant_dig
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return False
+    return abs(value) <= limits.LARGEST_NUMBER

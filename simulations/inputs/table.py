@@ -10,8 +10,7 @@ from pathlib import Path
 import attrs
 import pandas as pd
 
-from derbid.grid import limits
-from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.errors import Problem, bad_input, listing, refuse
 from derbid.simulations.inputs.findings import Findings, first_few, nearest
 from derbid.simulations.inputs.numerals import decimal_marks, parse_number
 from derbid.simulations.inputs.sheets import Cell, Row, Sheet, frame_sheet, open_sheets
@@ -97,10 +96,8 @@ def read_table(
     else:
         sheets, label = open_sheets(source, findings, expected), str(source)
     sheet, header, rows = _find_header(sheets, expected, label)
-    body = list(islice((row for row in rows if _width(row)), limits.TABLE_ROWS + 1))
-    if not 0 < len(body) <= limits.TABLE_ROWS:
-        fault = f"it has {'too many' if body else 'no'} rows below the header"
-        raise bad_input(sheet.source, "", fault, f"Give from 1 to {limits.TABLE_ROWS:,}, the limit")
+    if not (body := [row for row in rows if _width(row)]):
+        raise bad_input(sheet.source, "", "it has no rows below the header", "Fill it in")
     table = Table(sheet.source, header, body, sheet.separator)
     if sheet.separator:
         refuse(first_few(_shifted_rows(table)))
@@ -111,24 +108,27 @@ def _find_header(
     sheets: list[Sheet], expected: Collection[str], label: str
 ) -> tuple[Sheet, Row, Iterator[Row]]:
     keys = {column_key(name) for name in expected}
-    found: dict[int, list[tuple[Sheet, Row, Iterator[Row]]]] = {}
+    found: dict[int, list[tuple[Sheet, list[Row], int]]] = {}
     for sheet in sheets:
         top = list(islice(sheet.rows, _TITLE_ROWS))
         scores = [len(keys.intersection(map(column_key, row.cells))) for row in top]
         if any(scores):
-            at = scores.index(max(scores))
-            found.setdefault(scores[at], []).append(
-                (sheet, top[at], chain(top[at + 1 :], sheet.rows))
-            )
+            found.setdefault(max(scores), []).append((sheet, top, scores.index(max(scores))))
     if not found:
         fault = f"none of its first {_TITLE_ROWS} rows names a column that is needed"
         fix = f"Give a table with a header that names {listing(expected)}"
         raise bad_input(label, "header", fault, fix)
-    best, *rivals = found[max(found)]
-    if rivals and not best[0].separator:
+    (sheet, top, at), *rivals = found[max(found)]
+    if rivals and not sheet.separator:
         fault = f"{rivals[0][0].source} has the same columns"
-        raise InputError(Problem(file=best[0].source, field="", fault=fault, fix="Keep one sheet"))
-    return best
+        raise bad_input(sheet.source, "", fault, "Keep one sheet")
+    # Sorting a sheet together with its header leaves data above it.
+    for row in top[:at]:
+        numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]+", _text(cell))) for cell in row.cells)
+        if numbers > max(_width(top[at]) / 2, 2):
+            fault = f"it looks like data, but lies above the header in row {top[at].number}"
+            raise bad_input(sheet.source, f"row {row.number}", fault, "Move it or remove it")
+    return sheet, top[at], chain(top[at + 1 :], sheet.rows)
 
 
 def _shifted_rows(table: Table) -> Iterator[Problem]:

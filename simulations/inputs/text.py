@@ -46,11 +46,12 @@ def _code_page(telling: bytes, expected: Collection[str]) -> str | None:
         text = telling.decode(page).casefold()
         if any(name.casefold() in text for name in expected if not name.isascii()):
             return page
-    best = from_bytes(telling, cp_isolation=pages).best() if pages else None
-    guess = best.encoding if best else next(iter(pages), None)
+    if not pages:
+        return None
+    best = from_bytes(telling, cp_isolation=pages).best()
+    guess = next((page for page in pages if best and telling.decode(page) == str(best)), pages[0])
     # A few Chinese words are valid in all East Asian pages, and statistics cannot part them.
-    is_east_asian = guess is not None and not guess.startswith("cp125")
-    return "gbk" if is_east_asian and _decodes(telling, "gb2312") else guess
+    return "gbk" if not guess.startswith("cp125") and _decodes(telling, "gb2312") else guess
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
