@@ -18,6 +18,7 @@ _COLUMNS = {
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status",
 }
 _READ_OR_IDLE = {*_COLUMNS, "baseMVA", "gencost", "version", "areas", "dclinecost"}
+_LABELS = ("name", "gentype", "genfuel")
 _SLACK, _ISOLATED = 3, 4
 _PIECEWISE, _POLYNOMIAL = 1, 2
 
@@ -173,7 +174,8 @@ def _notes(fields: Mapping[str, Value], bus: pd.DataFrame) -> Iterator[str]:
         name
         for name, value in fields.items()
         if name not in _READ_OR_IDLE
-        and (value.size > 1 if isinstance(value, np.ndarray) else not isinstance(value, str))
+        and not name.endswith(_LABELS)
+        and not (isinstance(value, np.ndarray) and value.size <= 1)
     ]
     if unread:
         yield f"these tables are left out: {listing(unread)}"

@@ -148,7 +148,7 @@ def _assigned(left: list[Token], right: list[Token], workspace: Workspace) -> Va
     if len(left) == 1 and [token.kind for token in right] == ["string"]:
         return right[0].text[1:-1]
     if len(left) == 1 and right and right[0].kind == "{":
-        return "cells"  # They hold names and labels, which are not used.
+        return "cells"  # No table that is read may be a cell array.
     value = Expression(right, workspace, line).value()
     if len(left) == 1:
         return value

@@ -72,6 +72,11 @@ def test_an_isolated_bus_takes_its_branches_and_generators_with_it(read):
     assert network.notes == ("isolated buses 9 are left out, with 4 MW of load",)
 
 
+def test_other_tables_are_named_but_labels_are_not(read):
+    extra = "mpc.dcline = [1 9 1]; mpc.busdc = {1 2}; mpc.bus_name = {'a'}; mpc.reserves.req = f();"
+    assert read(CASE + extra).notes == ("these tables are left out: dcline, busdc, reserves.req",)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "gbk"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_encodings_and_line_ends(read, encoding, newline):

@@ -53,7 +53,7 @@ def assert_same_ac_flow(network: Network, net, tap: float):
     flow = solve_ac_flow(Feeder.of(network), tap, -load)
     expected = net.res_bus["vm_pu"].dropna().drop(net.ext_grid["bus"])
     rows = network.positions(network.bus_for(bus) for bus in expected.index)
-    np.testing.assert_allclose(flow.voltages_pu[rows], expected, atol=1e-8)
+    np.testing.assert_allclose(flow.voltages_pu[rows], expected, rtol=0, atol=1e-7)
     supplied = load.real.sum() + flow.losses_mw + buses["shunt_mw"] @ flow.voltages_pu**2
     assert supplied == pytest.approx(net.res_ext_grid["p_mw"].sum(), abs=1e-7)
 
