@@ -25,6 +25,9 @@ from derbid.grid.linear_flow import Response
 from derbid.grid.network import Complexes, Floats
 from derbid.market import Day
 
+DEVIATION_TOLERANCE = 1e-5
+"""A reply counts as optimal if its objective (10) is within this of the best."""
+
 _OCTAGON = np.array([1, 1j, (1 + 1j) / math.sqrt(2), (1 - 1j) / math.sqrt(2)])
 """(19): a current's component along each of these directions is limited, both ways."""
 
@@ -125,7 +128,7 @@ class DSO(Agent):
         """
         ratios, (lowest, highest) = self.tap.ratios(), self.voltage_limits(check)
         error = self.scaled_voltages(feeder, check) - feeder.tap
-        deviation = model.addMVar(len(lowest), lb=-np.inf, name="deviation")
+        deviation = model.addMVar(len(lowest), name="deviation")
         model.addConstr(deviation >= error, name="above")
         model.addConstr(deviation >= -error, name="below")
         booked = model.addMVar(len(ratios), name="booked")
@@ -197,7 +200,15 @@ class DSO(Agent):
             model.setObjective(objective)
             return CheckFragment(
                 check=check,
-                follower=Follower.of(check.name, sketch.read(), limits, own, leader_cost),
+                follower=Follower(
+                    name=check.name,
+                    program=sketch.read().linear("the DSO"),
+                    links=links,
+                    limits=limits,
+                    own=own,
+                    leader_cost=leader_cost,
+                    tolerance=DEVIATION_TOLERANCE,
+                ),
                 q_mvar=sketch.positions(feeder.q_mvar),
                 bank_steps=sketch.positions(feeder.bank_steps),
                 position=sketch.positions(feeder.position),

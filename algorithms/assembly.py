@@ -24,6 +24,7 @@ class Assembly:
         self._row_parts: list[tuple[Floats, Floats, Names]] = []
         self._entries: list[tuple[Floats, Indices, Indices]] = []
         self._costs: list[tuple[Indices, Floats]] = []
+        self._pairs = [np.empty((0, 3), dtype=np.intp)]
 
     def add_columns(
         self,
@@ -77,6 +78,9 @@ class Assembly:
     def add_cost(self, columns: Indices, cost: Floats) -> None:
         self._costs.append((columns, cost))
 
+    def add_pairs(self, pairs: Indices) -> None:
+        self._pairs.append(pairs)
+
     def include(self, part: Program, shared: Indices | None = None, prefix: str = "") -> Indices:
         """Add a program's rows and columns, but not its cost, and return where its columns are.
 
@@ -91,6 +95,7 @@ class Assembly:
         self.add_rows(
             prefix + part.row_names, [(part.matrix, columns)], part.row_lower, part.row_upper
         )
+        self.add_pairs(columns[part.pairs])
         return columns
 
     @classmethod
@@ -125,6 +130,7 @@ class Assembly:
             row_lower=row_lower,
             row_upper=row_upper,
             row_names=row_names,
+            pairs=np.concatenate(self._pairs),
         )
 
 

@@ -40,6 +40,12 @@ class Fragment:
         cost = self.program.cost + self.cost_per_input @ inputs
         return attrs.evolve(self.program.fixed(self.inputs, inputs), cost=cost)
 
+    def linear(self, name: str) -> Program:
+        """The program, which must not have costs that depend on the inputs."""
+        if self.cost_per_input.nnz:
+            raise UnsupportedModelError(f"The objective of {name} must be linear.")
+        return self.program
+
     def select(self, rows: Indices, columns: Indices) -> Self:
         """The fragment on these rows and these columns, which must be in ascending order."""
         inputs = columns[columns < len(self.links)]
@@ -62,6 +68,7 @@ class Follower:
     - the leader's valuation of the reply: rows and columns that the follower does not see.
 
     The program's cost is the follower's. `leader_cost` is the leader's, on the same columns.
+    A reply counts as optimal if its objective is within `tolerance` of the best.
     """
 
     name: str
@@ -70,21 +77,7 @@ class Follower:
     limits: Extent
     own: Extent
     leader_cost: Floats
-
-    @classmethod
-    def of(
-        cls, name: str, fragment: Fragment, limits: Extent, own: Extent, leader_cost: Floats
-    ) -> Self:
-        if fragment.cost_per_input.nnz:
-            raise UnsupportedModelError(f"The objective in {name} must be linear.")
-        return cls(
-            name=name,
-            program=fragment.program,
-            links=fragment.links,
-            limits=limits,
-            own=own,
-            leader_cost=leader_cost,
-        )
+    tolerance: float
 
     @property
     def inputs(self) -> Indices:

@@ -78,7 +78,7 @@ class _HighsSession(Session):
     def solve(self, effort: Effort = EXHAUSTIVE) -> Solution:
         deadline = time.monotonic() + effort.seconds
         warm = self._has_basis
-        status = self._run(effort, deadline, presolve=not warm)
+        status = self._run(effort, deadline, presolve=effort.presolve and not warm)
         # Presolve has reported false infeasibility, and a stale basis can leave no answer at all.
         if status not in _ANSWERED and not (warm and status == HighsModelStatus.kInfeasible):
             self._highs.clearSolver()
@@ -110,6 +110,7 @@ class _HighsSession(Session):
             highs.run()
             return highs.getModelStatus()
         highs.setOptionValue("mip_abs_gap", effort.gap)
+        highs.setOptionValue("objective_bound", effort.cutoff)
         if effort.start is not None:
             highs.setSolution(len(self._columns), self._columns, effort.start)
         if effort.watcher is None:

@@ -1,6 +1,7 @@
 """A follower with a linear program whose duals pay the leader."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import attrs
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.fragment import Fragment
-from derbid.algorithms.program import Indices, Mask, Program
+from derbid.algorithms.program import Indices, Program
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -64,34 +65,41 @@ class Market:
             )
             yield Block(part, rows, columns, priced)
 
+    @cached_property
+    def others(self) -> Indices:
+        """The columns of everyone but the leader."""
+        return np.setdiff1d(np.arange(self.fragment.program.columns), self.trade)
+
+    @cached_property
+    def rest_rows(self) -> Indices:
+        """The price rows, and the rows that the leader is not in."""
+        program = self.fragment.program
+        bid_rows = program.rows_with(self.trade)
+        bid_rows[self.price_rows] = False
+        mixed = program.row_names[bid_rows & program.rows_with(self.others)]
+        if len(mixed) or self.fragment.cost_per_input[self.others].nnz:
+            raise UnsupportedModelError(
+                f"The market ties the leader to other sellers in {[*mixed, 'its objective'][0]}, "
+                "which the leader is not paid for, so its revenue cannot be made linear. Write "
+                "the rule on the leader's bids and award alone, or on the other sellers alone."
+            )
+        return np.flatnonzero(~bid_rows)
+
+    @property
+    def rest_constraints(self) -> Indices:
+        """Where the rows and then the columns of `rest` are among the fragment's constraints."""
+        bounds = self.fragment.program.rows + self.others - len(self.fragment.links)
+        return np.concatenate([self.rest_rows, bounds])
+
     def rest(self) -> tuple[Program, Indices]:
         """The market without the leader, and its price rows. Sales lower those rows' bounds."""
-        program = self.fragment.program
-        rows = np.flatnonzero(~self._bid_rows())
-        others = np.setdiff1d(np.arange(program.columns), self.trade)
-        rest = attrs.evolve(program.select(rows, others), offset=0.0)
-        return rest, np.searchsorted(rows, self.price_rows)
+        rest = attrs.evolve(self.fragment.program.select(self.rest_rows, self.others), offset=0.0)
+        return rest, np.searchsorted(self.rest_rows, self.price_rows)
 
     def bid_rules(self) -> Program:
         """The rows that hold the award to the bids, on the columns `trade`."""
-        return self.fragment.program.select(np.flatnonzero(self._bid_rows()), self.trade)
-
-    def _bid_rows(self) -> Mask:
         program = self.fragment.program
-        others = np.setdiff1d(np.arange(program.columns), self.trade)
-        rows = program.rows_with(self.trade)
-        rows[self.price_rows] = False
-        mixed = program.row_names[rows & program.rows_with(others)]
-        repriced = program.column_names[others][
-            np.diff(self.fragment.cost_per_input[others].indptr) > 0
-        ]
-        if len(mixed) or len(repriced):
-            raise UnsupportedModelError(
-                f"The market ties the leader to other sellers in {[*mixed, *repriced][0]}, which "
-                "the leader is not paid for, so its revenue cannot be made linear. Write the rule "
-                "on the leader's bids and award alone, or on the other sellers alone."
-            )
-        return rows
+        return program.select(np.setdiff1d(np.arange(program.rows), self.rest_rows), self.trade)
 
 
 class Block(NamedTuple):

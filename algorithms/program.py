@@ -16,7 +16,13 @@ Names = npt.NDArray[np.object_]
 
 @attrs.frozen(kw_only=True, eq=False)
 class Program:
-    """Minimise `cost @ x + offset`, with `x` and `matrix @ x` each between two bounds."""
+    """Minimise `cost @ x + offset`, with `x` and `matrix @ x` each between two bounds.
+
+    Attributes:
+        pairs: Complementarity, as rows of three columns: a binary switch, a slack that is zero if
+            it is on, and a dual that is zero if it is off. A back end sees only what the matrix
+            says of them; `complementarity.solve` makes them exact.
+    """
 
     cost: Floats
     lower: Floats
@@ -28,6 +34,7 @@ class Program:
     row_upper: Floats
     row_names: Names
     offset: float = 0.0
+    pairs: Indices = attrs.field(factory=lambda: np.empty((0, 3), dtype=np.intp))
 
     def __repr__(self) -> str:
         return f"Program({self.rows} rows, {self.columns} columns, {self.integer.sum()} integer)"
@@ -44,9 +51,10 @@ class Program:
         return float(self.cost @ values + self.offset)
 
     def select(self, rows: Indices, columns: Indices) -> Self:
-        """The program on these rows and columns alone."""
+        """The program on these rows and columns alone, without its pairs."""
         return attrs.evolve(
             self,
+            pairs=self.pairs[:0],
             cost=self.cost[columns],
             lower=self.lower[columns],
             upper=self.upper[columns],
@@ -69,6 +77,14 @@ class Program:
         integer = self.integer.copy()
         integer[columns] = False
         return attrs.evolve(self.bounded(columns, values, values), integer=integer)
+
+    def shifted(self, rows: Indices, amounts: Floats) -> Self:
+        """The program with both bounds of some rows raised."""
+        shift = np.zeros(self.rows)
+        shift[rows] = amounts
+        return attrs.evolve(
+            self, row_lower=self.row_lower + shift, row_upper=self.row_upper + shift
+        )
 
     def relaxed(self) -> Self:
         return attrs.evolve(self, integer=np.zeros(self.columns, dtype=bool))

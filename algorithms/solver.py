@@ -69,11 +69,15 @@ class Effort:
     Attributes:
         gap: A mixed-integer solve ends once its objective is this near its bound, absolutely.
         start: A feasible point to start from.
+        cutoff: A mixed-integer solve may ignore points with a higher objective.
+        presolve: Turn it off to get a second opinion on a doubtful answer.
     """
 
     seconds: float = math.inf
     gap: float = 0.0
     start: Floats | None = None
+    cutoff: float = math.inf
+    presolve: bool = True
     watcher: Watcher | None = None
 
 
