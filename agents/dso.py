@@ -1,8 +1,8 @@
 """The distribution system operator, who checks each period in each scenario: (10)-(20)."""
 
-import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import attrs
 import gurobipy as gp
@@ -28,27 +28,34 @@ from derbid.market import Day
 DEVIATION_TOLERANCE = 1e-5
 """A reply counts as optimal if its objective (10) is within this of the best."""
 
-_OCTAGON = np.array([1, 1j, (1 + 1j) / math.sqrt(2), (1 - 1j) / math.sqrt(2)])
-"""(19): a current's component along each of these directions is limited, both ways."""
+_OCTAGON = np.exp(0.25j * np.pi * np.arange(8)).round(15)
+"""(19): a current's component is limited along each of these directions."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class FeederVariables:
     """The DSO's decisions in one check.
 
+    They are plain variables, as gurobipy's matrix API is ten times slower on models this small.
+
     Attributes:
         p_mw: By unit: the aggregator's decisions, which the DSO takes as given.
         q_mvar: By unit.
-        position: One binary for each tap ratio; one of them is on.
-        tap, tap_squared: The chosen ratio and its square, both linear in `position`.
+        raised: For each step of the tap, a binary that is on if the tap is past it.
+        tap, tap_squared: The chosen ratio and its square, both linear in `raised`.
     """
 
-    p_mw: gp.MVar
-    q_mvar: gp.MVar
-    bank_steps: gp.MVar
-    position: gp.MVar
-    tap: gp.MVar
-    tap_squared: gp.MVar
+    p_mw: list[gp.Var]
+    q_mvar: list[gp.Var]
+    bank_steps: list[gp.Var]
+    raised: list[gp.Var]
+    tap: gp.Var
+    tap_squared: gp.Var
+
+    @property
+    def positions(self) -> list[gp.LinExpr]:
+        """For each ratio, 1 if it is chosen. Branching on `raised` halves the range of ratios."""
+        return [gp.LinExpr() + at - past for at, past in pairwise([1.0, *self.raised, 0.0])]
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -81,65 +88,72 @@ class DSO(Agent):
         self.limit_voltages(model, feeder, check)  # (12), (17)
         self.limit_currents(model, feeder, check)  # (19)-(20)
 
-    def add_variables(self, model: gp.Model, p_mw: gp.MVar, check: Check) -> FeederVariables:
+    def add_variables(self, model: gp.Model, p_mw: list[gp.Var], check: Check) -> FeederVariables:
         ratios = self.tap.ratios()
         reach = np.where(check.mvar_per_mw > 0, np.inf, 0.0)
-        steps = np.array([bank.steps for bank in self.capacitors], dtype=float)
         return FeederVariables(
             p_mw=p_mw,
-            q_mvar=model.addMVar(len(reach), -reach, reach, name="q_mvar"),
-            bank_steps=model.addMVar(len(steps), ub=steps, vtype=GRB.INTEGER, name="bank_steps"),
-            position=model.addMVar(len(ratios), vtype=GRB.BINARY, name="position"),
-            tap=model.addMVar(1, ratios[0], ratios[-1], name="tap"),
-            tap_squared=model.addMVar(1, ratios[0] ** 2, ratios[-1] ** 2, name="tap_squared"),
+            q_mvar=[model.addVar(-mvar, mvar, name=f"q_mvar[{n}]") for n, mvar in enumerate(reach)],
+            bank_steps=[
+                model.addVar(ub=bank.steps, vtype=GRB.INTEGER, name=f"bank_steps[{n}]")
+                for n, bank in enumerate(self.capacitors)
+            ],
+            raised=[model.addVar(vtype=GRB.BINARY, name=f"tap_reaches[{k}]") for k in ratios[1:]],
+            tap=model.addVar(ratios[0], ratios[-1], name="tap"),
+            tap_squared=model.addVar(ratios[0] ** 2, ratios[-1] ** 2, name="tap_squared"),
         )
 
     def select_tap(self, model: gp.Model, feeder: FeederVariables) -> None:
-        ratios = self.tap.ratios()
-        model.addConstr(feeder.position.sum() == 1, name="one_position")
-        model.addConstr(feeder.tap == ratios @ feeder.position, name="tap")
-        model.addConstr(feeder.tap_squared == ratios**2 @ feeder.position, name="tap_squared")
+        for step, (lower, higher) in enumerate(pairwise(feeder.raised)):
+            model.addLConstr(lower >= higher, name=f"tap_order[{step}]")
+        for name, power in (("tap", 1), ("tap_squared", 2)):
+            values = self.tap.ratios() ** power
+            chosen = gp.LinExpr(np.diff(values).tolist(), feeder.raised) + values[0]
+            model.addLConstr(getattr(feeder, name) == chosen, name=name)
 
     def limit_reactive_power(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
-        able = np.flatnonzero(check.mvar_per_mw)
-        if len(able):
-            reach = check.mvar_per_mw[able] * feeder.p_mw[able]
-            model.addConstr(feeder.q_mvar[able] <= reach, name="most_mvar")
-            model.addConstr(feeder.q_mvar[able] >= -reach, name="least_mvar")
+        for n in np.flatnonzero(check.mvar_per_mw):
+            reach = check.units[n].mvar_per_mw() * feeder.p_mw[n]
+            model.addLConstr(feeder.q_mvar[n] <= reach, name=f"most_mvar[{n}]")
+            model.addLConstr(feeder.q_mvar[n] >= -reach, name=f"least_mvar[{n}]")
 
     def limit_voltages(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
-        voltage, (lowest, highest) = self.scaled_voltages(feeder, check), self.voltage_limits(check)
-        model.addConstr(voltage >= lowest * feeder.tap, name="voltage_min")
-        model.addConstr(voltage <= highest * feeder.tap, name="voltage_max")
+        voltages, limits = self.scaled_voltages(feeder, check), self.voltage_limits(check)
+        for (bus, voltage), lowest, highest in zip(voltages.items(), *limits, strict=True):
+            model.addLConstr(voltage, ">", feeder.tap * lowest, f"voltage_min[{bus}]")
+            model.addLConstr(voltage, "<", feeder.tap * highest, f"voltage_max[{bus}]")
 
     def limit_currents(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
         limits = self.current_limits_mva(check)
-        if len(limited := np.flatnonzero(np.isfinite(limits))):
-            sides = self.flow.current.along(limited, _OCTAGON)
-            current = self._scaled(sides, feeder, check)
-            most = np.repeat(limits[limited], len(_OCTAGON)) * feeder.tap
-            model.addConstr(current <= most, name="current_forward")
-            model.addConstr(current >= -most, name="current_backward")
+        for branch in np.flatnonzero(np.isfinite(limits)):
+            sides = self._scaled(self.flow.current.along(branch, _OCTAGON), feeder, check)
+            for side, current in enumerate(sides):
+                name = f"current[{self._branch_names[branch]},{side}]"
+                model.addLConstr(current, "<", feeder.tap * limits[branch], name)
 
-    def objective(self, model: gp.Model, feeder: FeederVariables, check: Check) -> gp.MLinExpr:
+    def objective(self, model: gp.Model, feeder: FeederVariables, check: Check) -> gp.LinExpr:
         """(10). Dividing by the tap is one product for the whole feeder, not one for each bus.
 
-        The scaled total is booked to the chosen position, whose limit follows from (17).
+        The scaled total is booked to the chosen ratio, up to a limit that follows from (17).
         """
-        ratios, (lowest, highest) = self.tap.ratios(), self.voltage_limits(check)
-        error = self.scaled_voltages(feeder, check) - feeder.tap
-        deviation = model.addMVar(len(lowest), name="deviation")
-        model.addConstr(deviation >= error, name="above")
-        model.addConstr(deviation >= -error, name="below")
-        booked = model.addMVar(len(ratios), name="booked")
-        most = ratios * np.maximum(abs(highest - 1), abs(1 - lowest)).sum()
-        model.addConstr(booked.sum() == deviation.sum(), name="total")
-        model.addConstr(booked <= most * feeder.position, name="booking")
-        return (1 / ratios) @ booked
+        deviations = []
+        for bus, voltage in self.scaled_voltages(feeder, check).items():
+            deviations.append(deviation := model.addVar(name=f"deviation[{bus}]"))
+            model.addLConstr(deviation + feeder.tap, ">", voltage, f"above[{bus}]")
+            model.addLConstr(feeder.tap - deviation, "<", voltage, f"below[{bus}]")
+        most = abs(np.array(self.voltage_limits(check)) - 1).max(axis=0).sum()
+        ratios = self.tap.ratios()
+        booked = [model.addVar(name=f"booked[{ratio}]") for ratio in ratios]
+        model.addLConstr(gp.quicksum(booked) == gp.quicksum(deviations), name="total")
+        for ratio, share, chosen in zip(ratios, booked, feeder.positions, strict=True):
+            model.addLConstr(share <= chosen * ratio * most, name=f"booking[{ratio}]")
+        return gp.LinExpr((1 / ratios).tolist(), booked)
 
-    def scaled_voltages(self, feeder: FeederVariables, check: Check) -> gp.MLinExpr:
+    def scaled_voltages(self, feeder: FeederVariables, check: Check) -> dict[int, gp.LinExpr]:
         """(12a): the tap ratio times the voltage, for every bus but the slack."""
-        return self._scaled(self.flow.voltage.along(self.circuit.others), feeder, check)
+        voltages = self._scaled(self.flow.voltage, feeder, check)
+        buses = self.network.buses.index.tolist()
+        return {buses[position]: voltages[position] for position in self.circuit.others}
 
     def voltage_limits(self, check: Check) -> tuple[Floats, Floats]:
         """The lowest and highest voltage for every bus but the slack."""
@@ -190,7 +204,7 @@ class DSO(Agent):
     def _fragment(self, book: Sketchbook, check: Check, links: Indices) -> CheckFragment:
         with book.sketch("the DSO") as sketch:
             model = sketch.model
-            feeder = self.add_variables(model, sketch.inputs(links, "p_mw"), check)
+            feeder = self.add_variables(model, sketch.inputs(links, "p_mw").tolist(), check)
             self.constrain(model, feeder, check)
             limits = sketch.extent()
             objective = self.objective(model, feeder, check)
@@ -211,10 +225,10 @@ class DSO(Agent):
                 ),
                 q_mvar=sketch.positions(feeder.q_mvar),
                 bank_steps=sketch.positions(feeder.bank_steps),
-                position=sketch.positions(feeder.position),
+                raised=sketch.positions(feeder.raised),
             )
 
-    def _scaled(self, phasors: Response, feeder: FeederVariables, check: Check) -> gp.MLinExpr:
+    def _scaled(self, phasors: Response, feeder: FeederVariables, check: Check) -> list[gp.LinExpr]:
         """The real part of each phasor, times the tap ratio; (12c)-(12d) give the injections."""
         at_units = phasors.per_mva[:, self.network.positions(unit.bus for unit in check.units)]
         at_banks = phasors.per_mva[:, self.network.positions(b.bus for b in self.capacitors)]
@@ -222,9 +236,14 @@ class DSO(Agent):
         coefficients = np.column_stack(
             [phasors.no_load.real, at_units.real, at_units.imag * (check.mvar_per_mw > 0), per_step]
         )
-        decisions = gp.hstack([feeder.tap_squared, feeder.p_mw, feeder.q_mvar, feeder.bank_steps])
-        from_load = phasors.per_mva @ self.load_mva(check.day, check.period).conj()
-        return coefficients @ decisions - from_load.real
+        decisions = [feeder.tap_squared, *feeder.p_mw, *feeder.q_mvar, *feeder.bank_steps]
+        from_load = (phasors.per_mva @ self.load_mva(check.day, check.period).conj()).real
+        rows = zip(coefficients.tolist(), from_load.tolist(), strict=True)
+        return [gp.LinExpr(row, decisions) - load for row, load in rows]
+
+    @cached_property
+    def _branch_names(self) -> list[str]:
+        return self.network.branch_names()
 
     def _branches_of(self, limit: LineLimit) -> Mask:
         ends = self.network.branches[["from_bus", "to_bus"]].to_numpy()

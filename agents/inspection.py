@@ -43,16 +43,16 @@ class Check:
         return values[..., self.scenario, self.period]
 
 
-def reactive_cost(model: gp.Model, q_mvar: gp.MVar, check: Check) -> gp.MLinExpr:
+def reactive_cost(model: gp.Model, q_mvar: list[gp.Var], check: Check) -> gp.LinExpr:
     """(1c)-(1d): what the DSO's reactive power costs the aggregator. The DSO does not see it."""
-    prices = np.array([unit.mvar_cost(check.scenario) for unit in check.units])
-    priced = np.flatnonzero(prices)
-    if not len(priced):
-        return gp.MLinExpr.zeros(())
-    size = model.addMVar(len(priced), name="size_mvar")
-    model.addConstr(size >= q_mvar[priced], name="given")
-    model.addConstr(size >= -q_mvar[priced], name="absorbed")
-    return check.day.period_hours * prices[priced] @ size
+    cost = gp.LinExpr()
+    for n, unit in enumerate(check.units):
+        if price := unit.mvar_cost(check.scenario):
+            size = model.addVar(name=f"size_mvar[{n}]")
+            model.addLConstr(size >= q_mvar[n], name=f"given[{n}]")
+            model.addLConstr(size >= -q_mvar[n], name=f"absorbed[{n}]")
+            cost += check.day.period_hours * price * size
+    return cost
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -63,7 +63,7 @@ class CheckFragment:
     follower: Follower
     q_mvar: Indices
     bank_steps: Indices
-    position: Indices
+    raised: Indices
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -93,7 +93,7 @@ class Inspection:
         for fragment, answer in zip(self.fragments, replies, strict=True):
             if answer is not None:
                 at = (..., fragment.check.scenario, fragment.check.period)
-                tap[at] = self.ratios[np.argmax(answer.values[fragment.position])]
+                tap[at] = self.ratios[round(answer.values[fragment.raised].sum())]
                 steps[at] = answer.values[fragment.bank_steps].round()
                 q_mvar[at] = answer.values[fragment.q_mvar]
                 deviation[at] = answer.objective

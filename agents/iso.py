@@ -127,19 +127,21 @@ class ISO(Agent):
         swing = np.full((len(self.network.buses), 1), np.inf)
         swing[flow.references] = 0.0
         angle = model.addMVar((len(swing), day.periods), -swing, swing, name="angle")
-        drop = sp.diags_array(flow.reactance_pu) @ market.flow_mw
-        model.addConstr(drop == flow.incidence @ angle - flow.shift[:, None], name="dc_flow")
+        drop = _each_period(sp.diags_array(flow.reactance_pu), market.flow_mw)
+        shift = np.repeat(flow.shift, day.periods)
+        model.addConstr(drop == _each_period(flow.incidence, angle) - shift, name="dc_flow")
 
     def balance_energy(self, model: gp.Model, market: MarketVariables, day: Day) -> gp.MConstr:
-        """(9a) at each bus. The duals are the nodal prices."""
-        sale = market.award.flexible_mw + market.bids.inflexible_mw - market.award.curtailed_mw
+        """(9a) at each bus, by bus and period. The duals are the nodal prices."""
+        network, award = self.network, market.award
+        sale = gp.vstack([award.flexible_mw, market.bids.inflexible_mw, award.curtailed_mw])
         supply = (
-            self.network.placement(offer.bus for offer in self.offers) @ market.energy_mw
-            + self.network.placement([self.connects_at]) @ sale[None, :]
-            - self.network.incidence().T @ market.flow_mw
+            _each_period(network.placement(offer.bus for offer in self.offers), market.energy_mw)
+            + _each_period(network.placement([self.connects_at]) @ np.array([[1, 1, -1]]), sale)
+            - _each_period(network.incidence().T, market.flow_mw)
         )
-        served = supply + market.shed_mw - market.spill_mw
-        return model.addConstr(served == self.demand_mw(day), name="balance")
+        served = supply + market.shed_mw.reshape(-1) - market.spill_mw.reshape(-1)
+        return model.addConstr(served == self.demand_mw(day).ravel(), name="balance")
 
     def require_reserve(
         self, model: gp.Model, market: MarketVariables, day: Day, need: ReserveNeed
@@ -211,7 +213,9 @@ class ISO(Agent):
             self.limit_bids(bids)
             market = self.add_variables(model, day, bids)
             self.constrain(model, market, day)
-            balance = sketch.positions(self.balance_energy(model, market, day))
+            balance = sketch.positions(self.balance_energy(model, market, day)).reshape(
+                -1, day.periods
+            )
             up, down = map(sketch.positions, self.require_reserve(model, market, day, need))
             model.setObjective(self.hourly_cost(market))
             (own_bus,) = self.network.positions([self.connects_at])
@@ -271,3 +275,9 @@ class ISO(Agent):
 
     def _offered(self, field: str) -> Floats:
         return np.array([getattr(offer, field) for offer in self.offers], dtype=float)
+
+
+def _each_period(matrix: sp.sparray | Floats, variables: gp.MVar) -> gp.MLinExpr:
+    """`matrix @ variables`, flattened; gurobipy is slow to multiply two-dimensional variables."""
+    periods = sp.eye_array(variables.shape[1])
+    return sp.csr_matrix(sp.kron(sp.csr_array(matrix), periods)) @ variables.reshape(-1)

@@ -24,6 +24,7 @@ from derbid.algorithms.solver import (
     solver_threads,
 )
 
+_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
 _STOPPED = (HighsModelStatus.kTimeLimit, HighsModelStatus.kInterrupt)
 _ANSWERED = (HighsModelStatus.kOptimal, *_STOPPED)
 _UNBOUNDED = (HighsModelStatus.kUnbounded, HighsModelStatus.kUnboundedOrInfeasible)
@@ -83,6 +84,11 @@ class _HighsSession(Session):
         if status not in _ANSWERED and not (warm and status == HighsModelStatus.kInfeasible):
             self._highs.clearSolver()
             status = self._run(effort, deadline, presolve=False)
+        if status not in (*_ANSWERED, *_UNBOUNDED, HighsModelStatus.kInfeasible):
+            self._highs.clearSolver()
+            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
+            status = self._run(effort, deadline, presolve=False)
+            self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
         self._has_basis = not self._is_mip
         if status in _ANSWERED:
             return self._solution(Outcome.STOPPED if status in _STOPPED else Outcome.OPTIMAL)

@@ -16,6 +16,7 @@ from derbid.algorithms.intervals import Interval
 from derbid.algorithms.program import Floats, Indices, Mask, Names, Program
 
 _MARGIN = 1e-7  # a derived range must clear a side by this much to settle it
+_LEAST_M = 1e-3  # a larger M is as valid, and a tiny coefficient troubles a solver
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -59,11 +60,13 @@ class Constraints:
 class Ranges:
     """By constraint, proven limits that an optimal solution keeps for every possible input.
 
-    These are the big-Ms. An infinite one is left to branching.
+    These are the big-Ms. An infinite one is left to branching. If `decisive`, a side that they
+    show to bind always, or never, gets no binary.
     """
 
     activity: Interval
     dual: Interval
+    decisive: bool = True
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -137,24 +140,25 @@ def _add_side(
         *np.sort(sign * (np.array(ranges.activity.pick(sided)) - bound[sided]), axis=0)
     )
     dual = Interval(*np.sort(sign * np.array(ranges.dual.pick(sided)), axis=0))
-    binding = (slack.lower <= _MARGIN) & (dual.upper > 0)
-    always = ((slack.upper <= 0) | (dual.lower > _MARGIN))[binding]
-    sided, slack, dual = sided[binding], _widened(slack.pick(binding)), _widened(dual.pick(binding))
+    never = ((slack.lower > _MARGIN) | (dual.upper <= 0)) & ranges.decisive
+    always = (((slack.upper <= 0) | (dual.lower > _MARGIN)) & ranges.decisive)[~never]
+    sided = sided[~never]
+    most_slack, most_dual = (_widened(r.pick(~never)).upper.clip(_LEAST_M) for r in (slack, dual))
 
     names = prefix + constraints.names[sided] + (".lower" if sign > 0 else ".upper")
-    duals = assembly.add_columns(names + ".dual", 0.0, dual.upper)
-    slacks = assembly.add_columns(names + ".slack", 0.0, np.where(always, 0.0, slack.upper))
+    duals = assembly.add_columns(names + ".dual", 0.0, most_dual)
+    slacks = assembly.add_columns(names + ".slack", 0.0, np.where(always, 0.0, most_slack))
     terms = [(constraints.matrix[sided], columns), (diagonal(-sign, len(sided)), slacks)]
     assembly.add_rows(names + ".slack", terms, bound[sided], bound[sided])
     switches = np.full(len(sided), -1)
     switches[~always] = assembly.add_columns(names[~always] + ".binds", upper=1.0, integer=True)
     assembly.add_pairs(np.column_stack([switches, slacks, duals])[~always])
 
-    rows = ~always & np.isfinite(slack.upper)
-    terms = [(diagonal(1, rows.sum()), slacks[rows]), (diagonal(slack.upper[rows]), switches[rows])]
-    assembly.add_rows(names[rows] + ".tight_if_binding", terms, upper=slack.upper[rows])
-    rows = ~always & np.isfinite(dual.upper)
-    terms = [(diagonal(1, rows.sum()), duals[rows]), (diagonal(-dual.upper[rows]), switches[rows])]
+    rows = ~always & np.isfinite(most_slack)
+    terms = [(diagonal(1, rows.sum()), slacks[rows]), (diagonal(most_slack[rows]), switches[rows])]
+    assembly.add_rows(names[rows] + ".tight_if_binding", terms, upper=most_slack[rows])
+    rows = ~always & np.isfinite(most_dual)
+    terms = [(diagonal(1, rows.sum()), duals[rows]), (diagonal(-most_dual[rows]), switches[rows])]
     assembly.add_rows(names[rows] + ".free_unless_binding", terms, upper=0.0)
     return Duals(
         columns=duals,

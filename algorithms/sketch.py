@@ -36,10 +36,10 @@ class Sketch:
         self.model.update()
         return Extent(self.model.NumConstrs, self.model.NumVars)
 
-    def positions(self, things: gp.MVar | gp.MConstr) -> Indices:
+    def positions(self, things: gp.MVar | gp.MConstr | list[gp.Var]) -> Indices:
         """The columns of variables or the rows of constraints, in the same shape."""
         self.model.update()
-        listed = np.array(things.tolist(), dtype=object)
+        listed = np.array(things if isinstance(things, list) else things.tolist(), dtype=object)
         return np.array([t.index for t in listed.ravel()], dtype=np.intp).reshape(listed.shape)
 
     def cost(self) -> Floats:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from derbid.grid.feeder import Feeder
-from derbid.grid.network import Complexes, Floats, Indices
+from derbid.grid.network import Complexes, Floats
 
 _NOISE = 1e-11  # per unit; what the factorisation leaves where the exact value is zero
 
@@ -21,13 +21,10 @@ class Response:
     def at(self, tap: float, injection_mva: Complexes) -> Complexes:
         return tap * self.no_load + self.per_mva @ injection_mva.conj() / tap
 
-    def along(self, rows: Indices, directions: Complexes | None = None) -> "Response":
-        """Some of the phasors, each turned so that its real part lies along each direction."""
-        turns = np.ones(1) if directions is None else directions.conj()
-        return Response(
-            np.kron(self.no_load[rows], turns).astype(complex),
-            np.kron(self.per_mva[rows], turns[:, None]).astype(complex),
-        )
+    def along(self, row: int, directions: Complexes) -> "Response":
+        """One phasor, turned for each direction so that its real part is its component there."""
+        turns = directions.conj()
+        return Response(turns * self.no_load[row], turns[:, None] * self.per_mva[row])
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -1,0 +1,54 @@
+"""The Stackelberg coordinator: one leader, at most one market, and any number of followers."""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import Literal
+
+
+from derbid.algorithms.clock import OutOfTimeError
+from derbid.algorithms.fragment import Follower
+from derbid.algorithms.leader import Leader
+from derbid.algorithms.ledger import Ledger
+from derbid.algorithms.master import Master
+from derbid.algorithms.pool import Workers
+from derbid.algorithms.rbrd import Decomposition
+from derbid.algorithms.search import Search
+from derbid.algorithms.solver import Outcome
+
+Method = Literal["auto", "a-rbrd", "rbrd"]
+
+
+class Status(StrEnum):
+    """Why a search ended."""
+
+    CONVERGED = "converged"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+    STALLED = "stalled"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+
+
+def coordinate(
+    leader: Leader, followers: Sequence[Follower], method: Method, ledger: Ledger, workers: Workers
+) -> Status:
+    """Search for the leader's best decisions. They are left in the ledger, with their bound."""
+    ledger.notes.extend(leader.notes)
+    outcome = Outcome.STOPPED
+    try:
+        ledger.enter("relaxation")
+        search = Search(leader, Master(leader.program, followers, workers.solver), ledger, workers)
+        search.find_start()
+        outcome = Decomposition(search, accelerate=method != "rbrd").run()
+    except OutOfTimeError:
+        pass  # the ledger holds what was found until then
+    if ledger.converged:
+        return Status.CONVERGED
+    if outcome is Outcome.INFEASIBLE and ledger.best is None:
+        return Status.INFEASIBLE
+    if ledger.clock.expired or outcome is Outcome.STOPPED:
+        return Status.INTERRUPTED if ledger.clock.interrupted else Status.TIME_LIMIT
+    # With integers, cuts that are not yet known may still bound an unbounded master.
+    if outcome is Outcome.UNBOUNDED and not any(len(f.setting) for f in followers):
+        return Status.UNBOUNDED
+    return Status.STALLED

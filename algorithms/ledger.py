@@ -1,0 +1,129 @@
+"""The state of a search: the best true answer, the bound, and how they came about."""
+
+import math
+from collections.abc import Callable
+
+import attrs
+
+from derbid.algorithms.clock import Clock
+from derbid.algorithms.program import Floats
+from derbid.algorithms.replies import Reply
+
+_ROUNDING = 1e-7
+_SOLVER_ERROR = 1e-6
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Answer:
+    """The leader's decisions with the followers' true replies, and the leader's real objective."""
+
+    values: Floats
+    replies: tuple[Reply, ...]
+    objective: float
+
+
+@attrs.frozen(kw_only=True)
+class Standing:
+    """Where a search is. The leader minimises; both figures are infinite until known."""
+
+    phase: str
+    seconds: float
+    objective: float
+    bound: float
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.objective, self.bound)
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    if math.isinf(objective):
+        return math.inf
+    if objective - bound <= _ROUNDING:
+        return 0.0
+    return (objective - bound) / abs(objective) if objective else math.inf
+
+
+class Ledger:
+    """Keeps the best answer and every bound, and tells `report` of each change.
+
+    Attributes:
+        iterations: The standing after each master, with its number of integer variables.
+    """
+
+    def __init__(
+        self, gap: float, clock: Clock, report: Callable[[Standing], None] | None = None
+    ) -> None:
+        self.target_gap = gap
+        self.clock = clock
+        self.best: Answer | None = None
+        self.iterations: list[tuple[Standing, int]] = []
+        self.notes: list[str] = []
+        self.proven = True
+        self._report = report
+        self._phase = ""
+        self._bounds = [-math.inf]
+
+    @property
+    def objective(self) -> float:
+        return math.inf if self.best is None else self.best.objective
+
+    @property
+    def bound(self) -> float:
+        return min(self._bounds[-1], self.objective)
+
+    @property
+    def standing(self) -> Standing:
+        return Standing(
+            phase=self._phase,
+            seconds=self.clock.elapsed,
+            objective=self.objective,
+            bound=self.bound,
+        )
+
+    @property
+    def converged(self) -> bool:
+        return relative_gap(self.objective, self.bound) <= self.target_gap
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.clock.expired
+
+    def enter(self, phase: str) -> None:
+        self._phase = phase
+        self._announce()
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def offer(self, answer: Answer) -> None:
+        if answer.objective < self.objective:
+            self.best = answer
+            self._drop_beaten_bounds()
+            self._announce()
+
+    def raise_bound(self, bound: float) -> None:
+        if bound > self._bounds[-1]:
+            self._bounds.append(bound)
+            self._drop_beaten_bounds()
+            self._announce()
+
+    def beats(self, bound: float) -> bool:
+        """Whether the best answer shows this bound to be wrong."""
+        return bound > self.objective + _SOLVER_ERROR * (1 + abs(self.objective))
+
+    def end_iteration(self, integer_variables: int) -> None:
+        self.iterations.append((self.standing, integer_variables))
+
+    def _drop_beaten_bounds(self) -> None:
+        while self.beats(self._bounds[-1]):
+            self._bounds.pop()
+            self.note(
+                "The solver gave a bound that a true answer beats. That bound was discarded as a "
+                "solver fault, and an earlier one is reported."
+            )
+
+    def _announce(self) -> None:
+        if self._report is not None:
+            self._report(self.standing)

@@ -1,0 +1,164 @@
+"""(22): the leader's program, in which it also picks the followers' replies, within cuts."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+
+from derbid.algorithms.assembly import Assembly
+from derbid.algorithms.complementarity import with_choices_fixed
+from derbid.algorithms.cuts import Cut
+from derbid.algorithms.fragment import Follower
+from derbid.algorithms.intervals import Interval, extremes, implied_bounds
+from derbid.algorithms.kkt import add_optimality
+from derbid.algorithms.program import Floats, Indices, Program
+from derbid.algorithms.replies import TOLERANCE_USED
+from derbid.algorithms.solver import FINE_TOLERANCE, Solver
+
+_CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided setting is made
+
+
+class Master:
+    """A relaxation of the game, so its optimum is a bound. Cuts tighten it.
+
+    Attributes:
+        followers: With the bounds and integrality that the leader's program gives their inputs.
+        columns: For each follower, where its columns are. Those that only express its objective
+            are left out, as -1, until it has a cut.
+    """
+
+    def __init__(self, leader: Program, followers: Sequence[Follower], solver: Solver) -> None:
+        self.leader = leader
+        self._solver = solver
+        self._assembly = Assembly.starting_from(leader)
+        self._objectives: dict[int, tuple[int, int]] = {}  # by follower: its row and column
+        self._slacks: list[tuple[Indices, Floats]] = []  # by cut: its columns and their slips
+        self.followers = list(followers)
+        self.columns = [self._add_limits(follower) for follower in followers]
+        self._stated = [not _has_objective_section(follower) for follower in followers]
+        self._program = self._assembly.program()
+        self._links = np.unique(np.concatenate([[], *(f.links for f in followers)])).astype(np.intp)
+        self._box = Interval(leader.lower.copy(), leader.upper.copy())
+        self._narrow(implied_bounds(self._program).pick(self._links))
+        if not self._box.pick(self._links).finite:
+            self._narrow(extremes(self._program, self._picking(self._links), solver))
+
+    @property
+    def program(self) -> Program:
+        if (self._program.rows, self._program.columns) != (
+            self._assembly.rows,
+            self._assembly.columns,
+        ):
+            self._program = self._assembly.program()
+        return self._program.bounded(self._links, *self._box.pick(self._links))
+
+    def assumed_cost(self, index: int, values: Floats) -> float:
+        """What a solution of the master takes a follower's reply to cost the leader."""
+        present = self.columns[index] >= 0
+        return float(
+            self.followers[index].leader_cost[present] @ values[self.columns[index][present]]
+        )
+
+    def narrow_inputs(self, cutoff: float) -> None:
+        """Keep the followers' inputs to where the leader's objective can be `cutoff` or less."""
+        program = self.program
+        assembly = Assembly.starting_from(program)
+        cost = (program.cost, np.arange(program.columns))
+        assembly.add_rows(["cutoff"], [cost], upper=cutoff - program.offset)
+        lower, upper = extremes(assembly.program(), self._picking(self._links), self._solver)
+        self._narrow(Interval(lower - 1e-6, upper + 1e-6))
+
+    def state_objective(self, index: int) -> bool:
+        """Add the section that expresses a follower's objective. False if it was there already."""
+        if self._stated[index]:
+            return False
+        follower, columns = self.followers[index], self.columns[index]
+        rows = np.arange(follower.limits.rows, follower.own.rows)
+        section = follower.program.select(rows, np.arange(follower.own.columns))
+        shared = columns[: follower.limits.columns]
+        columns[: follower.own.columns] = self._assembly.include(section, shared, _prefix(follower))
+        self._stated[index] = True
+        return True
+
+    def add_cut(self, index: int, cut: Cut) -> None:
+        follower, assembly = self.followers[index], self._assembly
+        if index not in self._objectives:
+            self.state_objective(index)
+            name, own = [f"{_prefix(follower)}objective"], slice(follower.own.columns)
+            column = assembly.add_columns(name, lower=-np.inf)
+            terms = [(follower.program.cost[own], self.columns[index][own]), (-np.ones(1), column)]
+            side = follower.tolerance - follower.program.offset
+            self._objectives[index] = assembly.add_rows(name, terms, side, side)[0], column[0]
+        shared = np.append(follower.links, self._objectives[index][1])
+        prefix = f"{_prefix(follower)}cut{len(self._slacks) + 1}."
+        columns = assembly.include(cut.program, shared, prefix)
+        self._slacks.append((columns[cut.slacks], cut.slips))
+
+    def settle(self, values: Floats) -> Floats | None:
+        """A solution made exact, and moved off the knife edges that the cuts allow.
+
+        Its choices stay. Replies use less than their whole tolerance, and a setting that was
+        only just infeasible becomes clearly so, where that is possible.
+        """
+        loose = with_choices_fixed(self.program, values)
+        solution = self._solver.solve(loose, tolerance=FINE_TOLERANCE)
+        if solution.found and self._slacks:
+            strict = self._solver.solve(
+                self._strict(loose, solution.values), tolerance=FINE_TOLERANCE
+            )
+            solution = strict if strict.found else solution
+        return solution.values if solution.found else None
+
+    def _strict(self, program: Program, values: Floats) -> Program:
+        rows = np.array([row for row, _ in self._objectives.values()])
+        tolerances = np.array([self.followers[index].tolerance for index in self._objectives])
+        program = program.shifted(rows, -1.1 * (1 - TOLERANCE_USED) * tolerances)
+        for slacks, slips in self._slacks:
+            shares = values[slacks] / slips
+            if 1e-4 < shares.max(initial=0.0) < _CLEARANCE:
+                worst = np.argmax(shares, keepdims=True)
+                least = _CLEARANCE * slips[worst]
+                program = program.bounded(slacks[worst], least, program.upper[slacks[worst]])
+        return program
+
+    def _add_limits(self, follower: Follower) -> Indices:
+        program, (limits, own) = follower.program, (follower.limits, follower.own)
+        rows, columns = np.arange(program.rows), np.arange(program.columns)
+        if _has_objective_section(follower):
+            rows = np.delete(rows, slice(limits.rows, own.rows))
+            columns = np.delete(columns, slice(limits.columns, own.columns))
+        places = np.full(program.columns, -1)
+        part = program.select(rows, columns)
+        places[columns] = self._assembly.include(part, follower.links, _prefix(follower))
+        self._assembly.add_cost(places[columns], follower.leader_cost[columns])
+        return places
+
+    def _narrow(self, bounds: Interval) -> None:
+        box, links = self._box, self._links
+        box.lower[links], box.upper[links] = box.pick(links).meet(bounds)
+        whole = self.leader.integer
+        box.lower[whole], box.upper[whole] = (
+            np.ceil(box.lower[whole] - 1e-6),
+            np.floor(box.upper[whole] + 1e-6),
+        )
+        for index, follower in enumerate(self.followers):
+            program = follower.program.bounded(follower.inputs, *box.pick(follower.links))
+            integer = np.r_[whole[follower.links], program.integer[len(follower.links) :]]
+            self.followers[index] = attrs.evolve(
+                follower, program=attrs.evolve(program, integer=integer)
+            )
+
+    def _picking(self, columns: Indices) -> sp.csr_array:
+        return sp.csr_array(sp.eye_array(self._assembly.columns, format="csr")[columns])
+
+
+def _has_objective_section(follower: Follower) -> bool:
+    """Whether there is such a section, and the leader's valuation can do without it."""
+    section = np.arange(follower.limits.columns, follower.own.columns)
+    valued = follower.program.rows_with(section)[follower.own.rows :].any()
+    return follower.limits != follower.own and not (valued or follower.leader_cost[section].any())
+
+
+def _prefix(follower: Follower) -> str:
+    return f"{follower.name}."

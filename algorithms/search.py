@@ -1,0 +1,129 @@
+"""Solving a master while its solutions are put to the followers."""
+
+import math
+
+import attrs
+import numpy as np
+
+from derbid.algorithms import complementarity
+from derbid.algorithms.leader import Leader
+from derbid.algorithms.ledger import Answer, Ledger
+from derbid.algorithms.master import Master
+from derbid.algorithms.pool import Workers
+from derbid.algorithms.program import Floats
+from derbid.algorithms.replies import Reply, reply
+from derbid.algorithms.solver import Effort, Outcome, Solution
+
+_DISAPPOINTING = 1e-8
+_GAP_SHARE = 0.1  # of the target gap, left to the master itself
+_START_GAP = 0.01
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Surprise:
+    """A follower whose true reply at `inputs` costs the leader more than the master assumed."""
+
+    follower: int
+    inputs: Floats
+    reply: Reply | None
+
+
+class Search:
+    """Turns solutions of the master into true answers, and watches the master's solves.
+
+    Attributes:
+        surprises: Those found since they were last cleared.
+    """
+
+    def __init__(self, leader: Leader, master: Master, ledger: Ledger, workers: Workers) -> None:
+        self.leader = leader
+        self.master = master
+        self.ledger = ledger
+        self.workers = workers
+        self.surprises: list[Surprise] = []
+        self._replies: dict[tuple[int, bytes], Reply | None] = {}
+
+    def solve_master(self) -> Solution:
+        """Solve the master until it is optimal, the gap is met, or time runs out."""
+        ledger, program, solver = self.ledger, self.master.program, self.workers.solver
+        known = next((x for x in (ledger.objective, ledger.bound) if math.isfinite(x)), 0.0)
+        effort = Effort(
+            seconds=ledger.clock.remaining,
+            gap=_GAP_SHARE * ledger.target_gap * abs(known),
+            watcher=self,
+        )
+        solution = complementarity.solve(program, solver, effort)
+        if ledger.beats(solution.bound):
+            effort = attrs.evolve(effort, seconds=ledger.clock.remaining, presolve=False)
+            solution = complementarity.solve(program, solver, effort)
+        if solution.outcome is not Outcome.INFEASIBLE or ledger.best is not None:
+            ledger.raise_bound(solution.bound)
+        if solution.found and not ledger.converged:
+            self.examine(solution.values)
+        ledger.end_iteration(int(program.integer.sum()))
+        return solution
+
+    def find_start(self) -> None:
+        """A first bound from the LP relaxation and, for a KKT market, a first answer.
+
+        A solver finds few feasible points among KKT conditions. So sales are chosen without them,
+        and then the other sellers' binding sides are held as they are at those sales.
+        """
+        program, solver, clock = self.master.program, self.workers.solver, self.ledger.clock
+        relaxed = solver.solve(program.relaxed(), Effort(seconds=clock.remaining))
+        if not relaxed.found:
+            return
+        self.ledger.raise_bound(relaxed.bound)
+        if self.leader.conditions:
+            integer = program.integer.copy()
+            integer[program.pairs[:, 0]] = False
+            rough = Effort(seconds=clock.remaining, gap=_START_GAP * abs(relaxed.bound))
+            free = solver.solve(attrs.evolve(program, integer=integer), rough)
+            if free.found:
+                held = program.fixed(*self.leader.switches_at(free.values, solver))
+                start = solver.solve(held, attrs.evolve(rough, seconds=clock.remaining))
+                if start.found:
+                    self.examine(start.values)
+
+    def examine(self, values: Floats) -> None:
+        """Put a solution of the master to the followers."""
+        settled = self.master.settle(values)
+        point = values if settled is None else settled
+        replies = self.replies_to(point)
+        for index, (follower, answer) in enumerate(
+            zip(self.master.followers, replies, strict=True)
+        ):
+            assumed = self.master.assumed_cost(index, point)
+            if answer is None or answer.leader_cost > assumed + _DISAPPOINTING:
+                self.surprises.append(
+                    Surprise(follower=index, inputs=point[follower.links], reply=answer)
+                )
+        if settled is not None:
+            self.offer(settled, replies)
+
+    def offer(self, values: Floats, replies: list[Reply | None]) -> None:
+        """Enter exactly feasible decisions in the ledger, if every follower has a reply."""
+        true = tuple(answer for answer in replies if answer is not None)
+        if len(true) == len(replies):
+            decisions = values[: self.leader.program.columns]
+            objective = self.leader.program.objective(decisions) + sum(r.leader_cost for r in true)
+            self.ledger.offer(Answer(values=decisions, replies=true, objective=objective))
+
+    def replies_to(self, values: Floats) -> list[Reply | None]:
+        followers = self.master.followers
+        keys = [(n, (values[f.links].round(11) + 0.0).tobytes()) for n, f in enumerate(followers)]
+        new = [key for key in keys if key not in self._replies]
+        tasks = [(followers[index], values[followers[index].links]) for index, _ in new]
+        # The first answer is worth finishing after the time limit; later ones are not.
+        found = self.workers.map(reply, tasks, timed=self.ledger.best is not None)
+        self._replies.update(zip(new, found, strict=True))
+        return [self._replies[key] for key in keys]
+
+    def on_incumbent(self, values: Floats) -> None:
+        if self.master.program.objective(values) < self.ledger.objective:
+            self.examine(values)
+
+    def should_stop(self, bound: float) -> bool:
+        if math.isfinite(bound) and not self.ledger.beats(bound):
+            self.ledger.raise_bound(bound)
+        return self.ledger.finished
