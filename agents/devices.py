@@ -34,7 +34,7 @@ class TapChanger:
 
     def ratios(self) -> Floats:
         steps = math.floor((self.max - self.min) / self.step + 1e-9)
-        return np.round(self.min + self.step * np.arange(steps + 1), 12)
+        return (self.min + self.step * np.arange(steps + 1.0)).round(12).astype(float)
 
 
 @attrs.frozen(kw_only=True)

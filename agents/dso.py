@@ -55,7 +55,8 @@ class FeederVariables:
     @property
     def positions(self) -> list[gp.LinExpr]:
         """For each ratio, 1 if it is chosen. Branching on `raised` halves the range of ratios."""
-        return [gp.LinExpr() + at - past for at, past in pairwise([1.0, *self.raised, 0.0])]
+        reached = [gp.LinExpr(1.0), *map(gp.LinExpr, self.raised), gp.LinExpr(0.0)]
+        return [at - past for at, past in pairwise(reached)]
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -125,7 +126,7 @@ class DSO(Agent):
 
     def limit_currents(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
         limits = self.current_limits_mva(check)
-        for branch in np.flatnonzero(np.isfinite(limits)):
+        for branch in np.flatnonzero(np.isfinite(limits)).tolist():
             sides = self._scaled(self.flow.current.along(branch, _OCTAGON), feeder, check)
             for side, current in enumerate(sides):
                 name = f"current[{self._branch_names[branch]},{side}]"
@@ -226,6 +227,7 @@ class DSO(Agent):
                 q_mvar=sketch.positions(feeder.q_mvar),
                 bank_steps=sketch.positions(feeder.bank_steps),
                 raised=sketch.positions(feeder.raised),
+                tap=sketch.positions([feeder.tap]),
             )
 
     def _scaled(self, phasors: Response, feeder: FeederVariables, check: Check) -> list[gp.LinExpr]:

@@ -8,11 +8,15 @@ import numpy as np
 
 from derbid.agents.schedule import Controls, Schedule, SecurityCheck
 from derbid.agents.unit import Unit
+from derbid.algorithms.audit import ReplyAudit, audit_reply
 from derbid.algorithms.fragment import Follower
+from derbid.algorithms.pool import Workers
 from derbid.algorithms.program import Floats, Indices
 from derbid.algorithms.replies import Reply, reply
 from derbid.algorithms.solver import Solver
 from derbid.market import Day, Scenario
+
+_SAME_RATIO = 1e-6
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -64,6 +68,7 @@ class CheckFragment:
     q_mvar: Indices
     bank_steps: Indices
     raised: Indices
+    tap: Indices
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -83,6 +88,23 @@ class Inspection:
         return self.answer(
             [reply(f.follower, f.check.pick(schedule.p_mw), solver) for f in self.fragments]
         )
+
+    def audit(self, schedule: Schedule, controls: Controls, workers: Workers) -> list[ReplyAudit]:
+        """Solve each check again, to see whether these controls are the DSO's answer."""
+        steps = np.reshape(
+            [controls.bank_steps[bank] for bank in self.banks], (-1, *controls.tap.shape)
+        )
+        raised = self.ratios[1:, None, None] <= controls.tap + _SAME_RATIO
+        claim = np.concatenate([schedule.p_mw, controls.q_mvar, steps, raised, [controls.tap]])
+        tasks = [
+            (
+                f.follower,
+                np.r_[f.follower.inputs, f.q_mvar, f.bank_steps, f.raised, f.tap],
+                f.check.pick(claim),
+            )
+            for f in self.fragments
+        ]
+        return workers.map(audit_reply, tasks, timed=False)
 
     def answer(self, replies: Sequence[Reply | None]) -> SecurityCheck:
         """The followers' replies, in the DSO's terms. None stands for an insecure check."""

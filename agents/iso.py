@@ -1,6 +1,7 @@
 """The independent system operator, who clears energy and reserve together: (8)-(9)."""
 
 from collections.abc import Iterator, Mapping
+from typing import cast
 
 import attrs
 import gurobipy as gp
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from derbid.agents.agent import Agent, repeated_names, unknown_bus
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
+from derbid.algorithms.assembly import diagonal
 from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.market import Market
 from derbid.algorithms.program import Indices
@@ -127,7 +129,7 @@ class ISO(Agent):
         swing = np.full((len(self.network.buses), 1), np.inf)
         swing[flow.references] = 0.0
         angle = model.addMVar((len(swing), day.periods), -swing, swing, name="angle")
-        drop = _each_period(sp.diags_array(flow.reactance_pu), market.flow_mw)
+        drop = _each_period(diagonal(flow.reactance_pu), market.flow_mw)
         shift = np.repeat(flow.shift, day.periods)
         model.addConstr(drop == _each_period(flow.incidence, angle) - shift, name="dc_flow")
 
@@ -137,8 +139,8 @@ class ISO(Agent):
         sale = gp.vstack([award.flexible_mw, market.bids.inflexible_mw, award.curtailed_mw])
         supply = (
             _each_period(network.placement(offer.bus for offer in self.offers), market.energy_mw)
-            + _each_period(network.placement([self.connects_at]) @ np.array([[1, 1, -1]]), sale)
-            - _each_period(network.incidence().T, market.flow_mw)
+            + _each_period(network.placement([self.connects_at] * 3) @ diagonal([1, 1, -1]), sale)
+            - _each_period(sp.csr_array(network.incidence().T), market.flow_mw)
         )
         served = supply + market.shed_mw.reshape(-1) - market.spill_mw.reshape(-1)
         return model.addConstr(served == self.demand_mw(day).ravel(), name="balance")
@@ -277,7 +279,7 @@ class ISO(Agent):
         return np.array([getattr(offer, field) for offer in self.offers], dtype=float)
 
 
-def _each_period(matrix: sp.sparray | Floats, variables: gp.MVar) -> gp.MLinExpr:
+def _each_period(matrix: sp.csr_array, variables: gp.MVar) -> gp.MLinExpr:
     """`matrix @ variables`, flattened; gurobipy is slow to multiply two-dimensional variables."""
-    periods = sp.eye_array(variables.shape[1])
-    return sp.csr_matrix(sp.kron(sp.csr_array(matrix), periods)) @ variables.reshape(-1)
+    blocks = sp.kron(matrix, sp.eye_array(variables.shape[1]), format="csr")
+    return cast(gp.MLinExpr, blocks @ variables.reshape(-1))  # type: ignore[operator]

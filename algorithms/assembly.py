@@ -1,7 +1,7 @@
 """Putting a large program together from parts."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from derbid.algorithms.program import Floats, Indices, Names, Program
 
-Term = tuple[sp.sparray | Floats, Indices]
+Term: TypeAlias = tuple[sp.csr_array | Floats, Indices]
 """A block of coefficients, and the columns that it multiplies."""
 
 
@@ -134,11 +134,11 @@ class Assembly:
         )
 
 
-def diagonal(values: npt.ArrayLike, count: int | None = None) -> sp.sparray:
+def diagonal(values: npt.ArrayLike, count: int | None = None) -> sp.csr_array:
     """A diagonal block: one coefficient for each row, or the same for `count` rows."""
     entries = np.asarray(values, dtype=float) if count is None else np.full(count, values, float)
-    steps = np.arange(len(entries))
-    return sp.coo_array((entries, (steps, steps)), shape=(len(entries), len(entries)))
+    steps = np.arange(len(entries) + 1)
+    return sp.csr_array((entries, steps[:-1], steps), shape=(len(entries), len(entries)))
 
 
 def _joined(parts: Sequence[tuple[npt.NDArray[Any], ...]]) -> list[npt.NDArray[Any]]:

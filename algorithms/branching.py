@@ -3,40 +3,63 @@
 import heapq
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from derbid.algorithms.intervals import Interval
-from derbid.algorithms.program import Indices
-from derbid.algorithms.solver import INFEASIBLE, Outcome, Session, Solution
+from derbid.algorithms.program import Floats, Program
+from derbid.algorithms.solver import FINE_TOLERANCE, Outcome, Solution, Solver
 
 _WHOLE = 1e-10
 _MOST_NODES = 500
 
 
-def branch_and_bound(relaxation: Session, integers: Indices, bounds: Interval) -> Solution | None:
-    """The best point of an LP with whole `integers`, or None if that takes a real MIP solver."""
-    best, order = INFEASIBLE, itertools.count()
-    open_nodes = [(-math.inf, next(order), bounds)]
-    for _ in range(_MOST_NODES):
-        if not open_nodes or open_nodes[0][0] >= best.objective:
-            return best
-        node = heapq.heappop(open_nodes)[2]
-        relaxation.set_bounds(integers, *node)
-        solution = relaxation.solve()
-        if solution.outcome is Outcome.UNBOUNDED:
-            return None
-        if solution.objective >= best.objective:
-            continue
-        values = solution.values[integers].clip(*node)
-        fractional = np.flatnonzero(abs(values - values.round()) > _WHOLE)
-        if not len(fractional):
-            best = solution
-            continue
-        # The middle one, so that a run of ordered binaries is halved.
-        split = fractional[len(fractional) // 2]
-        lower, upper = node.lower.copy(), node.upper.copy()
-        lower[split], upper[split] = math.ceil(values[split]), math.floor(values[split])
-        for child in (Interval(node.lower, upper), Interval(lower, node.upper)):
-            heapq.heappush(open_nodes, (solution.objective, next(order), child))
+def best_settings(program: Program, within: float, solver: Solver) -> list[Solution] | None:
+    """The optimum for each setting of the integers that comes `within` the best, best first.
+
+    With `within` zero, only one. None if the search is long enough to need a real MIP solver.
+    """
+    integers, order = np.flatnonzero(program.integer), itertools.count()
+    root = Interval(np.ceil(program.lower[integers]), np.floor(program.upper[integers]))
+    open_nodes: list[tuple[float, int, Interval, Solution | None]] = [(-math.inf, 0, root, None)]
+    found: list[Solution] = []
+    with solver.load(program.relaxed(), FINE_TOLERANCE) as relaxation:
+        for _ in range(_MOST_NODES):
+            if not open_nodes or (found and open_nodes[0][0] >= found[0].objective + within):
+                return found
+            _, _, node, solution = heapq.heappop(open_nodes)
+            if solution is None:
+                relaxation.set_bounds(integers, *node)
+                solution = relaxation.solve()
+                if solution.outcome is Outcome.UNBOUNDED:
+                    return None
+                if solution.found:
+                    heapq.heappush(open_nodes, (solution.objective, -next(order), node, solution))
+                continue
+            values = solution.values[integers].clip(*node)
+            fractional = np.flatnonzero(abs(values - values.round()) > _WHOLE)
+            if len(fractional):
+                # The middle one, so that a run of ordered binaries is halved.
+                children = _either_side(node, fractional[len(fractional) // 2], values)
+            else:
+                found.append(solution)
+                children = _all_but(node, values.round())
+            for child in children:
+                heapq.heappush(open_nodes, (solution.objective, -next(order), child, None))
     return None
+
+
+def _either_side(node: Interval, index: int, values: Floats) -> Iterator[Interval]:
+    """What is left of a node when one integer may not take its present value."""
+    lower, upper = node.lower.copy(), node.upper.copy()
+    lower[index], upper[index] = math.floor(values[index]) + 1, math.ceil(values[index]) - 1
+    for child in (Interval(node.lower, upper), Interval(lower, node.upper)):
+        if child.lower[index] <= child.upper[index]:
+            yield child
+
+
+def _all_but(node: Interval, setting: Floats) -> Iterator[Interval]:
+    for index in range(len(setting)):
+        yield from _either_side(node, index, setting)
+        node = Interval(*(np.r_[setting[: index + 1], bound[index + 1 :]] for bound in node))

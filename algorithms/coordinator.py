@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from enum import StrEnum
 from typing import Literal
 
-
 from derbid.algorithms.clock import OutOfTimeError
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.leader import Leader
-from derbid.algorithms.ledger import Ledger
+from derbid.algorithms.ledger import Answer, Ledger
 from derbid.algorithms.master import Master
 from derbid.algorithms.pool import Workers
 from derbid.algorithms.rbrd import Decomposition
@@ -30,14 +29,25 @@ class Status(StrEnum):
 
 
 def coordinate(
-    leader: Leader, followers: Sequence[Follower], method: Method, ledger: Ledger, workers: Workers
+    leader: Leader,
+    followers: Sequence[Follower],
+    method: Method,
+    ledger: Ledger,
+    workers: Workers,
+    start: Answer | None = None,
 ) -> Status:
-    """Search for the leader's best decisions. They are left in the ledger, with their bound."""
-    ledger.notes.extend(leader.notes)
+    """Search for the leader's best decisions. They are left in the ledger, with their bound.
+
+    `start` is an answer for the same leader, from followers whose numbers may have changed since.
+    """
+    for note in leader.notes:
+        ledger.note(note)
     outcome = Outcome.STOPPED
     try:
         ledger.enter("relaxation")
         search = Search(leader, Master(leader.program, followers, workers.solver), ledger, workers)
+        if start is not None:
+            search.repair(start)
         search.find_start()
         outcome = Decomposition(search, accelerate=method != "rbrd").run()
     except OutOfTimeError:

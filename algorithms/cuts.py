@@ -65,7 +65,7 @@ def make_cut(
     elasticity = Elasticity(program, count, at_inputs.require_optimal(follower.name).values)
     if whole[elasticity.rows].all() and math.isfinite(builder.span):
         highest = highest_optimum(
-            program, elasticity.rows, builder.span * whole, elasticity.fallback
+            program, elasticity.rows, np.full(len(whole), builder.span), elasticity.fallback
         )
         return builder.penalised(program, elasticity.rows, highest + program.offset)
     sizes = np.array([abs(problem.matrix[[row]].data).max() for row in origin])

@@ -53,13 +53,14 @@ def with_slack(program: Program, rows: Mask, penalties: Floats) -> tuple[Program
     """The program with a penalised column for each side of `rows`, and the row of each."""
     assembly, origins = Assembly.starting_from(program), []
     reach = Interval(program.lower, program.upper).image(program.matrix)
+    one_sided = np.isinf([program.row_lower, program.row_upper]).any(axis=0)
     for sign, side, never_clear, word in (
         (1, program.row_lower, reach.upper <= program.row_lower, "under"),
         (-1, program.row_upper, reach.lower >= program.row_upper, "over"),
     ):
         sided = np.flatnonzero(rows & np.isfinite(side))
         # Where the row alone keeps the slack from being negative, a bound would cost a binary.
-        least = np.where(never_clear[sided], -np.inf, 0.0)
+        least = np.where((never_clear & one_sided)[sided], -np.inf, 0.0)
         slacks = assembly.add_columns(program.row_names[sided] + f".{word}", lower=least)
         assembly.extend_rows(sided, (diagonal(sign, len(sided)), slacks))
         assembly.add_cost(slacks, penalties[sided])

@@ -103,7 +103,10 @@ def _envelope(prices: Floats, intercepts: Floats, box: Interval) -> tuple[Floats
 
 
 def _unvisited(vertices: Floats, visited: Floats) -> Floats:
-    seen = (abs(vertices[:, None] - visited[None]) < _SAME_POINT).all(axis=2).any(axis=1)
+    seen = (
+        np.abs(vertices[:, None] - visited[None]).max(axis=2).min(axis=1, initial=np.inf)
+        < _SAME_POINT
+    )
     return np.asarray(vertices[~seen])
 
 

@@ -87,17 +87,21 @@ class _GurobiSession(Session):
             ]
         )
         matrix = sp.csr_matrix(program.matrix[self._source])
-        self._rows = model.addMConstr(matrix, self._x, self._senses, self._sides())
+        self._rows = model.addMConstr(matrix, self._x, self._senses, self._sides())  # type: ignore[call-overload]
 
     def set_bounds(self, columns: Indices, lower: Floats, upper: Floats) -> None:
-        self._x[columns].LB, self._x[columns].UB = lower, upper
+        if not len(columns):
+            return
+        chosen = self._x[columns.tolist()]
+        chosen.setAttr("LB", lower)
+        chosen.setAttr("UB", upper)
 
     def set_row_bounds(self, rows: Indices, lower: Floats, upper: Floats) -> None:
         self._row_bounds[:, rows] = lower, upper
         self._rows.RHS = self._sides()
 
     def set_cost(self, cost: Floats) -> None:
-        self._x.Obj = cost
+        self._x.setAttr("Obj", cost)
 
     def close(self) -> None:
         self._model.close()
@@ -110,7 +114,7 @@ class _GurobiSession(Session):
         model.Params.Cutoff = effort.cutoff if self._is_mip else math.inf
         model.Params.Presolve = -1 if effort.presolve else 0
         if effort.start is not None and self._is_mip:
-            self._x.Start = effort.start
+            self._x.setAttr("Start", effort.start)
         self._optimise(effort.watcher)
         if model.Status in (GRB.INF_OR_UNBD, GRB.UNBOUNDED):
             return self._unbounded_if_feasible()
@@ -122,10 +126,10 @@ class _GurobiSession(Session):
 
     def _sides(self) -> Floats:
         lower, upper = self._row_bounds[:, self._source]
-        return np.where(self._senses == "<", upper, lower)
+        return np.asarray(np.where(self._senses == "<", upper, lower), dtype=float)
 
     def _unbounded_if_feasible(self) -> Solution:
-        cost = self._x.Obj
+        cost = np.array(self._x.Obj)
         self.set_cost(np.zeros_like(cost))
         self._optimise(None)
         verdicts = {GRB.OPTIMAL: UNBOUNDED, GRB.INFEASIBLE: INFEASIBLE}
@@ -167,11 +171,11 @@ class _GurobiSession(Session):
                 return Solution(outcome)
             duals = np.zeros(self._row_bounds.shape[1])
             np.add.at(duals, self._source, self._rows.Pi)
-            return Solution(outcome, model.ObjVal, model.ObjVal, self._x.X, duals)
+            return Solution(outcome, model.ObjVal, model.ObjVal, np.array(self._x.X), duals)
         bound = _infinite_if_huge(model.ObjBound)
         if not model.SolCount:
             return Solution(outcome, bound=bound)
-        return Solution(outcome, model.ObjVal, bound, self._x.X)
+        return Solution(outcome, model.ObjVal, bound, np.array(self._x.X))
 
     def _explain(self, error: gp.GurobiError) -> str:
         if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:

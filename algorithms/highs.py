@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import highspy
 import numpy as np
@@ -24,10 +25,12 @@ from derbid.algorithms.solver import (
     solver_threads,
 )
 
-_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+# The dual simplex method can end undecided on an LP that is only just infeasible.
+_OTHER_WAYS = (("simplex_scale_strategy", 0), ("simplex_strategy", 4), ("solver", "ipm"))
 _STOPPED = (HighsModelStatus.kTimeLimit, HighsModelStatus.kInterrupt)
 _ANSWERED = (HighsModelStatus.kOptimal, *_STOPPED)
 _UNBOUNDED = (HighsModelStatus.kUnbounded, HighsModelStatus.kUnboundedOrInfeasible)
+_DECIDED = (*_ANSWERED, *_UNBOUNDED, HighsModelStatus.kInfeasible)
 
 
 class Highs(Solver):
@@ -37,31 +40,46 @@ class Highs(Solver):
         return _HighsSession(program, tolerance)
 
 
+def write_with_highs(program: Program, rows: list[str], columns: list[str], path: Path) -> None:
+    highs = _loaded(program)
+    for index, name in enumerate(rows):
+        highs.passRowName(index, name)
+    for index, name in enumerate(columns):
+        highs.passColName(index, name)
+    if highs.writeModel(str(path)) == HighsStatus.kError:
+        raise OSError(f"HiGHS could not write {path}")
+
+
+def _loaded(program: Program) -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("small_matrix_value", 1e-12)
+    matrix = program.matrix
+    status = highs.passModel(
+        program.columns, program.rows, matrix.nnz,
+        int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), program.offset,
+        program.cost, program.lower, program.upper, program.row_lower, program.row_upper,
+        matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data,
+        program.integer.astype(np.int32),
+    )  # fmt: skip
+    if status == HighsStatus.kError:
+        raise SolverError("HiGHS refused a model; look for numbers of extreme size.")
+    return highs
+
+
 class _HighsSession(Session):
     def __init__(self, program: Program, tolerance: float) -> None:
-        self._highs = highs = highspy.Highs()
+        self._highs = highs = _loaded(program)
         self._cost = program.cost
         self._is_mip = bool(program.integer.any())
         self._has_basis = False
         self._columns = np.arange(program.columns, dtype=np.int32)
-        highs.setOptionValue("output_flag", False)
         highs.setOptionValue("threads", solver_threads())
         highs.setOptionValue("primal_feasibility_tolerance", tolerance)
         highs.setOptionValue("dual_feasibility_tolerance", tolerance)
         highs.setOptionValue("mip_feasibility_tolerance", tolerance)
-        highs.setOptionValue("small_matrix_value", 1e-12)
         highs.setOptionValue("mip_rel_gap", 0.0)
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
-        matrix = program.matrix
-        status = highs.passModel(
-            program.columns, program.rows, matrix.nnz,
-            int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), program.offset,
-            program.cost, program.lower, program.upper, program.row_lower, program.row_upper,
-            matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data,
-            program.integer.astype(np.int32),
-        )  # fmt: skip
-        if status == HighsStatus.kError:
-            raise SolverError("HiGHS refused a model; look for numbers of extreme size.")
 
     def set_bounds(self, columns: Indices, lower: Floats, upper: Floats) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
@@ -84,11 +102,15 @@ class _HighsSession(Session):
         if status not in _ANSWERED and not (warm and status == HighsModelStatus.kInfeasible):
             self._highs.clearSolver()
             status = self._run(effort, deadline, presolve=False)
-        if status not in (*_ANSWERED, *_UNBOUNDED, HighsModelStatus.kInfeasible):
-            self._highs.clearSolver()
-            self._highs.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX)
-            status = self._run(effort, deadline, presolve=False)
-            self._highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX)
+        for option, value in _OTHER_WAYS:
+            if status not in _DECIDED:
+                _, usual = self._highs.getOptionValue(option)
+                self._highs.clearSolver()
+                self._highs.setOptionValue(option, value)
+                status = self._run(effort, deadline, presolve=False)
+                self._highs.setOptionValue(option, usual)
+        if status not in _DECIDED:
+            status = self._run(effort, deadline, presolve=True)
         self._has_basis = not self._is_mip
         if status in _ANSWERED:
             return self._solution(Outcome.STOPPED if status in _STOPPED else Outcome.OPTIMAL)

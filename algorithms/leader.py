@@ -83,7 +83,7 @@ def absorb_market(own: Program, market: Market, method: MarketMethod, workers: W
         terms = [pricing.prices, (diagonal(-1, len(block.prices)), prices[block.prices])]
         assembly.add_rows("price." + price_names[block.prices], terms, 0.0, 0.0)
         revenue, columns = pricing.revenue
-        assembly.add_cost(columns, -market.revenue_weight * np.asarray(revenue))
+        assembly.add_cost(columns, -market.revenue_weight * revenue)
 
     notes = []
     if conditions and method != "kkt":

@@ -51,9 +51,9 @@ class Market:
 
     def blocks(self) -> Iterator["Block"]:
         """The parts of the market that clear apart from one another."""
-        program, per_input = self.fragment.program, self.fragment.cost_per_input.copy()
-        per_input.resize((program.columns, program.columns))
-        for rows, columns in program.blocks(ties=per_input):
+        program, per_input = self.fragment.program, self.fragment.cost_per_input
+        ties = per_input @ sp.eye_array(per_input.shape[1], program.columns, format="csr")
+        for rows, columns in program.blocks(sp.csr_array(ties)):
             awarded = np.isin(self.award, columns)
             priced = np.flatnonzero(np.isin(self.price_rows, rows))
             part = attrs.evolve(

@@ -11,7 +11,6 @@ from derbid.algorithms.complementarity import with_choices_fixed
 from derbid.algorithms.cuts import Cut
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.intervals import Interval, extremes, implied_bounds
-from derbid.algorithms.kkt import add_optimality
 from derbid.algorithms.program import Floats, Indices, Program
 from derbid.algorithms.replies import TOLERANCE_USED
 from derbid.algorithms.solver import FINE_TOLERANCE, Solver

@@ -103,7 +103,9 @@ class Program:
 
         `ties` is a square matrix whose entries keep further pairs of columns together.
         """
-        graph = sp.block_array([[sp.csr_array((self.rows, self.rows)), self.matrix], [None, ties]])
+        graph = sp.hstack(
+            [sp.csr_array((self.rows + self.columns, self.rows)), sp.vstack([self.matrix, ties])]
+        )
         _, labels = connected_components(graph, directed=False)
         order = np.argsort(labels, kind="stable")
         parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

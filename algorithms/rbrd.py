@@ -20,7 +20,7 @@ class Decomposition:
         self._cut: set[tuple[int, bytes]] = set()
 
     def run(self) -> Outcome:
-        """Go on until the ledger is finished or no cut is new. Returns the last master's outcome."""
+        """Go on until the ledger is finished or no cut is new; give the last master's outcome."""
         search, ledger = self._search, self._search.ledger
         while True:
             ledger.enter(f"master {len(ledger.iterations) + 1}")

@@ -19,11 +19,11 @@ class Pricing:
 
     Attributes:
         prices: A row for each of the market's price rows.
-        revenue: One row: the sum of price times sale.
+        revenue: The sum of price times sale.
     """
 
     prices: Term
-    revenue: Term
+    revenue: tuple[Floats, Indices]
 
 
 def choose_region(assembly: Assembly, market: Market, regions: PriceRegions, name: str) -> Pricing:
@@ -65,7 +65,7 @@ class MarginalOffers:
         """The offers, if the leader is free to make them at every region's prices."""
         fragment, award = market.fragment, market.award
         per_input = sp.csr_array(fragment.cost_per_input[award])
-        priced, inputs = np.diff(per_input.indptr) > 0, per_input.indices
+        priced, inputs = np.diff(per_input.indptr) > 0, per_input.indices.astype(np.intp)
         one_offer_each = priced.sum() == len(inputs) == len(set(inputs))
         offers = fragment.links[inputs]
         constrained = leader.rows_with(offers).any() or fragment.program.rows_with(inputs).any()
@@ -88,7 +88,10 @@ class MarginalOffers:
     def impose(self, assembly: Assembly, pricing: Pricing, name: str) -> None:
         block, columns = pricing.prices
         count, idle = len(self.offers), len(self.idle)
-        terms: list[Term] = [(self.per_price @ block, columns), (diagonal(-1, count), self.offers)]
+        terms: list[Term] = [
+            (sp.csr_array(self.per_price) @ sp.csr_array(block), columns),
+            (diagonal(-1, count), self.offers),
+        ]
         assembly.add_rows(numbered(f"{name}.offer", count), terms, self.fixed_cost, self.fixed_cost)
         assembly.add_rows(numbered(f"{name}.idle", idle), [(diagonal(1, idle), self.idle)], 0, 0)
 
@@ -122,8 +125,8 @@ def condensed(market: Market, regions: PriceRegions) -> Market:
     price_rows = assembly.add_rows(fragment.program.row_names[market.price_rows], terms, 0.0, 0.0)
     terms = [(np.ones((count, 1)), cost), (-regions.prices, relief)]
     assembly.add_rows(numbered("plane", count), terms, lower=regions.intercepts)
-    per_input = sp.csr_array(fragment.cost_per_input[market.trade])
-    per_input.resize((assembly.columns, len(fragment.links)))
+    padding = sp.eye_array(assembly.columns, len(trade), format="csr")
+    per_input = sp.csr_array(padding @ fragment.cost_per_input[market.trade])
     return attrs.evolve(
         market,
         fragment=Fragment(

@@ -3,18 +3,18 @@
 import math
 
 import attrs
-import numpy as np
 
 from derbid.algorithms.assembly import Assembly
-from derbid.algorithms.branching import branch_and_bound
+from derbid.algorithms.branching import best_settings
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.intervals import Interval
 from derbid.algorithms.program import Floats, Program
-from derbid.algorithms.solver import FINE_TOLERANCE, Outcome, Solution, Solver
+from derbid.algorithms.solver import FINE_TOLERANCE, INFEASIBLE, Effort, Outcome, Solution, Solver
 
 TOLERANCE_USED = 0.9
 """The share of its tolerance that a reply may use, so that a check with the whole accepts it."""
+
+_NO_PRESOLVE = Effort(presolve=False)  # one row has hardly more room than presolve's tolerances
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -35,18 +35,30 @@ class Reply:
 
 def reply(follower: Follower, inputs: Floats, solver: Solver) -> Reply | None:
     """The follower's reply, or None if its problem is infeasible."""
-    best = _minimise(follower.problem().fixed(follower.inputs, inputs), solver)
+    problem, setting = follower.problem().fixed(follower.inputs, inputs), follower.setting
+    tolerance = TOLERANCE_USED * follower.tolerance
+    tied = best_settings(problem, tolerance, solver)
+    best = (
+        solver.solve(problem, tolerance=FINE_TOLERANCE) if tied is None else [*tied, INFEASIBLE][0]
+    )
     if best.outcome is Outcome.INFEASIBLE:
         return None
     if best.outcome is Outcome.UNBOUNDED:
         raise UnsupportedModelError(f"The objective of {follower.name} has no lower limit.")
+
     program = follower.program.fixed(follower.inputs, inputs)
     assembly = Assembly()
     columns = assembly.include(program)
     assembly.add_cost(columns, follower.leader_cost)
-    most = best.objective - program.offset + TOLERANCE_USED * follower.tolerance
+    most = best.objective - program.offset + tolerance
     assembly.add_rows(["optimal"], [(program.cost, columns)], upper=most)
-    cheapest = _minimise(assembly.program(), solver)
+    choices = [optimal := assembly.program()]
+    if tied is not None:
+        choices = [optimal.fixed(setting, each.values[setting].round()) for each in tied]
+    solutions = [solver.solve(choice, _NO_PRESOLVE, FINE_TOLERANCE) for choice in choices]
+    if any(solution.outcome is Outcome.UNBOUNDED for solution in solutions):
+        raise UnsupportedModelError(f"The leader gains without limit from ties in {follower.name}.")
+    cheapest = min(solutions, key=lambda solution: solution.objective)
     return Reply(
         values=cheapest.values,
         objective=program.objective(cheapest.values) if cheapest.found else math.inf,
@@ -55,9 +67,11 @@ def reply(follower: Follower, inputs: Floats, solver: Solver) -> Reply | None:
     )
 
 
-def _minimise(program: Program, solver: Solver) -> Solution:
-    integers = np.flatnonzero(program.integer)
-    bounds = Interval(np.ceil(program.lower[integers]), np.floor(program.upper[integers]))
-    with solver.load(program.relaxed(), FINE_TOLERANCE) as relaxation:
-        solution = branch_and_bound(relaxation, integers, bounds)
-    return solution or solver.solve(program, tolerance=FINE_TOLERANCE)
+def minimise(program: Program, solver: Solver) -> Solution:
+    """Solve a follower's program, or one as small, to the fine tolerance."""
+    found = best_settings(program, 0.0, solver)
+    return (
+        solver.solve(program, tolerance=FINE_TOLERANCE)
+        if found is None
+        else [*found, INFEASIBLE][0]
+    )

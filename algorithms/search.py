@@ -3,7 +3,6 @@
 import math
 
 import attrs
-import numpy as np
 
 from derbid.algorithms import complementarity
 from derbid.algorithms.leader import Leader
@@ -17,6 +16,7 @@ from derbid.algorithms.solver import Effort, Outcome, Solution
 _DISAPPOINTING = 1e-8
 _GAP_SHARE = 0.1  # of the target gap, left to the master itself
 _START_GAP = 0.01
+_REPAIR_GAP = 0.001
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -84,6 +84,16 @@ class Search:
                 start = solver.solve(held, attrs.evolve(rough, seconds=clock.remaining))
                 if start.found:
                     self.examine(start.values)
+
+    def repair(self, earlier: Answer) -> None:
+        """Look for an answer with the leader's whole-number choices as in an earlier one."""
+        choices = np.flatnonzero(self.leader.program.integer)
+        held = self.master.program.fixed(choices, earlier.values[choices].round())
+        effort = Effort(
+            seconds=self.ledger.clock.remaining, gap=_REPAIR_GAP * abs(earlier.objective)
+        )
+        if (found := complementarity.solve(held, self.workers.solver, effort)).found:
+            self.examine(found.values)
 
     def examine(self, values: Floats) -> None:
         """Put a solution of the master to the followers."""

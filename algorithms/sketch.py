@@ -45,7 +45,9 @@ class Sketch:
     def cost(self) -> Floats:
         """The linear coefficients of the objective as it stands, as a cost to minimise."""
         self.model.update()
-        return np.array(self.model.getAttr("Obj"), dtype=float) * self.model.ModelSense
+        return np.asarray(
+            np.multiply(self.model.getAttr("Obj"), self.model.ModelSense), dtype=float
+        )
 
     def read(self) -> Fragment:
         model, cost = self.model, self.cost()

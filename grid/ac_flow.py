@@ -30,16 +30,32 @@ class AcFlow:
 def solve_ac_flow(feeder: Feeder, tap: float, injection_mva: Complexes) -> AcFlow:
     """The flow with the slack bus at `tap` p.u., for net injections by bus in MW + j Mvar."""
     network = feeder.network
-    voltages = _newton(feeder, tap * feeder.no_load_voltages(), injection_mva / network.base_mva)
-    sent, received = feeder.sending @ voltages, feeder.receiving @ voltages
+    injection_pu = injection_mva / network.base_mva
+    voltages = _fixed_point(feeder, tap, injection_pu)
+    if voltages is None:
+        voltages = _newton(feeder, tap * feeder.no_load_voltages(), injection_pu)
+    sent, received = (np.asarray(end @ voltages) for end in (feeder.sending, feeder.receiving))
     starts, ends = (network.positions(network.branches[end]) for end in ("from_bus", "to_bus"))
     absorbed = voltages[starts] * sent.conj() + voltages[ends] * received.conj()
     return AcFlow(
         converged=bool(np.isfinite(voltages).all()),
-        voltages_pu=abs(voltages),
-        currents_mva=np.maximum(abs(sent), abs(received)) * network.base_mva,
+        voltages_pu=np.abs(voltages),
+        currents_mva=np.maximum(np.abs(sent), np.abs(received)) * network.base_mva,
         losses_mw=float(absorbed.real.sum() * network.base_mva),
     )
+
+
+def _fixed_point(feeder: Feeder, tap: float, injection_pu: Complexes) -> Complexes | None:
+    """Far cheaper than Newton's method, but slow to converge near voltage collapse."""
+    others, factors = feeder.others, feeder.factorise()
+    voltages = tap * feeder.no_load_voltages()
+    no_load = voltages[others]
+    for _ in range(_MAX_ITERATIONS):
+        before = voltages[others]
+        voltages[others] = no_load + factors.solve((injection_pu[others] / before).conj())
+        if np.abs(voltages[others] - before).max(initial=0.0) < _STEP_TOLERANCE:
+            return voltages
+    return None
 
 
 def _newton(feeder: Feeder, start: Complexes, injection_pu: Complexes) -> Complexes:

@@ -41,7 +41,7 @@ class DcFlow:
 
     def flows(self, injection_mw: Floats) -> Floats:
         """Branch flows in MW. Each island's reference bus takes up the imbalance."""
-        known = np.concatenate([injection_mw[self._other_buses], -self.shift])
+        known = np.concatenate([self.shift, injection_mw[self._other_buses]])
         return np.asarray(self._factors.solve(known)[: len(self.shift)], dtype=float)
 
     def ptdf(self, branches: Indices | None = None) -> Floats:
@@ -53,8 +53,8 @@ class DcFlow:
         picks = np.zeros((self._factors.shape[0], len(rows)))
         picks[rows, np.arange(len(rows))] = 1.0
         factors = np.zeros((len(rows), self.incidence.shape[1]))
-        solved = self._factors.solve(picks, trans="T")
-        factors[:, self._other_buses] = solved[: len(self._other_buses)].T
+        solved = self._factors.solve(picks)  # the system is symmetric
+        factors[:, self._other_buses] = solved[len(self.shift) :].T
         return factors
 
     @cached_property
@@ -64,5 +64,6 @@ class DcFlow:
     @cached_property
     def _factors(self) -> "SuperLU[np.float64]":
         incidence = self.incidence[:, self._other_buses]
-        blocks = [[incidence.T, None], [sp.diags_array(self.reactance_pu), -incidence]]
-        return splu(sp.csc_array(sp.block_array(blocks)))
+        drops = sp.hstack([sp.diags_array(-self.reactance_pu), incidence])
+        balances = sp.hstack([incidence.T, sp.csr_array((incidence.shape[1],) * 2)])
+        return splu(sp.csc_array(sp.vstack([drops, balances])))

@@ -52,8 +52,8 @@ class LinearFlow:
         return cls(
             voltage=Response(bus_frame * no_load, bus_frame[:, None] * per_unit / network.base_mva),
             current=Response(
-                _denoise(branch_frame * (feeder.series @ no_load)) * network.base_mva,
-                _denoise(branch_frame[:, None] * (feeder.series @ per_unit)),
+                _denoise(branch_frame * np.asarray(feeder.series @ no_load)) * network.base_mva,
+                _denoise(branch_frame[:, None] * np.asarray(feeder.series @ per_unit)),
             ),
         )
 
@@ -75,7 +75,7 @@ def _undo_phase_shifts(feeder: Feeder) -> Complexes:
         buses=network.buses.assign(shunt_mw=0.0, shunt_mvar=0.0),
         branches=network.branches.assign(charging_pu=0.0),
     )
-    return np.exp(-1j * np.angle(Feeder.of(bare).no_load_voltages()))
+    return np.asarray(np.exp(-1j * np.angle(Feeder.of(bare).no_load_voltages())), dtype=complex)
 
 
 def _denoise(values: Complexes) -> Complexes:

@@ -1,0 +1,39 @@
+"""(1): where the aggregator's profit comes from, as in the paper's Table 1."""
+
+import numpy as np
+import pandas as pd
+
+from derbid.agents.schedule import Controls, Schedule
+from derbid.grid.network import Floats
+from derbid.market import Prices, Scenario
+
+
+def profit_by_unit(
+    schedule: Schedule, controls: Controls | None, prices: Prices, hourly_cost: Floats
+) -> pd.DataFrame:
+    """A row for each unit: its `kind`, and its profit from `energy`, `up` and `down` reserve, its
+    `reactive_cost`, and the `profit` that is left. Running costs are charged to energy."""
+    units, hours = schedule.units, schedule.day.period_hours
+    normal, up, down = (schedule.p_mw[:, scenario] for scenario in Scenario)
+    sells_reserve = np.array([unit.flexible for unit in units])
+    mvar = np.zeros_like(schedule.p_mw) if controls is None else abs(controls.q_mvar)
+    mvar_cost = np.array([[unit.mvar_cost(scenario) for scenario in Scenario] for unit in units])
+    table = hours * pd.DataFrame(
+        {
+            "energy": normal @ prices.energy - hourly_cost.sum(axis=1),
+            "up": sells_reserve * ((up - normal) @ prices.up),
+            "down": sells_reserve * ((normal - down) @ prices.down),
+            "reactive_cost": (mvar_cost * mvar.sum(axis=2)).sum(axis=1),
+        },
+        index=pd.Index([unit.name for unit in units], name="unit"),
+    )
+    table["profit"] = table["energy"] + table["up"] + table["down"] - table["reactive_cost"]
+    table.insert(0, "kind", [unit.kind for unit in units])
+    return table
+
+
+def profit_by_kind(by_unit: pd.DataFrame) -> pd.DataFrame:
+    """The same by kind of unit, with a last row `total`."""
+    table = by_unit.groupby("kind", sort=False).sum() + 0.0
+    table.loc["total"] = table.sum()
+    return table

@@ -1,0 +1,41 @@
+"""The `derbid` command. Results go to standard output, and all else to standard error."""
+
+from typing import Annotated
+
+import typer
+
+from derbid.simulations.cli import cases, days
+from derbid.simulations.cli.exits import with_exit_status
+from derbid.simulations.result import version
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (days.solve, days.verify, days.export, cases.new):
+    app.command()(with_exit_status(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"derbid {version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def derbid(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Day-ahead energy and reserve bids for a DER aggregator that moves prices.
+
+    Exit status: 0 a verified result, 1 a verification or solver failure, 2 bad input, 3 no secure
+    schedule exists, 4 stopped before any result.
+    """
+
+
+def main() -> None:
+    app(prog_name="derbid")

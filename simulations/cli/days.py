@@ -1,0 +1,79 @@
+"""Commands on the game for one day."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from derbid.algorithms.clock import Clock
+from derbid.simulations import verifying
+from derbid.simulations.cli import flags
+from derbid.simulations.cli.display import live_progress, show, show_result, show_verification
+from derbid.simulations.cli.exits import ExitStatus
+from derbid.simulations.cli.flags import DEFAULTS, open_case
+from derbid.simulations.export import write_model
+from derbid.simulations.folder import check_writable, default_directory
+from derbid.simulations.options import Options
+from derbid.simulations.solving import solve_day
+
+
+def solve(
+    case: flags.CaseArgument,
+    out: flags.OutFlag = None,
+    day: flags.DayFlag = None,
+    no_security: flags.NoSecurityFlag = False,
+    method: flags.MethodFlag = DEFAULTS.method,
+    market: flags.MarketFlag = DEFAULTS.market,
+    solver: flags.SolverFlag = DEFAULTS.solver,
+    gap: flags.GapFlag = DEFAULTS.gap,
+    time_limit: flags.TimeLimitFlag = DEFAULTS.time_limit,
+    workers: flags.WorkersFlag = None,
+) -> None:
+    """Find the aggregator's best bids for one day, verify them, and write the result folder.
+
+    At the time limit, or on Ctrl-C, the best result so far is verified and written.
+    """
+    options = Options(
+        security=not no_security,
+        method=method,
+        market=market,
+        solver=solver,
+        gap=gap,
+        time_limit=time_limit,
+        workers=workers,
+    )
+    clock = Clock(time_limit, already=time.thread_time())  # starting Python counts too
+    loaded = open_case(case)
+    directory = out or default_directory(loaded.name)
+    check_writable(directory)
+    with live_progress() as progress:
+        result = solve_day(loaded, loaded.day(day), options, clock, progress)
+    show_result(result)
+    show(f"Saved in {result.save(directory)}")
+
+
+def verify(
+    case: flags.CaseArgument,
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
+    solver: flags.SolverFlag = DEFAULTS.solver,
+) -> None:
+    """Check a result from its files alone: units, market, DSO and profit."""
+    found = verifying.verify(open_case(case), directory, solver=solver)
+    show_verification(found)
+    if not found.passed:
+        raise typer.Exit(ExitStatus.FAILED)
+
+
+def export(
+    case: flags.CaseArgument,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new .mps or .lp file.")],
+    day: flags.DayFlag = None,
+    market: flags.MarketFlag = "kkt",
+    first_master: Annotated[
+        bool, typer.Option("--first-master", help="Add the DSO's limits, as in (22a)-(22c).")
+    ] = False,
+) -> None:
+    """Write the aggregator and the ISO as one MILP, which minimises minus the profit."""
+    path = write_model(open_case(case), file, day=day, security=first_master, market=market)
+    show(f"Wrote {path}")

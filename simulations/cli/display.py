@@ -1,0 +1,131 @@
+"""What the command prints. Users' names are printed as they are, never read as markup."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.progress import Progress as Spinner
+from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Column, Table
+from rich.text import Text
+
+from derbid.algorithms import Status
+from derbid.simulations.checks import Verification
+from derbid.simulations.result import Result
+from derbid.simulations.solving import Progress
+
+_MOST_FAILURES_OF_A_KIND = 10
+_SECONDS_BETWEEN_LINES = 2.0
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_ENDINGS = {
+    Status.CONVERGED: "reached the gap",
+    Status.TIME_LIMIT: "stopped at the time limit",
+    Status.INTERRUPTED: "interrupted",
+    Status.STALLED: "stalled short of the gap",
+}
+
+
+def show(text: str) -> None:
+    """Print a result."""
+    _print(Console(), text)
+
+
+def say(text: str) -> None:
+    """Print a message beside the results."""
+    _print(Console(stderr=True), text)
+
+
+def show_table(table: pd.DataFrame, corner: str = "") -> None:
+    """Print a table of money, with its index as the first column."""
+    headings = (Column(Text(_printable(str(name))), justify="right") for name in table.columns)
+    grid = Table(Column(Text(_printable(corner))), *headings, box=box.SIMPLE_HEAD)
+    for label, row in table.iterrows():
+        grid.add_row(Text(_printable(str(label))), *map(_money, row))
+    # Never narrower than the numbers, which would be cut short.
+    console = Console()
+    Console(width=max(console.width, 20 * (1 + len(table.columns)))).print(grid)
+
+
+def show_result(result: Result) -> None:
+    date = "" if result.day.date is None else f" on {result.day.date}"
+    checked = "with" if result.security_check else "without"
+    show(f"{result.case}{date}, {checked} the security check")
+    show_table(result.breakdown.rename(columns=lambda c: c.replace("_", " ")), result.currency)
+    show(f"Profit  {_money(result.profit)} {result.currency}")
+    proven = "" if result.bound_proven else " (unproven)"
+    show(f"Bound   {_money(result.bound)} {result.currency}{proven}")
+    show(f"Gap     {_percent(result.gap)}, {_ENDINGS[result.status]} after {result.seconds:.1f} s")
+    dso = "the DSO's replies under the linear flow, " if result.security_check else ""
+    show(f"Result verified: unit limits, market clearing, {dso}and profit.")
+    for note in result.notes:
+        show(f"Note: {note}")
+
+
+def show_verification(found: Verification) -> None:
+    if found.passed:
+        profit = _money(found.profit_by_unit["profit"].sum())
+        show(f"Result verified: the profit is {profit}. Its bound is not checked from files.")
+        return
+    show("Verification failed.")
+    for check in dict.fromkeys(failure.check for failure in found.failures):
+        failures = [failure for failure in found.failures if failure.check == check]
+        for failure in failures[:_MOST_FAILURES_OF_A_KIND]:
+            show(str(failure))
+        if (more := len(failures) - _MOST_FAILURES_OF_A_KIND) > 0:
+            show(f"{check}: and {more} more")
+
+
+@contextmanager
+def live_progress() -> Iterator[Callable[[Progress], None]]:
+    """One line that rewrites itself on a terminal; elsewhere, a line now and then."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield _ProgressLog()
+        return
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Spinner(*columns, console=console, transient=True) as spinner:
+        task = spinner.add_task("")
+        yield lambda now: spinner.update(task, description=_progress_line(now))
+
+
+class _ProgressLog:
+    def __init__(self) -> None:
+        self._last: Progress | None = None
+
+    def __call__(self, now: Progress) -> None:
+        last = self._last
+        if (
+            last is None
+            or now.phase != last.phase
+            or now.seconds > last.seconds + _SECONDS_BETWEEN_LINES
+        ):
+            say(f"{now.seconds:6.1f} s  {_progress_line(now)}")
+            self._last = now
+
+
+def _progress_line(now: Progress) -> str:
+    figures = f"profit {_money(now.profit)}  bound {_money(now.bound)}  gap {_percent(now.gap)}"
+    return f"{now.phase:<12} {figures}"
+
+
+def _money(amount: float) -> str:
+    return f"{round(amount, 2) + 0.0:,.2f}" if math.isfinite(amount) else "-"
+
+
+def _percent(gap: float) -> str:
+    return f"{gap:.3%}" if math.isfinite(gap) else "-"
+
+
+def _printable(text: str) -> str:
+    return _CONTROL_CHARACTERS.sub(" ", text)
+
+
+def _print(console: Console, text: str) -> None:
+    encodable = (
+        _printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
+    )
+    console.print(Text(encodable), soft_wrap=True)

@@ -1,0 +1,99 @@
+"""`verify`: checking a result, in memory or from its files alone."""
+
+import math
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+
+import attrs
+import numpy as np
+
+from derbid.agents.flows import voltage_table
+from derbid.agents.game import Game
+from derbid.agents.profit import profit_by_kind
+from derbid.algorithms.backends import pick_solver
+from derbid.algorithms.ledger import relative_gap
+from derbid.algorithms.pool import Workers
+from derbid.simulations.case import Case
+from derbid.simulations.checks import (
+    LIMIT_TOLERANCE,
+    Failure,
+    Verification,
+    check_claim,
+    money_faults,
+)
+from derbid.simulations.claim import Claim
+from derbid.simulations.options import Options, SolverName
+from derbid.simulations.saved import SavedResult
+
+
+def verify(
+    case: Case, result: Claim | str | PathLike[str], *, solver: SolverName = "auto"
+) -> Verification:
+    """Check a result, or the folder that holds one, against a case.
+
+    Raises:
+        InputError: The folder cannot be read, or its rows are not those of this case.
+    """
+    if isinstance(result, Claim):
+        dso = case.dso if result.security_check else None
+        game = Game.between(case.aggregator, case.iso, dso, result.day)
+        return check_claim(game, result, Workers(pick_solver(Options(solver=solver).solver)))
+    saved = SavedResult(case, Path(result))
+    claim = saved.claim()
+    found = verify(case, claim, solver=solver)
+    faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim)]
+    if found.passed:  # impossible controls have no flow to compare with
+        faults += _voltage_faults(saved, claim)
+    failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
+    return attrs.evolve(found, failures=failures)
+
+
+def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
+    summary = saved.summary
+    profit, (bound, gap) = (
+        summary["profit"],
+        (_or_infinite(summary[key]) for key in ("bound", "gap")),
+    )
+    if not bound >= profit:
+        yield f"the bound, {bound:.4f}, is below the profit"
+    elif not math.isclose(gap, true_gap := relative_gap(-profit, -bound), abs_tol=1e-9):
+        yield f"the gap is given as {gap:.6g}, but profit and bound make it {true_gap:.6g}"
+    for kind, row in profit_by_kind(found.profit_by_unit).to_dict(orient="index").items():
+        for part, money in row.items():
+            try:
+                claimed = float(summary["breakdown"][kind][part])
+            except (KeyError, TypeError, ValueError):
+                claimed = math.nan
+            yield from money_faults(f"breakdown.{kind}.{part}", claimed, money)
+
+
+def _schedule_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
+    """The cells of schedule.csv that the claim does not carry."""
+    names = [unit.name for unit in claim.schedule.units]
+    q_mvar, stored = saved.by_check("schedule", "unit", names, ["q_mvar", "stored_mwh"], True)
+    if claim.controls is None and q_mvar.any():
+        yield "schedule.csv has reactive power, though there was no security check"
+    if not np.allclose(stored, stored[:, :1], rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True):
+        yield "stored_mwh in schedule.csv differs between scenarios"
+
+
+def _voltage_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
+    if claim.controls is None:
+        return
+    true = voltage_table(saved.case.dso, claim.schedule, claim.controls)
+    buses, columns = true["bus"].unique().tolist(), ["linear_pu", "ac_pu"]
+    for column, given in zip(
+        columns, saved.by_check("voltages", "bus", buses, columns, True), strict=True
+    ):
+        values = given.T.ravel()
+        wrong = ~np.isclose(values, true[column], rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True)
+        for row, value in zip(true[wrong].to_dict("records"), values[wrong], strict=True):
+            yield (
+                f"period {row['period']}, scenario {row['scenario']}: {column} at bus "
+                f"{row['bus']} is given as {value:.6f}, but comes to {row[column]:.6f}"
+            )
+
+
+def _or_infinite(value: float | None) -> float:
+    return math.inf if value is None else value
