@@ -49,7 +49,8 @@ def coordinate(
         if start is not None:
             search.repair(start)
         search.find_start()
-        outcome = Decomposition(search, accelerate=method != "rbrd").run()
+        if not ledger.converged:
+            outcome = Decomposition(search, accelerate=method != "rbrd").run()
     except OutOfTimeError:
         pass  # the ledger holds what was found until then
     if ledger.converged:

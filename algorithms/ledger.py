@@ -83,7 +83,7 @@ class Ledger:
 
     @property
     def converged(self) -> bool:
-        return relative_gap(self.objective, self.bound) <= self.target_gap
+        return self.best is not None and relative_gap(self.objective, self.bound) <= self.target_gap
 
     @property
     def finished(self) -> bool:

@@ -3,6 +3,7 @@
 import math
 
 import attrs
+import numpy as np
 
 from derbid.algorithms import complementarity
 from derbid.algorithms.leader import Leader
@@ -49,7 +50,7 @@ class Search:
         known = next((x for x in (ledger.objective, ledger.bound) if math.isfinite(x)), 0.0)
         effort = Effort(
             seconds=ledger.clock.remaining,
-            gap=_GAP_SHARE * ledger.target_gap * abs(known),
+            gap=_GAP_SHARE * min(ledger.target_gap, 1.0) * abs(known),
             watcher=self,
         )
         solution = complementarity.solve(program, solver, effort)
