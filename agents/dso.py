@@ -7,6 +7,7 @@ from itertools import pairwise
 import attrs
 import gurobipy as gp
 import numpy as np
+import pandas as pd
 from gurobipy import GRB
 
 from derbid.agents.agent import Agent, repeated_names, unknown_bus
@@ -28,7 +29,10 @@ from derbid.market import Day
 DEVIATION_TOLERANCE = 1e-5
 """A reply counts as optimal if its objective (10) is within this of the best."""
 
-_OCTAGON = np.exp(0.25j * np.pi * np.arange(8)).round(15)
+VOLTAGE_MIN, VOLTAGE_MAX, CURRENT = "voltage_min", "voltage_max", "current"
+"""The kinds of limit, as they are named in the DSO's rows and in results."""
+
+OCTAGON = np.exp(0.25j * np.pi * np.arange(8)).round(15)
 """(19): a current's component is limited along each of these directions."""
 
 
@@ -65,6 +69,10 @@ class DSO(Agent):
 
     The equations are multiplied through by the tap ratio, which makes them linear in a one-hot
     tap. A subclass adds a limit by extending `constrain`, or another aim by extending `objective`.
+
+    Attributes:
+        corrections: For one day, by limit, scenario and period: how much tighter than the real
+            limit the linear flow is held. The limits are in the order of `limit_labels`.
     """
 
     network: Network = attrs.field(repr=False)
@@ -76,6 +84,7 @@ class DSO(Agent):
         default=(), converter=tuple[CapacitorBank, ...]
     )
     line_limits: tuple[LineLimit, ...] = attrs.field(default=(), converter=tuple[LineLimit, ...])
+    corrections: Floats | None = attrs.field(default=None, repr=False)
 
     def check(self, schedule: Schedule, solver: str = "auto") -> SecurityCheck:
         """Answer a schedule. Among equally good controls, the aggregator's cheapest are taken."""
@@ -119,17 +128,17 @@ class DSO(Agent):
             model.addLConstr(feeder.q_mvar[n] >= -reach, name=f"least_mvar[{n}]")
 
     def limit_voltages(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
-        voltages, limits = self.scaled_voltages(feeder, check), self.voltage_limits(check)
+        voltages, limits = self.scaled_voltages(feeder, check), self.linear_limits(check)[:2]
         for (bus, voltage), lowest, highest in zip(voltages.items(), *limits, strict=True):
-            model.addLConstr(voltage, ">", feeder.tap * lowest, f"voltage_min[{bus}]")
-            model.addLConstr(voltage, "<", feeder.tap * highest, f"voltage_max[{bus}]")
+            model.addLConstr(voltage, ">", feeder.tap * lowest, f"{VOLTAGE_MIN}[{bus}]")
+            model.addLConstr(voltage, "<", feeder.tap * highest, f"{VOLTAGE_MAX}[{bus}]")
 
     def limit_currents(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
-        limits = self.current_limits_mva(check)
+        *_, limits = self.linear_limits(check)
         for branch in np.flatnonzero(np.isfinite(limits)).tolist():
-            sides = self._scaled(self.flow.current.along(branch, _OCTAGON), feeder, check)
+            sides = self._scaled(self.flow.current.along(branch, OCTAGON), feeder, check)
             for side, current in enumerate(sides):
-                name = f"current[{self._branch_names[branch]},{side}]"
+                name = f"{CURRENT}[{self._branch_names[branch]},{side}]"
                 model.addLConstr(current, "<", feeder.tap * limits[branch], name)
 
     def objective(self, model: gp.Model, feeder: FeederVariables, check: Check) -> gp.LinExpr:
@@ -142,7 +151,7 @@ class DSO(Agent):
             deviations.append(deviation := model.addVar(name=f"deviation[{bus}]"))
             model.addLConstr(deviation + feeder.tap, ">", voltage, f"above[{bus}]")
             model.addLConstr(feeder.tap - deviation, "<", voltage, f"below[{bus}]")
-        most = abs(np.array(self.voltage_limits(check)) - 1).max(axis=0).sum()
+        most = abs(np.array(self.linear_limits(check)[:2]) - 1).max(axis=0).sum()
         ratios = self.tap.ratios()
         booked = [model.addVar(name=f"booked[{ratio}]") for ratio in ratios]
         model.addLConstr(gp.quicksum(booked) == gp.quicksum(deviations), name="total")
@@ -167,6 +176,22 @@ class DSO(Agent):
         for limit in self.line_limits:
             limits[self._branches_of(limit)] = limit.mva
         return limits
+
+    def linear_limits(self, check: Check) -> tuple[Floats, Floats, Floats]:
+        """The lowest and highest voltages and the currents that the linear flow is held to."""
+        (lowest, highest), currents = self.voltage_limits(check), self.current_limits_mva(check)
+        if self.corrections is None:
+            return lowest, highest, currents
+        low, high, line = np.split(check.pick(self.corrections), [len(lowest), 2 * len(lowest)])
+        return lowest + low, highest - high, currents - line
+
+    @cached_property
+    def limit_labels(self) -> pd.MultiIndex:
+        """Each `limit` with its `element`: the lowest voltages, the highest, then the currents."""
+        buses = [f"bus {bus}" for bus in self.network.buses.index[self.circuit.others]]
+        labels = [(limit, bus) for limit in (VOLTAGE_MIN, VOLTAGE_MAX) for bus in buses]
+        labels += [(CURRENT, f"line {name}") for name in self._branch_names]
+        return pd.MultiIndex.from_tuples(labels, names=["limit", "element"])
 
     def load_mva(self, day: Day, period: int) -> Complexes:
         """By bus, in MW + j Mvar, for a period counted from 0."""
@@ -200,6 +225,7 @@ class DSO(Agent):
             fragments=tuple(fragments),
             ratios=self.tap.ratios(),
             banks=tuple(bank.name for bank in self.capacitors),
+            corrections=self.corrections,
         )
 
     def _fragment(self, book: Sketchbook, check: Check, links: Indices) -> CheckFragment:

@@ -73,12 +73,13 @@ class CheckFragment:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Inspection:
-    """All of a day's checks, with the tap's ratios and the banks' names."""
+    """All of a day's checks, with the tap's ratios, the banks' names and the DSO's corrections."""
 
     day: Day
     fragments: tuple[CheckFragment, ...]
     ratios: Floats
     banks: tuple[str, ...]
+    corrections: Floats | None = None
 
     @property
     def followers(self) -> tuple[Follower, ...]:
@@ -108,17 +109,28 @@ class Inspection:
 
     def answer(self, replies: Sequence[Reply | None]) -> SecurityCheck:
         """The followers' replies, in the DSO's terms. None stands for an insecure check."""
+        deviation = np.array([np.nan if each is None else each.objective for each in replies])
+        return SecurityCheck(
+            controls=self.controls([None if each is None else each.values for each in replies]),
+            deviation=deviation.reshape(self.day.periods, len(Scenario)).T,
+        )
+
+    def controls(self, solutions: Sequence[Floats | None]) -> Controls:
+        """The controls among values for each follower's columns."""
         shape = (len(Scenario), self.day.periods)
-        tap, deviation = np.full(shape, np.nan), np.full(shape, np.nan)
+        tap = np.full(shape, np.nan)
         steps = np.full((len(self.banks), *shape), np.nan)
         q_mvar = np.full((len(self.fragments[0].q_mvar), *shape), np.nan)
-        for fragment, answer in zip(self.fragments, replies, strict=True):
-            if answer is not None:
+        for fragment, values in zip(self.fragments, solutions, strict=True):
+            if values is not None:
                 at = (..., fragment.check.scenario, fragment.check.period)
-                tap[at] = self.ratios[round(answer.values[fragment.raised].sum())]
-                steps[at] = answer.values[fragment.bank_steps].round()
-                q_mvar[at] = answer.values[fragment.q_mvar]
-                deviation[at] = answer.objective
-        bank_steps = dict(zip(self.banks, steps, strict=True))
-        controls = Controls(day=self.day, tap=tap, bank_steps=bank_steps, q_mvar=q_mvar)
-        return SecurityCheck(controls=controls, deviation=deviation)
+                tap[at] = self.ratios[round(values[fragment.raised].sum())]
+                steps[at] = values[fragment.bank_steps].round()
+                q_mvar[at] = values[fragment.q_mvar]
+        return Controls(
+            day=self.day,
+            tap=tap,
+            bank_steps=dict(zip(self.banks, steps, strict=True)),
+            q_mvar=q_mvar,
+            corrections=self.corrections,
+        )

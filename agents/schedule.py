@@ -53,12 +53,14 @@ class Controls:
         tap: The ratio, by scenario and period.
         bank_steps: For each bank, the steps in service by scenario and period.
         q_mvar: By unit, scenario and period.
+        corrections: Those of the DSO that chose these controls, if it corrected its limits.
     """
 
     day: Day
     tap: Floats
     bank_steps: dict[str, Floats]
     q_mvar: Floats
+    corrections: Floats | None = attrs.field(default=None, repr=False)
 
     def to_frame(self) -> pd.DataFrame:
         """The table of controls.csv."""
@@ -94,6 +96,6 @@ class SecurityCheck:
 def long_table(day: Day, labels: pd.Index, **columns: Floats) -> pd.DataFrame:
     """A row for each period, scenario and label, from arrays by label, scenario and period."""
     scenarios = pd.Index([scenario.label for scenario in Scenario], name="scenario")
-    index = pd.MultiIndex.from_product([day.period_numbers, scenarios, labels])
-    table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()}, index=index)
-    return table.reset_index()
+    checks = pd.MultiIndex.from_product([day.period_numbers, scenarios]).to_frame(index=False)
+    keys = checks.merge(labels.to_frame(index=False), how="cross")
+    return keys.assign(**{name: values.T.ravel() for name, values in columns.items()})

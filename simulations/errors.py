@@ -1,12 +1,31 @@
 """The ways in which a run can end without a result."""
 
+import pandas as pd
+
+from derbid.agents.flows import VIOLATION_COLUMNS, Flows
+
 
 class VerificationError(RuntimeError):
     """A result failed its verification, so it is not reported."""
 
 
 class InsecureError(RuntimeError):
-    """No schedule keeps the feeder within its limits."""
+    """No schedule keeps the feeder within its limits.
+
+    Attributes:
+        nearest: The flows of the schedule that breaks them least, if one was found.
+    """
+
+    def __init__(self, message: str, nearest: Flows | None = None) -> None:
+        super().__init__(message)
+        self.nearest = nearest
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """The limits that this schedule breaks, in the columns of violations.csv."""
+        if self.nearest is None:
+            return pd.DataFrame(columns=VIOLATION_COLUMNS)
+        return self.nearest.table(self.nearest.refused, self.nearest.expected)
 
 
 class StoppedError(RuntimeError):

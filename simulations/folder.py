@@ -17,6 +17,7 @@ SUMMARY = "summary.json"
 RESULT_FILES = (
     SUMMARY,
     *(f"{t}.csv" for t in ("market", "bids", "schedule", "controls", "voltages", "iterations")),
+    *(f"{t}.csv" for t in ("currents", "violations", "corrections", "binding")),
 )
 
 _FORMULA_START = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|['\t\r\n]")

@@ -18,6 +18,7 @@ class Options:
 
     Attributes:
         security: Whether the DSO checks the schedule.
+        ac_secure: Correct the DSO's limits until the AC flow keeps the real ones.
         method: "auto", or the exact "a-rbrd" or "rbrd".
         market: How the ISO enters: "auto" and "regions" take price regions wherever they apply.
         solver: "auto" takes Gurobi under a full licence, and HiGHS otherwise.
@@ -27,6 +28,7 @@ class Options:
     """
 
     security: bool = True
+    ac_secure: bool = False
     method: Method = "auto"
     market: MarketMethod = "auto"
     solver: SolverName = "auto"
@@ -42,6 +44,9 @@ class Options:
             if (value := getattr(self, field)) not in get_args(kind):
                 fix = f"Choose one of {', '.join(get_args(kind))}"
                 yield Problem(field=field, fault=f"{value!r} is unknown", fix=fix)
+        if self.ac_secure and not self.security:
+            fix = "Leave out --ac-secure or --no-security"
+            yield Problem(field="ac_secure", fault="it needs the security check", fix=fix)
         yield from out_of_range("gap", self.gap, 0, 1)
         if not self.time_limit > 0:
             yield from out_of_range("time_limit", self.time_limit, 0, above=True)

@@ -9,11 +9,14 @@ from typing import Any
 import attrs
 import pandas as pd
 
+from derbid.agents.flows import Flows
 from derbid.agents.profit import profit_by_kind
 from derbid.algorithms import Status
 from derbid.algorithms.ledger import relative_gap
 from derbid.market import Clearing
+from derbid.simulations.ac_security import AcCost
 from derbid.simulations.claim import Claim
+from derbid.simulations.flow_report import ac_faults, flow_tables
 from derbid.simulations.folder import write_folder
 
 RESULT_FORMAT = 1
@@ -24,12 +27,15 @@ class Result(Claim):
     """The best verified answer that a run found, and how far from the best possible it can be.
 
     Attributes:
-        bound: No bids earn more; infinite if the run ended before it had a bound.
+        bound: No bids earn more; infinite if the run ended before it had a bound. With
+            `ac_secure`, it is a bound for the corrected model.
         bound_proven: False if the bound rests on a penalty that could not be derived.
         market_method: How the ISO entered: "regions", "kkt" or "regions+kkt".
         clearing: The whole market at the award. Where prices tie, its own may differ from `prices`.
         profit_by_unit: The paper's Table 1, with a row for each unit.
-        voltages, iterations: The tables of voltages.csv and iterations.csv.
+        flows: The feeder's linear and AC flows; None without a security check.
+        ac_cost: What AC security cost, if it was asked for.
+        iterations: The table of iterations.csv.
         notes: What a reader of the figures should know.
     """
 
@@ -44,7 +50,8 @@ class Result(Claim):
     solver: str
     clearing: Clearing = attrs.field(repr=False)
     profit_by_unit: pd.DataFrame = attrs.field(repr=False)
-    voltages: pd.DataFrame = attrs.field(repr=False)
+    flows: Flows | None = attrs.field(repr=False)
+    ac_cost: AcCost | None = None
     iterations: pd.DataFrame = attrs.field(repr=False)
     notes: tuple[str, ...] = ()
 
@@ -58,6 +65,31 @@ class Result(Claim):
         """The paper's Table 1: a row for each kind of unit, and their total."""
         return profit_by_kind(self.profit_by_unit)
 
+    @property
+    def ac_secure(self) -> bool | None:
+        """Whether the AC flow keeps every limit; None without a security check."""
+        return None if self.flows is None else self.flows.secure
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """How the AC flow breaks the feeder's limits, if it does."""
+        return () if self.flows is None else tuple(ac_faults(self.flows))
+
+    @property
+    def voltages(self) -> pd.DataFrame:
+        """The table of voltages.csv."""
+        return flow_tables(self.flows)["voltages"]
+
+    @property
+    def currents(self) -> pd.DataFrame:
+        """The table of currents.csv."""
+        return flow_tables(self.flows)["currents"]
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """The table of violations.csv: the limits that the AC flow breaks."""
+        return flow_tables(self.flows)["violations"]
+
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the result folder, by their file's name without the suffix."""
         no_controls = pd.DataFrame(columns=["period", "scenario", "device", "setting"])
@@ -66,7 +98,7 @@ class Result(Claim):
             "bids": self.bids.to_frame(),
             "schedule": self.schedule.to_frame(self.controls),
             "controls": no_controls if self.controls is None else self.controls.to_frame(),
-            "voltages": self.voltages,
+            **flow_tables(self.flows),
             "iterations": self.iterations,
         }
 
@@ -78,6 +110,9 @@ class Result(Claim):
             "day": None if self.day.date is None else self.day.date.isoformat(),
             "status": self.status.value,
             "security_check": self.security_check,
+            "ac_secure": self.ac_secure,
+            "ac_corrected": self.flows is not None and self.flows.corrected,
+            "ac_cost": self.ac_cost and self._ac_cost(self.ac_cost),
             "currency": self.currency,
             "profit": self.profit,
             "bound": _finite_or_none(self.bound),
@@ -90,11 +125,20 @@ class Result(Claim):
             "version": version(),
             "breakdown": self.breakdown.to_dict(orient="index"),
             "notes": list(self.notes),
+            "warnings": list(self.warnings),
         }
 
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write the result folder, replacing an earlier result there but no other file."""
         return write_folder(Path(directory), self.summary(), self.tables())
+
+    def _ac_cost(self, cost: AcCost) -> dict[str, float | None]:
+        return {
+            "rounds": cost.rounds,
+            "linear_profit": cost.linear_profit,
+            "linear_bound": _finite_or_none(cost.linear_bound),
+            "lost_profit": cost.linear_profit - self.profit,
+        }
 
 
 def version() -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from derbid.agents import Controls, Schedule
 from derbid.agents.devices import TAP
+from derbid.agents.schedule import long_table
 from derbid.grid.errors import bad_input
 from derbid.grid.network import Floats
 from derbid.market import Award, Bids, Day, Prices, Scenario
@@ -67,20 +68,28 @@ class SavedResult:
         may_be_empty: bool = False,
     ) -> Floats:
         """Numbers by column, label, scenario and period."""
-        levels = [
-            [as_text(str(name)) for name in labels],
-            [scenario.label for scenario in Scenario],
-            self.day.period_numbers.astype(str).tolist(),
-        ]
-        keys = pd.MultiIndex.from_product(levels, names=[label, "scenario", "period"])
+        index = pd.Index([as_text(str(name)) for name in labels], name=label)
+        return self._by_label(table, index, columns, may_be_empty)
+
+    def _by_label(
+        self, table: str, labels: pd.Index, columns: Sequence[str], may_be_empty: bool = False
+    ) -> Floats:
+        keys = pd.MultiIndex.from_frame(long_table(self.day, labels).astype(str))
         numbers = self._numbers(table, keys, columns, may_be_empty)
-        return numbers.T.reshape(len(columns), *map(len, levels))
+        return numbers.reshape(self.day.periods, len(Scenario), len(labels), len(columns)).T
 
     def _controls(self, q_mvar: Floats) -> Controls:
-        banks = [bank.name for bank in self.case.dso.capacitors]
+        dso, corrections = self.case.dso, None
+        banks = [bank.name for bank in dso.capacitors]
         ((tap, *steps),) = self.by_check("controls", "device", [TAP, *banks], ["setting"])
+        if self.summary.get("ac_corrected"):
+            (corrections,) = self._by_label("corrections", dso.limit_labels, ["tightened_by"])
         return Controls(
-            day=self.day, tap=tap, bank_steps=dict(zip(banks, steps, strict=True)), q_mvar=q_mvar
+            day=self.day,
+            tap=tap,
+            bank_steps=dict(zip(banks, steps, strict=True)),
+            q_mvar=q_mvar,
+            corrections=corrections,
         )
 
     def _numbers(

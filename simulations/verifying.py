@@ -7,8 +7,9 @@ from pathlib import Path
 
 import attrs
 import numpy as np
+import pandas as pd
 
-from derbid.agents.flows import voltage_table
+from derbid.agents.flows import Flows
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_kind
 from derbid.algorithms.backends import pick_solver
@@ -23,6 +24,7 @@ from derbid.simulations.checks import (
     money_faults,
 )
 from derbid.simulations.claim import Claim
+from derbid.simulations.flow_report import ac_faults
 from derbid.simulations.options import Options, SolverName
 from derbid.simulations.saved import SavedResult
 
@@ -32,21 +34,31 @@ def verify(
 ) -> Verification:
     """Check a result, or the folder that holds one, against a case.
 
+    A result with corrected limits must also keep the real ones under the AC flow.
+
     Raises:
         InputError: The folder cannot be read, or its rows are not those of this case.
     """
     if isinstance(result, Claim):
-        dso = case.dso if result.security_check else None
-        game = Game.between(case.aggregator, case.iso, dso, result.day)
-        return check_claim(game, result, Workers(pick_solver(Options(solver=solver).solver)))
+        return _verify_claim(case, result, Workers(pick_solver(Options(solver=solver).solver)))
     saved = SavedResult(case, Path(result))
     claim = saved.claim()
     found = verify(case, claim, solver=solver)
     faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim)]
     if found.passed:  # impossible controls have no flow to compare with
-        faults += _voltage_faults(saved, claim)
+        faults += _flow_faults(saved, claim)
     failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
     return attrs.evolve(found, failures=failures)
+
+
+def _verify_claim(case: Case, claim: Claim, workers: Workers) -> Verification:
+    controls = claim.controls
+    dso = None if controls is None else attrs.evolve(case.dso, corrections=controls.corrections)
+    found = check_claim(Game.between(case.aggregator, case.iso, dso, claim.day), claim, workers)
+    if controls is None or controls.corrections is None or not found.passed:
+        return found
+    faults = ac_faults(Flows.of(case.dso, claim.schedule, controls))
+    return attrs.evolve(found, failures=tuple(Failure(check="security", message=f) for f in faults))
 
 
 def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
@@ -78,20 +90,31 @@ def _schedule_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
         yield "stored_mwh in schedule.csv differs between scenarios"
 
 
-def _voltage_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
+def _flow_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
+    said = saved.summary.get("ac_secure")
     if claim.controls is None:
+        if said is not None:
+            yield "ac_secure is given, though there was no security check"
         return
-    true = voltage_table(saved.case.dso, claim.schedule, claim.controls)
-    buses, columns = true["bus"].unique().tolist(), ["linear_pu", "ac_pu"]
+    flows = Flows.of(saved.case.dso, claim.schedule, claim.controls)
+    if said is not flows.secure:
+        yield f"ac_secure is given as {said}, but the AC flow makes it {flows.secure}"
+    yield from _table_faults(saved, "voltages", "bus", flows.voltages())
+    yield from _table_faults(saved, "currents", "line", flows.currents())
+
+
+def _table_faults(saved: SavedResult, name: str, label: str, true: pd.DataFrame) -> Iterator[str]:
+    labels = true[label].unique().tolist()
+    columns = true.columns.drop(["period", "scenario", label]).tolist()
     for column, given in zip(
-        columns, saved.by_check("voltages", "bus", buses, columns, True), strict=True
+        columns, saved.by_check(name, label, labels, columns, True), strict=True
     ):
         values = given.T.ravel()
         wrong = ~np.isclose(values, true[column], rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True)
         for row, value in zip(true[wrong].to_dict("records"), values[wrong], strict=True):
             yield (
-                f"period {row['period']}, scenario {row['scenario']}: {column} at bus "
-                f"{row['bus']} is given as {value:.6f}, but comes to {row[column]:.6f}"
+                f"period {row['period']}, scenario {row['scenario']}: {column} at {label} "
+                f"{row[label]} is given as {value:.6f}, but comes to {row[column]:.6f}"
             )
 
 

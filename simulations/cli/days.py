@@ -23,6 +23,7 @@ def solve(
     out: flags.OutFlag = None,
     day: flags.DayFlag = None,
     no_security: flags.NoSecurityFlag = False,
+    ac_secure: flags.AcSecureFlag = False,
     method: flags.MethodFlag = DEFAULTS.method,
     market: flags.MarketFlag = DEFAULTS.market,
     solver: flags.SolverFlag = DEFAULTS.solver,
@@ -36,6 +37,7 @@ def solve(
     """
     options = Options(
         security=not no_security,
+        ac_secure=ac_secure,
         method=method,
         market=market,
         solver=solver,
@@ -58,7 +60,7 @@ def verify(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
     solver: flags.SolverFlag = DEFAULTS.solver,
 ) -> None:
-    """Check a result from its files alone: units, market, DSO and profit."""
+    """Check a result from its files alone: units, market, DSO, AC flow and profit."""
     found = verifying.verify(open_case(case), directory, solver=solver)
     show_verification(found)
     if not found.passed:

@@ -57,12 +57,31 @@ def show_result(result: Result) -> None:
     show_table(result.breakdown.rename(columns=lambda c: c.replace("_", " ")), result.currency)
     show(f"Profit  {_money(result.profit)} {result.currency}")
     proven = "" if result.bound_proven else " (unproven)"
-    show(f"Bound   {_money(result.bound)} {result.currency}{proven}")
+    model = ", for the corrected model" if result.flows and result.flows.corrected else ""
+    show(f"Bound   {_money(result.bound)} {result.currency}{proven}{model}")
     show(f"Gap     {_percent(result.gap)}, {_ENDINGS[result.status]} after {result.seconds:.1f} s")
     dso = "the DSO's replies under the linear flow, " if result.security_check else ""
     show(f"Result verified: unit limits, market clearing, {dso}and profit.")
     for note in result.notes:
         show(f"Note: {note}")
+    show_security(result)
+
+
+def show_security(result: Result) -> None:
+    """What the AC flow makes of a result, and what keeping the limits costs."""
+    if result.ac_secure:
+        show("The AC flow keeps every voltage and line limit.")
+    for warning in result.warnings:
+        show(f"Warning: {warning}.")
+    if result.warnings:
+        show("Use --ac-secure for a schedule that keeps the limits under the AC flow.")
+    if (cost := result.ac_cost) is not None:
+        show(
+            f"AC security took {cost.rounds} rounds and cost "
+            f"{_money(cost.linear_profit - result.profit)} {result.currency}: with the linear "
+            f"check alone, the best profit found is {_money(cost.linear_profit)} "
+            f"(bound {_money(cost.linear_bound)})."
+        )
 
 
 def show_verification(found: Verification) -> None:

@@ -26,6 +26,10 @@ DayFlag = Annotated[
     typer.Option(metavar="DATE", help="The day, as 2020-07-15, if the case has several."),
 ]
 NoSecurityFlag = Annotated[bool, typer.Option("--no-security", help="Leave out the DSO's check.")]
+AcSecureFlag = Annotated[
+    bool,
+    typer.Option("--ac-secure", help="Correct the DSO's limits until the AC flow keeps them."),
+]
 MethodFlag = Annotated[
     Method, typer.Option(help="The fastest known, or the paper's exact methods.")
 ]

@@ -1,0 +1,146 @@
+"""Correcting the DSO's linear limits until the AC flow keeps the real ones."""
+
+from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar
+
+import attrs
+import numpy as np
+
+from derbid.agents import DSO, Controls, Schedule
+from derbid.agents.dso import CURRENT
+from derbid.agents.flows import Flows
+from derbid.algorithms import SolverError, UnsupportedModelError
+from derbid.algorithms.clock import Clock
+from derbid.grid.network import Floats
+from derbid.market import Day, Scenario
+from derbid.simulations.errors import InsecureError, StoppedError
+from derbid.simulations.flow_report import ac_faults
+
+_FREE_ROUNDS = 2  # after these, limits only tighten, which is what rules out a cycle
+_MOST_ROUNDS = 60
+_MOST_RETREATS = 6
+_NEEDLESS = 3.0  # tolerances of room under the AC flow, at a limit that binds
+_AWAY_FROM_COLLAPSE = 0.25
+
+
+class Dispatch(Protocol):
+    """A schedule with the DSO's answer to it, such as a `Claim`."""
+
+    @property
+    def schedule(self) -> Schedule: ...
+
+    @property
+    def controls(self) -> Controls | None: ...
+
+
+Outcome = TypeVar("Outcome", bound=Dispatch)
+
+
+@attrs.frozen(kw_only=True)
+class AcCost:
+    """What AC security took.
+
+    Attributes:
+        rounds: How many times the limits were set and the day solved.
+        linear_profit, linear_bound: The best profit found with the linear check alone, and its
+            bound.
+    """
+
+    rounds: int
+    linear_profit: float
+    linear_bound: float
+
+
+class AcCorrection(Generic[Outcome]):
+    """Repeats a step with corrected limits, until its outcome is secure under the AC flow.
+
+    Each limit is moved by the linear flow's error there, either way at first. The DSO may then
+    choose other controls, with other errors, so later rounds only tighten. Each of those moves a
+    broken limit by more than its tolerance, and errors are bounded, so they come to an end.
+
+    Attributes:
+        dso: The DSO with its present corrections.
+        outcomes: What the step gave in each round. The first is for the linear check alone.
+    """
+
+    def __init__(self, dso: DSO, day: Day, clock: Clock | None = None) -> None:
+        shape = (len(dso.limit_labels), len(Scenario), day.periods)
+        self.dso = attrs.evolve(dso, corrections=np.zeros(shape))
+        self.outcomes: list[Outcome] = []
+        self._clock = clock or Clock()
+        self._retreats = 0
+
+    def settle(self, step: Callable[[DSO], Outcome]) -> Outcome:
+        """An outcome of `step` that the AC flow shows to be secure; `dso` is then the one it had.
+
+        The step raises `InsecureError` if it has no schedule, and `StoppedError` if it has no time.
+        Either is passed on only if no round was secure.
+        """
+        secure: tuple[Outcome, DSO] | None = None
+        try:
+            for _ in range(_MOST_ROUNDS):
+                outcome = self._feasible(step)
+                self.outcomes.append(outcome)
+                flows, free = self.flows(outcome), len(self.outcomes) <= _FREE_ROUNDS
+                if flows.secure:
+                    secure = outcome, self.dso
+                    if not (free and _too_cautious(flows)):
+                        return outcome
+                self.correct(flows, either_way=free)
+            faults = "; ".join(ac_faults(flows))
+            raise SolverError(f"After {_MOST_ROUNDS} rounds of corrections, {faults}.")
+        except (InsecureError, StoppedError):
+            if secure is None:
+                raise
+            outcome, self.dso = secure
+            return outcome
+
+    def flows(self, outcome: Dispatch) -> Flows:
+        if outcome.controls is None:
+            raise ValueError("AC security needs the DSO's controls.")
+        return Flows.of(self.dso, outcome.schedule, outcome.controls)
+
+    def correct(self, flows: Flows, either_way: bool = False) -> None:
+        """Move the limits by the errors in these flows."""
+        if flows.refused.any():
+            raise UnsupportedModelError(
+                f"{type(self.dso).__name__} does not keep its corrected limits. In its "
+                "limit_voltages and limit_currents, take the limits from linear_limits."
+            )
+        measured = np.where(flows.converged, flows.error, _away_from_collapse(flows))
+        corrections = measured if either_way else np.maximum(measured, flows.corrections)
+        self.dso = attrs.evolve(self.dso, corrections=corrections)
+
+    def _feasible(self, step: Callable[[DSO], Outcome]) -> Outcome:
+        """Errors measured far from the only secure schedules can shut those out. So a step that
+        has none is tried again, with the errors of the schedule that came nearest."""
+        while True:
+            if self._clock.expired and self.outcomes:
+                cause = "Interrupted" if self._clock.interrupted else "Time ran out"
+                raise StoppedError(f"{cause} before any schedule was secure under the AC flow.")
+            try:
+                return step(self.dso)
+            except InsecureError as error:
+                if error.nearest is None or not self._retreat(error.nearest):
+                    raise
+
+    def _retreat(self, nearest: Flows) -> bool:
+        failed = nearest.refused.any(axis=0) & nearest.converged
+        corrections = np.where(failed, nearest.error, nearest.corrections)
+        moved = abs(corrections - nearest.corrections) > nearest.tolerance / 2
+        self._retreats += 1
+        if self._retreats > _MOST_RETREATS or not (moved & nearest.binding).any():
+            return False
+        self.dso = attrs.evolve(self.dso, corrections=corrections)
+        return True
+
+
+def _too_cautious(flows: Flows) -> bool:
+    return bool((flows.binding & (flows.excess(flows.ac) < -_NEEDLESS * flows.tolerance)).any())
+
+
+def _away_from_collapse(flows: Flows) -> Floats:
+    """With no AC flow there is no error to measure, so voltages are drawn towards 1 p.u."""
+    drawn_in = flows.linear + _AWAY_FROM_COLLAPSE * (1 - flows.linear)
+    straining = ~flows.are(CURRENT) & (flows.outward * (flows.linear - 1) > 0)
+    return np.maximum(np.where(straining, -flows.excess(drawn_in), -np.inf), flows.corrections)

@@ -1,0 +1,154 @@
+"""Searching one day's game, once or again and again as the DSO's limits change."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import attrs
+
+from derbid.agents import DSO, Controls, Schedule
+from derbid.agents.game import Game
+from derbid.algorithms import SolverError, Status
+from derbid.algorithms.clock import Clock, OutOfTimeError
+from derbid.algorithms.coordinator import coordinate
+from derbid.algorithms.leader import Leader, absorb_market
+from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
+from derbid.algorithms.pool import Workers
+from derbid.algorithms.sketch import open_sketchbook
+from derbid.market import Day
+from derbid.simulations.case import Case
+from derbid.simulations.claim import Claim
+from derbid.simulations.errors import InsecureError, StoppedError
+from derbid.simulations.options import Options
+
+_VERIFYING_PER_BUILDING = 3.0  # both grow with the case, so one foretells the other
+
+
+class FullLedger(Ledger):
+    """Keeps every answer, since the best one may fail a later test that another passes."""
+
+    def __init__(self, gap: float, clock: Clock, report: Callable[[Standing], None] | None) -> None:
+        super().__init__(gap, clock, report)
+        self.answers: list[Answer] = []
+
+    def offer(self, answer: Answer) -> None:
+        self.answers.append(answer)
+        super().offer(answer)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Attempt:
+    """An answer to a game, with the ledger that holds that game's bound."""
+
+    dso: DSO | None
+    game: Game
+    leader: Leader
+    ledger: FullLedger
+    status: Status
+    answer: Answer
+
+    @cached_property
+    def claim(self) -> Claim:
+        game, values, replies = self.game, self.answer.values, self.answer.replies
+        return Claim(
+            profit=-self.answer.objective,
+            bids=game.bids(values),
+            award=game.award(values),
+            prices=game.auction.prices(values[self.leader.prices]),
+            schedule=game.schedule(values),
+            controls=game.inspection.answer(replies).controls if game.inspection else None,
+        )
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.claim.schedule
+
+    @property
+    def controls(self) -> Controls | None:
+        return self.claim.controls
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.answer.objective, self.ledger.bound)
+
+
+class DaySearch:
+    """The aggregator and the market, which are built once, against a DSO that may change."""
+
+    def __init__(
+        self,
+        case: Case,
+        day: Day,
+        options: Options,
+        workers: Workers,
+        report: Callable[[Standing], None] | None = None,
+    ) -> None:
+        self.workers = workers
+        self.clock = workers.clock
+        self._method, self._report = options.method, report
+        self._games: dict[DSO | None, Game] = {}
+        setup = Ledger(options.gap, self.clock, report)
+        setup.enter("model")
+        with self._building():
+            self._games[None] = game = Game.between(case.aggregator, case.iso, None, day)
+        self.day = day
+        setup.enter("market")
+        try:
+            self.leader = absorb_market(
+                game.plan.program, game.auction.market, options.market, workers
+            )
+        except OutOfTimeError:
+            raise _stopped(self.clock) from None
+
+    def attempt(self, dso: DSO | None, gap: float, start: Answer | None = None) -> Attempt:
+        """Search to a gap. `start` may be an answer to another DSO."""
+        return self._search(dso, FullLedger(gap, self.clock, self._report), start)
+
+    def resume(self, earlier: Attempt, gap: float) -> Attempt:
+        """Go on with an attempt's game, to a smaller gap."""
+        earlier.ledger.target_gap = gap
+        return self._search(earlier.dso, earlier.ledger, None)
+
+    def game(self, dso: DSO | None) -> Game:
+        if dso is not None and dso not in self._games:
+            game = self._games[None]
+            with self._building(), open_sketchbook() as book:
+                inspection = dso.inspection(book, game.day, game.units, game.plan.output_mw)
+            self._games[dso] = attrs.evolve(game, inspection=inspection)
+        return self._games[dso]
+
+    @contextmanager
+    def _building(self) -> Iterator[None]:
+        """Keep time for verifying the game, which is done for one DSO only."""
+        began = self.clock.elapsed
+        yield
+        if len(self._games) < 2:
+            self.clock.hold_back(_VERIFYING_PER_BUILDING * (self.clock.elapsed - began))
+
+    def _search(self, dso: DSO | None, ledger: FullLedger, start: Answer | None) -> Attempt:
+        game, leader = self.game(dso), self.leader
+        status = coordinate(leader, game.followers, self._method, ledger, self.workers, start)
+        if ledger.best is None:
+            raise self._why_no_answer(dso, status)
+        return Attempt(
+            dso=dso, game=game, leader=leader, ledger=ledger, status=status, answer=ledger.best
+        )
+
+    def _why_no_answer(self, dso: DSO | None, status: Status) -> Exception:
+        if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            return _stopped(self.clock)
+        if status is not Status.INFEASIBLE:
+            return SolverError(f"The search ended with no answer: {status.value}.")
+        program = self.leader.program
+        aimless = attrs.evolve(program, cost=0 * program.cost)
+        if dso is None or not self.workers.solver.solve(aimless).found:
+            return SolverError(
+                "The aggregator has no feasible bids, even without a security check."
+            )
+        return InsecureError("No schedule keeps the feeder within its voltage and line limits.")
+
+
+def _stopped(clock: Clock) -> StoppedError:
+    if clock.interrupted:
+        return StoppedError("Interrupted before there was any result.")
+    return StoppedError("Time ran out before there was any result. Raise the time limit.")
