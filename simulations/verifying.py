@@ -97,10 +97,12 @@ def _flow_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
             yield "ac_secure is given, though there was no security check"
         return
     flows = Flows.of(saved.case.dso, claim.schedule, claim.controls)
-    if said is not flows.secure:
-        yield f"ac_secure is given as {said}, but the AC flow makes it {flows.secure}"
     yield from _table_faults(saved, "voltages", "bus", flows.voltages())
-    yield from _table_faults(saved, "currents", "line", flows.currents())
+    # Format 1 requires neither of these.
+    if "ac_secure" in saved.summary and said is not flows.secure:
+        yield f"ac_secure is given as {said}, but the AC flow makes it {flows.secure}"
+    if "ac_secure" in saved.summary or (saved.directory / "currents.csv").exists():
+        yield from _table_faults(saved, "currents", "line", flows.currents())
 
 
 def _table_faults(saved: SavedResult, name: str, label: str, true: pd.DataFrame) -> Iterator[str]:
