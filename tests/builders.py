@@ -12,12 +12,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from derbid.simulations import copy_case, load_case
+from derbid.simulations import copy_case, load_case, solve
 from oracle.files import KINDS, CaseData, read_case
 
 MARKETS = ("plain", "congested", "scarce", "negative", "pivotal")
 
 _SCRATCH = tempfile.TemporaryDirectory(prefix="derbid-tests-")
+
+
+def solved(case, **options):
+    """`solve` in this process, to the optimum unless a gap is given, however slow the machine."""
+    return solve(case, **{"gap": 1e-7, "workers": 1, "time_limit": 3600} | options)
 
 
 def random_case(seed, **choices):

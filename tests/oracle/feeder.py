@@ -18,8 +18,6 @@ OCTAGON = np.exp(-1j * np.pi / 4 * np.arange(8))
 class Reply:
     deviation: float
     hourly_cost: float
-    tap: float
-    steps: tuple
 
 
 def renumbered(network):
@@ -89,6 +87,18 @@ class Feeder:
         low, high = self.rules["voltage_min"], self.rules["voltage_max"]
         return voltage, np.concatenate([low - voltage, voltage - high, sides.ravel()])
 
+    def excesses(self, period, tap, steps, p_mw, q_mvar):
+        """The second part of `linear_flow`, for outputs that are a model's expressions."""
+        idle = dict.fromkeys(p_mw, 0.0)
+
+        def at(active, reactive):
+            return self.linear_flow(tap, self.injection_mva(period, active, reactive, steps))[1]
+
+        rest = at(idle, {})
+        terms = [(at(idle | {name: 1.0}, {}) - rest, p) for name, p in p_mw.items()]
+        terms += [(at(idle, {name: 1.0}) - rest, q) for name, q in q_mvar.items()]
+        return [sum(slopes[row] * x for slopes, x in terms) + rest[row] for row in range(len(rest))]
+
     def ac_voltages(self, tap, injection_mva):
         network = {key: np.copy(value) for key, value in self.data.feeder.items()}
         network |= {"version": "2", "baseMVA": self.base}
@@ -106,12 +116,9 @@ class Feeder:
             ]
         )
 
-    def reply(self, period, scenario, p_mw, margin=0.0, tie=1e-9):
-        """The least deviation and the least reactive cost within `tie` of it; None if insecure.
-
-        `margin` tightens every voltage and current limit.
-        """
-        programs = {s: self._program(period, p_mw, *s, margin) for s in self.settings()}
+    def reply(self, period, scenario, p_mw, tie=1e-8):
+        """The least deviation and the least reactive cost within `tie` of it; None if insecure."""
+        programs = {s: self._program(period, p_mw, *s) for s in self.settings()}
         units, buses = len(self.reactive_units), len(self.buses)
         deviation = np.r_[np.zeros(2 * units), np.ones(buses)]
         prices = [unit["reactive_cost"][scenario] for unit in self.reactive_units]
@@ -119,21 +126,21 @@ class Feeder:
         least = {setting: result.fun for setting, result in found.items() if result.success}
         if not least:
             return None
-        best, replies = min(least.values()), []
+        best, costs = min(least.values()), []
         for setting in (setting for setting in least if least[setting] <= best + tie):
             program = programs[setting]
             program["A_ub"] = np.vstack([program["A_ub"], deviation])
             program["b_ub"] = np.append(program["b_ub"], best + tie)
             cheapest = linprog(np.r_[prices, prices, np.zeros(buses)], **program)
-            replies.append(Reply(best, cheapest.fun if cheapest.success else math.inf, *setting))
-        return min(replies, key=lambda reply: reply.hourly_cost)
+            costs.append(cheapest.fun)
+        return Reply(best, min(costs))
 
-    def _program(self, period, p_mw, tap, steps, margin):
+    def _program(self, period, p_mw, tap, steps):
         """Columns: reactive power given, reactive power taken, and each bus's deviation."""
 
         def flow(q_mvar):
             voltage, excess = self.linear_flow(tap, self.injection_mva(period, p_mw, q_mvar, steps))
-            return np.concatenate([voltage - 1, 1 - voltage, excess + margin])
+            return np.concatenate([voltage - 1, 1 - voltage, excess])
 
         rest, buses = flow({}), len(self.buses)
         slopes = [flow({unit["name"]: 1.0}) - rest for unit in self.reactive_units]

@@ -1,9 +1,7 @@
-"""Profits that can really be had, so that no bound may lie below them."""
+"""The game as one MILP: profits to hold derbid's profit and bound against."""
 
 import itertools
 from collections import defaultdict
-
-import numpy as np
 
 from oracle.aggregator import add_aggregator
 from oracle.algebra import Model, total
@@ -11,24 +9,28 @@ from oracle.feeder import Feeder
 from oracle.files import SCENARIOS
 from oracle.market import add_rivals, bid_rows, offer_prices, sales_of, where
 
-# Guessed, which is safe here: too small a guess only makes the rival weaker.
+# Guessed for small cases. Too small a guess lowers these profits, and a comparison then fails.
 LARGEST_SLACK_MW = 150.0
 LARGEST_DUAL = 2e4
+LARGEST_EXCESS_PU = 2.0
 
 
-def best_profit(data, ramp_mw=None, levels=None, restrict=None):
+def best_profit(data, ramp_mw=None, restrict=None, dso=None):
     """The most that any bids earn, from KKT conditions. None if there are no such bids.
 
-    With `levels`, a list of outputs for each unit's name, the DSO checks the schedule, and units
-    run only at those outputs. `restrict(model, plan)` adds rules of the aggregator's own.
+    `restrict(model, plan)` adds rules of the aggregator's own. `dso` is `obedient_dso` or a
+    `dso_on_grid`; without one there is no security check.
     """
     model = Model()
     plan = add_aggregator(model, data)
     if restrict:
         restrict(model, plan)
     cost = total(plan.costs) - _add_market(model, data, plan, ramp_mw)
-    if levels is not None:
-        cost += _add_replies(model, data, plan, levels)
+    if dso:
+        feeder = Feeder(data)
+        for period, scenario in itertools.product(data.periods, SCENARIOS):
+            outputs = {u["name"]: plan.outputs[period, scenario, u["name"]] for u in data.units()}
+            cost += dso(model, feeder, period, scenario, outputs)
     found = model.minimise(cost)
     return found and -found.cost * data.hours
 
@@ -69,20 +71,35 @@ def _complement(model, row):
     return dual
 
 
-def _add_replies(model, data, plan, levels):
-    """Each check picks one of the secure points of a grid. Returns the reactive cost."""
-    feeder, costs = Feeder(data), []
-    for period, scenario in itertools.product(data.periods, SCENARIOS):
-        grid = {name: outputs(period, scenario) for name, outputs in levels.items()}
-        picks = []
-        for point in itertools.product(*grid.values()):
-            p_mw = dict(zip(grid, point, strict=True))
-            reply = feeder.reply(period, scenario, p_mw)
-            if reply and np.isfinite(reply.hourly_cost):
-                picks.append((model.binary(), p_mw))
-                costs.append(reply.hourly_cost * picks[-1][0])
-        model.equate(total(pick for pick, _ in picks), 1.0)
-        for name in grid:
-            chosen = total(p_mw[name] * pick for pick, p_mw in picks)
-            model.equate(plan.outputs[period, scenario, name], chosen)
+def obedient_dso(model, feeder, period, scenario, outputs):
+    """The aggregator sets the controls, as in (22a)-(22c). Returns the reactive cost."""
+    reach = feeder.reactive_limits(dict.fromkeys(outputs, 1.0))
+    q_mvar, costs, picks = {}, [], []
+    for unit, per_mw in zip(feeder.reactive_units, reach, strict=True):
+        given, taken = model.variable(), model.variable()
+        model.require(given + taken <= per_mw * outputs[unit["name"]])
+        q_mvar[unit["name"]] = given - taken
+        costs.append(unit["reactive_cost"][scenario] * (given + taken))
+    for tap, steps in feeder.settings():
+        picks.append(model.binary())
+        for excess in feeder.excesses(period, tap, steps, outputs, q_mvar):
+            model.require(excess <= LARGEST_EXCESS_PU * (1 - picks[-1]))
+    model.equate(total(picks), 1.0)
     return total(costs)
+
+
+def dso_on_grid(levels):
+    """The true DSO, with units held to the outputs `levels(period, scenario, name)`."""
+
+    def dso(model, feeder, period, scenario, outputs):
+        picks = []
+        for point in itertools.product(*(levels(period, scenario, name) for name in outputs)):
+            p_mw = dict(zip(outputs, point, strict=True))
+            if reply := feeder.reply(period, scenario, p_mw):
+                picks.append((model.binary(), p_mw, reply.hourly_cost))
+        model.equate(total(pick for pick, _, _ in picks), 1.0)
+        for name, output in outputs.items():
+            model.equate(output, total(p_mw[name] * pick for pick, p_mw, _ in picks))
+        return total(cost * pick for pick, _, cost in picks)
+
+    return dso
