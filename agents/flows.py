@@ -22,7 +22,7 @@ CURRENT_TOLERANCE = 1e-3
 
 VIOLATION_COLUMNS = ["period", "scenario", "limit", "element", "allowed", "value", "excess"]
 
-_AT_LIMIT = 1e-6
+_ROUNDING = 1e-6
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -35,17 +35,14 @@ class Flows:
         allowed: The real limit; infinite for a line that has none.
         linear: What (17) and (19) limit. For a current that is its reach towards the octagon.
         ac: NaN in a check whose AC flow does not converge.
-        corrections: How much tighter than `allowed` the DSO held the linear flow.
-        corrected: Whether it set out to keep the limits under the AC flow.
     """
 
     dso: DSO = attrs.field(repr=False)
-    day: Day
+    schedule: Schedule = attrs.field(repr=False)
+    controls: Controls = attrs.field(repr=False)
     allowed: Floats = attrs.field(repr=False)
     linear: Floats = attrs.field(repr=False)
     ac: Floats = attrs.field(repr=False)
-    corrections: Floats = attrs.field(repr=False)
-    corrected: bool
 
     @classmethod
     def of(cls, dso: DSO, schedule: Schedule, controls: Controls) -> Self:
@@ -63,14 +60,23 @@ class Flows:
             check.pick(linear)[:] = np.r_[voltages, voltages, sides.max(axis=1)]
             check.pick(ac)[:] = np.r_[np.tile(true.voltages_pu[others], 2), true.currents_mva]
         return cls(
-            dso=dso,
-            day=day,
-            allowed=allowed,
-            linear=linear,
-            ac=ac,
-            corrections=np.zeros_like(ac) if controls.corrections is None else controls.corrections,
-            corrected=controls.corrections is not None,
+            dso=dso, schedule=schedule, controls=controls, allowed=allowed, linear=linear, ac=ac
         )
+
+    @property
+    def day(self) -> Day:
+        return self.schedule.day
+
+    @property
+    def corrected(self) -> bool:
+        """Whether the DSO set out to keep the limits under the AC flow."""
+        return self.controls.corrections is not None
+
+    @property
+    def corrections(self) -> Floats:
+        """How much tighter than `allowed` the DSO held the linear flow."""
+        given = self.controls.corrections
+        return np.zeros_like(self.allowed) if given is None else given
 
     @property
     def secure(self) -> bool:
@@ -94,13 +100,13 @@ class Flows:
 
     @property
     def binding(self) -> Mask:
-        """The limits that the DSO takes to be reached."""
-        return self.excess(self.expected) > -_AT_LIMIT
+        """The limits that the DSO takes to be reached, to within their tolerance."""
+        return self.excess(self.expected) > -self.tolerance
 
     @property
     def refused(self) -> Mask:
         """The limits that the DSO takes to be broken."""
-        return self.excess(self.expected) > _AT_LIMIT
+        return self.excess(self.expected) > _ROUNDING
 
     @property
     def error(self) -> Floats:

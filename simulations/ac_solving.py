@@ -1,16 +1,22 @@
 """`--ac-secure` for one day's game: quick rounds settle the corrections, long ones the bound."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 import attrs
 
 from derbid.agents import DSO
+from derbid.agents.flows import Flows
+from derbid.agents.remedies import Remedy, remedies
 from derbid.algorithms import Status
+from derbid.algorithms.clock import OutOfTimeError
 from derbid.algorithms.ledger import Answer
 from derbid.simulations.ac_security import AcCorrection, AcCost
 from derbid.simulations.day_search import Attempt, DaySearch
 from derbid.simulations.errors import InsecureError, StoppedError
+
+_MOST_TRIES = 4
 
 
 def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, AcCost]:
@@ -21,14 +27,7 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
     """
     clock = search.clock
     correction = AcCorrection[Attempt](dso, search.day, clock)
-    latest: Answer | None = None
-
-    def quickly(corrected: DSO) -> Attempt:
-        nonlocal latest
-        found = search.attempt(corrected, math.inf, latest)
-        latest = found.answer
-        return found
-
+    quickly = _QuickRounds(search)
     candidates = [correction.settle(quickly)]
     with suppress(InsecureError, StoppedError):  # a secure answer is at hand
         while candidates[-1].gap > gap and not clock.expired:
@@ -36,7 +35,7 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
             candidates.append(secure := _best_secure(full, correction))
             if secure.answer is full.answer or secure.gap <= gap:
                 break
-            latest = full.answer
+            quickly.latest = full.answer
             correction.correct(correction.flows(full))
             candidates.append(correction.settle(quickly))
     best = min(candidates, key=lambda found: (found.gap, found.answer.objective))
@@ -55,6 +54,50 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
         "corrected model, not for every schedule that the AC flow would allow."
     )
     return attrs.evolve(best, status=_status(best, gap, search)), cost
+
+
+def ac_remedies(search: DaySearch, failed: DSO) -> Iterator[Remedy]:
+    """The first remedy with which the quick rounds really reach a secure schedule.
+
+    Other limits lead to other corrections, so what is enough for the present ones may fall short.
+    """
+    for first in remedies(search.elastic(failed)):
+        remedy: Remedy | None = first
+        for _ in range(_MOST_TRIES):
+            if remedy is None or not remedy.changes:
+                break
+            eased = attrs.evolve(failed, **remedy.changes)
+            try:
+                AcCorrection[Attempt](eased, search.day, search.clock).settle(_QuickRounds(search))
+            except StoppedError:
+                raise OutOfTimeError from None
+            except InsecureError as error:
+                search.clock.check()
+                remedy = _wider(search, failed, remedy, error.nearest)
+            else:
+                yield remedy
+                return
+
+
+def _wider(search: DaySearch, dso: DSO, remedy: Remedy, nearest: Flows | None) -> Remedy | None:
+    """The remedy of the same kind, for the corrections under which this one fell short."""
+    if nearest is None:
+        return None
+    found = remedies(search.elastic(attrs.evolve(dso, corrections=nearest.corrections)))
+    return next((new for new in found if new.changes.keys() >= remedy.changes.keys()), None)
+
+
+class _QuickRounds:
+    """A step that stops at its first answer, which it repairs from the latest."""
+
+    def __init__(self, search: DaySearch) -> None:
+        self.search = search
+        self.latest: Answer | None = None
+
+    def __call__(self, dso: DSO) -> Attempt:
+        found = self.search.attempt(dso, math.inf, self.latest)
+        self.latest = found.answer
+        return found
 
 
 def _best_secure(full: Attempt, correction: AcCorrection[Attempt]) -> Attempt:

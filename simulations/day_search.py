@@ -7,6 +7,7 @@ from functools import cached_property
 import attrs
 
 from derbid.agents import DSO, Controls, Schedule
+from derbid.agents.elastic import ElasticModel
 from derbid.agents.game import Game
 from derbid.algorithms import SolverError, Status
 from derbid.algorithms.clock import Clock, OutOfTimeError
@@ -18,7 +19,8 @@ from derbid.algorithms.sketch import open_sketchbook
 from derbid.market import Day
 from derbid.simulations.case import Case
 from derbid.simulations.claim import Claim
-from derbid.simulations.errors import InsecureError, StoppedError
+from derbid.simulations.errors import StoppedError
+from derbid.simulations.insecurity import unexplained
 from derbid.simulations.options import Options
 
 _VERIFYING_PER_BUILDING = 3.0  # both grow with the case, so one foretells the other
@@ -117,6 +119,9 @@ class DaySearch:
             self._games[dso] = attrs.evolve(game, inspection=inspection)
         return self._games[dso]
 
+    def elastic(self, dso: DSO) -> ElasticModel:
+        return ElasticModel(self.leader.program, dso, self.game(dso), self.workers)
+
     @contextmanager
     def _building(self) -> Iterator[None]:
         """Keep time for verifying the game, which is done for one DSO only."""
@@ -145,7 +150,7 @@ class DaySearch:
             return SolverError(
                 "The aggregator has no feasible bids, even without a security check."
             )
-        return InsecureError("No schedule keeps the feeder within its voltage and line limits.")
+        return unexplained(self.elastic(dso))
 
 
 def _stopped(clock: Clock) -> StoppedError:

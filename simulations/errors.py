@@ -3,6 +3,7 @@
 import pandas as pd
 
 from derbid.agents.flows import VIOLATION_COLUMNS, Flows
+from derbid.agents.remedies import Remedy
 
 
 class VerificationError(RuntimeError):
@@ -13,12 +14,16 @@ class InsecureError(RuntimeError):
     """No schedule keeps the feeder within its limits.
 
     Attributes:
-        nearest: The flows of the schedule that breaks them least, if one was found.
+        nearest: The flows of the schedule that breaks them least, of those that were found.
+        remedies: Easier limits, each of which would be enough.
     """
 
-    def __init__(self, message: str, nearest: Flows | None = None) -> None:
+    def __init__(
+        self, message: str, nearest: Flows | None = None, remedies: tuple[Remedy, ...] = ()
+    ) -> None:
         super().__init__(message)
         self.nearest = nearest
+        self.remedies = remedies
 
     @property
     def violations(self) -> pd.DataFrame:

@@ -34,6 +34,7 @@ class Result(Claim):
         clearing: The whole market at the award. Where prices tie, its own may differ from `prices`.
         profit_by_unit: The paper's Table 1, with a row for each unit.
         flows: The feeder's linear and AC flows; None without a security check.
+        binding: The table of binding.csv, if the day was solved with a security check.
         ac_cost: What AC security cost, if it was asked for.
         iterations: The table of iterations.csv.
         notes: What a reader of the figures should know.
@@ -51,6 +52,7 @@ class Result(Claim):
     clearing: Clearing = attrs.field(repr=False)
     profit_by_unit: pd.DataFrame = attrs.field(repr=False)
     flows: Flows | None = attrs.field(repr=False)
+    binding: pd.DataFrame | None = attrs.field(default=None, repr=False)
     ac_cost: AcCost | None = None
     iterations: pd.DataFrame = attrs.field(repr=False)
     notes: tuple[str, ...] = ()
@@ -99,6 +101,7 @@ class Result(Claim):
             "schedule": self.schedule.to_frame(self.controls),
             "controls": no_controls if self.controls is None else self.controls.to_frame(),
             **flow_tables(self.flows),
+            **({} if self.binding is None else {"binding": self.binding}),
             "iterations": self.iterations,
         }
 

@@ -8,17 +8,23 @@ from typing import Any
 import attrs
 import pandas as pd
 
+from derbid.agents import DSO
 from derbid.agents.flows import Flows
+from derbid.agents.limit_values import binding_limits
+from derbid.agents.remedies import remedies
 from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.clock import Clock
 from derbid.algorithms.ledger import Standing, relative_gap
 from derbid.algorithms.pool import Workers, default_workers
+from derbid.algorithms.solver import Solver
 from derbid.market import Day
-from derbid.simulations.ac_solving import solve_ac_secure
+from derbid.simulations.ac_security import AcCost
+from derbid.simulations.ac_solving import ac_remedies, solve_ac_secure
 from derbid.simulations.case import Case
 from derbid.simulations.checks import check_claim
 from derbid.simulations.day_search import Attempt, DaySearch
-from derbid.simulations.errors import VerificationError
+from derbid.simulations.errors import InsecureError, VerificationError
+from derbid.simulations.insecurity import explained
 from derbid.simulations.options import Options
 from derbid.simulations.result import Result
 
@@ -71,19 +77,14 @@ def solve_day(
         search = DaySearch(
             case, day, options, workers, progress and (lambda now: progress(_in_profit(now)))
         )
-        if options.ac_secure:
-            found, ac_cost = solve_ac_secure(search, case.dso, options.gap)
-        else:
-            found, ac_cost = (
-                search.attempt(case.dso if options.security else None, options.gap),
-                None,
-            )
+        found, ac_cost = _answer(search, case.dso, options)
         claim, ledger = found.claim, found.ledger
         ledger.enter("verifying")
         verified = check_claim(found.game, claim, workers)
         if not verified.passed or verified.clearing is None:
             failures = "\n".join(map(str, verified.failures))
             raise VerificationError(f"The answer failed its verification:\n{failures}")
+        flows, binding = _security(found, solver)
     return Result(
         **attrs.asdict(claim, recurse=False),
         case=case.name,
@@ -96,12 +97,34 @@ def solve_day(
         solver=solver.name,
         clearing=verified.clearing,
         profit_by_unit=verified.profit_by_unit,
-        flows=Flows.of(case.dso, claim.schedule, claim.controls) if claim.controls else None,
+        flows=flows,
+        binding=binding,
         ac_cost=ac_cost,
         iterations=_iteration_table(found),
         notes=(*verified.clearing.emergencies(), *ledger.notes),
         seconds=clock.elapsed,
     )
+
+
+def _answer(search: DaySearch, dso: DSO, options: Options) -> tuple[Attempt, AcCost | None]:
+    try:
+        if options.ac_secure:
+            return solve_ac_secure(search, dso, options.gap)
+        return search.attempt(dso if options.security else None, options.gap), None
+    except InsecureError as error:
+        if (nearest := error.nearest) is None:
+            raise
+        model = search.elastic(nearest.dso)
+        enough = ac_remedies(search, nearest.dso) if options.ac_secure else remedies(model)
+        raise explained(error, nearest, model, enough) from None
+
+
+def _security(found: Attempt, solver: Solver) -> tuple[Flows | None, pd.DataFrame | None]:
+    dso, inspection, controls = found.dso, found.game.inspection, found.controls
+    if dso is None or inspection is None or controls is None:
+        return None, None
+    flows = Flows.of(dso, found.schedule, controls)
+    return flows, binding_limits(found.leader.program, inspection, found.answer, flows, solver)
 
 
 def _in_profit(standing: Standing) -> Progress:

@@ -13,12 +13,14 @@ from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
+from derbid.agents.dso import CURRENT
 from derbid.algorithms import Status
 from derbid.simulations.checks import Verification
 from derbid.simulations.result import Result
 from derbid.simulations.solving import Progress
 
 _MOST_FAILURES_OF_A_KIND = 10
+_MOST_BINDING = 8
 _SECONDS_BETWEEN_LINES = 2.0
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _ENDINGS = {
@@ -82,6 +84,23 @@ def show_security(result: Result) -> None:
             f"check alone, the best profit found is {_money(cost.linear_profit)} "
             f"(bound {_money(cost.linear_bound)})."
         )
+    if result.binding is not None:
+        _show_binding(result.binding, result.currency)
+
+
+def _show_binding(binding: pd.DataFrame, currency: str) -> None:
+    if binding.empty:
+        show("No voltage or line limit binds.")
+        return
+    show("Limits that bind, and the marginal profit of easing each, with discrete choices held:")
+    for row in binding.head(_MOST_BINDING).to_dict("records"):
+        step, unit = (0.1, "MVA") if row["limit"] == CURRENT else (0.001, "p.u.")
+        show(
+            f"  {row['limit']}, {row['element']}, in {row['checks']} of the checks: "
+            f"{_money(step * row['profit_per_unit'])} {currency} for {step} {unit}"
+        )
+    if len(binding) > _MOST_BINDING:
+        show(f"  and {len(binding) - _MOST_BINDING} more, in binding.csv")
 
 
 def show_verification(found: Verification) -> None:

@@ -1,0 +1,90 @@
+"""What security costs: the limits that bind, and the profit that easing each would bring.
+
+Every whole-number choice is held: storage modes, price regions, taps and banks. So is the set of
+constraints that decide each of the DSO's replies, which keeps its reactive power optimal for it.
+That leaves one LP, which is solved again with a limit eased by its tolerance.
+"""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.agents.dso import VOLTAGE_MAX, VOLTAGE_MIN
+from derbid.agents.flows import Flows
+from derbid.agents.inspection import Inspection
+from derbid.agents.joint import JointProgram
+from derbid.algorithms.complementarity import with_choices_fixed
+from derbid.algorithms.fragment import Follower
+from derbid.algorithms.ledger import Answer
+from derbid.algorithms.program import Floats, Mask, Program
+from derbid.algorithms.solver import FINE_TOLERANCE, Solver
+
+BINDING_COLUMNS = ["limit", "element", "checks", "periods", "profit_per_unit"]
+EVERY_BUS = "every bus"
+
+_ZERO_DUAL = 1e-8
+
+
+def binding_limits(
+    leader: Program, inspection: Inspection, answer: Answer, flows: Flows, solver: Solver
+) -> pd.DataFrame:
+    """The table of binding.csv. A profit is NaN where the held choices allow no easing."""
+    if not flows.binding.any():
+        return pd.DataFrame(columns=BINDING_COLUMNS)
+    parts = [
+        (fragment, _near_reply(fragment.follower, reply.values, solver))
+        for fragment, reply in zip(inspection.fragments, answer.replies, strict=True)
+    ]
+    joint = JointProgram.of(with_choices_fixed(leader, answer.values), flows.dso, parts)
+    lower, upper = joint.program.row_lower[joint.rows], joint.program.row_upper[joint.rows]
+    per_unit = joint.outward * flows.controls.tap[joint.places[1:]]
+    rows = []
+    with solver.load(joint.program) as session:
+        before = session.solve()
+        for limit, element, chosen in _candidates(flows):
+            step = flows.tolerance[chosen].min()
+            shift = step * per_unit * chosen[joint.places[0]]
+            session.set_row_bounds(joint.rows, lower + shift, upper + shift)
+            after = session.solve()
+            gain = before.objective - after.objective if before.found and after.found else np.nan
+            checks = np.asarray(flows.binding[chosen].any(axis=0))
+            periods = " ".join(map(str, np.flatnonzero(checks.any(axis=0)) + 1))
+            rows.append((limit, element, int(checks.sum()), periods, gain / step))
+    table = pd.DataFrame(rows, columns=BINDING_COLUMNS)
+    order = ["limit", "profit_per_unit"]
+    return table.sort_values(order, ascending=[True, False], ignore_index=True)
+
+
+def _candidates(flows: Flows) -> Iterator[tuple[str, str, Mask]]:
+    """Each limit that binds somewhere, and each voltage limit as a whole, as a case sets it."""
+    labels, binds = flows.dso.limit_labels, np.asarray(flows.binding.any(axis=(1, 2)))
+    for kind in (VOLTAGE_MIN, VOLTAGE_MAX):
+        if binds[whole := np.asarray(labels.get_level_values("limit") == kind)].any():
+            yield kind, EVERY_BUS, whole
+    for place, (kind, element) in enumerate(labels):
+        if binds[place]:
+            yield kind, element, np.arange(len(labels)) == place
+
+
+def _near_reply(follower: Follower, values: Floats, solver: Solver) -> Program:
+    """The follower's optimal replies with this setting and these duals, at the leader's cost.
+
+    A feasible point is optimal if it is complementary to optimal duals, and duals stay feasible
+    when inputs and limits move.
+    """
+    setting, inputs = follower.setting, follower.inputs
+    chosen = values[setting].round()
+    problem = follower.problem().fixed(setting, chosen).fixed(inputs, values[inputs])
+    best = solver.solve(problem, tolerance=FINE_TOLERANCE).require_optimal(follower.name)
+    reduced_costs = problem.cost - problem.matrix.T @ best.duals
+    held = np.setdiff1d(np.flatnonzero(abs(reduced_costs) > _ZERO_DUAL), inputs)
+    program = follower.program.fixed(setting, chosen).fixed(held, best.values[held])
+    duals = np.pad(best.duals, (0, program.rows - problem.rows))
+    return attrs.evolve(
+        program,
+        cost=follower.leader_cost,
+        row_lower=np.where(duals < -_ZERO_DUAL, program.row_upper, program.row_lower),
+        row_upper=np.where(duals > _ZERO_DUAL, program.row_lower, program.row_upper),
+    )

@@ -1,0 +1,84 @@
+"""Why a day has no secure schedule, and what would be enough."""
+
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+
+from derbid.agents.elastic import ElasticModel
+from derbid.agents.flows import Flows
+from derbid.agents.remedies import Remedy
+from derbid.algorithms.clock import OutOfTimeError
+from derbid.simulations.errors import InsecureError
+from derbid.simulations.flow_report import violation_lines
+
+_MOST_LINES = 30
+_CUT_SHORT = "The run ended before the explanation was complete. Raise the time limit for the rest."
+
+
+def unexplained(model: ElasticModel) -> InsecureError:
+    """The error for a day that is known to be insecure, with the schedule that comes nearest."""
+    limits = "limits" if model.dso.corrections is None else "limits, as corrected for the AC flow"
+    headline = f"No schedule keeps the feeder within its voltage and line {limits}."
+    try:
+        if (nearest := model.nearest()) is not None:
+            return InsecureError(headline, nearest)
+        periods = _periods(p + 1 for p in range(model.periods) if not model.securable(p))
+    except OutOfTimeError:
+        return InsecureError(f"{headline}\n{_CUT_SHORT}")
+    return InsecureError(
+        f"No schedule meets the further constraints of {type(model.dso).__name__}, whatever the "
+        "voltage and line limits." + (f" Insecure in any case: {periods}." if periods else "")
+    )
+
+
+def explained(
+    error: InsecureError, nearest: Flows, model: ElasticModel, remedies: Iterator[Remedy]
+) -> InsecureError:
+    """The same error with its violations, causes and remedies, as far as time allows."""
+    lines, found, ending = [str(error), *_violations(error.violations)], [], []
+    if failed := nearest.unconverged():
+        lines.append(f"Its AC flow does not converge in {'; '.join(failed)}.")
+    try:
+        lines += _causes(error.violations, model)
+        for remedy in remedies:
+            found.append(remedy)  # one by one, to keep those found in time
+    except OutOfTimeError:
+        ending = [_CUT_SHORT]
+    if found:
+        lines.append(
+            "This would be enough:" if len(found) == 1 else "Any of these would be enough:"
+        )
+        lines += [f"  {remedy.text}" for remedy in found]
+    elif not ending:
+        lines.append("No easing of the limits was found that would be enough.")
+    return InsecureError("\n".join([*lines, *ending]), nearest, tuple(found))
+
+
+def _violations(violations: pd.DataFrame) -> Iterator[str]:
+    """The worst of each kind in each check, and of those the largest."""
+    if violations.empty:
+        return
+    ranked = violations.iloc[(-violations["excess"] / violations["allowed"]).argsort()]
+    shown = ranked.drop_duplicates(["period", "scenario", "limit"]).head(_MOST_LINES).sort_index()
+    yield "The nearest schedule that was found breaks these:"
+    yield from (f"  {line}" for line in violation_lines(shown))
+    if more := len(violations) - len(shown):
+        yield f"  and {more} more"
+
+
+def _causes(violations: pd.DataFrame, model: ElasticModel) -> Iterator[str]:
+    periods = violations["period"].unique().tolist()
+    linked = [period for period in periods if model.securable(period - 1)]
+    if hopeless := [period for period in periods if period not in linked]:
+        yield f"Insecure whatever happens in the other periods: {_periods(hopeless)}."
+    if linked and hopeless:
+        yield f"Could be secure if the other periods were ignored: {_periods(linked)}."
+    elif linked:
+        yield (
+            f"Could be secure if the other periods were ignored: {_periods(linked)}. But storage, "
+            "or whatever else links the periods, cannot serve them all."
+        )
+
+
+def _periods(numbers: Iterable[int]) -> str:
+    return ", ".join(f"period {number}" for number in numbers)
