@@ -43,12 +43,12 @@ class AcCost:
     Attributes:
         rounds: How many times the limits were set and the day solved.
         linear_profit, linear_bound: The best profit found with the linear check alone, and its
-            bound.
+            bound. None if no schedule passes that check, though one passes the AC flow.
     """
 
     rounds: int
-    linear_profit: float
-    linear_bound: float
+    linear_profit: float | None
+    linear_bound: float | None
 
 
 class AcCorrection(Generic[Outcome]):
@@ -60,7 +60,8 @@ class AcCorrection(Generic[Outcome]):
 
     Attributes:
         dso: The DSO with its present corrections.
-        outcomes: What the step gave in each round. The first is for the linear check alone.
+        outcomes: What the step gave in each round. The first is for the linear check alone,
+            unless no schedule passes that.
     """
 
     def __init__(self, dso: DSO, day: Day, clock: Clock | None = None) -> None:

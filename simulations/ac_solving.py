@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import attrs
+import numpy as np
 
 from derbid.agents import DSO
 from derbid.agents.flows import Flows
@@ -39,16 +40,7 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
             correction.correct(correction.flows(full))
             candidates.append(correction.settle(quickly))
     best = min(candidates, key=lambda found: (found.gap, found.answer.objective))
-
-    linear = [correction.outcomes[0]]
-    if not clock.expired and best.game is not linear[0].game:
-        with suppress(InsecureError, StoppedError):
-            linear.append(search.attempt(linear[0].dso, math.inf, best.answer))
-    cost = AcCost(
-        rounds=len(correction.outcomes),
-        linear_profit=max(-found.ledger.objective for found in linear),
-        linear_bound=min(-found.ledger.bound for found in linear),
-    )
+    cost = _cost(search, correction.outcomes, best)
     best.ledger.note(
         "The DSO's limits were corrected for the linear flow's error. The bound is for that "
         "corrected model, not for every schedule that the AC flow would allow."
@@ -98,6 +90,22 @@ class _QuickRounds:
         found = self.search.attempt(dso, math.inf, self.latest)
         self.latest = found.answer
         return found
+
+
+def _cost(search: DaySearch, rounds: list[Attempt], best: Attempt) -> AcCost:
+    """The first round's answer is a rough one, so the last is also put to the linear check."""
+    first = rounds[0]
+    if first.dso is None or np.any(first.dso.corrections):
+        return AcCost(rounds=len(rounds), linear_profit=None, linear_bound=None)
+    ledgers = [first.ledger]
+    if best.dso is not first.dso and not search.clock.expired:
+        with suppress(StoppedError):
+            ledgers.append(search.attempt(first.dso, math.inf, best.answer).ledger)
+    return AcCost(
+        rounds=len(rounds),
+        linear_profit=max(-ledger.objective for ledger in ledgers),
+        linear_bound=min(-ledger.bound for ledger in ledgers),
+    )
 
 
 def _best_secure(full: Attempt, correction: AcCorrection[Attempt]) -> Attempt:

@@ -140,7 +140,7 @@ class Result(Claim):
             "rounds": cost.rounds,
             "linear_profit": cost.linear_profit,
             "linear_bound": _finite_or_none(cost.linear_bound),
-            "lost_profit": cost.linear_profit - self.profit,
+            "lost_profit": None if cost.linear_profit is None else cost.linear_profit - self.profit,
         }
 
 
@@ -151,6 +151,6 @@ def version() -> str:
         return "not installed"
 
 
-def _finite_or_none(value: float) -> float | None:
+def _finite_or_none(value: float | None) -> float | None:
     """JSON has no infinity."""
-    return value if math.isfinite(value) else None
+    return value if value is not None and math.isfinite(value) else None

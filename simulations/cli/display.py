@@ -15,6 +15,7 @@ from rich.text import Text
 
 from derbid.agents.dso import CURRENT
 from derbid.algorithms import Status
+from derbid.simulations.ac_security import AcCost
 from derbid.simulations.checks import Verification
 from derbid.simulations.result import Result
 from derbid.simulations.solving import Progress
@@ -77,15 +78,21 @@ def show_security(result: Result) -> None:
         show(f"Warning: {warning}.")
     if result.warnings:
         show("Use --ac-secure for a schedule that keeps the limits under the AC flow.")
-    if (cost := result.ac_cost) is not None:
-        show(
-            f"AC security took {cost.rounds} rounds and cost "
-            f"{_money(cost.linear_profit - result.profit)} {result.currency}: with the linear "
-            f"check alone, the best profit found is {_money(cost.linear_profit)} "
-            f"(bound {_money(cost.linear_bound)})."
-        )
+    if result.ac_cost is not None:
+        show(_ac_cost_line(result.ac_cost, result.profit, result.currency))
     if result.binding is not None:
         _show_binding(result.binding, result.currency)
+
+
+def _ac_cost_line(cost: AcCost, profit: float, currency: str) -> str:
+    if cost.linear_profit is None or cost.linear_bound is None:
+        return "With the linear check alone, no schedule passes."
+    lost = cost.linear_profit - profit
+    return (
+        f"AC security {'cost' if lost >= 0 else 'gained'} {_money(abs(lost))} {currency}, against "
+        f"the best profit found with the linear check alone: {_money(cost.linear_profit)} "
+        f"(bound {_money(cost.linear_bound)})."
+    )
 
 
 def _show_binding(binding: pd.DataFrame, currency: str) -> None:
