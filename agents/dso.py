@@ -151,7 +151,8 @@ class DSO(Agent):
             deviations.append(deviation := model.addVar(name=f"deviation[{bus}]"))
             model.addLConstr(deviation + feeder.tap, ">", voltage, f"above[{bus}]")
             model.addLConstr(feeder.tap - deviation, "<", voltage, f"below[{bus}]")
-        most = abs(np.array(self.linear_limits(check)[:2]) - 1).max(axis=0).sum()
+        room = 2e-4 * len(deviations)  # so that (17) alone binds, even with all buses at a limit
+        most = abs(np.array(self.linear_limits(check)[:2]) - 1).max(axis=0).sum() + room
         ratios = self.tap.ratios()
         booked = [model.addVar(name=f"booked[{ratio}]") for ratio in ratios]
         model.addLConstr(gp.quicksum(booked) == gp.quicksum(deviations), name="total")

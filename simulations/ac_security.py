@@ -70,6 +70,7 @@ class AcCorrection(Generic[Outcome]):
         self.outcomes: list[Outcome] = []
         self._clock = clock or Clock()
         self._retreats = 0
+        self._room = np.full(shape, np.inf)  # corrections beyond this shut out a secure schedule
 
     def settle(self, step: Callable[[DSO], Outcome]) -> Outcome:
         """An outcome of `step` that the AC flow shows to be secure; `dso` is then the one it had.
@@ -110,7 +111,7 @@ class AcCorrection(Generic[Outcome]):
             )
         measured = np.where(flows.converged, flows.error, _away_from_collapse(flows))
         corrections = measured if either_way else np.maximum(measured, flows.corrections)
-        self.dso = attrs.evolve(self.dso, corrections=corrections)
+        self.dso = attrs.evolve(self.dso, corrections=_within(self._room, corrections, flows))
 
     def _feasible(self, step: Callable[[DSO], Outcome]) -> Outcome:
         """Errors measured far from the only secure schedules can shut those out. So a step that
@@ -126,14 +127,31 @@ class AcCorrection(Generic[Outcome]):
                     raise
 
     def _retreat(self, nearest: Flows) -> bool:
-        failed = nearest.refused.any(axis=0) & nearest.converged
-        corrections = np.where(failed, nearest.error, nearest.corrections)
-        moved = abs(corrections - nearest.corrections) > nearest.tolerance / 2
-        self._retreats += 1
-        if self._retreats > _MOST_RETREATS or not (moved & nearest.binding).any():
+        """Measure again in the checks that failed. False if that confirms the failure."""
+        failed = nearest.refused.any(axis=0)
+        measured = np.where(failed & nearest.converged, nearest.error, nearest.corrections)
+        moved = abs(measured - nearest.corrections) > nearest.tolerance / 2
+        if not (moved & nearest.binding).any():
             return False
-        self.dso = attrs.evolve(self.dso, corrections=corrections)
+        kept = nearest.converged & ~nearest.broken.any(axis=0)
+        self._retreats += 1
+        if self._retreats > _MOST_RETREATS:
+            if kept[failed].all():
+                raise SolverError("The corrections do not settle, though the day may be secure.")
+            return False
+        self._room = np.where(failed & kept, -nearest.excess(nearest.linear), self._room)
+        self.dso = attrs.evolve(self.dso, corrections=measured)
         return True
+
+
+def _within(room: Floats, wanted: Floats, flows: Flows) -> Floats:
+    """Corrections that leave a known secure schedule possible, by going only halfway to it.
+
+    Where a broken limit has no room left, all limits of that check close in on that schedule.
+    """
+    halfway = (flows.corrections + room) / 2
+    stuck = (flows.broken & (room - flows.corrections < flows.tolerance)).any(axis=0)
+    return np.where((wanted > room) | (stuck & np.isfinite(room)), halfway, wanted)
 
 
 def _too_cautious(flows: Flows) -> bool:

@@ -29,15 +29,19 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
     clock = search.clock
     correction = AcCorrection[Attempt](dso, search.day, clock)
     quickly = _QuickRounds(search)
+
+    def is_secure(found: Attempt) -> bool:
+        return correction.flows(found).secure
+
     candidates = [correction.settle(quickly)]
     with suppress(InsecureError, StoppedError):  # a secure answer is at hand
         while candidates[-1].gap > gap and not clock.expired:
-            full = search.resume(candidates[-1], gap)
-            candidates.append(secure := _best_secure(full, correction))
-            if secure.answer is full.answer or secure.gap <= gap:
+            candidates[-1], insecure = search.resume(candidates[-1], gap, is_secure)
+            if insecure is None or candidates[-1].gap <= gap:
                 break
-            quickly.latest = full.answer
-            correction.correct(correction.flows(full))
+            quickly.latest = insecure.answer
+            # The quick rounds may have settled far from the best answers, so start afresh once.
+            correction.correct(correction.flows(insecure), either_way=len(candidates) == 1)
             candidates.append(correction.settle(quickly))
     best = min(candidates, key=lambda found: (found.gap, found.answer.objective))
     cost = _cost(search, correction.outcomes, best)
@@ -106,13 +110,6 @@ def _cost(search: DaySearch, rounds: list[Attempt], best: Attempt) -> AcCost:
         linear_profit=max(-ledger.objective for ledger in ledgers),
         linear_bound=min(-ledger.bound for ledger in ledgers),
     )
-
-
-def _best_secure(full: Attempt, correction: AcCorrection[Attempt]) -> Attempt:
-    """There is one, as the search went on from a secure answer."""
-    answers = sorted(full.ledger.answers, key=lambda answer: answer.objective)
-    attempts = (attrs.evolve(full, answer=answer) for answer in answers)
-    return next(found for found in attempts if correction.flows(found).secure)
 
 
 def _status(found: Attempt, gap: float, search: DaySearch) -> Status:

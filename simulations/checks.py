@@ -47,11 +47,13 @@ class Verification:
     Attributes:
         profit_by_unit: The profit as recomputed.
         clearing: The market as cleared again; None if it refuses the bids.
+        warnings: How the AC flow breaks the limits, if only the linear check was claimed.
     """
 
     failures: tuple[Failure, ...]
     profit_by_unit: pd.DataFrame = attrs.field(repr=False)
     clearing: Clearing | None = attrs.field(repr=False)
+    warnings: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:

@@ -15,6 +15,7 @@ from derbid.algorithms.coordinator import coordinate
 from derbid.algorithms.leader import Leader, absorb_market
 from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
 from derbid.algorithms.pool import Workers
+from derbid.algorithms.screening import OutbidError, ScreenedLedger
 from derbid.algorithms.sketch import open_sketchbook
 from derbid.market import Day
 from derbid.simulations.case import Case
@@ -26,18 +27,6 @@ from derbid.simulations.options import Options
 _VERIFYING_PER_BUILDING = 3.0  # both grow with the case, so one foretells the other
 
 
-class FullLedger(Ledger):
-    """Keeps every answer, since the best one may fail a later test that another passes."""
-
-    def __init__(self, gap: float, clock: Clock, report: Callable[[Standing], None] | None) -> None:
-        super().__init__(gap, clock, report)
-        self.answers: list[Answer] = []
-
-    def offer(self, answer: Answer) -> None:
-        self.answers.append(answer)
-        super().offer(answer)
-
-
 @attrs.frozen(kw_only=True, eq=False)
 class Attempt:
     """An answer to a game, with the ledger that holds that game's bound."""
@@ -45,7 +34,7 @@ class Attempt:
     dso: DSO | None
     game: Game
     leader: Leader
-    ledger: FullLedger
+    ledger: ScreenedLedger
     status: Status
     answer: Answer
 
@@ -104,12 +93,25 @@ class DaySearch:
 
     def attempt(self, dso: DSO | None, gap: float, start: Answer | None = None) -> Attempt:
         """Search to a gap. `start` may be an answer to another DSO."""
-        return self._search(dso, FullLedger(gap, self.clock, self._report), start)
+        return self._search(dso, ScreenedLedger(gap, self.clock, self._report), start)
 
-    def resume(self, earlier: Attempt, gap: float) -> Attempt:
-        """Go on with an attempt's game, to a smaller gap."""
-        earlier.ledger.target_gap = gap
-        return self._search(earlier.dso, earlier.ledger, None)
+    def resume(
+        self, earlier: Attempt, gap: float, passes: Callable[[Attempt], bool]
+    ) -> tuple[Attempt, Attempt | None]:
+        """Go on to a smaller gap with answers that pass a test, as the earlier one does.
+
+        Beside the best of those, gives a better one that fails, if there is any. The search ends
+        early if that one puts the gap out of reach.
+        """
+        ledger = earlier.ledger
+        ledger.target_gap = gap
+        ledger.passes = lambda answer: passes(attrs.evolve(earlier, answer=answer))
+        try:
+            found = self._search(earlier.dso, ledger, None)
+        except OutbidError:
+            found = attrs.evolve(earlier, answer=ledger.best or earlier.answer)
+        refused, ledger.refused = ledger.refused, None
+        return found, None if refused is None else attrs.evolve(found, answer=refused)
 
     def game(self, dso: DSO | None) -> Game:
         if dso is not None and dso not in self._games:
@@ -130,7 +132,7 @@ class DaySearch:
         if len(self._games) < 2:
             self.clock.hold_back(_VERIFYING_PER_BUILDING * (self.clock.elapsed - began))
 
-    def _search(self, dso: DSO | None, ledger: FullLedger, start: Answer | None) -> Attempt:
+    def _search(self, dso: DSO | None, ledger: ScreenedLedger, start: Answer | None) -> Attempt:
         game, leader = self.game(dso), self.leader
         status = coordinate(leader, game.followers, self._method, ledger, self.workers, start)
         if ledger.best is None:

@@ -27,10 +27,14 @@ class InsecureError(RuntimeError):
 
     @property
     def violations(self) -> pd.DataFrame:
-        """The limits that this schedule breaks, in the columns of violations.csv."""
-        if self.nearest is None:
+        """The limits that this schedule breaks, in the columns of violations.csv.
+
+        Values are those of the AC flow under `ac_secure`, and else of the linear flow.
+        """
+        if (flows := self.nearest) is None:
             return pd.DataFrame(columns=VIOLATION_COLUMNS)
-        return self.nearest.table(self.nearest.refused, self.nearest.expected)
+        values = flows.ac if flows.corrected else flows.linear
+        return flows.table(flows.refused & (flows.excess(values) > 0), values)
 
 
 class StoppedError(RuntimeError):

@@ -37,7 +37,7 @@ def explained(
     """The same error with its violations, causes and remedies, as far as time allows."""
     lines, found, ending = [str(error), *_violations(error.violations)], [], []
     if failed := nearest.unconverged():
-        lines.append(f"Its AC flow does not converge in {'; '.join(failed)}.")
+        lines.append(f"The AC flow of the nearest one does not converge in {'; '.join(failed)}.")
     try:
         lines += _causes(error.violations, model)
         for remedy in remedies:

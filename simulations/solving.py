@@ -14,7 +14,7 @@ from derbid.agents.limit_values import binding_limits
 from derbid.agents.remedies import remedies
 from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.clock import Clock
-from derbid.algorithms.ledger import Standing, relative_gap
+from derbid.algorithms.ledger import Ledger, Standing, relative_gap
 from derbid.algorithms.pool import Workers, default_workers
 from derbid.algorithms.solver import Solver
 from derbid.market import Day
@@ -100,7 +100,7 @@ def solve_day(
         flows=flows,
         binding=binding,
         ac_cost=ac_cost,
-        iterations=_iteration_table(found),
+        iterations=_iteration_table(ledger),
         notes=(*verified.clearing.emergencies(), *ledger.notes),
         seconds=clock.elapsed,
     )
@@ -136,14 +136,10 @@ def _in_profit(standing: Standing) -> Progress:
     )
 
 
-def _iteration_table(found: Attempt) -> pd.DataFrame:
-    ledger, iterations = found.ledger, list(found.ledger.iterations)
-    if iterations and found.answer is not ledger.best:  # the best one broke an AC limit
-        reported = attrs.evolve(ledger.standing, objective=found.answer.objective)
-        iterations.append((reported, iterations[-1][1]))
+def _iteration_table(ledger: Ledger) -> pd.DataFrame:
     rows = [
         (number, standing.seconds, -standing.objective, -standing.bound, integers)
-        for number, (standing, integers) in enumerate(iterations, start=1)
+        for number, (standing, integers) in enumerate(ledger.iterations, start=1)
     ]
     table = pd.DataFrame(
         rows, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]

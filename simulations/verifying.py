@@ -55,9 +55,11 @@ def _verify_claim(case: Case, claim: Claim, workers: Workers) -> Verification:
     controls = claim.controls
     dso = None if controls is None else attrs.evolve(case.dso, corrections=controls.corrections)
     found = check_claim(Game.between(case.aggregator, case.iso, dso, claim.day), claim, workers)
-    if controls is None or controls.corrections is None or not found.passed:
+    if controls is None or not found.passed:
         return found
-    faults = ac_faults(Flows.of(case.dso, claim.schedule, controls))
+    faults = tuple(ac_faults(Flows.of(case.dso, claim.schedule, controls)))
+    if controls.corrections is None:
+        return attrs.evolve(found, warnings=faults)
     return attrs.evolve(found, failures=tuple(Failure(check="security", message=f) for f in faults))
 
 

@@ -114,6 +114,8 @@ def show_verification(found: Verification) -> None:
     if found.passed:
         profit = _money(found.profit_by_unit["profit"].sum())
         show(f"Result verified: the profit is {profit}. Its bound is not checked from files.")
+        for warning in found.warnings:
+            show(f"Warning: {warning}.")
         return
     show("Verification failed.")
     for check in dict.fromkeys(failure.check for failure in found.failures):

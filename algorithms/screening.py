@@ -1,0 +1,56 @@
+"""A ledger whose answers must also pass a test that the model knows nothing of."""
+
+import math
+from collections.abc import Callable
+
+from derbid.algorithms.clock import Clock
+from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
+
+
+class OutbidError(Exception):
+    """An answer that fails the test is so good that the model should change."""
+
+
+class ScreenedLedger(Ledger):
+    """Its bound holds for all answers of the model, so also for those that pass.
+
+    A better answer that fails is set aside while it takes at most half of the target gap. If it
+    takes more, the gap is hard or impossible to reach, and the search is ended by `OutbidError`.
+
+    Attributes:
+        passes: The test. Set it once there is an answer that passes.
+        refused: The best answer that failed, if it is better than `best`.
+    """
+
+    def __init__(self, gap: float, clock: Clock, report: Callable[[Standing], None] | None) -> None:
+        super().__init__(gap, clock, report)
+        self.passes: Callable[[Answer], bool] | None = None
+        self.refused: Answer | None = None
+
+    def offer(self, answer: Answer) -> None:
+        if answer.objective >= self.objective:
+            return
+        lowest = math.inf if self.refused is None else self.refused.objective
+        if self.passes is None or self.passes(answer):
+            self.refused = None if answer.objective <= lowest else self.refused
+            super().offer(answer)
+        elif answer.objective < lowest:
+            self.refused = answer
+        self._end_if_outbid(between_phases=False)
+
+    def raise_bound(self, bound: float) -> None:
+        super().raise_bound(bound)
+        self._end_if_outbid(between_phases=False)
+
+    def enter(self, phase: str) -> None:
+        self._end_if_outbid(between_phases=True)
+        super().enter(phase)
+
+    def _end_if_outbid(self, between_phases: bool) -> None:
+        """Not in the middle of a phase that may yet find a far better answer."""
+        if self.refused is None or self.finished:
+            return
+        lead = relative_gap(self.objective, self.refused.objective)
+        good_enough = relative_gap(self.refused.objective, self.bound) <= self.target_gap
+        if lead > self.target_gap / 2 and (between_phases or good_enough):
+            raise OutbidError
