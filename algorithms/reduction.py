@@ -39,7 +39,7 @@ def _without_implied_sides(program: Program, inputs: int, worst: float, solver: 
         np.r_[program.lower[:inputs], -free],
         np.r_[program.upper[:inputs], free],
     )
-    assembly.add_rows(constraints.names, [(constraints.matrix, columns)], *constraints.sides)
+    assembly.add_rows(constraints.names, [(constraints.matrix, columns)], *sides)
     assembly.add_rows(["level"], [(program.cost, columns)], upper=worst - program.offset)
     on_one_column = np.diff(constraints.own.indptr) == 1
     on_one_column[program.rows :] = False

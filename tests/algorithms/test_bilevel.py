@@ -12,6 +12,7 @@ from oracle.bilevel import least_on_grid, value_at
 
 PUBLISHED = Path(__file__).parents[3] / "shared" / "published" / "bilevel"
 NEVER_ATTAINED = "yue_2019_toy3"
+ROW_EQUALS_BOUND = (53, 180)  # seeds where each implies the other, so only one may be dropped
 WAYS = [("a-rbrd", "highs"), ("rbrd", "highs"), ("a-rbrd", "gurobi")]
 
 
@@ -54,7 +55,7 @@ def test_published_optima(path):
         assert found.objective == pytest.approx(problem["optimum"], rel=1e-5, abs=allowed)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(12), *ROW_EQUALS_BOUND])
 def test_an_integer_leader_reaches_the_optimum_of_enumeration(seed):
     problem = random_problem(seed)
     best = least_on_grid(problem)

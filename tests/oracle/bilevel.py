@@ -6,6 +6,8 @@ import math
 import numpy as np
 from scipy.optimize import LinearConstraint, milp
 
+OPTIMAL, INFEASIBLE = 0, 2
+
 
 def value_at(problem, x, tie=1e-8):
     """The leader's objective with the follower's kindest best reply; infinite if there is none."""
@@ -17,13 +19,17 @@ def value_at(problem, x, tie=1e-8):
         return LinearConstraint(np.reshape(level["B"], (count, len(y["lb"]))), ub=sides + tie)
 
     def minimise(cost, *constraints):
-        return milp(
-            cost,
-            constraints=constraints,
-            integrality=y["integer"],
-            bounds=(y["lb"], y["ub"]),
-            options={"mip_rel_gap": 0, "presolve": False},
-        )
+        for presolve in (False, True):  # scipy's HiGHS now and then fails one way
+            found = milp(
+                cost,
+                constraints=constraints,
+                integrality=y["integer"],
+                bounds=(y["lb"], y["ub"]),
+                options={"mip_rel_gap": 0, "presolve": presolve},
+            )
+            if found.status in (OPTIMAL, INFEASIBLE):
+                return found
+        raise AssertionError(found.message)
 
     if not (best := minimise(follower["dy"], rows(follower))).success:
         return math.inf
