@@ -63,11 +63,15 @@ def make_cut(
         return builder.penalised(program, np.zeros(program.rows, dtype=bool), worst)
     at_inputs = solver.solve(program.fixed(follower.inputs, inputs), tolerance=FINE_TOLERANCE)
     elasticity = Elasticity(program, count, at_inputs.require_optimal(follower.name).values)
-    if whole[elasticity.rows].all() and math.isfinite(builder.span):
-        highest = highest_optimum(
-            program, elasticity.rows, np.full(len(whole), builder.span), elasticity.fallback
-        )
-        return builder.penalised(program, elasticity.rows, highest + program.offset)
+    if whole[elasticity.rows].all():
+        # With slack the setting may do better than at any feasible point. The penalty covers that.
+        rigid = program.select(np.flatnonzero(~elasticity.rows), np.arange(program.columns))
+        (lowest,), _ = extremes(rigid, sp.csr_array(rigid.cost[None, :]), solver)
+        wide = attrs.evolve(builder, least=min(builder.least, lowest + program.offset))
+        if math.isfinite(wide.span):
+            penalties = np.full(len(whole), wide.span)
+            highest = highest_optimum(program, elasticity.rows, penalties, elasticity.fallback)
+            return wide.penalised(program, elasticity.rows, highest + program.offset)
     sizes = np.array([abs(problem.matrix[[row]].data).max() for row in origin])
     return builder.scaled(program, elasticity, sizes)
 
@@ -85,10 +89,7 @@ class _Builder:
         return self.worst - self.least
 
     def penalised(self, program: Program, elastic: Mask, highest: float) -> Cut:
-        """The cut as printed: the objective is at most the optimum of the LP with slack.
-
-        Its rows with slack hold only inputs, so they cannot lower the rest of that optimum.
-        """
+        """The cut as printed: the objective is at most the optimum of the LP with slack."""
         relaxed, _ = with_slack(
             self._with_objective(program), elastic, np.full(program.rows, self.span)
         )

@@ -65,6 +65,34 @@ def test_an_integer_leader_reaches_the_optimum_of_enumeration(seed):
         assert found.objective == pytest.approx(best, abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["a-rbrd", "rbrd"])
+@pytest.mark.parametrize(
+    ("most_x", "least_y", "cy", "follower"),
+    [
+        (5, 0, [0, 30], {"A": [[100], [-1]], "B": [[-1, 0], [0, 5]], "b": [499.5, 0]}),
+        (
+            1,
+            -200,
+            [-10, 0],
+            {"A": [[99], [-1], [1]], "B": [[-1, -100], [0, 1], [0, -1]], "b": [0.5, 0, 0]},
+        ),
+    ],
+    ids=["a bound implied where the setting is feasible", "a row that the setting shifts"],
+)
+def test_a_setting_that_would_pay_hugely_where_it_is_infeasible_cuts_nothing_off(
+    most_x, least_y, cy, follower, method
+):
+    problem = {
+        "x": {"lb": [0], "ub": [most_x], "integer": [True]},
+        "y": {"lb": [least_y, 0], "ub": [1, 1], "integer": [False, True]},
+        "leader": {"cx": [-1], "cy": cy, "const": 0, "A": [], "B": [], "b": []},
+        "follower": follower | {"dy": [1, -2]},
+    }
+    found = solve_bilevel(BilevelProblem.from_dict(problem), method)
+    assert found.status == "converged"
+    assert found.objective == pytest.approx(least_on_grid(problem), abs=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_continuous_leader_gets_a_true_reply_and_beats_every_point_of_a_grid(seed):
     problem = random_problem(seed, integer_leader=False)
