@@ -250,6 +250,7 @@ class DSO(Agent):
                     own=own,
                     leader_cost=leader_cost,
                     tolerance=DEVIATION_TOLERANCE,
+                    stage=check.period,
                 ),
                 q_mvar=sketch.positions(feeder.q_mvar),
                 bank_steps=sketch.positions(feeder.bank_steps),

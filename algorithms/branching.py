@@ -8,10 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from derbid.algorithms.intervals import Interval
-from derbid.algorithms.program import Floats, Program
-from derbid.algorithms.solver import FINE_TOLERANCE, Outcome, Solution, Solver
+from derbid.algorithms.program import Floats, Indices, Program
+from derbid.algorithms.solver import FINE_TOLERANCE, Outcome, Session, Solution, Solver
 
 _WHOLE = 1e-10
+_ROUGHLY_WHOLE = 1e-6
+_CLEARLY_FRACTIONAL = 0.02
 _MOST_NODES = 500
 
 
@@ -48,6 +50,35 @@ def best_settings(program: Program, within: float, solver: Solver) -> list[Solut
             for child in children:
                 heapq.heappush(open_nodes, (solution.objective, -next(order), child, None))
     return None
+
+
+def lower_limit(
+    relaxation: Session, integers: Indices, bounds: Interval, enough: float, nodes: int
+) -> tuple[float, Floats | None]:
+    """A limit below the optimum with whole `integers` after a few nodes, or as soon as it is
+    `enough`. Also gives the point of the LP that sets that limit, if there is one."""
+    order, point = itertools.count(), None
+    open_nodes: list[tuple[float, int, Interval, Solution | None]] = [(-math.inf, 0, bounds, None)]
+    while open_nodes and open_nodes[0][0] < enough and nodes:
+        limit, _, node, solution = heapq.heappop(open_nodes)
+        if solution is None:
+            nodes -= 1
+            relaxation.set_bounds(integers, *node)
+            if (solution := relaxation.solve()).outcome is Outcome.UNBOUNDED:
+                return -math.inf, None
+            if solution.found:
+                heapq.heappush(open_nodes, (solution.objective, -next(order), node, solution))
+            continue
+        point = solution.values
+        values = node.clipped(point[integers])
+        fractions = abs(values - values.round())
+        if fractions.max(initial=0.0) < _ROUGHLY_WHOLE:
+            return limit, point
+        # The leader's columns come first and matter most.
+        index = int(np.argmax(fractions > min(_CLEARLY_FRACTIONAL, fractions.max() / 2)))
+        for child in _either_side(node, index, values):
+            heapq.heappush(open_nodes, (limit, -next(order), child, None))
+    return (open_nodes[0][0] if open_nodes else math.inf), point
 
 
 def _either_side(node: Interval, index: int, values: Floats) -> Iterator[Interval]:

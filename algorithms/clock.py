@@ -32,6 +32,11 @@ class Clock:
         return max(self._limit - self._held_back - self.elapsed, 0.0)
 
     @property
+    def deadline(self) -> float:
+        """When the search ends, by the wall clock, which workers share."""
+        return time.time() + self.remaining
+
+    @property
     def expired(self) -> bool:
         return self.remaining <= 0
 
@@ -42,6 +47,12 @@ class Clock:
     def check(self) -> None:
         if self.expired:
             raise OutOfTimeError
+
+    def on_incumbent(self, values: object) -> None:
+        """With `should_stop`, this lets a clock watch a solve, so that Ctrl-C reaches it."""
+
+    def should_stop(self, bound: float) -> bool:
+        return self.expired
 
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:

@@ -11,6 +11,7 @@ from derbid.algorithms.ledger import Answer, Ledger
 from derbid.algorithms.master import Master
 from derbid.algorithms.pool import Workers
 from derbid.algorithms.rbrd import Decomposition
+from derbid.algorithms.rounds import Rounds
 from derbid.algorithms.search import Search
 from derbid.algorithms.solver import Outcome
 
@@ -46,13 +47,11 @@ def coordinate(
     try:
         ledger.enter("relaxation")
         search = Search(leader, Master(leader.program, followers, workers.solver), ledger, workers)
-        if start is not None:
-            search.repair(start)
-        search.find_start()
-        if not ledger.converged:
-            outcome = Decomposition(search, accelerate=method != "rbrd").run()
+        ledger.integer_variables = int(search.master.program.integer.sum())
+        outcome = _run(search, method, start)
     except OutOfTimeError:
         pass  # the ledger holds what was found until then
+    ledger.end_iteration(only_if_new=True)
     if ledger.converged:
         return Status.CONVERGED
     if outcome is Outcome.INFEASIBLE and ledger.best is None:
@@ -63,3 +62,17 @@ def coordinate(
     if outcome is Outcome.UNBOUNDED and not any(len(f.setting) for f in followers):
         return Status.UNBOUNDED
     return Status.STALLED
+
+
+def _run(search: Search, method: Method, start: Answer | None) -> Outcome:
+    """The outcome of the last master, if it came to one."""
+    ledger, relaxed = search.ledger, search.relax()
+    if start is not None:
+        search.repair(start)
+    if relaxed.found and search.leader.conditions and not ledger.finished:
+        search.start_among_conditions()
+    if relaxed.found and method == "auto" and search.master.followers and not ledger.finished:
+        Rounds(search).run(relaxed)
+    if ledger.finished:
+        return Outcome.STOPPED
+    return Decomposition(search, accelerate=method != "rbrd").run()

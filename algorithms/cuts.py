@@ -9,12 +9,15 @@ A row of whole numbers slips by one or not at all, and its penalty is moderate. 
 """
 
 import math
+from contextlib import closing
 
 import attrs
 import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.assembly import Assembly
+from derbid.algorithms.ceilings import Affine, SettingForm, SettingSolver
+from derbid.algorithms.cells import Cell
 from derbid.algorithms.elastic import Elasticity, highest_optimum, with_slack
 from derbid.algorithms.fragment import Follower, Fragment
 from derbid.algorithms.intervals import Interval, extremes, implied_bounds
@@ -55,10 +58,12 @@ def make_cut(
     least, worst = (float(end[0]) + problem.offset for end in reach)
     program, origin = setting_program(follower, setting)
     program, whole = _rounded_sides(program)
+    ceiling = None
     if accelerate:
-        program, kept = reduced(program, count, worst, solver)
+        ceiling = _ceiling(follower, setting, inputs, solver)
+        program, kept = reduced(program, count, worst, ceiling, solver)
         origin, whole = origin[kept], whole[kept]
-    builder = _Builder(solver, accelerate, count, least - follower.tolerance, worst)
+    builder = _Builder(solver, accelerate, ceiling, count, least - follower.tolerance, worst)
     if not len(setting):  # the only setting, which the master itself keeps feasible
         return builder.penalised(program, np.zeros(program.rows, dtype=bool), worst)
     at_inputs = solver.solve(program.fixed(follower.inputs, inputs), tolerance=FINE_TOLERANCE)
@@ -80,6 +85,7 @@ def make_cut(
 class _Builder:
     solver: Solver
     accelerate: bool
+    ceiling: Affine | None
     inputs: int
     least: float
     worst: float
@@ -167,8 +173,21 @@ class _Builder:
         ranges = derive_ranges(fragment, Ranges(activity=activity, dual=constraints.dual_signs()))
         assembly = Assembly()
         assembly.include(program)
+        if self.ceiling is not None:
+            # Implied by the cut, but it needs no binaries and so tightens the relaxation.
+            terms = [(np.append(-self.ceiling.slope, 1.0), columns[:inputs])]
+            assembly.add_rows(["ceiling"], terms, upper=self.ceiling.constant)
         ranges = attrs.evolve(ranges, decisive=self.accelerate)
         return assembly, add_optimality(assembly, fragment, columns, ranges, "")
+
+
+def _ceiling(follower: Follower, setting: Floats, inputs: Floats, solver: Solver) -> Affine | None:
+    box = Interval(follower.program.lower, follower.program.upper).pick(follower.inputs)
+    form = SettingForm.of(follower, setting)
+    if not box.finite or len(form.cost) == len(inputs):
+        return None
+    with closing(SettingSolver(form, solver)) as rival:
+        return rival.ceiling(Cell(np.empty((0, len(inputs))), box), box.clipped(inputs)).ceiling
 
 
 def _rounded_sides(program: Program) -> tuple[Program, Mask]:

@@ -68,7 +68,8 @@ class Follower:
     - the leader's valuation of the reply: rows and columns that the follower does not see.
 
     The program's cost is the follower's. `leader_cost` is the leader's, on the same columns.
-    A reply counts as optimal if its objective is within `tolerance` of the best.
+    A reply counts as optimal if its objective is within `tolerance` of the best. Followers of
+    one `stage` share many of the leader's decisions, and those of different stages few.
     """
 
     name: str
@@ -78,6 +79,7 @@ class Follower:
     own: Extent
     leader_cost: Floats
     tolerance: float
+    stage: int = 0
 
     @property
     def inputs(self) -> Indices:

@@ -100,6 +100,11 @@ class _GurobiSession(Session):
         self._row_bounds[:, rows] = lower, upper
         self._rows.RHS = self._sides()
 
+    def set_coefficients(self, row: int, columns: Indices, values: Floats) -> None:
+        constraint = self._rows[row].item()
+        for variable, value in zip(self._x[columns.tolist()].tolist(), values, strict=True):
+            self._model.chgCoeff(constraint, variable, value)
+
     def set_cost(self, cost: Floats) -> None:
         self._x.setAttr("Obj", cost)
 
@@ -171,7 +176,14 @@ class _GurobiSession(Session):
                 return Solution(outcome)
             duals = np.zeros(self._row_bounds.shape[1])
             np.add.at(duals, self._source, self._rows.Pi)
-            return Solution(outcome, model.ObjVal, model.ObjVal, np.array(self._x.X), duals)
+            return Solution(
+                outcome,
+                model.ObjVal,
+                model.ObjVal,
+                np.array(self._x.X),
+                duals,
+                np.array(self._x.RC),
+            )
         bound = _infinite_if_huge(model.ObjBound)
         if not model.SolCount:
             return Solution(outcome, bound=bound)

@@ -27,6 +27,12 @@ from derbid.algorithms.solver import (
 
 # The dual simplex method can end undecided on an LP that is only just infeasible.
 _OTHER_WAYS = (("simplex_scale_strategy", 0), ("simplex_strategy", 4), ("solver", "ipm"))
+_COSTLY = (
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_root_reduced_cost",
+    "mip_allow_restart",
+)
 _STOPPED = (HighsModelStatus.kTimeLimit, HighsModelStatus.kInterrupt)
 _ANSWERED = (HighsModelStatus.kOptimal, *_STOPPED)
 _UNBOUNDED = (HighsModelStatus.kUnbounded, HighsModelStatus.kUnboundedOrInfeasible)
@@ -87,6 +93,10 @@ class _HighsSession(Session):
     def set_row_bounds(self, rows: Indices, lower: Floats, upper: Floats) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
+    def set_coefficients(self, row: int, columns: Indices, values: Floats) -> None:
+        for column, value in zip(columns.tolist(), values.tolist(), strict=True):
+            self._highs.changeCoeff(row, column, value)
+
     def set_cost(self, cost: Floats) -> None:
         self._cost = cost
         self._highs.changeColsCost(len(cost), self._columns, cost)
@@ -139,6 +149,8 @@ class _HighsSession(Session):
             return highs.getModelStatus()
         highs.setOptionValue("mip_abs_gap", effort.gap)
         highs.setOptionValue("objective_bound", effort.cutoff)
+        for option in _COSTLY:
+            highs.setOptionValue(option, effort.heuristics)
         if effort.start is not None:
             highs.setSolution(len(self._columns), self._columns, effort.start)
         if effort.watcher is None:
@@ -154,7 +166,7 @@ class _HighsSession(Session):
                 return Solution(outcome)
             point, objective = highs.getSolution(), highs.getObjectiveValue()
             values, duals = np.array(point.col_value), np.array(point.row_dual)
-            return Solution(outcome, objective, objective, values, duals)
+            return Solution(outcome, objective, objective, values, duals, np.array(point.col_dual))
         info = highs.getInfo()
         bound = info.mip_dual_bound if info.valid else -math.inf
         if not (info.valid and math.isfinite(info.objective_function_value)):

@@ -12,6 +12,8 @@ from derbid.algorithms.solver import Outcome, Solver
 
 _ROUNDS = 25
 _PROGRESS = 1e-7
+_SHORT_ROW = 6
+_CANCELLED = 1e-14
 
 
 class Interval(NamedTuple):
@@ -37,6 +39,15 @@ class Interval(NamedTuple):
 
     def meet(self, other: "Interval") -> "Interval":
         return Interval(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+
+    def clipped(self, values: Floats) -> Floats:
+        return values.clip(self.lower, self.upper)
+
+    def outwards(self) -> "Interval":
+        """Rounded outwards to a grid, which absorbs a solver's error and keeps a zero at zero."""
+        return Interval(
+            np.floor(self.lower * 1e5 + 1e-4) / 1e5, np.ceil(self.upper * 1e5 - 1e-4) / 1e5
+        )
 
     def image(self, matrix: sp.csr_array) -> "Interval":
         """Bounds on `matrix @ x`, for `x` within these."""
@@ -81,12 +92,38 @@ def propagate(matrix: sp.csr_array, rows: Interval, columns: Interval) -> Interv
 def implied_bounds(program: Program) -> Interval:
     """Bounds on a program's columns that every feasible point keeps."""
     rows = Interval(program.row_lower, program.row_upper)
-    return propagate(program.matrix, rows, Interval(program.lower, program.upper))
+    sums = _substitutions(program)
+    matrix = sp.csr_array(sp.vstack([program.matrix, sums @ program.matrix]))
+    matrix.data[abs(matrix.data) < _CANCELLED] = 0.0
+    matrix.eliminate_zeros()
+    sides = Interval(*np.hstack([rows, rows.image(sums)]))
+    return propagate(matrix, sides, Interval(program.lower, program.upper))
+
+
+def _substitutions(program: Program) -> sp.csr_array:
+    """Sums of two short rows in which an equality cancels several terms of an inequality.
+
+    From y = a + b and a + b <= 1 follows y <= 1, which no bounds on a and b alone would show.
+    """
+    matrix = program.matrix
+    short, equal = np.diff(matrix.indptr) <= _SHORT_ROW, program.row_lower == program.row_upper
+    equalities, others = np.flatnonzero(short & equal), np.flatnonzero(short & ~equal)
+    pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    shared = sp.coo_array(pattern[equalities] @ pattern[others].T)
+    first, second = equalities[shared.row[shared.data > 1]], others[shared.col[shared.data > 1]]
+    overlap = matrix[first].multiply(pattern[second])
+    factors = -overlap.multiply(matrix[second]).sum(axis=1) / overlap.multiply(overlap).sum(axis=1)
+    entries, pairs = np.r_[factors, np.ones(len(first))], np.tile(np.arange(len(first)), 2)
+    sums = sp.csr_array((entries, (pairs, np.r_[first, second])), (len(first), program.rows))
+    sums.eliminate_zeros()
+    return sums
 
 
 def extremes(program: Program, forms: sp.csr_array, solver: Solver) -> Interval:
     """The range of each row of `forms @ x` over a program's LP relaxation."""
     ends = np.full((2, forms.shape[0]), -np.inf)
+    if not ends.size:
+        return Interval(*ends)
     with solver.load(attrs.evolve(program.relaxed(), offset=0.0)) as session:
         for side, sign in enumerate((1.0, -1.0)):
             for index in range(forms.shape[0]):

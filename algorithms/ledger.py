@@ -48,7 +48,7 @@ class Ledger:
     """Keeps the best answer and every bound, and tells `report` of each change.
 
     Attributes:
-        iterations: The standing after each master, with its number of integer variables.
+        iterations: The standing after each master or round, with the master's integer variables.
     """
 
     def __init__(
@@ -58,6 +58,7 @@ class Ledger:
         self.clock = clock
         self.best: Answer | None = None
         self.iterations: list[tuple[Standing, int]] = []
+        self.integer_variables = 0
         self.notes: list[str] = []
         self.proven = True
         self._report = report
@@ -113,8 +114,10 @@ class Ledger:
         """Whether the best answer shows this bound to be wrong."""
         return bound > self.objective + _SOLVER_ERROR * (1 + abs(self.objective))
 
-    def end_iteration(self, integer_variables: int) -> None:
-        self.iterations.append((self.standing, integer_variables))
+    def end_iteration(self, only_if_new: bool = False) -> None:
+        last = [(standing.objective, standing.bound) for standing, _ in self.iterations[-1:]]
+        if not only_if_new or last != [(self.objective, self.bound)]:
+            self.iterations.append((self.standing, self.integer_variables))
 
     def _drop_beaten_bounds(self) -> None:
         while self.beats(self._bounds[-1]):

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.assembly import Assembly
+from derbid.algorithms.ceilings import Affine
 from derbid.algorithms.complementarity import with_choices_fixed
 from derbid.algorithms.cuts import Cut
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.intervals import Interval, extremes, implied_bounds
+from derbid.algorithms.narrowing import narrowed
 from derbid.algorithms.program import Floats, Indices, Program
-from derbid.algorithms.replies import TOLERANCE_USED
 from derbid.algorithms.solver import FINE_TOLERANCE, Solver
 
 _CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided setting is made
@@ -36,7 +37,7 @@ class Master:
         self.followers = list(followers)
         self.columns = [self._add_limits(follower) for follower in followers]
         self._stated = [not _has_objective_section(follower) for follower in followers]
-        self._program = self._assembly.program()
+        self._first = self._program = self._assembly.program()
         self._links = np.unique(np.concatenate([[], *(f.links for f in followers)])).astype(np.intp)
         self._box = Interval(leader.lower.copy(), leader.upper.copy())
         self._narrow(implied_bounds(self._program).pick(self._links))
@@ -54,19 +55,22 @@ class Master:
 
     def assumed_cost(self, index: int, values: Floats) -> float:
         """What a solution of the master takes a follower's reply to cost the leader."""
-        present = self.columns[index] >= 0
-        return float(
-            self.followers[index].leader_cost[present] @ values[self.columns[index][present]]
-        )
+        return assumed_cost(self.followers[index], self.columns[index], values)
 
-    def narrow_inputs(self, cutoff: float) -> None:
-        """Keep the followers' inputs to where the leader's objective can be `cutoff` or less."""
-        program = self.program
-        assembly = Assembly.starting_from(program)
-        cost = (program.cost, np.arange(program.columns))
-        assembly.add_rows(["cutoff"], [cost], upper=cutoff - program.offset)
-        lower, upper = extremes(assembly.program(), self._picking(self._links), self._solver)
-        self._narrow(Interval(lower - 1e-6, upper + 1e-6))
+    def narrow_inputs(self, cutoff: float, known: Floats) -> None:
+        """Keep the followers' inputs to where the objective can be `cutoff`, as at `known`."""
+        box = self._box.pick(self._links)
+        if box.finite:
+            domain = Interval(*np.column_stack([box, np.sum(box, axis=1)]))
+            domain, _ = narrowed(
+                self._first.bounded(self._links, *box),
+                self._links,
+                domain,
+                cutoff,
+                [known[: self._first.columns]],
+                self._solver,
+            )
+            self._narrow(domain.pick(slice(-1)))
 
     def state_objective(self, index: int) -> bool:
         """Add the section that expresses a follower's objective. False if it was there already."""
@@ -97,7 +101,7 @@ class Master:
     def settle(self, values: Floats) -> Floats | None:
         """A solution made exact, and moved off the knife edges that the cuts allow.
 
-        Its choices stay. Replies use less than their whole tolerance, and a setting that was
+        Its choices stay. Replies use only half of their tolerance, and a setting that was
         only just infeasible becomes clearly so, where that is possible.
         """
         loose = with_choices_fixed(self.program, values)
@@ -112,7 +116,7 @@ class Master:
     def _strict(self, program: Program, values: Floats) -> Program:
         rows = np.array([row for row, _ in self._objectives.values()])
         tolerances = np.array([self.followers[index].tolerance for index in self._objectives])
-        program = program.shifted(rows, -1.1 * (1 - TOLERANCE_USED) * tolerances)
+        program = program.shifted(rows, -tolerances / 2)
         for slacks, slips in self._slacks:
             shares = values[slacks] / slips
             if 1e-4 < shares.max(initial=0.0) < _CLEARANCE:
@@ -150,6 +154,17 @@ class Master:
 
     def _picking(self, columns: Indices) -> sp.csr_array:
         return sp.csr_array(sp.eye_array(self._assembly.columns, format="csr")[columns])
+
+
+def assumed_cost(follower: Follower, columns: Indices, values: Floats) -> float:
+    return float(follower.leader_cost[columns >= 0] @ values[columns[columns >= 0]])
+
+
+def add_floor(assembly: Assembly, follower: Follower, columns: Indices, floor: Affine) -> None:
+    """Keep what a follower's reply is taken to cost the leader above a function of its inputs."""
+    cost = (follower.leader_cost[columns >= 0], columns[columns >= 0])
+    terms = [cost, (-floor.slope, columns[follower.inputs])]
+    assembly.add_rows([f"{_prefix(follower)}floor"], terms, lower=floor.constant)
 
 
 def _has_objective_section(follower: Follower) -> bool:

@@ -58,20 +58,33 @@ class Workers:
 
         If `timed`, raises `OutOfTimeError` once the clock has run out.
         """
+        with self.stream(function, tasks, timed) as results:
+            return list(results)
+
+    @contextmanager
+    def stream(
+        self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], timed: bool = True
+    ) -> Iterator[Iterator[Result]]:
+        """As `map`, but each result is given as soon as it is its turn. The rest may be left."""
         clock, tasks = self.clock if timed else Clock(), list(tasks)
         clock.check()
-        if len(tasks) < 2 or (executor := self._wake()) is None:
-            results = []
+        futures: list[Future[Result]] = []
+
+        def here() -> Iterator[Result]:
             for task in tasks:
                 clock.check()
-                results.append(function(*task, self.solver))
-            return results
-        futures: list[Future[Result]] = []
+                yield function(*task, self.solver)
+
+        def awaited() -> Iterator[Result]:
+            for future in futures:
+                while wait([future], timeout=_POLL_SECONDS).not_done:
+                    clock.check()
+                yield future.result()
+
         try:
-            futures.extend(executor.submit(function, *task, self.solver) for task in tasks)
-            while wait(futures, timeout=_POLL_SECONDS).not_done:
-                clock.check()
-            return [future.result() for future in futures]
+            if len(tasks) > 1 and (executor := self._wake()) is not None:
+                futures.extend(executor.submit(function, *task, self.solver) for task in tasks)
+            yield awaited() if futures else here()
         except BrokenExecutor as error:
             raise SolverError("A worker died, perhaps for want of memory.") from error
         finally:

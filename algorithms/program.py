@@ -51,10 +51,12 @@ class Program:
         return float(self.cost @ values + self.offset)
 
     def select(self, rows: Indices, columns: Indices) -> Self:
-        """The program on these rows and columns alone, without its pairs."""
+        """The program on these rows and columns alone."""
+        places = np.full(self.columns, -1)
+        places[columns] = np.arange(len(columns))
         return attrs.evolve(
             self,
-            pairs=self.pairs[:0],
+            pairs=places[self.pairs][(places[self.pairs] >= 0).all(axis=1)],
             cost=self.cost[columns],
             lower=self.lower[columns],
             upper=self.upper[columns],

@@ -32,6 +32,7 @@ def derive_ranges(fragment: Fragment, known: Ranges | None = None) -> Ranges:
     if known is not None:
         activity, dual = activity.meet(known.activity), dual.meet(known.dual)
     for _ in range(_ROUNDS):
+        before = np.hstack([columns, dual])
         columns = propagate(constraints.matrix, activity, columns)
         activity = activity.meet(columns.image(constraints.matrix))
         dual = Interval(
@@ -47,6 +48,8 @@ def derive_ranges(fragment: Fragment, known: Ranges | None = None) -> Ranges:
         dual = propagate(sp.csr_array(constraints.own.T), cost, dual)
         for sign in (1.0, -1.0):
             columns = _held_by_some_side(constraints, columns, cost, dual, sign)
+        if np.allclose(before, np.hstack([columns, dual]), rtol=1e-3):
+            break
     activity = activity.meet(columns.image(constraints.matrix))
     return Ranges(activity=activity, dual=_at_a_vertex(constraints, cost, dual))
 

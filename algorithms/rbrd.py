@@ -1,5 +1,7 @@
 """Relaxation-based reformulation and decomposition, plain or accelerated: (22)-(24)."""
 
+import math
+
 import attrs
 import numpy as np
 
@@ -17,6 +19,7 @@ class Decomposition:
     def __init__(self, search: Search, accelerate: bool) -> None:
         self._search = search
         self._accelerate = accelerate
+        self._narrowed_for = math.inf
         self._cut: set[tuple[int, bytes]] = set()
 
     def run(self) -> Outcome:
@@ -45,8 +48,10 @@ class Decomposition:
             if (key := (index, setting.tobytes())) not in self._cut:
                 wanted[key] = (setting, surprise.inputs)
         inputs = sum(len(follower.links) for follower in master.followers)
-        if wanted and self._accelerate and ledger.best and inputs <= _MOST_NARROWED_INPUTS:
-            master.narrow_inputs(ledger.objective)
+        improved = ledger.objective < self._narrowed_for and inputs <= _MOST_NARROWED_INPUTS
+        if wanted and self._accelerate and improved and search.best_point is not None:
+            self._narrowed_for = ledger.objective
+            master.narrow_inputs(ledger.objective, search.best_point)
         tasks = [
             (master.followers[index], *found, self._accelerate)
             for (index, _), found in wanted.items()

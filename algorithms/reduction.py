@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.assembly import Assembly
+from derbid.algorithms.ceilings import Affine
 from derbid.algorithms.intervals import Interval, dense_row
 from derbid.algorithms.kkt import Constraints
 from derbid.algorithms.program import Indices, Program
@@ -15,16 +16,21 @@ from derbid.algorithms.solver import FINE_TOLERANCE, Solver
 _IMPLIED = 1e-9
 
 
-def reduced(program: Program, inputs: int, worst: float, solver: Solver) -> tuple[Program, Indices]:
+def reduced(
+    program: Program, inputs: int, worst: float, ceiling: Affine | None, solver: Solver
+) -> tuple[Program, Indices]:
     """A smaller LP with the same optimum for all inputs, and the rows that it keeps.
 
     Only points with an objective up to `worst` count, as a cut with a higher one says nothing.
+    With a `ceiling` on the optimum, only those under it do: that is the optimality in (24).
     """
-    program = _without_implied_sides(program, inputs, worst, solver)
+    program = _without_implied_sides(program, inputs, worst, ceiling, solver)
     return _without_determined_columns(program, inputs)
 
 
-def _without_implied_sides(program: Program, inputs: int, worst: float, solver: Solver) -> Program:
+def _without_implied_sides(
+    program: Program, inputs: int, worst: float, ceiling: Affine | None, solver: Solver
+) -> Program:
     constraints = Constraints.of(program, inputs)
     sides = np.array(constraints.sides)
     reach = Interval(program.lower, program.upper).image(program.matrix)
@@ -41,6 +47,9 @@ def _without_implied_sides(program: Program, inputs: int, worst: float, solver: 
     )
     assembly.add_rows(constraints.names, [(constraints.matrix, columns)], *sides)
     assembly.add_rows(["level"], [(program.cost, columns)], upper=worst - program.offset)
+    if ceiling is not None:
+        terms = [(program.cost, columns), (-ceiling.slope, columns[:inputs])]
+        assembly.add_rows(["ceiling"], terms, upper=ceiling.constant - program.offset + _IMPLIED)
     on_one_column = np.diff(constraints.own.indptr) == 1
     on_one_column[program.rows :] = False
     tested = np.flatnonzero(~constraints.equalities & ~on_one_column)

@@ -34,6 +34,7 @@ class Search:
 
     Attributes:
         surprises: Those found since they were last cleared.
+        best_point: The solution of the master behind this search's best answer.
     """
 
     def __init__(self, leader: Leader, master: Master, ledger: Ledger, workers: Workers) -> None:
@@ -42,11 +43,15 @@ class Search:
         self.ledger = ledger
         self.workers = workers
         self.surprises: list[Surprise] = []
+        self.best_point: Floats | None = None
+        self._best_objective = math.inf
+        self._until_answer = False
         self._replies: dict[tuple[int, bytes], Reply | None] = {}
 
-    def solve_master(self) -> Solution:
+    def solve_master(self, until_answer: bool = False) -> Solution:
         """Solve the master until it is optimal, the gap is met, or time runs out."""
         ledger, program, solver = self.ledger, self.master.program, self.workers.solver
+        self._until_answer, ledger.integer_variables = until_answer, int(program.integer.sum())
         known = next((x for x in (ledger.objective, ledger.bound) if math.isfinite(x)), 0.0)
         effort = Effort(
             seconds=ledger.clock.remaining,
@@ -61,37 +66,42 @@ class Search:
             ledger.raise_bound(solution.bound)
         if solution.found and not ledger.converged:
             self.examine(solution.values)
-        ledger.end_iteration(int(program.integer.sum()))
+        ledger.end_iteration()
         return solution
 
-    def find_start(self) -> None:
-        """A first bound from the LP relaxation and, for a KKT market, a first answer.
+    def relax(self) -> Solution:
+        """The master's LP relaxation, which gives a first bound."""
+        effort = Effort(seconds=self.ledger.clock.remaining)
+        relaxed = self.workers.solver.solve(self.master.program.relaxed(), effort)
+        if relaxed.found:
+            self.ledger.raise_bound(relaxed.bound)
+        return relaxed
 
-        A solver finds few feasible points among KKT conditions. So sales are chosen without them,
-        and then the other sellers' binding sides are held as they are at those sales.
+    def start_among_conditions(self) -> None:
+        """A first answer where the market is written as KKT conditions.
+
+        A solver finds few feasible points among those. So sales are chosen without them, and then
+        the other sellers' binding sides are held as they are at those sales.
         """
         program, solver, clock = self.master.program, self.workers.solver, self.ledger.clock
-        relaxed = solver.solve(program.relaxed(), Effort(seconds=clock.remaining))
-        if not relaxed.found:
-            return
-        self.ledger.raise_bound(relaxed.bound)
-        if self.leader.conditions:
-            integer = program.integer.copy()
-            integer[program.pairs[:, 0]] = False
-            rough = Effort(seconds=clock.remaining, gap=_START_GAP * abs(relaxed.bound))
-            free = solver.solve(attrs.evolve(program, integer=integer), rough)
-            if free.found:
-                held = program.fixed(*self.leader.switches_at(free.values, solver))
-                start = solver.solve(held, attrs.evolve(rough, seconds=clock.remaining))
-                if start.found:
-                    self.examine(start.values)
+        integer = program.integer.copy()
+        integer[program.pairs[:, 0]] = False
+        rough = Effort(
+            seconds=clock.remaining, gap=_START_GAP * abs(self.ledger.bound), watcher=clock
+        )
+        if (free := solver.solve(attrs.evolve(program, integer=integer), rough)).found:
+            held = program.fixed(*self.leader.switches_at(free.values, solver))
+            if (start := solver.solve(held, attrs.evolve(rough, seconds=clock.remaining))).found:
+                self.examine(start.values)
 
     def repair(self, earlier: Answer) -> None:
         """Look for an answer with the leader's whole-number choices as in an earlier one."""
         choices = np.flatnonzero(self.leader.program.integer)
         held = self.master.program.fixed(choices, earlier.values[choices].round())
         effort = Effort(
-            seconds=self.ledger.clock.remaining, gap=_REPAIR_GAP * abs(earlier.objective)
+            seconds=self.ledger.clock.remaining,
+            gap=_REPAIR_GAP * abs(earlier.objective),
+            watcher=self.ledger.clock,
         )
         if (found := complementarity.solve(held, self.workers.solver, effort)).found:
             self.examine(found.values)
@@ -118,6 +128,8 @@ class Search:
         if len(true) == len(replies):
             decisions = values[: self.leader.program.columns]
             objective = self.leader.program.objective(decisions) + sum(r.leader_cost for r in true)
+            if objective < self._best_objective:
+                self.best_point, self._best_objective = values, objective
             self.ledger.offer(Answer(values=decisions, replies=true, objective=objective))
 
     def replies_to(self, values: Floats) -> list[Reply | None]:
@@ -131,10 +143,10 @@ class Search:
         return [self._replies[key] for key in keys]
 
     def on_incumbent(self, values: Floats) -> None:
-        if self.master.program.objective(values) < self.ledger.objective:
+        if self._until_answer or self.master.program.objective(values) < self.ledger.objective:
             self.examine(values)
 
     def should_stop(self, bound: float) -> bool:
         if math.isfinite(bound) and not self.ledger.beats(bound):
             self.ledger.raise_bound(bound)
-        return self.ledger.finished
+        return self.ledger.finished or (self._until_answer and self.best_point is not None)

@@ -30,6 +30,7 @@ class Solution:
     Attributes:
         bound: No feasible point has a lower objective.
         duals: For an LP at its optimum, the rise in cost for each unit that a row's bound rises.
+        reduced_costs: The same for a column's bound.
     """
 
     outcome: Outcome
@@ -37,6 +38,7 @@ class Solution:
     bound: float = -math.inf
     values: Floats = attrs.field(factory=lambda: np.empty(0))
     duals: Floats = attrs.field(factory=lambda: np.empty(0))
+    reduced_costs: Floats = attrs.field(factory=lambda: np.empty(0))
 
     @property
     def found(self) -> bool:
@@ -70,6 +72,7 @@ class Effort:
         gap: A mixed-integer solve ends once its objective is this near its bound, absolutely.
         start: A feasible point to start from.
         cutoff: A mixed-integer solve may ignore points with a higher objective.
+        heuristics: Whether it spends time looking for points; on a small program that is wasted.
         presolve: Turn it off to get a second opinion on a doubtful answer.
     """
 
@@ -77,6 +80,7 @@ class Effort:
     gap: float = 0.0
     start: Floats | None = None
     cutoff: float = math.inf
+    heuristics: bool = True
     presolve: bool = True
     watcher: Watcher | None = None
 
@@ -92,6 +96,10 @@ class Session(ABC):
 
     @abstractmethod
     def set_row_bounds(self, rows: Indices, lower: Floats, upper: Floats) -> None: ...
+
+    @abstractmethod
+    def set_coefficients(self, row: int, columns: Indices, values: Floats) -> None:
+        """Change entries of a row that has one side."""
 
     @abstractmethod
     def set_cost(self, cost: Floats) -> None: ...
