@@ -6,8 +6,11 @@ from derbid.agents.devices import CapacitorBank, LineLimit, TapChanger
 from derbid.agents.dso import DSO
 from derbid.agents.ess import ESS
 from derbid.agents.iso import ISO
+from derbid.agents.outlook import Outlook, Tender
 from derbid.agents.pv import PV
 from derbid.agents.schedule import Controls, Schedule, SecurityCheck
+from derbid.agents.strategies import MarginalCost, PriceMaker, PriceTaker
+from derbid.agents.strategy import Outcome, Strategy
 from derbid.agents.unit import Unit, UnitVariables
 
 __all__ = [
@@ -20,9 +23,16 @@ __all__ = [
     "CapacitorBank",
     "Controls",
     "LineLimit",
+    "MarginalCost",
+    "Outcome",
+    "Outlook",
+    "PriceMaker",
+    "PriceTaker",
     "Schedule",
     "SecurityCheck",
+    "Strategy",
     "TapChanger",
+    "Tender",
     "Unit",
     "UnitVariables",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from derbid.algorithms.equilibrium import Equilibrium, Regret, audit, clear
+from derbid.algorithms.firmness import find_ties
 from derbid.algorithms.market import Market
 from derbid.algorithms.solver import Solver
 from derbid.grid.errors import Problem, refuse
@@ -41,6 +42,11 @@ class Auction:
         equilibrium, regrets = audit(self.market, _inputs(bids), *claim, solver)
         return self._clearing(equilibrium), regrets
 
+    def tied_periods(self, bids: Bids, solver: Solver) -> list[int]:
+        """The periods, from 1, in which another award or another price for it clears as well."""
+        tied = find_ties(self.market, _inputs(bids), solver).reshape(-1, self.day.periods)
+        return [int(period) + 1 for period in np.flatnonzero(tied.any(axis=0))]
+
     def bid_problems(self, bids: Bids) -> Iterator[Problem]:
         """What the market would not accept in these bids."""
         program, inputs = self.market.fragment.program, self.market.fragment.inputs
@@ -64,8 +70,7 @@ class Auction:
 
     def award(self, trade: Floats) -> Award:
         """The award that values of the market's `trade` columns amount to."""
-        energy, up, down = (self.market.sales @ trade).reshape(-1, self.day.periods)
-        return Award(energy_mw=energy, up_mw=up, down_mw=down)
+        return Award.from_array(self.market.sales @ trade)
 
     def prices(self, duals: Floats) -> Prices:
         """The prices that duals of the market's price rows amount to."""
@@ -73,12 +78,15 @@ class Auction:
         return Prices(energy=energy, up=up, down=down)
 
     def _clearing(self, cleared: Equilibrium) -> Clearing:
+        sides = self.market.fragment.program.row_lower
+        _, up, down = sides[self.market.price_rows].reshape(-1, self.day.periods)
         return Clearing(
             award=self.award(cleared.values[self.market.trade]),
             prices=self.prices(cleared.duals[self.market.price_rows]),
             cost=cleared.cost * self.day.period_hours,
             nodal_prices=_looked_up(cleared.duals, self.balance_rows),
-            demand_mw=_looked_up(self.market.fragment.program.row_lower, self.balance_rows),
+            demand_mw=_looked_up(sides, self.balance_rows),
+            required_mw=pd.DataFrame({"up": up, "down": down}, self.day.period_numbers),
             **{name: _looked_up(cleared.values, table) for name, table in self.columns.items()},
         )
 

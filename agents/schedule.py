@@ -8,7 +8,7 @@ from derbid.agents.devices import TAP
 from derbid.agents.unit import Unit
 from derbid.grid.errors import InputError, Problem
 from derbid.grid.network import Floats
-from derbid.market import Day, Scenario
+from derbid.market import Award, Day, Scenario
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -30,6 +30,12 @@ class Schedule:
         if np.shape(self.p_mw) != shape or not np.isfinite(self.p_mw).all():
             fix = f"Give finite numbers by unit, scenario and period, in the shape {shape}"
             raise InputError(Problem(field="p_mw", fault="it does not fit the units", fix=fix))
+
+    def sales(self) -> Award:
+        """The energy and the reserve that the units deliver together."""
+        normal, up, down = self.p_mw[[unit.flexible for unit in self.units]].sum(axis=0)
+        energy = self.p_mw[:, Scenario.NORMAL].sum(axis=0)
+        return Award(energy_mw=energy, up_mw=up - normal, down_mw=normal - down)
 
     def to_frame(self, controls: "Controls | None" = None) -> pd.DataFrame:
         """The table of schedule.csv. Without controls, no unit gives reactive power."""

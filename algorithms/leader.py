@@ -7,6 +7,7 @@ import numpy as np
 
 from derbid.algorithms.assembly import Assembly, diagonal
 from derbid.algorithms.envelope import PriceRegions, find_regions
+from derbid.algorithms.firmness import Firmness
 from derbid.algorithms.intervals import Interval, implied_bounds
 from derbid.algorithms.market import Market
 from derbid.algorithms.market_kkt import MarketConditions, add_conditions
@@ -43,20 +44,20 @@ class Leader:
         return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
-def absorb_market(own: Program, market: Market, method: MarketMethod, workers: Workers) -> Leader:
+def absorb_market(
+    own: Program,
+    market: Market,
+    method: MarketMethod,
+    workers: Workers,
+    firmness: Firmness | None = None,
+) -> Leader:
     """Put the market's answer, and the revenue from it, into the leader's program.
 
     Each block of the market becomes price regions where it can, and KKT conditions where not.
+    With `firmness`, sales stay well inside their regions, and the caller sets the offers.
     """
-    assembly = Assembly.starting_from(_within_market_bounds(own, market))
-    own = assembly.program()
-    rules = market.bid_rules()
-    assembly.add_rows(
-        "market." + rules.row_names,
-        [(rules.matrix, market.trade_links)],
-        rules.row_lower,
-        rules.row_upper,
-    )
+    assembly = Assembly.starting_from(under_bid_rules(own, market))
+    own = _within_market_bounds(own, market)
     bounds = implied_bounds(assembly.program())
     price_names = market.fragment.program.row_names[market.price_rows]
     prices = assembly.add_columns("price." + price_names, lower=-np.inf)
@@ -74,6 +75,8 @@ def absorb_market(own: Program, market: Market, method: MarketMethod, workers: W
                 add_conditions(assembly, part, market_ranges(part, trade, workers), name)
             )
             pricing = conditions[-1].pricing
+        elif firmness is not None:
+            pricing = firmness.choose_region(assembly, block, regions, trade, name)
         elif (offers := MarginalOffers.find(part, regions, own)) is not None:
             pricing = choose_region(assembly, part, regions, name)
             offers.impose(assembly, pricing, name)
@@ -104,6 +107,14 @@ def absorb_market(own: Program, market: Market, method: MarketMethod, workers: W
         market_method="+".join(used),
         notes=tuple(notes),
     )
+
+
+def under_bid_rules(own: Program, market: Market) -> Program:
+    """The leader's program, with bids that the market accepts and an award that they allow."""
+    assembly, rules = Assembly.starting_from(_within_market_bounds(own, market)), market.bid_rules()
+    terms = [(rules.matrix, market.trade_links)]
+    assembly.add_rows("market." + rules.row_names, terms, rules.row_lower, rules.row_upper)
+    return assembly.program()
 
 
 def _within_market_bounds(own: Program, market: Market) -> Program:

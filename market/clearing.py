@@ -1,10 +1,14 @@
 """What the market answers: the aggregator's award, the prices, and everyone else's dispatch."""
 
+from typing import Self
+
 import attrs
 import numpy as np
 import pandas as pd
 
 from derbid.grid.network import Floats
+
+PRODUCTS = ("energy", "up", "down")
 
 _NEGLIGIBLE_MW = 1e-6
 
@@ -16,6 +20,11 @@ class Award:
     energy_mw: Floats
     up_mw: Floats
     down_mw: Floats
+
+    @classmethod
+    def from_array(cls, values: Floats) -> Self:
+        energy, up, down = values.reshape(len(PRODUCTS), -1)
+        return cls(energy_mw=energy, up_mw=up, down_mw=down)
 
     def to_array(self) -> Floats:
         return np.array([self.energy_mw, self.up_mw, self.down_mw])
@@ -42,7 +51,7 @@ class Clearing:
         nodal_prices, demand_mw, shed_mw, spill_mw: A column for each bus.
         energy_mw, up_mw, down_mw: A column for each of the other sellers' offers.
         flow_mw: A column for each branch.
-        shortfall_mw: The columns `up` and `down`.
+        required_mw, shortfall_mw: Of reserve. The columns `up` and `down`.
     """
 
     award: Award
@@ -56,6 +65,7 @@ class Clearing:
     flow_mw: pd.DataFrame = attrs.field(repr=False)
     shed_mw: pd.DataFrame = attrs.field(repr=False)
     spill_mw: pd.DataFrame = attrs.field(repr=False)
+    required_mw: pd.DataFrame = attrs.field(repr=False)
     shortfall_mw: pd.DataFrame = attrs.field(repr=False)
 
     def emergencies(self) -> list[str]:

@@ -4,8 +4,10 @@ from derbid.simulations.case import Case
 from derbid.simulations.checks import Verification
 from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
 from derbid.simulations.export import write_model
+from derbid.simulations.importers import import_rts_gmlc
 from derbid.simulations.inputs import BUNDLED_CASES, copy_case, load_case
 from derbid.simulations.options import Options
+from derbid.simulations.playing import FailedDaysError, PlayedDay, compare, play, simulate
 from derbid.simulations.result import Result
 from derbid.simulations.solving import Progress, solve
 from derbid.simulations.verifying import verify
@@ -13,15 +15,21 @@ from derbid.simulations.verifying import verify
 __all__ = [
     "BUNDLED_CASES",
     "Case",
+    "FailedDaysError",
     "InsecureError",
     "Options",
+    "PlayedDay",
     "Progress",
     "Result",
     "StoppedError",
     "Verification",
     "VerificationError",
+    "compare",
     "copy_case",
+    "import_rts_gmlc",
     "load_case",
+    "play",
+    "simulate",
     "solve",
     "verify",
     "write_model",

@@ -66,8 +66,15 @@ class Verification:
 def check_claim(game: Game, claim: Claim, workers: Workers) -> Verification:
     """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
     hourly_cost, unit_faults = _check_units(game, claim, workers.solver)
-    clearing, market_faults = _check_market(game, claim, workers.solver)
     table = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
+    return check_beyond_units(game, claim, workers, unit_faults, table)
+
+
+def check_beyond_units(
+    game: Game, claim: Claim, workers: Workers, unit_faults: list[str], table: pd.DataFrame
+) -> Verification:
+    """The other checks, given what was found of the units and the profit that they come to."""
+    clearing, market_faults = _check_market(game, claim, workers.solver)
     faults = {
         "units": unit_faults,
         "market": market_faults,

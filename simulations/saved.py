@@ -135,6 +135,9 @@ def _read_summary(path: Path) -> dict[str, Any]:
     if not isinstance(summary, dict) or summary.get("format") != RESULT_FORMAT:
         fault = f"this is not a result of format {RESULT_FORMAT}"
         raise bad_input(path, "format", fault, "Name a result folder, or upgrade derbid")
+    if "kind" in summary:
+        fault = "this folder holds a run of several results"
+        raise bad_input(path, "kind", fault, "Name the folder of one day")
     kinds = {"security_check": (bool,), "profit": (int, float)}
     for key, kind in (kinds | dict.fromkeys(("bound", "gap"), (int, float, type(None)))).items():
         if key not in summary or type(summary[key]) not in kind:

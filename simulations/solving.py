@@ -100,7 +100,7 @@ def solve_day(
         flows=flows,
         binding=binding,
         ac_cost=ac_cost,
-        iterations=_iteration_table(ledger),
+        iterations=iteration_table(ledger),
         notes=(*verified.clearing.emergencies(), *ledger.notes),
         seconds=clock.elapsed,
     )
@@ -136,7 +136,7 @@ def _in_profit(standing: Standing) -> Progress:
     )
 
 
-def _iteration_table(ledger: Ledger) -> pd.DataFrame:
+def iteration_table(ledger: Ledger) -> pd.DataFrame:
     rows = [
         (number, standing.seconds, -standing.objective, -standing.bound, integers)
         for number, (standing, integers) in enumerate(ledger.iterations, start=1)

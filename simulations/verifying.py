@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -26,6 +27,8 @@ from derbid.simulations.checks import (
 from derbid.simulations.claim import Claim
 from derbid.simulations.flow_report import ac_faults
 from derbid.simulations.options import Options, SolverName
+from derbid.simulations.playing.checks import check_played, file_faults
+from derbid.simulations.playing.played import PlayedDay
 from derbid.simulations.saved import SavedResult
 
 
@@ -39,22 +42,26 @@ def verify(
     Raises:
         InputError: The folder cannot be read, or its rows are not those of this case.
     """
+    workers = Workers(pick_solver(Options(solver=solver).solver))
     if isinstance(result, Claim):
-        return _verify_claim(case, result, Workers(pick_solver(Options(solver=solver).solver)))
+        return _verify_claim(case, result, workers, isinstance(result, PlayedDay))
     saved = SavedResult(case, Path(result))
-    claim = saved.claim()
-    found = verify(case, claim, solver=solver)
+    claim, played = saved.claim(), "planned_profit" in saved.summary
+    found = _verify_claim(case, claim, workers, played)
     faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim)]
+    if played:
+        faults += file_faults(saved, claim, case.imbalance_premium)
     if found.passed:  # impossible controls have no flow to compare with
         faults += _flow_faults(saved, claim)
     failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
     return attrs.evolve(found, failures=failures)
 
 
-def _verify_claim(case: Case, claim: Claim, workers: Workers) -> Verification:
+def _verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> Verification:
     controls = claim.controls
     dso = None if controls is None else attrs.evolve(case.dso, corrections=controls.corrections)
-    found = check_claim(Game.between(case.aggregator, case.iso, dso, claim.day), claim, workers)
+    check = partial(check_played, premium=case.imbalance_premium) if played else check_claim
+    found = check(Game.between(case.aggregator, case.iso, dso, claim.day), claim, workers)
     if controls is None or not found.passed:
         return found
     faults = tuple(ac_faults(Flows.of(case.dso, claim.schedule, controls)))

@@ -30,6 +30,10 @@ _STATUS: dict[type[BaseException], ExitStatus] = {
 }
 
 
+def status_of(error: BaseException) -> ExitStatus:
+    return next((s for kind, s in _STATUS.items() if isinstance(error, kind)), ExitStatus.FAILED)
+
+
 def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
     """Turn a command's expected failures into one message and a status, with no traceback."""
 
@@ -39,8 +43,6 @@ def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
             command(**arguments)
         except tuple(_STATUS) as error:
             say(f"error: {str(error) or 'Interrupted.'}")
-            raise typer.Exit(
-                next(s for kind, s in _STATUS.items() if isinstance(error, kind))
-            ) from None
+            raise typer.Exit(status_of(error)) from None
 
     return run

@@ -1,0 +1,77 @@
+"""Checking a played day, in which the delivery may differ from the award."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from derbid.agents.game import Game
+from derbid.agents.profit import profit_by_unit
+from derbid.algorithms.audit import nearest_point
+from derbid.algorithms.pool import Workers
+from derbid.algorithms.program import Floats
+from derbid.algorithms.solver import Solver
+from derbid.market.clearing import PRODUCTS
+from derbid.market.settlement import PARTIES
+from derbid.simulations.checks import (
+    LIMIT_TOLERANCE,
+    Failure,
+    Verification,
+    check_beyond_units,
+    money_faults,
+)
+from derbid.simulations.claim import Claim
+from derbid.simulations.saved import SavedResult
+
+_BALANCE_TOLERANCE = 1e-7  # of the money that changes hands in a period
+
+
+def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> Verification:
+    """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
+    hourly_cost, unit_faults = _check_units(game, claim, workers.solver)
+    by_unit = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
+    table = pd.concat([by_unit, _premium_row(claim, premium)])
+    return check_beyond_units(game, claim, workers, unit_faults, table)
+
+
+def balance_failures(settlement: pd.DataFrame) -> Iterator[Failure]:
+    """The periods in which load does not pay what the others receive."""
+    for period, row in settlement.iterrows():
+        paid, received = row["load"], row.drop("load").sum()
+        if not abs(paid - received) <= _BALANCE_TOLERANCE * max(abs(row).sum(), 1e3):
+            message = f"period {period}: load pays {paid:.4f}, but {received:.4f} is paid out"
+            yield Failure(check="settlement", message=message)
+
+
+def file_faults(saved: SavedResult, claim: Claim, premium: float) -> Iterator[str]:
+    """What settlement.csv and the summary of a played day say that its other files do not."""
+    settlement = pd.DataFrame(saved.by_period("settlement", PARTIES), claim.day.period_numbers)
+    yield from (f"settlement.csv, {failure.message}" for failure in balance_failures(settlement))
+    delivered, hours = claim.schedule.sales(), claim.day.period_hours
+    revenue = hours * float((delivered.to_array() * claim.prices.to_array()).sum())
+    paid = revenue + float(_premium_row(claim, premium)["profit"].sum())
+    yield from money_faults("aggregator in settlement.csv", settlement["aggregator"].sum(), paid)
+
+
+def _premium_row(claim: Claim, premium: float) -> pd.DataFrame:
+    """Units are credited with what they deliver, so only the premium on cuts is left to pay."""
+    cut = claim.award.to_array() - claim.schedule.sales().to_array()
+    lost = premium * claim.day.period_hours * abs(cut * claim.prices.to_array()).sum(axis=1)
+    row = dict(zip(PRODUCTS, -lost, strict=True)) | {"reactive_cost": 0.0, "profit": -lost.sum()}
+    return pd.DataFrame({"kind": "imbalance"} | row, pd.Index(["imbalance"], name="unit"))
+
+
+def _check_units(game: Game, claim: Claim, solver: Solver) -> tuple[Floats, list[str]]:
+    """The units' costs, and the units that cannot do what the schedule says."""
+    plan, schedule, periods = game.plan, claim.schedule, game.day.periods
+    stored = [schedule.stored_mwh.get(name, np.full(periods, np.nan)) for name in plan.stored_mwh]
+    columns = np.vstack([plan.output_mw.reshape(-1, periods), *plan.stored_mwh.values()])
+    claimed = np.vstack([schedule.p_mw.reshape(-1, periods), *stored])
+    given = np.isfinite(claimed)
+    nearest = nearest_point(plan.program, columns[given], claimed[given], solver)
+    names = [unit.name for unit in game.units for _ in schedule.p_mw[0]] + list(plan.stored_mwh)
+    faults = [
+        f"period {period + 1}: {claimed[row, period]:.7g} is beyond the limits of {names[row]}"
+        for row, period in np.argwhere(~(abs(nearest[columns] - claimed) <= LIMIT_TOLERANCE))
+    ]
+    return nearest[plan.hourly_cost], faults

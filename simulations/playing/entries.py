@@ -1,0 +1,102 @@
+"""From a name, a class or an instance to the strategy that plays a case."""
+
+import importlib
+import inspect
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import cloudpickle
+
+from derbid.agents import Aggregator, MarginalCost, PriceMaker, PriceTaker, Strategy
+from derbid.grid.errors import InputError, Problem
+from derbid.simulations.case import Case
+from derbid.simulations.inputs.findings import suggestion
+
+StrategyLike: TypeAlias = str | type[Strategy] | Strategy
+
+STRATEGIES: dict[str, type[Strategy]] = {
+    "price-maker": PriceMaker,
+    "price-taker": PriceTaker,
+    "marginal-cost": MarginalCost,
+}
+_VARIANTS: dict[str, tuple[str, Any]] = {
+    "ignore-feeder": ("respect_feeder", False),
+    "yesterday": ("forecast", "yesterday"),
+    "profiles": ("forecast", "profiles"),
+}
+
+
+class Entry(NamedTuple):
+    """A strategy, and the name under which it is reported."""
+
+    name: str
+    strategy: Strategy
+
+
+def enter(case: Case, given: StrategyLike | None) -> Entry:
+    """A name or a class gets the case's units; an instance brings its own."""
+    if given is None:
+        given = case.aggregator if isinstance(case.aggregator, Strategy) else PriceMaker
+    if isinstance(given, Strategy):
+        return Entry(_name_of(given), given)
+    if not isinstance(given, str):
+        strategy = _joined(case, given, {})
+        return Entry(_name_of(strategy), strategy)
+    base, *variants = given.split("+")
+    for variant in variants:
+        if variant not in _VARIANTS:
+            raise _bad(f"+{variant} is unknown", suggestion(variant, _VARIANTS))
+    if ":" not in base and base not in STRATEGIES:
+        raise _bad(f"{base!r} is unknown", f"{suggestion(base, STRATEGIES)}, or MODULE:CLASS")
+    changes = dict(_VARIANTS[variant] for variant in variants)
+    if len(changes) < len(variants):
+        raise _bad(f"the variants in {given!r} overlap", "Keep one of each kind")
+    return Entry(given, _joined(case, STRATEGIES.get(base) or _imported(base), changes))
+
+
+def _joined(case: Case, kind: object, changes: dict[str, Any]) -> Strategy:
+    if not (isinstance(kind, type) and issubclass(kind, Strategy)) or inspect.isabstract(kind):
+        fix = "Subclass derbid.agents.Strategy, and give it a method bid"
+        raise _bad(f"{getattr(kind, '__name__', kind)!r} is not a strategy", fix)
+    own = type(case.aggregator)
+    if own not in (Aggregator, *STRATEGIES.values()) and not issubclass(kind, own):
+        raise _bad(
+            f"{kind.__name__} would drop the rules of the case's {own.__name__}",
+            f"Play a class that has both: class Mine({kind.__name__}, {own.__name__})",
+        )
+    if "forecast" in changes and not issubclass(kind, PriceTaker):
+        raise _bad(f"{kind.__name__} has no forecast", f"Leave out +{changes['forecast']}")
+    return kind.like(case.aggregator, **changes)
+
+
+def _imported(path: str) -> object:
+    """MODULE:CLASS, where the module may also be a file in the working directory."""
+    name, _, attribute = path.partition(":")
+    if not all(part.isidentifier() for part in name.split(".")) or name.endswith(".py"):
+        raise _bad(f"{name!r} is no module's name", "For Mine in mine.py, give mine:Mine")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        module = importlib.import_module(name)
+    except Exception as error:
+        fault = f"{name} cannot be imported ({type(error).__name__}: {error})"
+        raise _bad(fault, "Mend it, or run from the folder that holds it") from error
+    if not hasattr(module, attribute):
+        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+        raise _bad(f"{name} has no {attribute!r}", suggestion(attribute, classes))
+    if not name.startswith("derbid."):
+        cloudpickle.register_pickle_by_value(module)  # a cluster's workers may not have the file
+    return getattr(module, attribute)
+
+
+def _name_of(strategy: Strategy) -> str:
+    known = {kind: name for name, kind in STRATEGIES.items()}
+    variants = [
+        name for name, (key, value) in _VARIANTS.items() if getattr(strategy, key, None) == value
+    ]
+    return "+".join([known.get(type(strategy), type(strategy).__name__), *variants])
+
+
+def _bad(fault: str, fix: str) -> InputError:
+    return InputError(Problem(field="strategy", fault=fault, fix=fix))

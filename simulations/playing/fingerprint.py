@@ -1,0 +1,148 @@
+"""A digest of everything that decides a day's result, to tell whether a saved day still stands.
+
+A pickle will not do: it differs between runs, and it names a class without its code. A user's
+code is followed through the names that it uses, so that other edits to a script cost no replay.
+"""
+
+import functools
+import hashlib
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping, Set
+from importlib import metadata
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.grid import Network
+
+_PACKAGE = Path(__file__).parents[2]
+_OURS = ("agents", "algorithms", "grid", "market", "simulations")
+_INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
+_BOOKKEEPING = {
+    *("__dict__", "__doc__", "__firstlineno__", "__module__", "__slotnames__", "__weakref__"),
+    *("__annotations__", "__annotate_func__", "__annotations_cache__", "_abc_impl"),
+}
+
+
+def fingerprint(*things: object) -> str:
+    digest = hashlib.sha256(_own_code())
+    for token in _Walk().tokens(things):
+        digest.update(len(token).to_bytes(8) + token)
+    return digest.hexdigest()
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self._code: dict[int, int] = {}  # classes and functions that were met, by their order
+        self._open: list[int] = []
+
+    def tokens(self, thing: object) -> Iterator[bytes]:
+        if thing is None or isinstance(thing, str | bytes | int | float | complex):
+            yield repr(thing).encode()
+        elif id(thing) in self._code:
+            yield b"code %d" % self._code[id(thing)]
+        elif id(thing) in self._open:
+            yield b"cycle %d" % self._open.index(id(thing))
+        else:
+            if isinstance(thing, type | FunctionType):
+                self._code[id(thing)] = len(self._code)
+            self._open.append(id(thing))
+            yield b"(" + type(thing).__name__.encode()
+            for part in _parts(thing):
+                yield from self.tokens(part)
+            yield b")"
+            self._open.pop()
+
+
+def _parts(thing: object) -> list[object]:
+    match thing:
+        case list() | tuple():
+            return list(thing)
+        case Mapping():
+            return list(thing.items())
+        case Set():
+            return [sorted(map(fingerprint, thing))]
+        case np.ndarray():
+            plain = thing.tolist() if thing.dtype.hasobject else thing.tobytes()
+            return [thing.shape, str(thing.dtype), plain]
+        case pd.DataFrame():
+            return [(name, column) for name, column in thing.items()]
+        case pd.Series():
+            return [thing.index.to_numpy(), thing.to_numpy()]
+        case ModuleType():
+            return [thing.__name__, _file_of(thing.__name__)]
+        case type() | FunctionType():
+            return _definition(thing)
+        case CodeType():
+            return [thing.co_code, thing.co_consts, thing.co_names]
+        case property():
+            return [thing.fget]
+        case functools.cached_property():
+            return [thing.func]
+    if attrs.has(kind := type(thing)):
+        # A network's source is only a path for messages, and a case may move.
+        names = [f.name for f in attrs.fields(kind) if (kind, f.name) != (Network, "source")]
+        return [type(thing), *(getattr(thing, name, None) for name in names)]
+    if hasattr(thing, "__wrapped__"):  # class methods, and functions behind a cache
+        return [thing.__wrapped__]
+    try:
+        recipe = thing.__reduce_ex__(4)
+    except TypeError:  # locks, open files and the like hold nothing that decides a result
+        return [type(thing)]
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def _definition(thing: type | FunctionType) -> list[object]:
+    module = thing.__module__ or ""
+    if _is_installed(module):
+        inherited = thing.__bases__ if isinstance(thing, type) else _enclosed(thing)
+        return [module, thing.__qualname__, _file_of(module), inherited]
+    if isinstance(thing, type):
+        members = {key: value for key, value in vars(thing).items() if _is_written(key, value)}
+        return [thing.__name__, thing.__bases__, dict(sorted(members.items()))]
+    used = {n: thing.__globals__[n] for n in _names(thing.__code__) if n in thing.__globals__}
+    return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, _enclosed(thing), used]
+
+
+def _is_written(key: str, member: object) -> bool:
+    """Whether the user wrote this member of a class. What attrs adds follows from the fields."""
+    made = isinstance(member, FunctionType) and "<attrs generated" in member.__code__.co_filename
+    by_attrs = key.startswith("__attrs_") and not callable(member)
+    return not (made or by_attrs or key in _BOOKKEEPING)
+
+
+def _enclosed(function: FunctionType) -> list[object]:
+    return [cell.cell_contents for cell in function.__closure__ or ()]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_installed(module: str) -> bool:
+    if module.startswith("derbid.") or module.partition(".")[0] in sys.stdlib_module_names:
+        return True
+    return str(getattr(sys.modules.get(module), "__file__", "")).startswith(_INSTALLED)
+
+
+def _file_of(module: str) -> bytes:
+    path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
+    read = path.suffix == ".py" and path.is_file() and not module.startswith("derbid.")
+    return hashlib.sha256(path.read_bytes()).digest() if read else b""
+
+
+@functools.cache
+def _own_code() -> bytes:
+    """derbid's source and its solvers' versions, since a version number outlives many changes."""
+    digest = hashlib.sha256(" ".join(map(metadata.version, ("highspy", "gurobipy"))).encode())
+    for folder in _OURS:
+        for path in sorted((_PACKAGE / folder).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.digest()
