@@ -47,6 +47,9 @@ def solve(program: Program, solver: Solver, effort: Effort) -> Solution:
                 effort,
                 seconds=deadline - time.monotonic(),
                 start=None if decided else effort.start,
+                # HiGHS's presolve has cut off the optimum of such programs, and gains little here.
+                presolve=False,
+                heuristics=False,
                 watcher=effort.watcher and _NodeWatcher(effort.watcher, inherited, elsewhere),
             ),
             FINE_TOLERANCE,

@@ -58,9 +58,8 @@ def make_cut(
     least, worst = (float(end[0]) + problem.offset for end in reach)
     program, origin = setting_program(follower, setting)
     program, whole = _rounded_sides(program)
-    ceiling = None
+    ceiling = _ceiling(follower, setting, inputs, solver)
     if accelerate:
-        ceiling = _ceiling(follower, setting, inputs, solver)
         program, kept = reduced(program, count, worst, ceiling, solver)
         origin, whole = origin[kept], whole[kept]
     builder = _Builder(solver, accelerate, ceiling, count, least - follower.tolerance, worst)

@@ -49,7 +49,7 @@ class Decomposition:
                 wanted[key] = (setting, surprise.inputs)
         inputs = sum(len(follower.links) for follower in master.followers)
         improved = ledger.objective < self._narrowed_for and inputs <= _MOST_NARROWED_INPUTS
-        if wanted and self._accelerate and improved and search.best_point is not None:
+        if wanted and improved and search.best_point is not None:
             self._narrowed_for = ledger.objective
             master.narrow_inputs(ledger.objective, search.best_point)
         tasks = [
