@@ -77,7 +77,7 @@ def known_buses(table: Table, column: str, buses: pd.DataFrame) -> list[int]:
 def refuse_repeats(table: Table, column: str, values: list[int] | list[str]) -> None:
     refuse(
         first_few(
-            table.problem(position, column, f"{values[position]} is repeated", "Keep one row")
+            table.problem(position, column, f"{values[position]!r} is repeated", "Keep one row")
             for position, again in enumerate(pd.Index(values).duplicated())
             if again
         )

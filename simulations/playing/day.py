@@ -51,13 +51,17 @@ def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
         if not options.ac_secure:
             return _verified(case, entry, step(case.dso if options.security else None), None)
         correction = AcCorrection[Round](case.dso, day, clock)
-        last, first = correction.settle(step), correction.outcomes[0]
-        cost = AcCost(
-            rounds=len(correction.outcomes),
-            linear_profit=first.claim.profit,
-            linear_bound=_bound(first.tender, first.claim.profit),
-        )
-        return _verified(case, entry, last, cost)
+        last = correction.settle(step)
+        return _verified(case, entry, last, _ac_cost(correction.outcomes))
+
+
+def _ac_cost(rounds: list[Round]) -> AcCost:
+    first = rounds[0].claim
+    corrections = first.controls.corrections if first.controls else None
+    if corrections is not None and corrections.any():  # nothing passed the linear check alone
+        return AcCost(rounds=len(rounds), linear_profit=None, linear_bound=None)
+    bound = _bound(rounds[0].tender, first.profit)
+    return AcCost(rounds=len(rounds), linear_profit=first.profit, linear_bound=bound)
 
 
 def _verified(case: Case, entry: Entry, played: Round, ac_cost: AcCost | None) -> PlayedDay:

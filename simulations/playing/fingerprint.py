@@ -73,8 +73,10 @@ def _parts(thing: object) -> list[object]:
             return [(name, column) for name, column in thing.items()]
         case pd.Series():
             return [thing.index.to_numpy(), thing.to_numpy()]
-        case ModuleType():
+        case ModuleType() if _is_installed(thing.__name__):
             return [thing.__name__, _file_of(thing.__name__)]
+        case ModuleType():
+            return [item for item in vars(thing).items() if not item[0].startswith("__")]
         case type() | FunctionType():
             return _definition(thing)
         case CodeType():
@@ -112,7 +114,8 @@ def _is_written(key: str, member: object) -> bool:
     """Whether the user wrote this member of a class. What attrs adds follows from the fields."""
     made = isinstance(member, FunctionType) and "<attrs generated" in member.__code__.co_filename
     by_attrs = key.startswith("__attrs_") and not callable(member)
-    return not (made or by_attrs or key in _BOOKKEEPING)
+    # On a class with slots, attrs keeps the user's cached properties in __getattr__.
+    return key == "__getattr__" or not (made or by_attrs or key in _BOOKKEEPING)
 
 
 def _enclosed(function: FunctionType) -> list[object]:

@@ -5,10 +5,12 @@ import pandas as pd
 
 from derbid.agents import DSO, Controls, Outlook, Schedule, Strategy, Tender
 from derbid.agents.delivery import Delivery, Dispatcher
+from derbid.agents.elastic import ElasticModel
 from derbid.agents.game import Game
 from derbid.agents.planner import NoAnswerError, Planner
 from derbid.algorithms import SolverError, Status
 from derbid.algorithms.clock import OutOfTimeError
+from derbid.algorithms.leader import under_bid_rules
 from derbid.algorithms.pool import Workers
 from derbid.grid.errors import InputError, Problem
 from derbid.grid.network import Floats
@@ -16,7 +18,8 @@ from derbid.market import Bids, Clearing, Day
 from derbid.market.settlement import imbalance_charge, settle
 from derbid.simulations.case import Case
 from derbid.simulations.claim import Claim
-from derbid.simulations.errors import InsecureError, StoppedError
+from derbid.simulations.errors import StoppedError
+from derbid.simulations.insecurity import unexplained
 from derbid.simulations.options import Options
 
 
@@ -70,9 +73,9 @@ def play_round(
     try:
         return _moves(case, strategy, game, planner)
     except NoAnswerError as error:
-        raise _why_no_answer(error.status, game, workers) from None
+        raise _why_no_answer(error.status, game, dso, workers) from None
     except OutOfTimeError:
-        raise _why_no_answer(Status.TIME_LIMIT, game, workers) from None
+        raise _why_no_answer(Status.TIME_LIMIT, game, dso, workers) from None
 
 
 def _moves(case: Case, strategy: Strategy, game: Game, planner: Planner) -> Round:
@@ -105,12 +108,15 @@ def _tender(strategy: Strategy, outlook: Outlook) -> Tender:
     return tender
 
 
-def _why_no_answer(status: Status, game: Game, workers: Workers) -> Exception:
+def _why_no_answer(status: Status, game: Game, dso: DSO | None, workers: Workers) -> Exception:
     if status is Status.TIME_LIMIT:
         return StoppedError("Time ran out before the day had a result. Raise the time limit.")
     if status is not Status.INFEASIBLE:
         return SolverError(f"A search ended with no answer: {status.value}.")
-    aimless = attrs.evolve(game.plan.program, cost=0 * game.plan.program.cost)
-    if game.inspection is None or not workers.solver.solve(aimless).found:
+    program = under_bid_rules(game.plan.program, game.auction.market)
+    if dso is None or not workers.solver.solve(attrs.evolve(program, cost=0 * program.cost)).found:
         return SolverError("The strategy has no feasible bids, even without a security check.")
-    return InsecureError("The strategy has no schedule that keeps the feeder within its limits.")
+    insecure = unexplained(ElasticModel(program, dso, game, workers))
+    if insecure.nearest is not None and insecure.violations.empty:
+        return SolverError("The feeder can be kept secure, but not with what this strategy sells.")
+    return insecure

@@ -14,7 +14,7 @@ import pytest
 from typer.testing import CliRunner
 
 from builders import bundled_data, write_case
-from derbid.agents import PriceTaker
+from derbid.agents import ISO, PriceTaker
 from derbid.grid import InputError
 from derbid.simulations import FailedDaysError, compare, load_case, play, simulate
 from derbid.simulations.cli import app
@@ -87,6 +87,14 @@ def strategy_in(script):
 
 def test_one_process_the_pool_and_a_dask_cluster_agree(week, tmp_path):
     distributed = pytest.importorskip("distributed")
+
+    @attrs.frozen(kw_only=True, eq=False)
+    class Capped(ISO):
+        def constrain(self, model, market, day):
+            super().constrain(model, market, day)
+            model.addConstr(market.award.down_mw <= 1.0)
+
+    week = attrs.evolve(week, iso=Capped.like(week.iso))
     strategies = ["price-maker", strategy_in(write_script(tmp_path))]
     options = {"days": "2025-06-01,2025-06-04", "gap": 0.05}
     expected = numbers(compare(week, strategies, workers=1, **options))

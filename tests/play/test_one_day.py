@@ -188,8 +188,9 @@ def test_ac_secure_days_keep_the_limits_under_another_ac_flow(tiny, name):
 def test_a_feeder_that_nothing_secures_gives_no_result():
     data = bundled_data("tiny")
     data.profiles["feeder_load"] = 3.0
-    with pytest.raises(InsecureError):
+    with pytest.raises(InsecureError) as caught:
         play(as_case(data), "price-taker+ignore-feeder", workers=1)
+    assert "voltage_min" in set(caught.value.violations["limit"])
 
 
 @pytest.mark.parametrize(
