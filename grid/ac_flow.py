@@ -62,18 +62,19 @@ def _newton(feeder: Feeder, start: Complexes, injection_pu: Complexes) -> Comple
     """Newton's method on the current balance, in rectangular coordinates."""
     others, voltages = feeder.others, start.copy()
     rows = feeder.admittance[others]
-    inner = rows[:, others]
+    inner, count = rows[:, others], len(others)
+    linear = sp.block_array([[inner.real, -inner.imag], [inner.imag, inner.real]], format="csc")
     for _ in range(_MAX_ITERATIONS):
         injected = (injection_pu[others] / voltages[others]).conj()
         mismatch = rows @ voltages - injected
-        slope = sp.diags_array(injected / voltages[others].conj())
-        plus, minus = inner + slope, inner - slope
-        jacobian = sp.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]])
+        slope = injected / voltages[others].conj()
+        bands = [slope.imag, np.r_[slope.real, -slope.real], slope.imag]
+        jacobian = linear + sp.diags_array(bands, offsets=[-count, 0, count])
         try:
             step = splu(sp.csc_array(jacobian)).solve(np.r_[mismatch.real, mismatch.imag])
         except RuntimeError:  # singular: the point of voltage collapse
             break
-        voltages[others] -= step[: len(others)] + 1j * step[len(others) :]
+        voltages[others] -= step[:count] + 1j * step[count:]
         if abs(step).max() < _STEP_TOLERANCE:
             return voltages
     return np.full_like(voltages, np.nan)

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 from pypower.idx_brch import BR_B, RATE_A
 from pypower.idx_bus import BS, GS
+from security.judge import ac_flows, kept
 
 from builders import as_case, bundled_data
 from derbid.simulations import solve
@@ -74,12 +75,24 @@ def with_limits(data, **limits):
     return changed
 
 
-def with_margin(data, margin):
-    """Voltage limits tighter by `margin` p.u., and `line_limits` by ten times that share."""
-    rules = data.settings["feeder"]
-    changed = with_limits(
-        data, voltage_min=rules["voltage_min"] + margin, voltage_max=rules["voltage_max"] - margin
-    )
-    for limit in changed.settings["feeder"].get("line_limits", []):
-        limit["mva"] *= 1 - 10 * margin
-    return changed
+def smallest_margins(data, run):
+    """The least tightening of each kind of limit, the same all day, that is secure by PYPOWER.
+
+    Gives the steps taken, 0.001 p.u. or 1% of `line_limits` each, and the result of `run` there.
+    """
+    rules, steps = data.settings["feeder"], np.zeros(3, int)
+    while True:
+        lines = [x | {"mva": x["mva"] * (1 - steps[2] / 100)} for x in rules.get("line_limits", [])]
+        lowest, highest = (
+            rules["voltage_min"] + steps[0] / 1e3,
+            rules["voltage_max"] - steps[1] / 1e3,
+        )
+        result = run(with_limits(data, voltage_min=lowest, voltage_max=highest, line_limits=lines))
+        flows = ac_flows(data, result.tables())
+        if kept(flows).all():
+            return steps, result
+        voltages = np.concatenate(flows["voltages"])
+        under, over = rules["voltage_min"] - voltages.min(), voltages.max() - rules["voltage_max"]
+        missing = np.array([1e3 * under, 1e3 * over, 100 * flows["current"].max()])
+        # Half of what is missing at a time, so as not to step over the smallest margin.
+        steps += np.where(missing > 0.1, np.maximum(missing // 2, 1), 0).astype(int)

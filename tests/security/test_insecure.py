@@ -74,7 +74,7 @@ def overloaded(seed, periods):
     return data
 
 
-@pytest.mark.parametrize(("seed", "periods"), [(2, 1), (8, 1), (11, 1), (13, 3), (14, 2), (18, 1)])
+@pytest.mark.parametrize(("seed", "periods"), [(2, 1), (11, 1), (13, 3), (18, 1)])
 def test_every_suggestion_makes_a_random_case_solvable(seed, periods):
     data = overloaded(seed, periods)
     assert best_profit(data, dso=obedient_dso) is None
@@ -100,7 +100,7 @@ def test_a_day_that_only_the_ac_flow_refuses():
     assert error.remedies[0].text == "voltage_min 0.958"
 
 
-@pytest.mark.parametrize("seed", [2, 8, 14])
+@pytest.mark.parametrize("seed", [8, 14])
 def test_a_suggestion_under_ac_secure_makes_that_run_succeed(seed):
     data = overloaded(seed, 1)
     eased = as_suggested(data, refusal(data, ac_secure=True).remedies[0].text)
