@@ -6,6 +6,9 @@ from collections.abc import Callable
 from derbid.algorithms.clock import Clock
 from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
 
+_LEAD_ON_THE_WAY = 0.5
+_LEAD_AT_THE_END = 0.1  # the last of a gap is the dearest to close
+
 
 class OutbidError(Exception):
     """An answer that fails the test is so good that the model should change."""
@@ -14,8 +17,8 @@ class OutbidError(Exception):
 class ScreenedLedger(Ledger):
     """Its bound holds for all answers of the model, so also for those that pass.
 
-    A better answer that fails is set aside while it takes at most half of the target gap. If it
-    takes more, the gap is hard or impossible to reach, and the search is ended by `OutbidError`.
+    A better answer that fails is set aside, and its lead must be made up by the bound. If that
+    lead is too large a share of the target gap, the search is ended by `OutbidError`.
 
     Attributes:
         passes: The test. Set it once there is an answer that passes.
@@ -52,5 +55,7 @@ class ScreenedLedger(Ledger):
             return
         lead = relative_gap(self.objective, self.refused.objective)
         good_enough = relative_gap(self.refused.objective, self.bound) <= self.target_gap
-        if lead > self.target_gap / 2 and (between_phases or good_enough):
+        if (good_enough and lead > _LEAD_AT_THE_END * self.target_gap) or (
+            between_phases and lead > _LEAD_ON_THE_WAY * self.target_gap
+        ):
             raise OutbidError

@@ -60,14 +60,15 @@ class AcCorrection(Generic[Outcome]):
 
     Attributes:
         dso: The DSO with its present corrections.
-        outcomes: What the step gave in each round. The first is for the linear check alone,
-            unless no schedule passes that.
+        outcomes: What the step gave in each round.
+        linear: Its outcome with the linear check alone; None if no schedule passes that.
     """
 
     def __init__(self, dso: DSO, day: Day, clock: Clock | None = None) -> None:
         shape = (len(dso.limit_labels), len(Scenario), day.periods)
         self.dso = attrs.evolve(dso, corrections=np.zeros(shape))
         self.outcomes: list[Outcome] = []
+        self.linear: Outcome | None = None
         self._clock = clock or Clock()
         self._retreats = 0
         self._room = np.full(shape, np.inf)  # corrections beyond this shut out a secure schedule
@@ -82,6 +83,8 @@ class AcCorrection(Generic[Outcome]):
         try:
             for _ in range(_MOST_ROUNDS):
                 outcome = self._feasible(step)
+                if not (self.outcomes or self._retreats):
+                    self.linear = outcome
                 self.outcomes.append(outcome)
                 flows, free = self.flows(outcome), len(self.outcomes) <= _FREE_ROUNDS
                 if flows.secure:

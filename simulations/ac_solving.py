@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import attrs
-import numpy as np
 
 from derbid.agents import DSO
 from derbid.agents.flows import Flows
@@ -44,7 +43,7 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
             correction.correct(correction.flows(insecure), either_way=len(candidates) == 1)
             candidates.append(correction.settle(quickly))
     best = min(candidates, key=lambda found: (found.gap, found.answer.objective))
-    cost = _cost(search, correction.outcomes, best)
+    cost = _cost(search, correction, best)
     best.ledger.note(
         "The DSO's limits were corrected for the linear flow's error. The bound is for that "
         "corrected model, not for every schedule that the AC flow would allow."
@@ -96,17 +95,17 @@ class _QuickRounds:
         return found
 
 
-def _cost(search: DaySearch, rounds: list[Attempt], best: Attempt) -> AcCost:
+def _cost(search: DaySearch, correction: AcCorrection[Attempt], best: Attempt) -> AcCost:
     """The first round's answer is a rough one, so the last is also put to the linear check."""
-    first = rounds[0]
-    if first.dso is None or np.any(first.dso.corrections):
-        return AcCost(rounds=len(rounds), linear_profit=None, linear_bound=None)
+    first, rounds = correction.linear, len(correction.outcomes)
+    if first is None:
+        return AcCost(rounds=rounds, linear_profit=None, linear_bound=None)
     ledgers = [first.ledger]
     if best.dso is not first.dso and not search.clock.expired:
         with suppress(StoppedError):
             ledgers.append(search.attempt(first.dso, math.inf, best.answer).ledger)
     return AcCost(
-        rounds=len(rounds),
+        rounds=rounds,
         linear_profit=max(-ledger.objective for ledger in ledgers),
         linear_bound=min(-ledger.bound for ledger in ledgers),
     )

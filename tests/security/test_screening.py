@@ -23,10 +23,10 @@ def ledger():
 def test_a_slightly_better_answer_that_fails_is_set_aside(ledger):
     ledger.offer(answer(-100.9, False))
     ledger.enter("next")
-    ledger.raise_bound(-102.5)
+    ledger.raise_bound(-103)
     assert (ledger.objective, ledger.converged) == (-100, False)
-    ledger.offer(answer(-101, True))
-    assert (ledger.objective, ledger.converged, ledger.refused) == (-101, True, None)
+    ledger.offer(answer(-101.1, True))
+    assert (ledger.objective, ledger.converged, ledger.refused) == (-101.1, True, None)
 
 
 @pytest.mark.parametrize("go_on", [lambda x: x.enter("next"), lambda x: x.raise_bound(-103)])
