@@ -79,7 +79,8 @@ def _wider(search: DaySearch, dso: DSO, remedy: Remedy, nearest: Flows | None) -
     if nearest is None:
         return None
     found = remedies(search.elastic(attrs.evolve(dso, corrections=nearest.corrections)))
-    return next((new for new in found if new.changes.keys() >= remedy.changes.keys()), None)
+    wider = next((new for new in found if new.changes.keys() >= remedy.changes.keys()), None)
+    return None if wider == remedy else wider
 
 
 class _QuickRounds:

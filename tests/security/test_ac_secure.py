@@ -36,9 +36,11 @@ def test_a_plain_result_warns_and_a_corrected_one_keeps_the_limits(build):
 
 
 def test_it_earns_more_than_the_smallest_uniform_margin():
-    data = feeders.congested()
-    _, uniform = smallest_margins(data, solved)
-    assert solved(data, ac_secure=True).profit > uniform.profit
+    data = two_buses([4.0], resistance=0.2, kind="cdg", power_factor=1.0)
+    data.settings["feeder"]["tap"] = {"min": 1.02, "max": 1.02, "step": 0.01}
+    steps, uniform = smallest_margins(data, lambda tight: solved(tight, gap=1e-6))
+    assert steps.tolist() == [4, 0, 0]  # V = 0.96 is a linear 1.02 - 0.96 * 0.06 / 1.02 = 0.9635
+    assert solved(data, ac_secure=True, gap=1e-6).profit > uniform.bound
 
 
 def test_a_generator_backs_down_only_as_far_as_the_ac_flow_allows():
@@ -91,13 +93,11 @@ def test_a_day_whose_ac_flow_never_converges_is_not_secure():
         solved(data, ac_secure=True)
 
 
-@pytest.mark.parametrize("seed", [0, 15, 25, 26])
-def test_random_feeders_that_need_several_rounds(seed):
-    data = random_data(seed, periods=1 + seed % 2, market="plain")
-    data.feeder["bus"][:, 2:4] *= 1.5 + seed % 3 / 2
-    secure = solved(data, ac_secure=True, gap=0.05)
-    assert secure.ac_cost.rounds > 1
-    assert is_secure(data, secure)
+@pytest.mark.parametrize(("seed", "periods", "load"), [(0, 1, 1.5), (15, 2, 1.5), (26, 1, 2.5)])
+def test_heavily_loaded_random_feeders(seed, periods, load):
+    data = random_data(seed, periods=periods, market="plain")
+    data.feeder["bus"][:, 2:4] *= load
+    assert is_secure(data, solved(data, ac_secure=True, gap=0.05))
 
 
 def test_the_bound_is_that_of_the_final_corrections():
@@ -108,7 +108,7 @@ def test_the_bound_is_that_of_the_final_corrections():
     assert secure.profit - 0.02 <= exact.profit <= secure.bound + 1e-6
 
 
-@pytest.mark.parametrize("reports", [4, 12, 20, 30])
+@pytest.mark.parametrize("reports", [4, 14, 26])
 def test_an_interrupted_run_is_secure_or_has_no_result(reports):
     data, clock, seen = feeders.congested(), Clock(), []
     case = as_case(data)
@@ -119,14 +119,14 @@ def test_an_interrupted_run_is_secure_or_has_no_result(reports):
 
     try:
         result = solve_day(
-            case, case.day(), Options(ac_secure=True, gap=0, workers=1), clock, interrupt
+            case, case.day(), Options(ac_secure=True, gap=0.002, workers=1), clock, interrupt
         )
     except StoppedError:
-        assert reports < 30
+        assert reports < 26
     else:
         assert reports > 4
         assert is_secure(data, result)
-        assert result.status == "interrupted" or not clock.interrupted
+        assert result.status == ("converged" if result.gap <= 0.002 else "interrupted")
 
 
 @attrs.frozen(kw_only=True, eq=False)

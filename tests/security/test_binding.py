@@ -36,7 +36,10 @@ def test_a_line_limit_against_the_oracle():
 
 def test_a_voltage_limit_against_the_exact_game():
     data = feeders.peak_hour()
-    before, after = (solved(with_limits(data, voltage_min=pu), gap=1e-6) for pu in (0.96, 0.9595))
+    before, after = (
+        solved(with_limits(data, voltage_min=pu), gap=1e-5, method="a-rbrd")
+        for pu in (0.96, 0.9595)
+    )
     gain = (after.profit - before.profit) / 0.0005
     assert gain > 0
     assert rate(before, "voltage_min", "every bus") == pytest.approx(gain, rel=0.02)

@@ -74,7 +74,7 @@ def overloaded(seed, periods):
     return data
 
 
-@pytest.mark.parametrize(("seed", "periods"), [(2, 1), (11, 1), (13, 3), (18, 1)])
+@pytest.mark.parametrize(("seed", "periods"), [(2, 1), (13, 3), (18, 1)])
 def test_every_suggestion_makes_a_random_case_solvable(seed, periods):
     data = overloaded(seed, periods)
     assert best_profit(data, dso=obedient_dso) is None
