@@ -93,6 +93,18 @@ def test_a_setting_that_would_pay_hugely_where_it_is_infeasible_cuts_nothing_off
     assert found.objective == pytest.approx(least_on_grid(problem), abs=1e-4)
 
 
+def test_a_master_that_the_presolve_of_highs_gets_wrong():
+    problem = random_problem(228)
+    problem["y"]["integer"] = [False, True, True]
+    problem["follower"] |= {
+        "A": [[0, 3], [5, -4], [0, 0]],
+        "B": [[0, 0, 1], [-3, 0, 1], [0, 1, -60]],
+        "b": [2, 6, -40],
+    }
+    found = solve_bilevel(BilevelProblem.from_dict(problem), "rbrd", solver="highs")
+    assert found.objective == pytest.approx(least_on_grid(problem), abs=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_continuous_leader_gets_a_true_reply_and_beats_every_point_of_a_grid(seed):
     problem = random_problem(seed, integer_leader=False)
