@@ -1,7 +1,5 @@
 """The whole game, with the security check."""
 
-import itertools
-
 import numpy as np
 import pytest
 
@@ -37,9 +35,15 @@ def best_on_grid(data, result, points):
     return best_profit(data, dso=dso_on_grid(levels))
 
 
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
 @pytest.mark.parametrize(
-    ("method", "market", "solver"),
-    list(itertools.product(["a-rbrd", "rbrd"], ["regions", "kkt"], ["highs", "gurobi"])),
+    ("method", "market"),
+    [
+        ("a-rbrd", "regions"),
+        ("a-rbrd", "kkt"),
+        ("rbrd", "regions"),
+        pytest.param("rbrd", "kkt", marks=pytest.mark.slow),
+    ],
 )
 def test_every_exact_way_finds_the_optimum_of_tiny(method, market, solver):
     try:
