@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from derbid.algorithms.cells import Cell
 from derbid.algorithms.fragment import Follower
+from derbid.algorithms.intervals import Interval, propagate
 from derbid.algorithms.program import Floats, Indices, Program, numbered
 from derbid.algorithms.setting import setting_program
 from derbid.algorithms.solver import FINE_TOLERANCE, Solution, Solver
@@ -82,6 +83,31 @@ class SettingForm:
             limits=matrix[limits][:, others],
             size_limits=matrix[limits][:, sizes],
             sides=sides[limits],
+        ).with_signs_settled(Interval(program.lower, program.upper).pick(slice(inputs)))
+
+    def with_signs_settled(self, box: Interval) -> Self:
+        """The form in which each term that keeps its sign on the box is plainly linear."""
+        bounding = np.count_nonzero(self.limits[:, self.inputs :], axis=1) == 1
+        bounding &= ~self.size_limits.any(axis=1)
+        free = np.full(len(self.cost) - self.inputs, np.inf)
+        bounds = Interval(np.r_[box.lower, -free], np.r_[box.upper, free])
+        rows = Interval(np.full(bounding.sum(), -np.inf), self.sides[bounding])
+        controls = propagate(sp.csr_array(self.limits[bounding]), rows, bounds).pick(
+            slice(self.inputs, None)
+        )
+        reach = Interval(*np.hstack([box, controls])).image(sp.csr_array(self.terms))
+        signs = 1.0 * (reach.lower + self.term_offsets >= 0) - (reach.upper + self.term_offsets < 0)
+        terms, offsets = signs[:, None] * self.terms, signs * self.term_offsets
+        return attrs.evolve(
+            self,
+            cost=self.cost + self.weights @ terms,
+            offset=self.offset + float(self.weights @ offsets),
+            weights=self.weights[signs == 0],
+            terms=self.terms[signs == 0],
+            term_offsets=self.term_offsets[signs == 0],
+            limits=self.limits + self.size_limits @ terms,
+            size_limits=self.size_limits[:, signs == 0],
+            sides=self.sides - self.size_limits @ offsets,
         )
 
     def program(self) -> Program:

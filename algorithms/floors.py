@@ -16,6 +16,7 @@ from derbid.algorithms.errors import SolverError
 from derbid.algorithms.floor_tree import FloorTree, Node
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.program import Floats
+from derbid.algorithms.pruning import pruned
 from derbid.algorithms.relaxed_reply import CEILINGS, SLABS, RelaxedReply
 from derbid.algorithms.rivals import Rivals
 from derbid.algorithms.slopes import Aim, fit_slope
@@ -24,6 +25,7 @@ from derbid.algorithms.solver import Solution, Solver
 _WHOLE = 1e-7
 _NARROW = 1e-6
 _SOLVES_A_CELL = 3
+_REFRESHED = 2  # a node's latest ceilings are made anew when its cell shrinks
 _USEFUL_CUT = 0.3  # of the way from a reply's objective down to the best rival's
 _MOST_SKEW = 256  # between a cell's widest coordinate and one that is split again
 
@@ -35,6 +37,7 @@ def raise_floor(
 
     `deadline` is by the wall clock, which processes share.
     """
+    follower = pruned(follower, tree.box)
     # Breaking a ceiling by ten tolerances costs as much as the whole reply.
     price = (abs(aim.cost) + aim.accuracy) / (10 * follower.tolerance)
     with (
@@ -84,10 +87,12 @@ class _Proof:
     def refine(self, node: Node) -> None:
         """Put back in the tree what a node becomes: a higher limit, a better ceiling, or halves."""
         tree, ceilings = self._tree, dict(node.ceilings or {self._first_rival: None})
+        fresh: dict[int, Attempt] = {}
         if not node.solves:
             cell = tree.cell(node)
-            for rival, inherited in ceilings.items():
-                ceilings[rival] = self._rivals[rival].ceiling(cell).ceiling or inherited
+            for rival in list(ceilings)[-_REFRESHED:]:
+                fresh[rival] = self._rivals[rival].ceiling(cell)
+                ceilings[rival] = fresh[rival].ceiling or ceilings[rival]
         solution = self._relaxed.solve(node.bounds, list(ceilings.values()))
         if not solution.found:
             return
@@ -106,7 +111,8 @@ class _Proof:
                 )
             )
         else:
-            self._cut_off(node, inputs, setting.round(), self._relaxed.follower_objective(solution))
+            objective = self._relaxed.follower_objective(solution)
+            self._cut_off(node, inputs, setting.round(), objective, fresh if node.solves else {})
 
     def split(self, node: Node, blame: Floats | float = 0.0) -> None:
         """Halve the coordinate of the node's cell that is most to blame, or else the widest."""
@@ -118,14 +124,24 @@ class _Proof:
         middle = cell.bounds.centre[index]
         self._tree.push(*node._replace(solves=0).halves(index, middle, middle))
 
-    def _cut_off(self, node: Node, inputs: Floats, setting: Floats, objective: float) -> None:
+    def _cut_off(
+        self,
+        node: Node,
+        inputs: Floats,
+        setting: Floats,
+        objective: float,
+        fresh: dict[int, Attempt],
+    ) -> None:
         """Deal with a reply that the relaxation allows and the follower may not give."""
         tree, rivals, cell = self._tree, self._rivals, self._tree.cell(node)
         ranked = self._ranked(inputs, objective, list(node.ceilings))
         attempts: list[Attempt] = []
         ceilings = dict(node.ceilings)
         for _, rival in ranked[:CEILINGS]:
-            attempts.append(attempt := rivals[rival].ceiling(cell, inputs))
+            known = rival in fresh and fresh[rival].blame.any()
+            attempts.append(
+                attempt := fresh[rival] if known else rivals[rival].ceiling(cell, inputs)
+            )
             if attempt.ceiling is not None:
                 ceilings.pop(rival, None)
                 ceilings[rival] = attempt.ceiling

@@ -9,7 +9,7 @@ from derbid.algorithms.fragment import Follower
 from derbid.algorithms.program import Floats
 from derbid.algorithms.solver import Solver
 
-_MOST_TRIED = 5
+_MOST_TRIED = 4
 
 
 @attrs.frozen(eq=False)
