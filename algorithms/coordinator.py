@@ -11,7 +11,7 @@ from derbid.algorithms.ledger import Answer, Ledger
 from derbid.algorithms.master import Master
 from derbid.algorithms.pool import Workers
 from derbid.algorithms.rbrd import Decomposition
-from derbid.algorithms.rounds import Rounds
+from derbid.algorithms.rounds import run_rounds
 from derbid.algorithms.search import Search
 from derbid.algorithms.solver import Outcome
 
@@ -72,7 +72,7 @@ def _run(search: Search, method: Method, start: Answer | None) -> Outcome:
     if relaxed.found and search.leader.conditions and not ledger.finished:
         search.start_among_conditions()
     if relaxed.found and method == "auto" and search.master.followers and not ledger.finished:
-        Rounds(search).run(relaxed)
+        run_rounds(search, relaxed)
     if ledger.finished:
         return Outcome.STOPPED
     return Decomposition(search, accelerate=method != "rbrd").run()

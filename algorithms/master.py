@@ -40,9 +40,9 @@ class Master:
         self._first = self._program = self._assembly.program()
         self._links = np.unique(np.concatenate([[], *(f.links for f in followers)])).astype(np.intp)
         self._box = Interval(leader.lower.copy(), leader.upper.copy())
-        self._narrow(implied_bounds(self._program).pick(self._links))
+        self._narrow(self._links, implied_bounds(self._program).pick(self._links))
         if not self._box.pick(self._links).finite:
-            self._narrow(extremes(self._program, self._picking(self._links), solver))
+            self._narrow(self._links, extremes(self._program, self._picking(self._links), solver))
 
     @property
     def program(self) -> Program:
@@ -57,20 +57,22 @@ class Master:
         """What a solution of the master takes a follower's reply to cost the leader."""
         return assumed_cost(self.followers[index], self.columns[index], values)
 
-    def narrow_inputs(self, cutoff: float, known: Floats) -> None:
-        """Keep the followers' inputs to where the objective can be `cutoff`, as at `known`."""
-        box = self._box.pick(self._links)
-        if box.finite:
+    def narrow_inputs(self, cutoff: float, known: Floats, deadline: float) -> None:
+        """Keep continuous inputs to where the objective can be `cutoff`, as it is at `known`."""
+        links = self._links[~self.leader.integer[self._links]]
+        if len(links) and (box := self._box.pick(links)).finite:
             domain = Interval(*np.column_stack([box, np.sum(box, axis=1)]))
-            domain, _ = narrowed(
-                self._first.bounded(self._links, *box),
-                self._links,
-                domain,
-                cutoff,
-                [known[: self._first.columns]],
-                self._solver,
-            )
-            self._narrow(domain.pick(slice(-1)))
+            program, points = self._first.bounded(links, *box), [known[: self._first.columns]]
+            domain, _ = narrowed(program, links, domain, cutoff, points, self._solver, deadline)
+            self._narrow(links, domain.pick(slice(-1)))
+
+    def adopt(self, index: int, box: Interval, floors: Sequence[Affine]) -> None:
+        """Take on a box for a follower's inputs that holds the best answer, and floors for it."""
+        follower = self.followers[index]
+        self._narrow(follower.links, box)
+        for floor in floors:
+            add_floor(self._assembly, follower, self.columns[index], floor)
+        self._first = self.program
 
     def state_objective(self, index: int) -> bool:
         """Add the section that expresses a follower's objective. False if it was there already."""
@@ -137,8 +139,8 @@ class Master:
         self._assembly.add_cost(places[columns], follower.leader_cost[columns])
         return places
 
-    def _narrow(self, bounds: Interval) -> None:
-        box, links = self._box, self._links
+    def _narrow(self, links: Indices, bounds: Interval) -> None:
+        box = self._box
         box.lower[links], box.upper[links] = box.pick(links).meet(bounds)
         whole = self.leader.integer
         box.lower[whole], box.upper[whole] = (

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 
 import attrs
 import numpy as np
@@ -11,11 +12,10 @@ from derbid.algorithms.assembly import Assembly
 from derbid.algorithms.branching import lower_limit
 from derbid.algorithms.intervals import Interval, dense_row
 from derbid.algorithms.program import Floats, Indices, Program
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.solver import Effort, Solver
 
 _NEAR = 0.02  # of the widest range
 _NO_ROOM = 1e-3
-
 _NODES = 30
 
 
@@ -26,11 +26,12 @@ def narrowed(
     cutoff: float,
     known: list[Floats],
     solver: Solver,
+    thorough_until: float = 0.0,
 ) -> tuple[Interval, list[Floats]]:
     """Bounds on each input and, last, on their sum, within `domain`, and inputs near them.
 
     Each side gets a short branch and bound, unless a point that is `known` to beat the cutoff is
-    there already.
+    there already. Until the wall clock reads `thorough_until`, it gets a whole MILP instead.
     """
     assembly = Assembly.starting_from(program)
     most = cutoff - program.offset + 1e-6 * (1 + abs(cutoff))
@@ -48,11 +49,19 @@ def narrowed(
         for side, index in itertools.product((0, 1), range(forms.shape[0])):
             sign = 1 - 2 * side
             if (room := sign * (inner[side, index] - ends[side, index])) > _NO_ROOM:
-                session.set_cost(sign * dense_row(forms, index))
-                enough = sign * inner[side, index] - min(near, room / 10)
-                limit, point = lower_limit(session, integers, whole, enough, _NODES)
+                cost, slack = sign * dense_row(forms, index), min(near, room / 10)
+                if (seconds := thorough_until - time.time()) > 0:
+                    effort = Effort(seconds=seconds, gap=slack, heuristics=False)
+                    found = solver.solve(attrs.evolve(better, cost=cost), effort)
+                    limit, point = found.bound, found.values if found.found else None
+                else:
+                    session.set_cost(cost)
+                    enough = sign * inner[side, index] - slack
+                    limit, point = lower_limit(session, integers, whole, enough, _NODES)
                 if limit < math.inf:
                     ends[side, index] = sign * max(limit, sign * ends[side, index])
                 if point is not None:
                     extremes.append(point[inputs])
+    # What the known points reach stays, whatever a solver says.
+    ends = np.array([np.minimum(ends[0], inner[0]), np.maximum(ends[1], inner[1])])
     return Interval(*ends).outwards().meet(domain), extremes

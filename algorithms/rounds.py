@@ -6,6 +6,7 @@ import logging
 import numpy as np
 
 from derbid.algorithms.floor_tree import FloorTree
+from derbid.algorithms.ledger import Ledger
 from derbid.algorithms.mending import crossed, guide, with_links_held
 from derbid.algorithms.program import Floats, Indices
 from derbid.algorithms.search import Search
@@ -14,76 +15,84 @@ from derbid.algorithms.stages import Stages
 from derbid.algorithms.tightening import Budget, Member, StageWork, tighten
 
 _FIRST_NODES, _MOST_NODES = 80, 2000
-_PULLS = (2.0, 0.5, 0.0)
-_FEW_FOLLOWERS = 9  # up to which A-RBRD stands a chance of finishing
+_PULLS = (2.0, 8.0, 0.5)
+_FIRM_PULL = 100.0  # one stage's best point is an answer as it stands
+_SOME_FOLLOWERS = 24  # up to which the master is worth working on whole
 
 _log = logging.getLogger(__name__)
 
 
-class Rounds:
-    """Works on the first master, and leaves it as it was: floors hold only at one set of prices."""
+def run_rounds(search: Search, relaxed: Solution) -> None:
+    """Go on from the master's `relaxed` LP until the ledger is finished or rounds stop paying.
 
-    def __init__(self, search: Search) -> None:
+    Stages leave a small gap, as prices cannot make them agree. A small master is therefore also
+    worked on whole. What is proved for it holds for the game, so A-RBRD can go on from there.
+    """
+    master, ledger = search.master, search.ledger
+    seeds: dict[int, list[Indices]] = {}
+    for follower, columns in zip(master.followers, master.columns, strict=True):
+        seeds.setdefault(follower.stage, []).append(columns[columns >= 0])
+    stages = Stages.of(master.program, [np.concatenate(own) for own in seeds.values()])
+    if len(stages.stages) < len(seeds) and len(master.followers) > _SOME_FOLLOWERS:
+        ledger.note("The periods are too tightly coupled to be solved apart, so A-RBRD was used.")
+        return
+
+    ledger.enter("first answer")
+    if (
+        held := with_links_held(stages, relaxed.values, _slack(ledger), search.workers)
+    ) is not None:
+        search.examine(held)
+    if search.best_point is None and not ledger.finished:
+        search.solve_master(until_answer=True)
+    if search.best_point is None:
+        return
+    if len(stages.stages) > 1:
+        _Rounds(search, stages, relaxed.duals).run()
+    if len(master.followers) <= _SOME_FOLLOWERS and not ledger.finished:
+        (whole,) = _Rounds(search, Stages.whole(master.program), relaxed.duals).run()
+        for index, member in enumerate(whole.members):
+            master.adopt(index, member.tree.box, member.floors)
+
+
+def _slack(ledger: Ledger) -> float:
+    """What a solve of the whole master may leave undone."""
+    return float(np.clip(ledger.target_gap / 30, 1e-7, 3e-4)) * abs(ledger.bound)
+
+
+class _Rounds:
+    def __init__(self, search: Search, stages: Stages, duals: Floats) -> None:
         self._search, self._master, self._ledger = search, search.master, search.ledger
         self._workers, self._clock = search.workers, search.ledger.clock
-        seeds: dict[int, list[Indices]] = {}
-        for follower, columns in zip(self._master.followers, self._master.columns, strict=True):
-            seeds.setdefault(follower.stage, []).append(columns[columns >= 0])
-        self._stages = Stages.of(self._master.program, [np.concatenate(s) for s in seeds.values()])
-        self._applies = len(self._stages.stages) == len(seeds)
-        self._works: list[StageWork] = []
+        self._stages, self._whole = stages, len(stages.stages) == 1
+        self._small = len(self._master.followers) <= _SOME_FOLLOWERS
+        self._works = self._priced(duals)
         self._mending_seconds = 0.0
 
-    def run(self, relaxed: Solution) -> None:
-        """Go on from the `relaxed` LP until the ledger is finished or rounds stop paying."""
-        ledger, search = self._ledger, self._search
-        if not self._applies:
-            ledger.note(
-                "The periods are too tightly coupled to be solved apart, so A-RBRD was used."
-            )
-            return
-        ledger.enter("first answer")
-        if (
-            held := with_links_held(self._stages, relaxed.values, self._slack, self._workers)
-        ) is not None:
-            search.examine(held)
-        if search.best_point is None and not ledger.finished:
-            search.solve_master(until_answer=True)
-        if search.best_point is None:
-            return
-        self._works = self._priced(relaxed.duals)
-        gap, nodes = 20 * self._slack / len(self._works), 0
-        for pull in itertools.chain([0.0], itertools.cycle(_PULLS)):
-            if ledger.finished:
-                return
+    def run(self) -> list[StageWork]:
+        ledger, works = self._ledger, self._works
+        gap, nodes = 20 * _slack(ledger) / len(works), 0
+        pulls = itertools.chain([0.0], itertools.cycle([_FIRM_PULL] if self._whole else _PULLS))
+        while not ledger.finished:
             ledger.enter(f"round {len(ledger.iterations) + 1}")
-            before = ledger.objective - ledger.bound
+            before = sum(work.gap for work in works)
             self._tighten(gap, nodes)
             if not ledger.finished:
-                self._mend(pull)
+                self._mend(next(pulls))
             ledger.end_iteration()
-            _log.debug(
-                "%s; stage gaps %s", ledger.standing, np.round([w.gap for w in self._works], 1)
-            )
+            _log.debug("%s; stage gaps %s", ledger.standing, np.round([w.gap for w in works], 1))
             left = ledger.objective - ledger.bound
-            open_gap = min(sum(work.gap for work in self._works if not work.stuck), left)
-            slow = nodes > _FIRST_NODES and left > before / 2
-            if open_gap <= left / 10 or (slow and len(self._master.followers) <= _FEW_FOLLOWERS):
-                return
-            gap, nodes = (
-                self._next_gap(open_gap, left),
-                min(max(2 * nodes, _FIRST_NODES), _MOST_NODES),
-            )
+            open_gap = sum(work.gap for work in works if not work.stuck)
+            slow = self._small and nodes > 2 * _FIRST_NODES and open_gap > before / 2
+            if slow or open_gap <= left / 10:
+                break
+            gap = self._next_gap(min(open_gap, left), left)
+            nodes = min(max(2 * nodes, _FIRST_NODES), _MOST_NODES)
+        return works
 
     def _next_gap(self, open_gap: float, left: float) -> float:
         """A stage's gap: what would meet the target, but no more than one long stride at a time."""
         allowed = self._ledger.target_gap * abs(self._ledger.objective) - (left - open_gap)
         return float(np.clip(allowed, open_gap / 6, open_gap / 1.5)) / len(self._works)
-
-    @property
-    def _slack(self) -> float:
-        """What a solve of the whole master may leave undone."""
-        return float(np.clip(self._ledger.target_gap / 30, 1e-7, 3e-4)) * abs(self._ledger.bound)
 
     def _priced(self, duals: Floats) -> list[StageWork]:
         master, stages, works = self._master, self._stages, []
@@ -101,7 +110,12 @@ class Rounds:
     def _tighten(self, gap: float, nodes: int) -> None:
         works, ledger = self._works, self._ledger
         reserve = min(self._mending_seconds, self._clock.remaining / 2)
-        budget = Budget(gap=gap, nodes=nodes, deadline=self._clock.deadline - reserve)
+        budget = Budget(
+            gap=gap,
+            nodes=nodes,
+            deadline=self._clock.deadline - reserve,
+            thorough=nodes > _FIRST_NODES,
+        )
         due = [n for n, work in enumerate(works) if work.gap > gap and not work.stuck]
         due.sort(key=lambda n: -works[n].gap)
         # Results count in this order, so that stopping at the gap does not depend on the workers.
@@ -118,7 +132,11 @@ class Rounds:
         if search.best_point is not None and len(bests) == len(self._works):
             program = guide(stages, self._works, pull)
             found = crossed(
-                program, search.best_point, stages.joined(bests), self._slack, self._workers
+                program,
+                search.best_point,
+                stages.joined(bests),
+                _slack(self._ledger),
+                self._workers,
             )
             if found is not None:
                 search.offer(found[: stages.master.columns], search.replies_to(found))

@@ -50,8 +50,12 @@ class Stages:
         links = split.links
         bounds = implied_bounds(master).pick(links)
         if not bounds.finite or master.integer[links].any() or np.isin(master.pairs, links).any():
-            return cls._by_label(master, np.zeros(master.rows + master.columns, dtype=np.intp))
+            return cls.whole(master)
         return attrs.evolve(split, master=master.bounded(links, *bounds))
+
+    @classmethod
+    def whole(cls, master: Program) -> Self:
+        return cls._by_label(master, np.zeros(master.rows + master.columns, dtype=np.intp))
 
     @classmethod
     def _by_label(cls, master: Program, labels: Indices) -> Self:

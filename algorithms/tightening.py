@@ -46,6 +46,7 @@ class Member:
     tree: FloorTree
     floors: list[Affine] = attrs.Factory(list)
     narrowed_at: float = math.inf
+    narrowed_thoroughly: bool = False
 
     @property
     def inputs(self) -> Indices:
@@ -97,11 +98,13 @@ class Budget:
         gap: Between its best true objective and its bound.
         nodes: For its floors together. A count, unlike a time, gives the same result each run.
         deadline: By the wall clock, which processes share.
+        thorough: Whether domains may be narrowed by whole MILPs.
     """
 
     gap: float
     nodes: int
     deadline: float
+    thorough: bool = False
 
 
 def solve_stage(program: Program, gap: float, deadline: float, solver: Solver) -> Solution:
@@ -125,7 +128,7 @@ def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
         before = work.program.rows, work.gap, nodes
         nodes -= _add_floors(work, work.latest, attrs.evolve(budget, nodes=nodes), solver)
         _solve(work, budget, solver)
-        if work.program.rows == before[0] and work.gap > 0.9 * before[1]:
+        if work.program.rows == before[0] and not work.gap < 0.9 * before[1]:
             work.stuck = nodes > 0
             break
     return work
@@ -174,7 +177,7 @@ def _add_floors(work: StageWork, trial: Trial, budget: Budget, solver: Solver) -
         if answer is None or not (share / 2 <= shortfall < math.inf and tree.box.finite):
             continue
         weight = shortfall / trial.shortfalls[np.isfinite(trial.shortfalls)].max()
-        extremes = _narrow(work, member, trial, solver) if weight >= _MAJOR else []
+        extremes = _narrow(work, member, trial, budget, solver) if weight >= _MAJOR else []
         inputs = tree.box.clipped(trial.values[member.inputs])
         # What earlier floors have claimed is no longer in the program's own cost of moving.
         rates = steepness(work.program, member.inputs, inputs, tree.box, solver)
@@ -203,12 +206,17 @@ def _add_floors(work: StageWork, trial: Trial, budget: Budget, solver: Solver) -
     return spent
 
 
-def _narrow(work: StageWork, member: Member, trial: Trial, solver: Solver) -> list[Floats]:
-    if work.best is None or work.gap >= _NARROW_AGAIN * member.narrowed_at:
+def _narrow(
+    work: StageWork, member: Member, trial: Trial, budget: Budget, solver: Solver
+) -> list[Floats]:
+    """Quickly whenever the gap has fallen, and thoroughly, once, when it stops falling."""
+    fallen = work.gap < _NARROW_AGAIN * member.narrowed_at
+    if work.best is None or not (fallen or (budget.thorough and not member.narrowed_thoroughly)):
         return []
-    member.narrowed_at, known = work.gap, [trial.values, work.best.values]
+    member.narrowed_at, member.narrowed_thoroughly = work.gap, not fallen
+    known, until = [trial.values, work.best.values], 0.0 if fallen else budget.deadline
     domain, extremes = narrowed(
-        work.program, member.inputs, member.tree.domain, work.cutoff, known, solver
+        work.program, member.inputs, member.tree.domain, work.cutoff, known, solver, until
     )
     member.tree.narrow(domain)
     work.program = work.program.bounded(member.inputs, *member.tree.box)
