@@ -14,6 +14,7 @@ from derbid.algorithms.fragment import Follower
 from derbid.algorithms.intervals import Interval, extremes, implied_bounds
 from derbid.algorithms.narrowing import narrowed
 from derbid.algorithms.program import Floats, Indices, Program
+from derbid.algorithms.replies import TOLERANCE_USED
 from derbid.algorithms.solver import FINE_TOLERANCE, Solver
 
 _CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided setting is made
@@ -103,22 +104,24 @@ class Master:
     def settle(self, values: Floats) -> Floats | None:
         """A solution made exact, and moved off the knife edges that the cuts allow.
 
-        Its choices stay. Replies use only half of their tolerance, and a setting that was
-        only just infeasible becomes clearly so, where that is possible.
+        Its choices stay. Where that is possible, replies use no more of their tolerance than a
+        true one may, and a setting that was only just infeasible becomes clearly so.
         """
-        loose = with_choices_fixed(self.program, values)
-        solution = self._solver.solve(loose, tolerance=FINE_TOLERANCE)
+        program = with_choices_fixed(self.program, values)
+        solution = self._solver.solve(program, tolerance=FINE_TOLERANCE)
         if solution.found and self._slacks:
-            strict = self._solver.solve(
-                self._strict(loose, solution.values), tolerance=FINE_TOLERANCE
-            )
-            solution = strict if strict.found else solution
+            for tighten in (self._within_tolerance, self._clear_of_edges):
+                stricter = tighten(program, solution.values)
+                if (found := self._solver.solve(stricter, tolerance=FINE_TOLERANCE)).found:
+                    program, solution = stricter, found
         return solution.values if solution.found else None
 
-    def _strict(self, program: Program, values: Floats) -> Program:
+    def _within_tolerance(self, program: Program, _: Floats) -> Program:
         rows = np.array([row for row, _ in self._objectives.values()])
         tolerances = np.array([self.followers[index].tolerance for index in self._objectives])
-        program = program.shifted(rows, -tolerances / 2)
+        return program.shifted(rows, -(1 - TOLERANCE_USED) * tolerances - 30 * FINE_TOLERANCE)
+
+    def _clear_of_edges(self, program: Program, values: Floats) -> Program:
         for slacks, slips in self._slacks:
             shares = values[slacks] / slips
             if 1e-4 < shares.max(initial=0.0) < _CLEARANCE:

@@ -11,7 +11,7 @@ from derbid.algorithms.fragment import Follower
 from derbid.algorithms.program import Floats, Program
 from derbid.algorithms.solver import FINE_TOLERANCE, INFEASIBLE, Effort, Outcome, Solution, Solver
 
-TOLERANCE_USED = 0.9
+TOLERANCE_USED = 0.97
 """The share of its tolerance that a reply may use, so that a check with the whole accepts it."""
 
 _NO_PRESOLVE = Effort(presolve=False)  # one row has hardly more room than presolve's tolerances
