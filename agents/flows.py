@@ -137,6 +137,12 @@ class Flows:
         first = slice(len(buses))
         return long_table(self.day, buses, linear_pu=self.linear[first], ac_pu=self.ac[first])
 
+    def voltage_limits(self) -> pd.DataFrame:
+        """The table of voltage_limits.csv, in the rows of `voltages`."""
+        buses = self.dso.network.buses.index[self.dso.circuit.others].rename("bus")
+        lowest, highest = np.split(self.allowed[: 2 * len(buses)], 2)
+        return long_table(self.day, buses, min_pu=lowest, max_pu=highest)
+
     def currents(self) -> pd.DataFrame:
         """The table of currents.csv."""
         lines = pd.Index(self.dso.network.branch_names(), name="line")

@@ -37,6 +37,18 @@ class Schedule:
         energy = self.p_mw[:, Scenario.NORMAL].sum(axis=0)
         return Award(energy_mw=energy, up_mw=up - normal, down_mw=normal - down)
 
+    def sales_by_unit(self) -> pd.DataFrame:
+        """The table of sales.csv: each unit's part of `sales`."""
+        periods = self.day.period_numbers
+        parts = {
+            (unit.name, unit.kind): pd.DataFrame(
+                attrs.asdict(Schedule(day=self.day, units=(unit,), p_mw=mw[None]).sales()), periods
+            )
+            for unit, mw in zip(self.units, self.p_mw, strict=True)
+        }
+        table = pd.concat(parts, names=["unit", "kind"]).reset_index(["unit", "kind"])
+        return table.sort_index(kind="stable").reset_index()
+
     def to_frame(self, controls: "Controls | None" = None) -> pd.DataFrame:
         """The table of schedule.csv. Without controls, no unit gives reactive power."""
         stored = np.full(self.p_mw.shape, np.nan)

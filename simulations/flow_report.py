@@ -22,6 +22,7 @@ def flow_tables(flows: Flows | None) -> dict[str, pd.DataFrame]:
         return {name: pd.DataFrame(columns=columns) for name, columns in _COLUMNS.items()}
     tables = {
         "voltages": flows.voltages(),
+        "voltage_limits": flows.voltage_limits(),
         "currents": flows.currents(),
         "violations": flows.violations(),
     }

@@ -1,6 +1,7 @@
 """A solved and verified day."""
 
 import math
+from contextlib import suppress
 from importlib import metadata
 from os import PathLike
 from pathlib import Path
@@ -10,9 +11,12 @@ import attrs
 import pandas as pd
 
 from derbid.agents.flows import Flows
+from derbid.agents.price_curves import price_curves
 from derbid.agents.profit import profit_by_kind
-from derbid.algorithms import Status
+from derbid.algorithms import SolverError, Status, UnsupportedModelError
+from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.ledger import relative_gap
+from derbid.algorithms.market import Market
 from derbid.market import Clearing
 from derbid.simulations.ac_security import AcCost
 from derbid.simulations.claim import Claim
@@ -32,6 +36,7 @@ class Result(Claim):
         bound_proven: False if the bound rests on a penalty that could not be derived.
         market_method: How the ISO entered: "regions", "kkt" or "regions+kkt".
         clearing: The whole market at the award. Where prices tie, its own may differ from `prices`.
+        iso_program: The market as the ISO wrote it, from which price curves are traced.
         profit_by_unit: The paper's Table 1, with a row for each unit.
         flows: The feeder's linear and AC flows; None without a security check.
         binding: The table of binding.csv, if the day was solved with a security check.
@@ -50,6 +55,7 @@ class Result(Claim):
     market_method: str
     solver: str
     clearing: Clearing = attrs.field(repr=False)
+    iso_program: Market = attrs.field(repr=False)
     profit_by_unit: pd.DataFrame = attrs.field(repr=False)
     flows: Flows | None = attrs.field(repr=False)
     binding: pd.DataFrame | None = attrs.field(default=None, repr=False)
@@ -95,15 +101,20 @@ class Result(Claim):
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the result folder, by their file's name without the suffix."""
         no_controls = pd.DataFrame(columns=["period", "scenario", "device", "setting"])
-        return {
+        tables = {
             "market": self.market_table(),
             "bids": self.bids.to_frame(),
             "schedule": self.schedule.to_frame(self.controls),
+            "sales": self.schedule.sales_by_unit(),
             "controls": no_controls if self.controls is None else self.controls.to_frame(),
             **flow_tables(self.flows),
             **({} if self.binding is None else {"binding": self.binding}),
             "iterations": self.iterations,
         }
+        with suppress(SolverError, UnsupportedModelError):  # the result is whole without them
+            solver = pick_solver(self.solver)
+            tables["price_curves"] = price_curves(self.iso_program, self.award, solver)
+        return tables
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -111,6 +122,7 @@ class Result(Claim):
             "format": RESULT_FORMAT,
             "case": self.case,
             "day": None if self.day.date is None else self.day.date.isoformat(),
+            "period_hours": self.day.period_hours,
             "status": self.status.value,
             "security_check": self.security_check,
             "ac_secure": self.ac_secure,

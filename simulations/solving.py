@@ -96,6 +96,7 @@ def solve_day(
         market_method=search.leader.market_method,
         solver=solver.name,
         clearing=verified.clearing,
+        iso_program=found.game.auction.market,
         profit_by_unit=verified.profit_by_unit,
         flows=flows,
         binding=binding,

@@ -83,6 +83,7 @@ def _verified(case: Case, entry: Entry, played: Round, ac_cost: AcCost | None) -
         market_method=tender.market_method,
         solver=solver.name,
         clearing=played.clearing,
+        iso_program=game.auction.market,
         profit_by_unit=verified.profit_by_unit,
         flows=Flows.of(case.dso, claim.schedule, claim.controls) if claim.controls else None,
         ac_cost=ac_cost,
