@@ -8,8 +8,10 @@ from derbid.simulations.importers import import_rts_gmlc
 from derbid.simulations.inputs import BUNDLED_CASES, copy_case, load_case
 from derbid.simulations.options import Options
 from derbid.simulations.playing import FailedDaysError, PlayedDay, compare, play, simulate
+from derbid.simulations.report import write_report
 from derbid.simulations.result import Result
 from derbid.simulations.solving import Progress, solve
+from derbid.simulations.studying import study
 from derbid.simulations.verifying import verify
 
 __all__ = [
@@ -31,6 +33,8 @@ __all__ = [
     "play",
     "simulate",
     "solve",
+    "study",
     "verify",
     "write_model",
+    "write_report",
 ]

@@ -6,6 +6,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ import pandas as pd
 from derbid.grid.errors import bad_input
 
 SUMMARY = "summary.json"
+REPORT = "report.html"
 RESULT_FILES = (
     SUMMARY,
     *(f"{t}.csv" for t in ("market", "bids", "schedule", "controls", "voltages", "iterations")),
     *(f"{t}.csv" for t in ("currents", "violations", "corrections", "binding")),
+    *(f"{t}.csv" for t in ("sales", "voltage_limits", "price_curves")),
 )
 
 _FORMULA_START = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|['\t\r\n]")
@@ -26,6 +29,11 @@ _FORMULA_START = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|['\t\r\n]")
 def as_text(name: str) -> str:
     """A name as a CSV holds it: with an apostrophe first, if a spreadsheet would run it."""
     return f"'{name}" if _FORMULA_START.match(name) else name
+
+
+def from_text(cell: str) -> str:
+    """The name that `as_text` was given."""
+    return cell.removeprefix("'")
 
 
 def default_directory(case_name: str) -> Path:
@@ -74,6 +82,27 @@ def write_folder(
     finally:
         shutil.rmtree(stage, ignore_errors=True)
     return directory
+
+
+def add_file(directory: Path, summary: Mapping[str, Any], name: str, text: str) -> Path:
+    """Add a file to the result with this summary. It is listed as ours, so it goes with it."""
+    path, stage = directory / name, directory / f".derbid-{uuid.uuid4().hex}"
+    if os.path.lexists(path) and (name not in _written_by_us(directory) or not path.is_file()):
+        fault = "derbid did not write this file, and will not replace it"
+        raise bad_input(path, "", fault, "Move or rename it")
+    listed = {**summary, "files": list(dict.fromkeys([*summary.get("files", ()), name]))}
+    try:
+        # The list goes first: a file that is listed but missing does no harm.
+        for target, content in ((SUMMARY, json.dumps(listed, indent=2) + "\n"), (name, text)):
+            stage.write_text(content, encoding="utf-8", errors="replace")
+            stage.replace(directory / target)
+    except OSError as error:
+        fault = f"it cannot be written ({error.strerror})"
+        raise bad_input(path, "", fault, "Copy the folder to where you may write") from error
+    finally:
+        with suppress(OSError):
+            stage.unlink()
+    return path
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -21,7 +21,7 @@ from derbid.simulations.claim import Claim
 from derbid.simulations.folder import SUMMARY, as_text
 from derbid.simulations.result import RESULT_FORMAT
 
-_RESTORE = "Restore the folder, or solve the case again"
+RESTORE = "Restore the folder, or solve the case again"
 
 
 class SavedResult:
@@ -30,7 +30,7 @@ class SavedResult:
     def __init__(self, case: Case, directory: Path) -> None:
         self.case = case
         self.directory = directory
-        self.summary = _read_summary(directory / SUMMARY)
+        self.summary = _day_summary(directory / SUMMARY)
         self.day: Day = case.day(self.summary.get("day"))
 
     def claim(self) -> Claim:
@@ -96,13 +96,7 @@ class SavedResult:
         self, name: str, keys: pd.MultiIndex, columns: Sequence[str], may_be_empty: bool
     ) -> Floats:
         path, key_columns = self.directory / f"{name}.csv", [str(key) for key in keys.names]
-        try:
-            table = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig")
-        except (OSError, ValueError) as error:
-            raise bad_input(path, "", f"it cannot be read ({_reason(error)})", _RESTORE) from error
-        for column in (*key_columns, *columns):
-            if column not in table:
-                raise bad_input(path, column, "this column is missing", _RESTORE)
+        table = read_cells(path, [*key_columns, *columns])
         found = pd.MultiIndex.from_frame(table[key_columns])
         for fault, rows in (
             ("is there twice", found[found.duplicated()]),
@@ -119,14 +113,27 @@ class SavedResult:
                 )
         order = found.get_indexer(keys)
         cells = table[list(columns)].to_numpy(str)[order]
-        numbers = np.vectorize(_number, otypes=[float])(cells)
+        numbers = np.vectorize(as_number, otypes=[float])(cells)
         for row, place in np.argwhere(~np.isfinite(numbers) & ((cells != "") | (not may_be_empty))):
             field = f"row {order[row] + 2}, {columns[place]}"
-            raise bad_input(path, field, f"{str(cells[row, place])!r} is not a number", _RESTORE)
+            raise bad_input(path, field, f"{str(cells[row, place])!r} is not a number", RESTORE)
         return np.asarray(numbers, dtype=float)
 
 
-def _read_summary(path: Path) -> dict[str, Any]:
+def read_cells(path: Path, columns: Sequence[str]) -> pd.DataFrame:
+    """A result's table as text. It must have these columns."""
+    try:
+        table = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig")
+    except (OSError, ValueError) as error:
+        raise bad_input(path, "", f"it cannot be read ({_reason(error)})", RESTORE) from error
+    for column in columns:
+        if column not in table:
+            raise bad_input(path, column, "this column is missing", RESTORE)
+    return table
+
+
+def read_summary(path: Path) -> dict[str, Any]:
+    """The summary of a day or of a run."""
     try:
         summary = json.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
@@ -135,17 +142,22 @@ def _read_summary(path: Path) -> dict[str, Any]:
     if not isinstance(summary, dict) or summary.get("format") != RESULT_FORMAT:
         fault = f"this is not a result of format {RESULT_FORMAT}"
         raise bad_input(path, "format", fault, "Name a result folder, or upgrade derbid")
+    return summary
+
+
+def _day_summary(path: Path) -> dict[str, Any]:
+    summary = read_summary(path)
     if "kind" in summary:
         fault = "this folder holds a run of several results"
         raise bad_input(path, "kind", fault, "Name the folder of one day")
     kinds = {"security_check": (bool,), "profit": (int, float)}
     for key, kind in (kinds | dict.fromkeys(("bound", "gap"), (int, float, type(None)))).items():
         if key not in summary or type(summary[key]) not in kind:
-            raise bad_input(path, key, "it is missing or of the wrong kind", _RESTORE)
+            raise bad_input(path, key, "it is missing or of the wrong kind", RESTORE)
     return summary
 
 
-def _number(cell: str) -> float:
+def as_number(cell: str) -> float:
     try:
         return float(cell)
     except ValueError:

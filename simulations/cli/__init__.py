@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from derbid.simulations.cli import cases, days, imports, play
+from derbid.simulations.cli import cases, days, imports, play, reports, studies
 from derbid.simulations.cli.exits import with_exit_status
 from derbid.simulations.result import version
 
@@ -14,7 +14,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (days.solve, play.simulate, play.compare, days.verify, days.export, cases.new):
+for command in (
+    days.solve,
+    play.simulate,
+    play.compare,
+    studies.study,
+    reports.report,
+    days.verify,
+    days.export,
+    cases.new,
+):
     app.command()(with_exit_status(command))
 app.add_typer(imports.app, name="import")
 

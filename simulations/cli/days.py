@@ -12,6 +12,7 @@ from derbid.simulations.cli import flags
 from derbid.simulations.cli.display import live_progress, show, show_result, show_verification
 from derbid.simulations.cli.exits import ExitStatus
 from derbid.simulations.cli.flags import DEFAULTS, open_case
+from derbid.simulations.cli.reports import NoReportFlag, report_saved
 from derbid.simulations.export import write_model
 from derbid.simulations.folder import check_writable, default_directory
 from derbid.simulations.options import Options
@@ -30,6 +31,7 @@ def solve(
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: flags.TimeLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
+    no_report: NoReportFlag = False,
 ) -> None:
     """Find the aggregator's best bids for one day, verify them, and write the result folder.
 
@@ -53,6 +55,8 @@ def solve(
         result = solve_day(loaded, loaded.day(day), options, clock, progress)
     show_result(result)
     show(f"Saved in {result.save(directory)}")
+    if not no_report:
+        report_saved(directory)
 
 
 def verify(

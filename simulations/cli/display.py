@@ -14,9 +14,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from derbid.agents.dso import CURRENT
-from derbid.algorithms import Status
 from derbid.simulations.ac_security import AcCost
 from derbid.simulations.checks import Verification
+from derbid.simulations.report.wording import ENDINGS
 from derbid.simulations.result import Result
 from derbid.simulations.solving import Progress
 
@@ -24,12 +24,6 @@ _MOST_FAILURES_OF_A_KIND = 10
 _MOST_BINDING = 8
 _SECONDS_BETWEEN_LINES = 2.0
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-_ENDINGS = {
-    Status.CONVERGED: "reached the gap",
-    Status.TIME_LIMIT: "stopped at the time limit",
-    Status.INTERRUPTED: "interrupted",
-    Status.STALLED: "stalled short of the gap",
-}
 
 
 def show(text: str) -> None:
@@ -62,7 +56,8 @@ def show_result(result: Result) -> None:
     proven = "" if result.bound_proven else " (unproven)"
     model = ", for the corrected model" if result.flows and result.flows.corrected else ""
     show(f"Bound   {_money(result.bound)} {result.currency}{proven}{model}")
-    show(f"Gap     {_percent(result.gap)}, {_ENDINGS[result.status]} after {result.seconds:.1f} s")
+    ending = ENDINGS[result.status.value]
+    show(f"Gap     {_percent(result.gap)}, {ending} after {result.seconds:.1f} s")
     dso = "the DSO's replies under the linear flow, " if result.security_check else ""
     show(f"Result verified: unit limits, market clearing, {dso}and profit.")
     for note in result.notes:

@@ -11,6 +11,7 @@ from derbid.simulations.cli import flags
 from derbid.simulations.cli.display import say, show, show_table
 from derbid.simulations.cli.exits import ExitStatus, status_of
 from derbid.simulations.cli.flags import DEFAULTS, open_case
+from derbid.simulations.cli.reports import NoReportFlag, report_saved
 from derbid.simulations.folder import default_directory
 from derbid.simulations.playing import runs
 from derbid.simulations.playing.entries import STRATEGIES
@@ -50,6 +51,7 @@ def simulate(
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: DayLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
+    no_report: NoReportFlag = False,
 ) -> None:
     """Play market days: bid, clear, deliver and settle. A rerun resumes."""
     _run(runs.simulate, **locals())
@@ -72,6 +74,7 @@ def compare(
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: DayLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
+    no_report: NoReportFlag = False,
 ) -> None:
     """Play several strategies on the same days, and show them side by side."""
     strategy = strategy or list(STRATEGIES)
@@ -84,6 +87,7 @@ def _run(
     case: str,
     out: Path | None,
     no_security: bool,
+    no_report: bool,
     **options: Any,
 ) -> None:
     loaded, errors = open_case(case), set()
@@ -96,6 +100,8 @@ def _run(
     _show_days(table if "strategy" in table else table.assign(strategy=strategy), loaded.currency)
     if len(table) > 1 or not errors:
         show(f"Saved in {out}")
+        if not no_report:
+            report_saved(out)
     if errors:
         raise typer.Exit(errors.pop() if len(errors) == 1 else ExitStatus.FAILED)
 

@@ -12,7 +12,7 @@ from derbid.agents import Outcome
 from derbid.grid import InputError
 from derbid.market import Day
 from derbid.simulations.case import Case
-from derbid.simulations.folder import RESULT_FILES, SUMMARY, check_writable, write_folder
+from derbid.simulations.folder import REPORT, RESULT_FILES, SUMMARY, check_writable, write_folder
 from derbid.simulations.playing.played import outcome_of
 from derbid.simulations.result import RESULT_FORMAT, version
 from derbid.simulations.saved import SavedResult
@@ -77,7 +77,8 @@ class Record:
             return None
         try:
             saved = SavedResult(self._case, folder)
-            whole = all((folder / name).is_file() for name in saved.summary["files"])
+            tables = set(saved.summary["files"]) - {REPORT}
+            whole = all((folder / name).is_file() for name in tables)
             if whole and saved.summary.get("inputs") == inputs:
                 outcome = outcome_of(saved.claim(), saved.summary["planned_profit"])
                 self._enter(day, _row(saved.summary), "kept from an earlier run")

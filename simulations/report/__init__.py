@@ -1,0 +1,19 @@
+"""Results as one HTML page, and as figures in `derbid.simulations.report.figures`."""
+
+from os import PathLike
+from pathlib import Path
+
+from derbid.simulations.folder import REPORT, add_file
+from derbid.simulations.report.reading import read
+
+
+def write_report(directory: str | PathLike[str]) -> Path:
+    """Write report.html in a folder of `solve`, `simulate`, `compare` or `study`.
+
+    Raises:
+        InputError: The folder cannot be read, or has a report.html that derbid did not write.
+    """
+    from derbid.simulations.report.page import render  # matplotlib is slow to import
+
+    shown = read(directory)
+    return add_file(Path(directory), shown.summary, REPORT, render(shown))

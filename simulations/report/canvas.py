@@ -1,0 +1,149 @@
+"""The look that all figures share. None of it touches pyplot or the user's settings."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+# Okabe and Ito's palette for colour-blind readers. Dashes and hatches repeat what it says.
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#F0E442", "#777777")
+INK = "#222222"
+PRODUCT_NAMES = {"energy": "Energy", "up": "Up reserve", "down": "Down reserve"}
+
+_DASHES = ("-", "--", ":", "-.")
+_HATCHES = (None, "////", "....", "xxxx")
+_WIDTH = 5.2  # inches; at this width, text can still be read on a phone
+_TITLE, _X_AXIS, _LEGEND_ROW, _CHARACTER = 0.25, 0.5, 0.21, 0.085
+_LEGEND_CHARACTERS = 62
+_LONGEST_NAME = 40
+_STYLE: dict[Any, Any] = {
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+    "font.size": 9.5,
+    "font.family": "sans-serif",
+    "text.usetex": False,
+    "text.parse_math": True,  # for the sake of the escapes in `plain`
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": "medium",
+    "axes.titley": 1.0,
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-6, 9),
+    "grid.color": "#e6e6e6",
+    "legend.frameon": False,
+    "legend.borderaxespad": 0.0,
+    "legend.columnspacing": 1.2,
+}
+
+
+@contextmanager
+def panels(
+    count: int, height: float, *, same_x: bool = True, right: float = 0.15
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """A figure with panels one above another. Sizes are in inches.
+
+    Margins are set by hand, as matplotlib's own layout takes longer than the drawing.
+    """
+    between = _TITLE + (0.08 if same_x else _X_AXIS)
+    with mpl.rc_context(_STYLE):
+        figure = Figure(figsize=(_WIDTH, _X_AXIS + count * height + (count - 1) * between + _TITLE))
+        axes = list(figure.subplots(count, sharex=same_x, squeeze=False)[:, 0])
+        for each in axes:
+            each.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        yield figure, axes
+        top = figure.get_figheight() - _X_AXIS - count * height - (count - 1) * between
+        labels = [label.get_text() for each in axes for label in each.get_yticklabels()]
+        ticks = 0.15 + _CHARACTER * min(max(map(len, labels), default=0), 16)
+        left = ticks + 0.22
+        figure.subplots_adjust(
+            left=left / _WIDTH,
+            right=1 - right / _WIDTH,
+            bottom=_X_AXIS / figure.get_figheight(),
+            top=1 - top / figure.get_figheight(),
+            hspace=between / height,
+        )
+        for each in axes:
+            each.yaxis.set_label_coords(-ticks / (_WIDTH - left - right), 0.5)
+
+
+def plain(name: object) -> str:
+    """A user's name as matplotlib must be given it, so that it is never read as a formula."""
+    text = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", str(name))
+    if len(text) > _LONGEST_NAME:  # names that are alike tend to differ at their ends
+        text = f"{text[: _LONGEST_NAME // 2]}…{text[-_LONGEST_NAME // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def price_unit(currency: str, product: str) -> str:
+    return plain(currency) + ("/MWh" if product == "energy" else "/MW/h")
+
+
+def line(position: int) -> dict[str, Any]:
+    """The style of a line. Later ones are thinner, so that lines that coincide all show."""
+    return {
+        "color": COLOURS[position % len(COLOURS)],
+        "linestyle": _DASHES[(position + position // len(COLOURS)) % len(_DASHES)],
+        "linewidth": 2.2 if position == 0 else 1.7,
+    }
+
+
+def fill(position: int) -> dict[str, Any]:
+    return {
+        "facecolor": COLOURS[position % len(COLOURS)],
+        "hatch": _HATCHES[position // len(COLOURS) % len(_HATCHES)],
+        "edgecolor": "white",
+        "linewidth": 0,
+    }
+
+
+def edges(count: int) -> npt.NDArray[np.float64]:
+    """The borders of periods, or of other things that are counted from 1."""
+    return np.arange(count + 1.0) + 0.5
+
+
+def steps(axes: Axes, values: npt.ArrayLike, **style: Any) -> Artist:
+    """A value that holds throughout each period."""
+    heights = np.asarray(values, dtype=float)
+    x, y = np.repeat(edges(len(heights)), 2)[1:-1], np.repeat(heights, 2)
+    return axes.plot(x, y, **style)[0]
+
+
+def band(axes: Axes, low: npt.ArrayLike, high: npt.ArrayLike, **style: Any) -> Artist:
+    """A range that holds throughout each period."""
+    bottom, top = (np.repeat(np.asarray(side, dtype=float), 2) for side in (low, high))
+    return axes.fill_between(np.repeat(edges(len(top) // 2), 2)[1:-1], bottom, top, **style)
+
+
+def by_period(axes: Axes, periods: int) -> None:
+    axes.set(xlabel="Period", xlim=(0.5, periods + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+
+
+def name_ticks(axis: Axis, names: Iterable[object], most: int) -> None:
+    """Label things that are counted from 1, leaving some out if they are many."""
+    labels = pd.Series([plain(name) for name in names])
+    chosen = labels.iloc[:: math.ceil(len(labels) / most)]
+    axis.set_ticks(chosen.index + 1, chosen)
+
+
+def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
+    """Labels are passed by hand, as matplotlib would hide one that starts with an underscore."""
+    labels = [plain(label) for label in entries]
+    columns = min(len(labels), max(1, _LEGEND_CHARACTERS // (max(map(len, labels)) + 6)))
+    figure.legend(list(entries.values()), labels, loc="upper center", ncols=columns)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * math.ceil(len(labels) / columns))

@@ -1,0 +1,67 @@
+"""Figures of profit: during the search, by strategy and by day."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from derbid.simulations.report import canvas
+from derbid.simulations.report.canvas import INK, plain
+from derbid.simulations.report.reading import Source, nothing_to_draw, read
+
+
+def convergence(source: Source) -> Figure:
+    """The best profit and the bound during the search. For a played day, those of its plan."""
+    day = read(source)
+    table = day.rows("iterations")
+    bound = "bound" if day.summary.get("bound_proven") else "bound (unproven)"
+    with canvas.panels(1, 1.7) as (figure, (panel,)):
+        entries = {
+            label: panel.step(table["seconds"], table[key], mark, where="post", **canvas.line(n))[0]
+            for n, (label, key, mark) in enumerate(
+                (("profit", "profit", "o"), (bound, "bound", "v"))
+            )
+        }
+        panel.set(xlabel="Time, s", ylabel=plain(day.currency), xlim=(0, None))
+        canvas.legend(figure, entries)
+    return figure
+
+
+def total_profit(source: Source) -> Figure:
+    """What each strategy was paid over all days, and what it had planned."""
+    run = read(source)
+    groups = run.played.groupby("strategy", sort=False)[["profit", "planned_profit"]]
+    table = groups.sum(min_count=run.played["day"].nunique())
+    places = np.arange(len(table))
+    with canvas.panels(1, 0.55 * len(table)) as (figure, (panel,)):
+        bars = panel.barh(places, table["profit"].fillna(0), 0.4, color=canvas.BLUE)
+        (planned,) = panel.plot(table["planned_profit"], places, "D", color=canvas.ORANGE, mec=INK)
+        for place, (name, profit) in enumerate(table["profit"].items()):
+            label = plain(name) + (": no total" if np.isnan(profit) else "")
+            panel.text(0.01, place - 0.28, label, transform=panel.get_yaxis_transform())
+        panel.set(xlabel=f"Profit, {plain(run.currency)}", ylim=(len(table) - 0.6, -0.7), yticks=[])
+        panel.xaxis.set_major_locator(MaxNLocator(4))
+        canvas.legend(figure, {"settled": bars[0], "planned": planned})
+    return figure
+
+
+def daily_profit(source: Source) -> Figure:
+    """Each strategy's profit day by day, and its spread: the days in order of their profit."""
+    run = read(source)
+    table = run.played.pivot(index="day", columns="strategy", values="profit")
+    if len(table) < 2:
+        raise nothing_to_draw("there is only one day")
+    places, size = np.arange(len(table)) + 1, 6 if len(table) < 40 else 2
+    with canvas.panels(2, 1.7, same_x=False, right=0.4) as (figure, (by_day, ranked)):
+        entries = {}
+        for position, name in enumerate(run.played["strategy"].unique()):
+            style = canvas.line(position)
+            style.update(marker=".", markersize=size)
+            (entries[name],) = by_day.plot(places, table[name], **style)
+            ranked.plot(places, table[name].sort_values(ascending=False), **style)
+        unit = f"Profit, {plain(run.currency)}"
+        by_day.set(title="Day by day", xlabel="Day", ylabel=unit)
+        canvas.name_ticks(by_day.xaxis, table.index, 4)
+        ranked.set(title="From the best day to the worst", xlabel="Days", ylabel=unit)
+        ranked.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+        canvas.legend(figure, entries)
+    return figure

@@ -1,0 +1,130 @@
+"""What a report needs of each file, and the errors for a file that does not give it."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from derbid.grid.errors import bad_input
+from derbid.market import Scenario
+from derbid.market.clearing import PRODUCTS
+from derbid.simulations.folder import from_text
+from derbid.simulations.saved import RESTORE, as_number, read_cells
+
+PARTS = (*PRODUCTS, "reactive_cost", "profit")
+
+
+class Layout(NamedTuple):
+    """Columns, with spaces between them.
+
+    Attributes:
+        keys: Each combination of their values has exactly one row.
+        optional: Numbers that may be empty.
+        flags: True, False or empty.
+    """
+
+    keys: str = ""
+    numbers: str = ""
+    optional: str = ""
+    text: str = ""
+    flags: str = ""
+
+
+_SALES = "energy_mw up_mw down_mw"
+_DAYS = Layout("day", "", "profit planned_profit gap cut_mwh", "status error", "firm ac_secure")
+_LAYOUTS = {
+    "market": Layout("period", f"{_SALES} energy_price up_price down_price"),
+    "sales": Layout("period unit", _SALES, text="kind"),
+    "schedule": Layout("period scenario unit", optional="stored_mwh"),
+    "controls": Layout("period scenario device", "setting"),
+    "voltages": Layout("period scenario bus", "linear_pu", "ac_pu"),
+    "voltage_limits": Layout("period scenario bus", "min_pu max_pu"),
+    "currents": Layout("period scenario line", "linear_mva", "ac_mva limit_mva"),
+    "binding": Layout("", "checks", "profit_per_unit", "limit element periods"),
+    "price_curves": Layout("", "period from_mw to_mw price", text="product"),
+    "iterations": Layout("", "seconds", "profit bound"),
+    "cuts": Layout("", "period awarded_mw delivered_mw charge", text="product reason"),
+    "days": _DAYS,
+    "comparison": _DAYS._replace(keys="strategy day"),
+    "study": Layout("case", "profit down_mwh", "voltage_error", "status"),
+}
+_NEVER_EMPTY = ("market", "sales", "schedule", "days", "comparison", "study")
+_PATTERNS = {
+    "scenario": "|".join(scenario.label for scenario in Scenario),
+    "product": "|".join(PRODUCTS),
+    "status": "[a-z_]+",
+    "day": r"(\d{4}-\d\d-\d\d)?",  # which sorts as text
+}
+_FLAGS = {"true": True, "false": False, "": None}
+
+_NONE = type(None)
+_NUMBER = (int, float)
+_REQUIRED_OF_A_DAY: dict[str, tuple[type, ...]] = {
+    "status": (str,),
+    "security_check": (bool,),
+    "profit": _NUMBER,
+    "bound": (*_NUMBER, _NONE),
+    "gap": (*_NUMBER, _NONE),
+    "seconds": _NUMBER,
+    "breakdown": (dict,),
+}
+_REQUIRED: dict[str | None, dict[str, tuple[type, ...]]] = {
+    None: _REQUIRED_OF_A_DAY,
+    "days": {"strategy": (str,)},
+    "comparison": {"strategies": (dict,)},
+    "study": {"cases": (dict,)},
+}
+_OPTIONAL = {
+    **dict.fromkeys(("files", "notes", "warnings"), (list,)),
+    **dict.fromkeys(("bound_proven", "ac_corrected", "firm"), (bool,)),
+    "ac_secure": (bool, _NONE),
+    "planned_profit": (*_NUMBER, _NONE),
+}
+
+
+def check_summary(summary: Mapping[str, Any], path: Path) -> None:
+    kind = summary.get("kind")
+    if kind not in list(_REQUIRED):
+        raise bad_input(path, "kind", f"{kind!r} is unknown", "Upgrade derbid")
+    given = {key: kinds for key, kinds in _OPTIONAL.items() if key in summary}
+    for key, kinds in {"case": (str,), **_REQUIRED[kind], **given}.items():
+        if key not in summary or type(summary[key]) not in kinds:
+            raise bad_input(path, key, "it is missing or of the wrong kind", RESTORE)
+    if not all(isinstance(name, str) for name in summary.get("files", ())):
+        raise bad_input(path, "files", "it is no list of names", RESTORE)
+    if kind is None:
+        for name, row in ({"total": None} | summary["breakdown"]).items():
+            if not (isinstance(row, dict) and all(type(row.get(p)) in _NUMBER for p in PARTS)):
+                raise bad_input(path, f"breakdown.{name}", "a number is missing", RESTORE)
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """The columns that a report uses, with names as they were given and numbers as floats."""
+    keys, numbers, optional, text, flags = map(str.split, _LAYOUTS[path.stem])
+    table = read_cells(path, columns := [*keys, *numbers, *optional, *text, *flags])[columns].copy()
+    if table.empty and path.stem in _NEVER_EMPTY:
+        raise bad_input(path, "", "it has no rows", RESTORE)
+    for name in columns:
+        cells = table[name]
+        if name in (*numbers, *optional, "period"):
+            table[name] = values = cells.map(as_number).astype(float)
+            _require(path, cells, np.isfinite(values) | ((cells == "") & (name in optional)))
+        elif name in flags:
+            _require(path, cells, cells.str.lower().isin(_FLAGS))
+            table[name] = cells.str.lower().map(_FLAGS).astype("boolean")
+        elif name in _PATTERNS:
+            _require(path, cells, cells.str.fullmatch(_PATTERNS[name]))
+        else:
+            table[name] = cells.map(from_text)
+    if keys and (table.duplicated(keys).any() or len(table) != math.prod(table[keys].nunique())):
+        raise bad_input(path, ", ".join(keys), "a row is missing or there twice", RESTORE)
+    return table
+
+
+def _require(path: Path, cells: "pd.Series[str]", possible: Any) -> None:
+    for row in np.flatnonzero(~np.asarray(possible, dtype=bool)):
+        fault = f"{cells.iloc[row]!r} is not possible here"
+        raise bad_input(path, f"row {row + 2}, {cells.name}", fault, RESTORE)

@@ -1,0 +1,72 @@
+"""One folder of each kind, solved once. Tests that change one take a copy."""
+
+import shutil
+
+import attrs
+import pandas as pd
+import pytest
+
+from builders import bundled_data, write_case
+from derbid.simulations import compare, load_case, study, write_report
+
+UNIT_NAMES = ["_<b>x</b> & $a^{$", "=储能", "007"]
+
+
+@pytest.fixture(scope="session")
+def unit_names():
+    return UNIT_NAMES
+
+
+@pytest.fixture(scope="session")
+def case(tmp_path_factory):
+    """The tiny case with a line limit, and with names that HTML or matplotlib might act on."""
+    data = bundled_data("tiny")
+    data.settings |= {"name": "<script>alert(1)</script>", "currency": "$"}
+    data.settings["feeder"]["line_limits"] = [{"from": 3, "to": 4, "mva": 2.0}]
+    for unit, name in zip(data.units(), UNIT_NAMES, strict=True):
+        unit["name"] = name
+    return load_case(write_case(data, tmp_path_factory.mktemp("case")))
+
+
+@pytest.fixture(scope="session")
+def studied(case, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    study(case, out=folder, gap=0.05, workers=1)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def day(studied):
+    return studied / "line-limits"
+
+
+@pytest.fixture(scope="session")
+def compared(case, tmp_path_factory):
+    """Two strategies on three days, with a growing load."""
+    (first,) = case.days
+    days = [
+        attrs.evolve(
+            first,
+            date=date.date(),
+            profiles=first.profiles.assign(system_load=first.profiles["system_load"] + n / 10),
+        )
+        for n, date in enumerate(pd.date_range("2025-06-01", periods=3))
+    ]
+    folder = tmp_path_factory.mktemp("comparison")
+    strategies = {"_$mine$": "price-taker", "<i>cost</i>": "marginal-cost"}
+    compare(attrs.evolve(case, days=tuple(days)), strategies, out=folder, security=False, workers=1)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def pages(studied, day, compared):
+    return {
+        "day": write_report(day),
+        "study": write_report(studied),
+        "days": write_report(compared),
+    }
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return lambda folder: shutil.copytree(folder, tmp_path / "copy")
