@@ -15,11 +15,12 @@ from derbid.agents.dso import VOLTAGE_MAX, VOLTAGE_MIN
 from derbid.agents.flows import Flows
 from derbid.agents.inspection import Inspection
 from derbid.agents.joint import JointProgram
+from derbid.algorithms.clock import Clock
 from derbid.algorithms.complementarity import with_choices_fixed
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.ledger import Answer
 from derbid.algorithms.program import Floats, Mask, Program
-from derbid.algorithms.solver import FINE_TOLERANCE, Solver
+from derbid.algorithms.solver import FINE_TOLERANCE, Effort, Solver
 
 BINDING_COLUMNS = ["limit", "element", "checks", "periods", "profit_per_unit"]
 EVERY_BUS = "every bus"
@@ -28,9 +29,17 @@ _ZERO_DUAL = 1e-8
 
 
 def binding_limits(
-    leader: Program, inspection: Inspection, answer: Answer, flows: Flows, solver: Solver
+    leader: Program,
+    inspection: Inspection,
+    answer: Answer,
+    flows: Flows,
+    solver: Solver,
+    clock: Clock,
 ) -> pd.DataFrame:
-    """The table of binding.csv. A profit is NaN where the held choices allow no easing."""
+    """The table of binding.csv.
+
+    A profit is NaN if the held choices allow no easing, or if the clock runs out first.
+    """
     if not flows.binding.any():
         return pd.DataFrame(columns=BINDING_COLUMNS)
     parts = [
@@ -42,13 +51,14 @@ def binding_limits(
     per_unit = joint.outward * flows.controls.tap[joint.places[1:]]
     rows = []
     with solver.load(joint.program) as session:
-        before = session.solve()
+        before = session.solve(Effort(seconds=clock.remaining))
         for limit, element, chosen in _candidates(flows):
             step = flows.tolerance[chosen].min()
             shift = step * per_unit * chosen[joint.places[0]]
             session.set_row_bounds(joint.rows, lower + shift, upper + shift)
-            after = session.solve()
-            gain = before.objective - after.objective if before.found and after.found else np.nan
+            # An LP that is only just infeasible can take minutes, so none gets all the time.
+            after = session.solve(Effort(seconds=clock.remaining / 2)) if before.found else before
+            gain = before.objective - after.objective if after.found else np.nan
             checks = np.asarray(flows.binding[chosen].any(axis=0))
             periods = " ".join(map(str, np.flatnonzero(checks.any(axis=0)) + 1))
             rows.append((limit, element, int(checks.sum()), periods, gain / step))

@@ -28,6 +28,9 @@ from derbid.simulations.insecurity import explained
 from derbid.simulations.options import Options
 from derbid.simulations.result import Result
 
+_VALUING_SHARE = 0.05  # of the run's time, for what the binding limits cost
+_LEAST_VALUING_SECONDS = 2.0
+
 
 @attrs.frozen(kw_only=True)
 class Progress:
@@ -84,7 +87,7 @@ def solve_day(
         if not verified.passed or verified.clearing is None:
             failures = "\n".join(map(str, verified.failures))
             raise VerificationError(f"The answer failed its verification:\n{failures}")
-        flows, binding = _security(found, solver)
+        flows, binding = _security(found, solver, clock)
     return Result(
         **attrs.asdict(claim, recurse=False),
         case=case.name,
@@ -120,12 +123,16 @@ def _answer(search: DaySearch, dso: DSO, options: Options) -> tuple[Attempt, AcC
         raise explained(error, nearest, model, enough) from None
 
 
-def _security(found: Attempt, solver: Solver) -> tuple[Flows | None, pd.DataFrame | None]:
+def _security(
+    found: Attempt, solver: Solver, run: Clock
+) -> tuple[Flows | None, pd.DataFrame | None]:
     dso, inspection, controls = found.dso, found.game.inspection, found.controls
     if dso is None or inspection is None or controls is None:
         return None, None
     flows = Flows.of(dso, found.schedule, controls)
-    return flows, binding_limits(found.leader.program, inspection, found.answer, flows, solver)
+    clock = Clock(max(_VALUING_SHARE * run.elapsed, _LEAST_VALUING_SECONDS))
+    program = found.leader.program
+    return flows, binding_limits(program, inspection, found.answer, flows, solver, clock)
 
 
 def _in_profit(standing: Standing) -> Progress:
