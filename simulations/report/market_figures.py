@@ -78,7 +78,8 @@ def stored_energy(source: Source) -> Figure:
             str(unit): panel.plot(held["period"], held["stored_mwh"], ".", **canvas.line(n))[0]
             for n, (unit, held) in enumerate(rows.groupby("unit", sort=False))
         }
-        panel.set(ylabel="Stored energy, MWh", ylim=(0, None))
+        panel.update_datalim([(1, 0)])
+        panel.set_ylabel("Stored energy, MWh")
         canvas.by_period(panel, rows["period"].max())
         canvas.legend(figure, entries)
     return figure

@@ -13,6 +13,8 @@ def convergence(source: Source) -> Figure:
     """The best profit and the bound during the search. For a played day, those of its plan."""
     day = read(source)
     table = day.rows("iterations")
+    if "planned_profit" in day.summary and day.summary["bound"] is None:
+        raise nothing_to_draw("this strategy's plan says nothing of what it is paid")
     bound = "bound" if day.summary.get("bound_proven") else "bound (unproven)"
     with canvas.panels(1, 1.7) as (figure, (panel,)):
         entries = {

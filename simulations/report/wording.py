@@ -35,7 +35,7 @@ def bound(summary: Summary) -> str:
 
 
 def gap(summary: Summary) -> str:
-    return "none" if summary["gap"] is None else percent(summary["gap"]) + _doubt(summary)
+    return "unknown" if summary["gap"] is None else percent(summary["gap"]) + _doubt(summary)
 
 
 def ending(summary: Summary) -> str:
