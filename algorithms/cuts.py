@@ -4,8 +4,9 @@ The setting may be infeasible for other inputs, so its rows get slack at a penal
 the penalty: one slip of slack costs more than the follower's objective can vary. So the cut
 either says nothing, or compares with a point that is feasible to within a slip.
 
-A row of whole numbers slips by one or not at all, and its penalty is moderate. Any other slips by
-`SLIP`, and a penalty that large defeats a solver's tolerances. Then the cut is divided by it.
+A row of whole numbers slips by one or not at all. If the setting has room in its rows for all
+inputs, that room serves as the slip, and no slack is ever used. Otherwise a row slips by `SLIP`,
+and a penalty that large defeats a solver's tolerances. Then the cut is divided by it.
 """
 
 import math
@@ -18,7 +19,7 @@ import scipy.sparse as sp
 from derbid.algorithms.assembly import Assembly
 from derbid.algorithms.ceilings import Affine, SettingForm, SettingSolver
 from derbid.algorithms.cells import Cell
-from derbid.algorithms.elastic import Elasticity, highest_optimum, with_slack
+from derbid.algorithms.elastic import Elasticity, highest_optimum, least_room, with_slack
 from derbid.algorithms.fragment import Follower, Fragment
 from derbid.algorithms.intervals import Interval, extremes, implied_bounds
 from derbid.algorithms.kkt import Constraints, Duals, Ranges, add_optimality
@@ -31,6 +32,8 @@ from derbid.algorithms.solver import FINE_TOLERANCE, Solver
 SLIP = 1e-5
 """How near the edge of a setting's feasibility a bound stops looking, relative to a row's largest
 coefficient. The leader may want a setting only just infeasible, so some such width must exist."""
+
+_ENOUGH_ROOM = 2e-4  # with less, the exact penalty is itself too large for a solver
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -63,20 +66,24 @@ def make_cut(
         program, kept = reduced(program, count, worst, ceiling, solver)
         origin, whole = origin[kept], whole[kept]
     builder = _Builder(solver, accelerate, ceiling, count, least - follower.tolerance, worst)
+    no_rows = np.zeros(program.rows, dtype=bool)
     if not len(setting):  # the only setting, which the master itself keeps feasible
-        return builder.penalised(program, np.zeros(program.rows, dtype=bool), worst)
+        return builder.penalised(program, no_rows, np.full(program.rows, np.inf), worst)
     at_inputs = solver.solve(program.fixed(follower.inputs, inputs), tolerance=FINE_TOLERANCE)
     elasticity = Elasticity(program, count, at_inputs.require_optimal(follower.name).values)
-    if whole[elasticity.rows].all():
+    elastic = elasticity.rows
+    if whole[elastic].all():
         # With slack the setting may do better than at any feasible point. The penalty covers that.
-        rigid = program.select(np.flatnonzero(~elasticity.rows), np.arange(program.columns))
+        rigid = program.select(np.flatnonzero(~elastic), np.arange(program.columns))
         (lowest,), _ = extremes(rigid, sp.csr_array(rigid.cost[None, :]), solver)
-        wide = attrs.evolve(builder, least=min(builder.least, lowest + program.offset))
-        if math.isfinite(wide.span):
-            penalties = np.full(len(whole), wide.span)
-            highest = highest_optimum(program, elasticity.rows, penalties, elasticity.fallback)
-            return wide.penalised(program, elasticity.rows, highest + program.offset)
+        if math.isfinite(span := worst - min(builder.least, lowest + program.offset)):
+            penalties = np.where(elastic, span, np.inf)
+            highest = highest_optimum(program, elastic, penalties, elasticity.fallback)
+            return builder.penalised(program, elastic, penalties, highest + program.offset)
     sizes = np.array([abs(problem.matrix[[row]].data).max() for row in origin])
+    if (room := least_room(program, count, elastic * sizes, worst, solver)) > _ENOUGH_ROOM:
+        penalties = np.where(elastic, 1.1 * builder.span / (room * sizes), np.inf)
+        return builder.penalised(program, no_rows if accelerate else elastic, penalties, worst)
     return builder.scaled(program, elasticity, sizes)
 
 
@@ -93,12 +100,13 @@ class _Builder:
     def span(self) -> float:
         return self.worst - self.least
 
-    def penalised(self, program: Program, elastic: Mask, highest: float) -> Cut:
-        """The cut as printed: the objective is at most the optimum of the LP with slack."""
-        relaxed, _ = with_slack(
-            self._with_objective(program), elastic, np.full(program.rows, self.span)
-        )
-        assembly, _ = self._optimal(relaxed, highest - relaxed.offset)
+    def penalised(self, program: Program, elastic: Mask, penalties: Floats, highest: float) -> Cut:
+        """The cut as printed: the objective is at most the optimum of the LP with slack.
+
+        No row's dual is above its penalty, whether it has slack or not.
+        """
+        relaxed, _ = with_slack(self._with_objective(program), elastic, penalties)
+        assembly, _ = self._optimal(relaxed, highest - relaxed.offset, penalties)
         excess = np.where(np.arange(relaxed.columns) == self.inputs, 1.0, -relaxed.cost)
         assembly.add_rows(
             ["no_worse"], [(excess, np.arange(relaxed.columns))], upper=relaxed.offset
@@ -127,7 +135,9 @@ class _Builder:
         )
         relaxed, rows = with_slack(program, elastic, penalties)
         assembly, duals = self._optimal(
-            relaxed, highest_optimum(program, elastic, penalties, fallback)
+            relaxed,
+            highest_optimum(program, elastic, penalties, fallback),
+            np.where(elastic, penalties, np.inf),
         )
 
         slacks = np.arange(program.columns, relaxed.columns)
@@ -154,8 +164,10 @@ class _Builder:
         assembly.offset = program.offset
         return assembly.program()
 
-    def _optimal(self, program: Program, highest: float) -> tuple[Assembly, Duals]:
-        """An assembly that holds an LP and its KKT conditions, given a limit on its optimum."""
+    def _optimal(
+        self, program: Program, highest: float, row_duals: Floats
+    ) -> tuple[Assembly, Duals]:
+        """An assembly that holds an LP and its KKT conditions, given limits on optimum and duals."""
         inputs, columns = self.inputs + 1, np.arange(program.columns)
         fragment = Fragment(
             program=program,
@@ -169,7 +181,8 @@ class _Builder:
         unlimited = np.flatnonzero(~np.isfinite(activity.meet(constraints.sides)).all(axis=0))
         found = extremes(level.program(), sp.csr_array(constraints.matrix[unlimited]), self.solver)
         activity.lower[unlimited], activity.upper[unlimited] = found
-        ranges = derive_ranges(fragment, Ranges(activity=activity, dual=constraints.dual_signs()))
+        most = np.r_[row_duals, np.full(program.columns - inputs, np.inf)]
+        ranges = derive_ranges(fragment, Ranges(activity=activity, dual=Interval(-most, most)))
         assembly = Assembly()
         assembly.include(program)
         if self.ceiling is not None:

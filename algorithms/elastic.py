@@ -1,11 +1,16 @@
 """A setting's LP with slack on its rows, so that it has an optimum for all inputs."""
 
+import itertools
+
 import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.assembly import Assembly, diagonal
 from derbid.algorithms.intervals import Interval
 from derbid.algorithms.program import Floats, Indices, Mask, Program
+from derbid.algorithms.solver import Solver
+
+_MOST_CORNER_INPUTS = 8
 
 
 class Elasticity:
@@ -77,3 +82,29 @@ def highest_optimum(program: Program, rows: Mask, penalties: Floats, fallback: I
         )
     cost = fallback.image(sp.csr_array(program.cost[None, :])).upper[0]
     return float(cost + penalties[rows] @ excess.clip(0))
+
+
+def least_room(
+    program: Program, inputs: int, sizes: Floats, highest: float, solver: Solver
+) -> float:
+    """The share of their `sizes` by which all rows can be kept clear at once, for all inputs,
+    with an objective up to `highest`. It is concave, so the corners of the inputs' box tell."""
+    box = Interval(program.lower[:inputs], program.upper[:inputs])
+    two_sided = np.isfinite([program.row_lower, program.row_upper]).all(axis=0)
+    corners = np.count_nonzero(box.radius) <= _MOST_CORNER_INPUTS
+    if not (box.finite and corners and np.isfinite(highest)) or sizes[two_sided].any():
+        return 0.0
+    assembly = Assembly()
+    columns = assembly.include(program)
+    assembly.add_rows(["level"], [(program.cost, columns)], upper=highest - program.offset)
+    room = assembly.add_columns(["room"], upper=1.0)
+    towards = np.where(np.isfinite(program.row_upper), sizes, -sizes)
+    assembly.extend_rows(np.arange(program.rows), (towards[:, None], room))
+    assembly.add_cost(room, -np.ones(1))
+    least = 1.0
+    with solver.load(assembly.program()) as session:
+        for corner in map(np.array, itertools.product(*map(set, zip(*box, strict=True)))):
+            session.set_bounds(columns[:inputs], corner, corner)
+            if (least := min(least, -session.solve().objective)) <= 0:
+                return 0.0
+    return least
