@@ -167,7 +167,7 @@ class _Builder:
     def _optimal(
         self, program: Program, highest: float, row_duals: Floats
     ) -> tuple[Assembly, Duals]:
-        """An assembly that holds an LP and its KKT conditions, given limits on optimum and duals."""
+        """An LP and its KKT conditions, given its highest optimum and duals."""
         inputs, columns = self.inputs + 1, np.arange(program.columns)
         fragment = Fragment(
             program=program,

@@ -123,3 +123,9 @@ def test_a_malformed_problem_is_named(part, key, value):
     problem[part][key] = value
     with pytest.raises(ValueError, match=rf"{part}\.{key}"):
         BilevelProblem.from_dict(problem)
+
+
+def test_an_optimum_where_two_settings_tie_on_the_edge_of_one_is_reached():
+    """At x = (0.75, -1) both settings give the follower -5.5, and the leader's choice -8.25."""
+    found = solve_bilevel(BilevelProblem.from_dict(random_problem(194, False)))
+    assert (found.status, found.objective) == ("converged", pytest.approx(-8.25, abs=1e-6))
