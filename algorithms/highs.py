@@ -120,6 +120,7 @@ class _HighsSession(Session):
                 status = self._run(effort, deadline, presolve=False)
                 self._highs.setOptionValue(option, usual)
         if status not in _DECIDED:
+            self._highs.clearSolver()
             status = self._run(effort, deadline, presolve=True)
         self._has_basis = not self._is_mip
         if status in _ANSWERED:
