@@ -22,6 +22,12 @@ PAGES = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def one_core(monkeypatch):
+    """Starting a pool takes longer than solving the tiny case."""
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+
+
 def text(page):
     return (DOCS / page).read_text(encoding="utf-8")
 
