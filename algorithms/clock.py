@@ -7,6 +7,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import attrs
+
+from derbid.algorithms.solver import Effort
+
 
 class OutOfTimeError(Exception):
     """The time limit or Ctrl-C came in the middle of a step that cannot give a partial answer."""
@@ -31,10 +35,8 @@ class Clock:
             return 0.0
         return max(self._limit - self._held_back - self.elapsed, 0.0)
 
-    @property
-    def deadline(self) -> float:
-        """When the search ends, by the wall clock, which workers share."""
-        return time.time() + self.remaining
+    def deadline(self, early_by: float = 0.0) -> "Deadline":
+        return Deadline(time.time() + self.remaining - early_by, self)
 
     @property
     def expired(self) -> bool:
@@ -47,12 +49,6 @@ class Clock:
     def check(self) -> None:
         if self.expired:
             raise OutOfTimeError
-
-    def on_incumbent(self, values: object) -> None:
-        """With `should_stop`, this lets a clock watch a solve, so that Ctrl-C reaches it."""
-
-    def should_stop(self, bound: float) -> bool:
-        return self.expired
 
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
@@ -71,3 +67,34 @@ class Clock:
             yield
         finally:
             signal.signal(signal.SIGINT, previous)
+
+
+@attrs.frozen
+class Deadline:
+    """When a step must end, by the wall clock, which workers share.
+
+    In the process that made it, Ctrl-C ends it too. It can watch a solve, to pass that on.
+    """
+
+    at: float = math.inf
+    clock: Clock = attrs.Factory(Clock)
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.clock.interrupted else max(self.at - time.time(), 0.0)
+
+    @property
+    def passed(self) -> bool:
+        return self.remaining <= 0
+
+    def later(self, seconds: float) -> "Deadline":
+        return Deadline(self.at + seconds, self.clock)
+
+    def effort(self, gap: float, heuristics: bool = True) -> Effort:
+        return Effort(seconds=self.remaining, gap=gap, heuristics=heuristics, watcher=self)
+
+    def on_incumbent(self, values: object) -> None:
+        """Nothing to note."""
+
+    def should_stop(self, bound: float) -> bool:
+        return self.passed

@@ -6,12 +6,12 @@ any feasible reply whose objective is under the ceilings. Stopping early still g
 """
 
 import math
-import time
 from contextlib import closing
 
 import numpy as np
 
 from derbid.algorithms.ceilings import Attempt
+from derbid.algorithms.clock import Deadline
 from derbid.algorithms.errors import SolverError
 from derbid.algorithms.floor_tree import FloorTree, Node
 from derbid.algorithms.fragment import Follower
@@ -31,12 +31,9 @@ _MOST_SKEW = 256  # between a cell's widest coordinate and one that is split aga
 
 
 def raise_floor(
-    follower: Follower, tree: FloorTree, aim: Aim, deadline: float, solver: Solver
+    follower: Follower, tree: FloorTree, aim: Aim, deadline: Deadline, solver: Solver
 ) -> None:
-    """Prove a floor that is as high at the aim's inputs as its accuracy and its nodes allow.
-
-    `deadline` is by the wall clock, which processes share.
-    """
+    """Prove a floor that is as high at the aim's inputs as its accuracy and its nodes allow."""
     follower = pruned(follower, tree.box)
     # Breaking a ceiling by ten tolerances costs as much as the whole reply.
     price = (abs(aim.cost) + aim.accuracy) / (10 * follower.tolerance)
@@ -46,7 +43,7 @@ def raise_floor(
     ):
         proof = _Proof(follower, tree, aim, rivals, relaxed, solver)
         for _ in range(aim.nodes):
-            if tree.floor.constant >= proof.target or time.time() > deadline:
+            if tree.floor.constant >= proof.target or deadline.passed:
                 break
             node = tree.pop()
             try:

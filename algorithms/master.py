@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from derbid.algorithms.assembly import Assembly
 from derbid.algorithms.ceilings import Affine
+from derbid.algorithms.clock import Deadline
 from derbid.algorithms.complementarity import with_choices_fixed
 from derbid.algorithms.cuts import Cut
 from derbid.algorithms.fragment import Follower
@@ -17,6 +18,7 @@ from derbid.algorithms.program import Floats, Indices, Program
 from derbid.algorithms.replies import TOLERANCE_USED
 from derbid.algorithms.solver import FINE_TOLERANCE, Solver
 
+_FEW_INPUTS = 24  # up to which each is worth two MILPs
 _CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided setting is made
 
 
@@ -58,13 +60,14 @@ class Master:
         """What a solution of the master takes a follower's reply to cost the leader."""
         return assumed_cost(self.followers[index], self.columns[index], values)
 
-    def narrow_inputs(self, cutoff: float, known: Floats, deadline: float) -> None:
+    def narrow_inputs(self, cutoff: float, known: Floats, deadline: Deadline) -> None:
         """Keep continuous inputs to where the objective can be `cutoff`, as it is at `known`."""
         links = self._links[~self.leader.integer[self._links]]
         if len(links) and (box := self._box.pick(links)).finite:
             domain = Interval(*np.column_stack([box, np.sum(box, axis=1)]))
             program, points = self._first.bounded(links, *box), [known[: self._first.columns]]
-            domain, _ = narrowed(program, links, domain, cutoff, points, self._solver, deadline)
+            thorough = deadline if len(links) <= _FEW_INPUTS else None
+            domain, _ = narrowed(program, links, domain, cutoff, points, self._solver, thorough)
             self._narrow(links, domain.pick(slice(-1)))
 
     def adopt(self, index: int, box: Interval, floors: Sequence[Affine]) -> None:

@@ -9,14 +9,14 @@ from derbid.algorithms.assembly import Assembly, diagonal
 from derbid.algorithms.master import add_floor
 from derbid.algorithms.pool import Workers
 from derbid.algorithms.program import Floats, Program, numbered
-from derbid.algorithms.solver import FINE_TOLERANCE, Effort
+from derbid.algorithms.solver import FINE_TOLERANCE
 from derbid.algorithms.stages import Stages
 from derbid.algorithms.tightening import StageWork, solve_stage
 
 
 def with_links_held(stages: Stages, values: Floats, gap: float, workers: Workers) -> Floats | None:
     """The best point with the links as in `values`, if there is one, stage by stage."""
-    share, deadline = gap / len(stages.stages), workers.clock.deadline
+    share, deadline = gap / len(stages.stages), workers.clock.deadline()
     found = workers.map(
         solve_stage, [(program, share, deadline) for program in stages.held(values)]
     )
@@ -57,7 +57,7 @@ def crossed(
     integers = np.flatnonzero(program.integer)
     choices = feasible[integers].round()
     agreed = other[integers].round() == choices
-    effort = Effort(seconds=workers.clock.remaining, gap=gap, watcher=workers.clock)
+    effort = workers.clock.deadline().effort(gap)
     found = complementarity.solve(
         program.fixed(integers[agreed], choices[agreed]), workers.solver, effort
     )

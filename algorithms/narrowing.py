@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import time
 
 import attrs
 import numpy as np
@@ -10,9 +9,10 @@ import scipy.sparse as sp
 
 from derbid.algorithms.assembly import Assembly
 from derbid.algorithms.branching import lower_limit
+from derbid.algorithms.clock import Deadline
 from derbid.algorithms.intervals import Interval, dense_row
 from derbid.algorithms.program import Floats, Indices, Program
-from derbid.algorithms.solver import Effort, Solver
+from derbid.algorithms.solver import Solver
 
 _NEAR = 0.02  # of the widest range
 _NO_ROOM = 1e-3
@@ -26,12 +26,12 @@ def narrowed(
     cutoff: float,
     known: list[Floats],
     solver: Solver,
-    thorough_until: float = 0.0,
+    thorough: Deadline | None = None,
 ) -> tuple[Interval, list[Floats]]:
     """Bounds on each input and, last, on their sum, within `domain`, and inputs near them.
 
     Each side gets a short branch and bound, unless a point that is `known` to beat the cutoff is
-    there already. Until the wall clock reads `thorough_until`, it gets a whole MILP instead.
+    there already. Until the `thorough` deadline, if there is one, it gets a whole MILP instead.
     """
     assembly = Assembly.starting_from(program)
     most = cutoff - program.offset + 1e-6 * (1 + abs(cutoff))
@@ -50,8 +50,10 @@ def narrowed(
             sign = 1 - 2 * side
             if (room := sign * (inner[side, index] - ends[side, index])) > _NO_ROOM:
                 cost, slack = sign * dense_row(forms, index), min(near, room / 10)
-                if (seconds := thorough_until - time.time()) > 0:
-                    effort = Effort(seconds=seconds, gap=slack, heuristics=False)
+                if thorough is not None:
+                    if thorough.passed:
+                        break
+                    effort = thorough.effort(slack, heuristics=False)
                     found = solver.solve(attrs.evolve(better, cost=cost), effort)
                     limit, point = found.bound, found.values if found.found else None
                 else:

@@ -51,7 +51,7 @@ class Decomposition:
         improved = ledger.objective < self._narrowed_for and inputs <= _MOST_NARROWED_INPUTS
         if wanted and improved and search.best_point is not None:
             self._narrowed_for = ledger.objective
-            master.narrow_inputs(ledger.objective, search.best_point, ledger.clock.deadline)
+            master.narrow_inputs(ledger.objective, search.best_point, ledger.clock.deadline())
         tasks = [
             (master.followers[index], *found, self._accelerate)
             for (index, _), found in wanted.items()

@@ -113,7 +113,7 @@ class _Rounds:
         budget = Budget(
             gap=gap,
             nodes=nodes,
-            deadline=self._clock.deadline - reserve,
+            deadline=self._clock.deadline(reserve),
             thorough=nodes > _FIRST_NODES,
         )
         due = [n for n, work in enumerate(works) if work.gap > gap and not work.stuck]

@@ -86,9 +86,7 @@ class Search:
         program, solver, clock = self.master.program, self.workers.solver, self.ledger.clock
         integer = program.integer.copy()
         integer[program.pairs[:, 0]] = False
-        rough = Effort(
-            seconds=clock.remaining, gap=_START_GAP * abs(self.ledger.bound), watcher=clock
-        )
+        rough = clock.deadline().effort(_START_GAP * abs(self.ledger.bound))
         if (free := solver.solve(attrs.evolve(program, integer=integer), rough)).found:
             held = program.fixed(*self.leader.switches_at(free.values, solver))
             if (start := solver.solve(held, attrs.evolve(rough, seconds=clock.remaining))).found:
@@ -98,11 +96,7 @@ class Search:
         """Look for an answer with the leader's whole-number choices as in an earlier one."""
         choices = np.flatnonzero(self.leader.program.integer)
         held = self.master.program.fixed(choices, earlier.values[choices].round())
-        effort = Effort(
-            seconds=self.ledger.clock.remaining,
-            gap=_REPAIR_GAP * abs(earlier.objective),
-            watcher=self.ledger.clock,
-        )
+        effort = self.ledger.clock.deadline().effort(_REPAIR_GAP * abs(earlier.objective))
         if (found := complementarity.solve(held, self.workers.solver, effort)).found:
             self.examine(found.values)
 

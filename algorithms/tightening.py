@@ -6,7 +6,6 @@ domain shrinks, and the next floors are both higher and quicker to prove.
 """
 
 import math
-import time
 
 import attrs
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from derbid.algorithms import complementarity
 from derbid.algorithms.assembly import Assembly
 from derbid.algorithms.ceilings import Affine
+from derbid.algorithms.clock import Deadline
 from derbid.algorithms.floor_tree import FloorTree
 from derbid.algorithms.floors import raise_floor
 from derbid.algorithms.fragment import Follower
@@ -22,7 +22,7 @@ from derbid.algorithms.narrowing import narrowed
 from derbid.algorithms.program import Floats, Indices, Program
 from derbid.algorithms.replies import Reply, reply
 from derbid.algorithms.slopes import Aim, inwards, landmarks, steepness
-from derbid.algorithms.solver import Effort, Solution, Solver
+from derbid.algorithms.solver import Solution, Solver
 
 _PASSES = 5
 _MAJOR = 0.3  # of the largest shortfall in the stage
@@ -97,19 +97,17 @@ class Budget:
     Attributes:
         gap: Between its best true objective and its bound.
         nodes: For its floors together. A count, unlike a time, gives the same result each run.
-        deadline: By the wall clock, which processes share.
         thorough: Whether domains may be narrowed by whole MILPs.
     """
 
     gap: float
     nodes: int
-    deadline: float
+    deadline: Deadline
     thorough: bool = False
 
 
-def solve_stage(program: Program, gap: float, deadline: float, solver: Solver) -> Solution:
-    effort = Effort(seconds=deadline - time.time(), gap=gap, heuristics=False)
-    return complementarity.solve(program, solver, effort)
+def solve_stage(program: Program, gap: float, deadline: Deadline, solver: Solver) -> Solution:
+    return complementarity.solve(program, solver, deadline.effort(gap, heuristics=False))
 
 
 def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
@@ -118,12 +116,7 @@ def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
         _solve(work, budget, solver)
     nodes = budget.nodes
     for _ in range(_PASSES):
-        if (
-            work.latest is None
-            or work.gap <= budget.gap
-            or nodes <= 0
-            or time.time() > budget.deadline
-        ):
+        if work.latest is None or work.gap <= budget.gap or nodes <= 0 or budget.deadline.passed:
             break
         before = work.program.rows, work.gap, nodes
         nodes -= _add_floors(work, work.latest, attrs.evolve(budget, nodes=nodes), solver)
@@ -136,7 +129,9 @@ def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
 
 def _solve(work: StageWork, budget: Budget, solver: Solver) -> None:
     # The solve that uses a round's floors is worth finishing after its deadline.
-    solution = solve_stage(work.program, budget.gap / 20, budget.deadline + _GRACE_SECONDS, solver)
+    solution = solve_stage(
+        work.program, budget.gap / 20, budget.deadline.later(_GRACE_SECONDS), solver
+    )
     if solution.found:
         work.latest = _try(work, solution.values, solver)
         work.bound = max(work.bound, min(solution.bound, work.cutoff))
@@ -214,7 +209,7 @@ def _narrow(
     if work.best is None or not (fallen or (budget.thorough and not member.narrowed_thoroughly)):
         return []
     member.narrowed_at, member.narrowed_thoroughly = work.gap, not fallen
-    known, until = [trial.values, work.best.values], 0.0 if fallen else budget.deadline
+    known, until = [trial.values, work.best.values], None if fallen else budget.deadline
     domain, extremes = narrowed(
         work.program, member.inputs, member.tree.domain, work.cutoff, known, solver, until
     )

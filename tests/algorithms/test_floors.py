@@ -10,6 +10,7 @@ from builders import data_of, hours_of, random_case, solved
 from derbid.agents.game import Game
 from derbid.algorithms.ceilings import SettingForm, SettingSolver
 from derbid.algorithms.cells import Cell
+from derbid.algorithms.clock import Deadline
 from derbid.algorithms.floor_tree import FloorTree
 from derbid.algorithms.floors import raise_floor
 from derbid.algorithms.highs import Highs
@@ -67,7 +68,9 @@ def test_a_floor_is_under_the_true_cost_wherever_its_proof_stopped(seed, nodes):
     follower = master.followers[0]
     tree = FloorTree.of(follower)
     optimum = HIGHS.solve(master.program).values[follower.links]
-    raise_floor(follower, tree, aim_at(follower, tree.box.clipped(optimum), nodes), math.inf, HIGHS)
+    raise_floor(
+        follower, tree, aim_at(follower, tree.box.clipped(optimum), nodes), Deadline(), HIGHS
+    )
 
     near = tree.box.clipped(optimum + rng.normal(0, 0.1, (8, len(optimum))))
     points = [*near, *points_in(tree.box, rng, 6), *(sample[:-1] for sample in tree.samples[:6])]
@@ -81,7 +84,7 @@ def test_a_floor_comes_as_near_to_the_true_cost_as_asked():
     follower = first_master(case).followers[0]
     inputs = box_of(follower).upper
     tree, aim = FloorTree.of(follower), aim_at(follower, inputs, 500)
-    raise_floor(follower, tree, aim, math.inf, HIGHS)
+    raise_floor(follower, tree, aim, Deadline(), HIGHS)
     # At the evening peak both generators give all they can: 15 a Mvar, at a power factor of 0.9.
     generators = 2 * 15 * 3 * math.tan(math.acos(0.9))
     assert generators - aim.accuracy <= tree.floor.at(inputs) <= generators + 0.5

@@ -17,7 +17,7 @@ from derbid.simulations import verify
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="signals go to a process group")
 
-PATIENCE_SECONDS = 600
+PATIENCE_SECONDS = 120
 
 # The clock runs out as soon as there is an answer, so the speed of the machine does not matter.
 HURRIED = """
