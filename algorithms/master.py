@@ -66,8 +66,10 @@ class Master:
         if len(links) and (box := self._box.pick(links)).finite:
             domain = Interval(*np.column_stack([box, np.sum(box, axis=1)]))
             program, points = self._first.bounded(links, *box), [known[: self._first.columns]]
-            thorough = deadline if len(links) <= _FEW_INPUTS else None
-            domain, _ = narrowed(program, links, domain, cutoff, points, self._solver, thorough)
+            thorough = len(links) <= _FEW_INPUTS
+            domain, _ = narrowed(
+                program, links, domain, cutoff, points, self._solver, deadline, thorough
+            )
             self._narrow(links, domain.pick(slice(-1)))
 
     def adopt(self, index: int, box: Interval, floors: Sequence[Affine]) -> None:

@@ -26,12 +26,13 @@ def narrowed(
     cutoff: float,
     known: list[Floats],
     solver: Solver,
-    thorough: Deadline | None = None,
+    deadline: Deadline,
+    thorough: bool,
 ) -> tuple[Interval, list[Floats]]:
     """Bounds on each input and, last, on their sum, within `domain`, and inputs near them.
 
     Each side gets a short branch and bound, unless a point that is `known` to beat the cutoff is
-    there already. Until the `thorough` deadline, if there is one, it gets a whole MILP instead.
+    there already. If `thorough`, it gets a whole MILP instead.
     """
     assembly = Assembly.starting_from(program)
     most = cutoff - program.offset + 1e-6 * (1 + abs(cutoff))
@@ -47,13 +48,13 @@ def narrowed(
     whole = Interval(program.lower, program.upper).pick(integers)
     with solver.load(better.relaxed()) as session:
         for side, index in itertools.product((0, 1), range(forms.shape[0])):
+            if deadline.passed:
+                break
             sign = 1 - 2 * side
             if (room := sign * (inner[side, index] - ends[side, index])) > _NO_ROOM:
                 cost, slack = sign * dense_row(forms, index), min(near, room / 10)
-                if thorough is not None:
-                    if thorough.passed:
-                        break
-                    effort = thorough.effort(slack, heuristics=False)
+                if thorough:
+                    effort = deadline.effort(slack, heuristics=False)
                     found = solver.solve(attrs.evolve(better, cost=cost), effort)
                     limit, point = found.bound, found.values if found.found else None
                 else:

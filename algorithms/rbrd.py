@@ -10,7 +10,7 @@ from derbid.algorithms.cuts import make_cut
 from derbid.algorithms.search import Search, Surprise
 from derbid.algorithms.solver import Effort, Outcome
 
-_MOST_NARROWED_INPUTS = 100  # with more, the gap is too wide for any one input to feel it
+_MOST_NARROWED_INPUTS = 40  # with more, the gap is too wide for any one input to feel it
 
 
 class Decomposition:

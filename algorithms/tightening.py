@@ -209,9 +209,16 @@ def _narrow(
     if work.best is None or not (fallen or (budget.thorough and not member.narrowed_thoroughly)):
         return []
     member.narrowed_at, member.narrowed_thoroughly = work.gap, not fallen
-    known, until = [trial.values, work.best.values], None if fallen else budget.deadline
+    known = [trial.values, work.best.values]
     domain, extremes = narrowed(
-        work.program, member.inputs, member.tree.domain, work.cutoff, known, solver, until
+        work.program,
+        member.inputs,
+        member.tree.domain,
+        work.cutoff,
+        known,
+        solver,
+        budget.deadline,
+        not fallen,
     )
     member.tree.narrow(domain)
     work.program = work.program.bounded(member.inputs, *member.tree.box)
