@@ -30,7 +30,8 @@ class Run:
             "profit": round(found["profit"], 3),
             "bound": found["bound"] and round(found["bound"], 3),
             "gap %": found["gap"] and round(100 * found["gap"], 3),
-            "seconds": round(self.seconds, 1),
+            "verified at, s": round(found["seconds"], 1),
+            "whole process, s": round(self.seconds, 1),
             "MB": round(self.megabytes),
         }
 
