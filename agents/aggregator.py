@@ -8,7 +8,7 @@ import numpy as np
 
 from derbid.agents.agent import Agent, repeated_names
 from derbid.agents.unit import Unit
-from derbid.algorithms.program import Indices, Program
+from derbid.algorithms.linear.program import Indices, Program
 from derbid.algorithms.sketch import Sketchbook, name_prefix
 from derbid.grid.errors import Problem
 from derbid.market import BidTerms, Day, ReserveNeed, Scenario

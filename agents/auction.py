@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.algorithms.equilibrium import Equilibrium, Regret, audit, clear
-from derbid.algorithms.firmness import find_ties
-from derbid.algorithms.market import Market
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.markets.equilibrium import Equilibrium, Regret, audit, clear
+from derbid.algorithms.markets.firmness import find_ties
+from derbid.algorithms.markets.market import Market
+from derbid.algorithms.solvers.solver import Solver
 from derbid.grid.errors import Problem, refuse
 from derbid.grid.network import Floats
 from derbid.market import Award, Bids, Clearing, Day, Prices

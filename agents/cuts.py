@@ -6,10 +6,10 @@ import pandas as pd
 
 from derbid.agents.delivery import SAME_MW, Delivery
 from derbid.agents.game import Game
-from derbid.algorithms.elastic import with_slack
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.program import Floats
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.linear.elastic import with_slack
+from derbid.algorithms.linear.program import Floats
+from derbid.algorithms.solvers.solver import Solver
 from derbid.market import Award
 from derbid.market.clearing import PRODUCTS
 

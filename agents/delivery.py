@@ -7,12 +7,12 @@ import numpy as np
 
 from derbid.agents.game import Game
 from derbid.agents.planner import Planner, at_no_cost
-from derbid.algorithms.assembly import Assembly, diagonal
+from derbid.algorithms.followers.replies import Reply, reply
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.leader import Leader
 from derbid.algorithms.ledger import Answer
-from derbid.algorithms.program import Floats, Program, numbered
-from derbid.algorithms.replies import Reply, reply
+from derbid.algorithms.linear.assembly import Assembly, diagonal
+from derbid.algorithms.linear.program import Floats, Program, numbered
+from derbid.algorithms.markets.leader import Leader
 from derbid.market import Award, Prices
 
 SAME_MW = 1e-6

@@ -15,10 +15,10 @@ from derbid.agents.devices import CapacitorBank, LineLimit, TapChanger
 from derbid.agents.inspection import Check, CheckFragment, Inspection, reactive_cost
 from derbid.agents.schedule import Schedule, SecurityCheck
 from derbid.agents.unit import Unit
-from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.program import Indices, Mask
+from derbid.algorithms.linear.program import Indices, Mask
 from derbid.algorithms.sketch import Sketchbook, open_sketchbook
+from derbid.algorithms.solvers.backends import pick_solver
 from derbid.grid import Feeder, LinearFlow, Network
 from derbid.grid.errors import Problem, out_of_range, refuse
 from derbid.grid.feeder import feeder_problems

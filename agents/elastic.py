@@ -11,11 +11,11 @@ from derbid.agents.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, Flows
 from derbid.agents.game import Game
 from derbid.agents.inspection import CheckFragment
 from derbid.agents.joint import JointProgram
-from derbid.algorithms.alternation import alternate
-from derbid.algorithms.assembly import Assembly
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.program import Floats, Indices, Program, numbered
-from derbid.algorithms.solver import Solution
+from derbid.algorithms.linear.assembly import Assembly
+from derbid.algorithms.linear.program import Floats, Indices, Program, numbered
+from derbid.algorithms.solvers.alternation import alternate
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.solvers.solver import Solution
 from derbid.market import Scenario
 
 _CLOSE_ENOUGH = 0.1  # in tolerances

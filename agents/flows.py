@@ -9,7 +9,7 @@ import pandas as pd
 from derbid.agents.dso import CURRENT, DSO, OCTAGON, VOLTAGE_MIN
 from derbid.agents.inspection import Check
 from derbid.agents.schedule import Controls, Schedule, long_table
-from derbid.algorithms.program import Mask
+from derbid.algorithms.linear.program import Mask
 from derbid.grid import solve_ac_flow
 from derbid.grid.network import Complexes, Floats
 from derbid.market import Day, Scenario

@@ -13,7 +13,7 @@ from derbid.agents.iso import ISO
 from derbid.agents.schedule import Schedule
 from derbid.agents.unit import Unit
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.program import Floats
+from derbid.algorithms.linear.program import Floats
 from derbid.algorithms.sketch import open_sketchbook
 from derbid.market import Award, Bids, Day, ReserveNeed
 from derbid.market.bids import BID_TERMS

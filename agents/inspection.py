@@ -8,12 +8,12 @@ import numpy as np
 
 from derbid.agents.schedule import Controls, Schedule, SecurityCheck
 from derbid.agents.unit import Unit
-from derbid.algorithms.audit import ReplyAudit, audit_reply
+from derbid.algorithms.followers.audit import ReplyAudit, audit_reply
+from derbid.algorithms.followers.replies import Reply, reply
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.program import Floats, Indices
-from derbid.algorithms.replies import Reply, reply
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.linear.program import Floats, Indices
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.solvers.solver import Solver
 from derbid.market import Day, Scenario
 
 _SAME_RATIO = 1e-6

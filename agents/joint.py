@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from derbid.agents.dso import CURRENT, DSO, VOLTAGE_MAX, VOLTAGE_MIN
 from derbid.agents.inspection import CheckFragment
-from derbid.algorithms.alternation import Block
-from derbid.algorithms.assembly import Assembly
-from derbid.algorithms.program import Floats, Indices, Program
+from derbid.algorithms.linear.assembly import Assembly
+from derbid.algorithms.linear.program import Floats, Indices, Program
+from derbid.algorithms.solvers.alternation import Block
 
 _LIMIT_ROW = re.compile(rf"({VOLTAGE_MIN}|{VOLTAGE_MAX}|{CURRENT})\[([^,\]]+)")
 

@@ -15,12 +15,12 @@ from derbid.agents.dso import VOLTAGE_MAX, VOLTAGE_MIN
 from derbid.agents.flows import Flows
 from derbid.agents.inspection import Inspection
 from derbid.agents.joint import JointProgram
-from derbid.algorithms.clock import Clock
-from derbid.algorithms.complementarity import with_choices_fixed
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.ledger import Answer
-from derbid.algorithms.program import Floats, Mask, Program
-from derbid.algorithms.solver import FINE_TOLERANCE, Effort, Solver
+from derbid.algorithms.linear.program import Floats, Mask, Program
+from derbid.algorithms.solvers.clock import Clock
+from derbid.algorithms.solvers.complementarity import with_choices_fixed
+from derbid.algorithms.solvers.solver import FINE_TOLERANCE, Effort, Solver
 
 BINDING_COLUMNS = ["limit", "element", "checks", "periods", "profit_per_unit"]
 EVERY_BUS = "every bus"

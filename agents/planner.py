@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import attrs
 
-from derbid.algorithms.clock import Clock
 from derbid.algorithms.coordinator import Method, Status, coordinate
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.leader import Leader, MarketMethod
 from derbid.algorithms.ledger import Answer, Ledger
-from derbid.algorithms.pool import Workers
+from derbid.algorithms.markets.leader import Leader, MarketMethod
+from derbid.algorithms.solvers.clock import Clock
+from derbid.algorithms.solvers.pool import Workers
 
 _QUICK_GAP = 1e-4
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from derbid.algorithms.market import Market
-from derbid.algorithms.program import Floats, Indices, Program
-from derbid.algorithms.solver import Session, Solver
+from derbid.algorithms.linear.program import Floats, Indices, Program
+from derbid.algorithms.markets.market import Market
+from derbid.algorithms.solvers.solver import Session, Solver
 from derbid.market import Award
 from derbid.market.clearing import PRODUCTS
 

@@ -11,7 +11,7 @@ from derbid.agents.devices import LineLimit
 from derbid.agents.dso import CURRENT, VOLTAGE_MAX, VOLTAGE_MIN
 from derbid.agents.elastic import ElasticModel
 from derbid.agents.flows import Flows
-from derbid.algorithms.program import Floats, Indices
+from derbid.algorithms.linear.program import Floats, Indices
 
 _KINDS = (VOLTAGE_MIN, CURRENT, VOLTAGE_MAX)
 _PASSES = 2

@@ -7,15 +7,15 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from derbid.algorithms.assembly import Assembly
-from derbid.algorithms.backends import pick_solver
-from derbid.algorithms.clock import Clock
 from derbid.algorithms.coordinator import Method, Status, coordinate
 from derbid.algorithms.fragment import Extent, Follower
-from derbid.algorithms.leader import Leader
 from derbid.algorithms.ledger import Ledger, relative_gap
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.program import Floats, Indices, Program, numbered
+from derbid.algorithms.linear.assembly import Assembly
+from derbid.algorithms.linear.program import Floats, Indices, Program, numbered
+from derbid.algorithms.markets.leader import Leader
+from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.solvers.clock import Clock
+from derbid.algorithms.solvers.pool import Workers
 
 _TOLERANCE = 1e-7
 

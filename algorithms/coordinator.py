@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from enum import StrEnum
 from typing import Literal
 
-from derbid.algorithms.clock import OutOfTimeError
+from derbid.algorithms.exact.rbrd import Decomposition
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.leader import Leader
 from derbid.algorithms.ledger import Answer, Ledger
+from derbid.algorithms.markets.leader import Leader
 from derbid.algorithms.master import Master
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.rbrd import Decomposition
-from derbid.algorithms.rounds import run_rounds
 from derbid.algorithms.search import Search
-from derbid.algorithms.solver import Outcome
+from derbid.algorithms.solvers.clock import OutOfTimeError
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.solvers.solver import Outcome
+from derbid.algorithms.staged.rounds import run_rounds
 
 Method = Literal["auto", "a-rbrd", "rbrd"]
 

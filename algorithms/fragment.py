@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.errors import UnsupportedModelError
-from derbid.algorithms.program import Floats, Indices, Program
+from derbid.algorithms.linear.program import Floats, Indices, Program
 
 
 class Extent(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import attrs
 
-from derbid.algorithms.clock import Clock
-from derbid.algorithms.program import Floats
-from derbid.algorithms.replies import Reply
+from derbid.algorithms.followers.replies import Reply
+from derbid.algorithms.linear.program import Floats
+from derbid.algorithms.solvers.clock import Clock
 
 _ROUNDING = 1e-7
 _SOLVER_ERROR = 1e-6

@@ -6,17 +6,17 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from derbid.algorithms.assembly import Assembly
-from derbid.algorithms.ceilings import Affine
-from derbid.algorithms.clock import Deadline
-from derbid.algorithms.complementarity import with_choices_fixed
-from derbid.algorithms.cuts import Cut
+from derbid.algorithms.exact.cuts import Cut
+from derbid.algorithms.followers.ceilings import Affine
+from derbid.algorithms.followers.replies import TOLERANCE_USED
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.intervals import Interval, extremes, implied_bounds
+from derbid.algorithms.linear.assembly import Assembly
+from derbid.algorithms.linear.intervals import Interval, extremes, implied_bounds
+from derbid.algorithms.linear.program import Floats, Indices, Program
 from derbid.algorithms.narrowing import narrowed
-from derbid.algorithms.program import Floats, Indices, Program
-from derbid.algorithms.replies import TOLERANCE_USED
-from derbid.algorithms.solver import FINE_TOLERANCE, Solver
+from derbid.algorithms.solvers.clock import Deadline
+from derbid.algorithms.solvers.complementarity import with_choices_fixed
+from derbid.algorithms.solvers.solver import FINE_TOLERANCE, Solver
 
 _FEW_INPUTS = 24  # up to which each is worth two MILPs
 _CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided setting is made

@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from derbid.algorithms.assembly import Assembly
-from derbid.algorithms.branching import lower_limit
-from derbid.algorithms.clock import Deadline
-from derbid.algorithms.intervals import Interval, dense_row
-from derbid.algorithms.program import Floats, Indices, Program
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.linear.assembly import Assembly
+from derbid.algorithms.linear.intervals import Interval, dense_row
+from derbid.algorithms.linear.program import Floats, Indices, Program
+from derbid.algorithms.solvers.branching import lower_limit
+from derbid.algorithms.solvers.clock import Deadline
+from derbid.algorithms.solvers.solver import Solver
 
 _NEAR = 0.02  # of the widest range
 _NO_ROOM = 1e-3

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from derbid.algorithms.clock import Clock
 from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
+from derbid.algorithms.solvers.clock import Clock
 
 _LEAD_ON_THE_WAY = 0.5
 _LEAD_AT_THE_END = 0.1  # the last of a gap is the dearest to close

@@ -5,14 +5,14 @@ import math
 import attrs
 import numpy as np
 
-from derbid.algorithms import complementarity
-from derbid.algorithms.leader import Leader
+from derbid.algorithms.followers.replies import Reply, reply
 from derbid.algorithms.ledger import Answer, Ledger
+from derbid.algorithms.linear.program import Floats
+from derbid.algorithms.markets.leader import Leader
 from derbid.algorithms.master import Master
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.program import Floats
-from derbid.algorithms.replies import Reply, reply
-from derbid.algorithms.solver import Effort, Outcome, Solution
+from derbid.algorithms.solvers import complementarity
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.solvers.solver import Effort, Outcome, Solution
 
 _DISAPPOINTING = 1e-8
 _GAP_SHARE = 0.1  # of the target gap, left to the master itself

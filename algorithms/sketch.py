@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.fragment import Extent, Fragment
-from derbid.algorithms.gurobi import open_environment
-from derbid.algorithms.program import Floats, Indices, Program
+from derbid.algorithms.linear.program import Floats, Indices, Program
+from derbid.algorithms.solvers.gurobi import open_environment
 
 _LONGEST_PREFIX = 40  # Gurobi refuses names of over 255 bytes
 

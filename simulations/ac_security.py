@@ -10,7 +10,7 @@ from derbid.agents import DSO, Controls, Schedule
 from derbid.agents.dso import CURRENT
 from derbid.agents.flows import Flows
 from derbid.algorithms import SolverError, UnsupportedModelError
-from derbid.algorithms.clock import Clock
+from derbid.algorithms.solvers.clock import Clock
 from derbid.grid.network import Floats
 from derbid.market import Day, Scenario
 from derbid.simulations.errors import InsecureError, StoppedError

@@ -10,8 +10,8 @@ from derbid.agents import DSO
 from derbid.agents.flows import Flows
 from derbid.agents.remedies import Remedy, remedies
 from derbid.algorithms import Status
-from derbid.algorithms.clock import OutOfTimeError
 from derbid.algorithms.ledger import Answer
+from derbid.algorithms.solvers.clock import OutOfTimeError
 from derbid.simulations.ac_security import AcCorrection, AcCost
 from derbid.simulations.day_search import Attempt, DaySearch
 from derbid.simulations.errors import InsecureError, StoppedError

@@ -10,11 +10,11 @@ import pandas as pd
 from derbid.agents.dso import DEVIATION_TOLERANCE
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_unit
-from derbid.algorithms.assembly import Assembly, diagonal
-from derbid.algorithms.audit import nearest_point
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.program import Floats, numbered
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.followers.audit import nearest_point
+from derbid.algorithms.linear.assembly import Assembly, diagonal
+from derbid.algorithms.linear.program import Floats, numbered
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.solvers.solver import Solver
 from derbid.market import Award, Clearing, Scenario
 from derbid.market.bids import BID_TERMS
 from derbid.simulations.claim import Claim

@@ -10,13 +10,13 @@ from derbid.agents import DSO, Controls, Schedule
 from derbid.agents.elastic import ElasticModel
 from derbid.agents.game import Game
 from derbid.algorithms import SolverError, Status
-from derbid.algorithms.clock import Clock, OutOfTimeError
 from derbid.algorithms.coordinator import coordinate
-from derbid.algorithms.leader import Leader, absorb_market
 from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
-from derbid.algorithms.pool import Workers
+from derbid.algorithms.markets.leader import Leader, absorb_market
 from derbid.algorithms.screening import OutbidError, ScreenedLedger
 from derbid.algorithms.sketch import open_sketchbook
+from derbid.algorithms.solvers.clock import Clock, OutOfTimeError
+from derbid.algorithms.solvers.pool import Workers
 from derbid.market import Day
 from derbid.simulations.case import Case
 from derbid.simulations.claim import Claim

@@ -5,11 +5,11 @@ from os import PathLike
 from pathlib import Path
 
 from derbid.agents.game import Game
-from derbid.algorithms.backends import pick_solver
-from derbid.algorithms.export import SUFFIXES, write_program
-from derbid.algorithms.leader import MarketMethod, absorb_market
+from derbid.algorithms.markets.leader import MarketMethod, absorb_market
 from derbid.algorithms.master import Master
-from derbid.algorithms.pool import Workers
+from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.solvers.export import SUFFIXES, write_program
+from derbid.algorithms.solvers.pool import Workers
 from derbid.grid.errors import bad_input
 from derbid.simulations.case import Case
 from derbid.simulations.options import Options

@@ -7,7 +7,7 @@ import pandas as pd
 from derbid.agents.elastic import ElasticModel
 from derbid.agents.flows import Flows
 from derbid.agents.remedies import Remedy
-from derbid.algorithms.clock import OutOfTimeError
+from derbid.algorithms.solvers.clock import OutOfTimeError
 from derbid.simulations.errors import InsecureError
 from derbid.simulations.flow_report import violation_lines
 

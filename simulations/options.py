@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import attrs
 
 from derbid.algorithms.coordinator import Method
-from derbid.algorithms.leader import MarketMethod
+from derbid.algorithms.markets.leader import MarketMethod
 from derbid.grid.errors import Problem, out_of_range, refuse
 
 SolverName = Literal["auto", "highs", "gurobi"]

@@ -14,9 +14,9 @@ from derbid.agents.flows import Flows
 from derbid.agents.price_curves import price_curves
 from derbid.agents.profit import profit_by_kind
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
-from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.ledger import relative_gap
-from derbid.algorithms.market import Market
+from derbid.algorithms.markets.market import Market
+from derbid.algorithms.solvers.backends import pick_solver
 from derbid.market import Clearing
 from derbid.simulations.ac_security import AcCost
 from derbid.simulations.claim import Claim

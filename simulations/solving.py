@@ -12,11 +12,11 @@ from derbid.agents import DSO
 from derbid.agents.flows import Flows
 from derbid.agents.limit_values import binding_limits
 from derbid.agents.remedies import remedies
-from derbid.algorithms.backends import pick_solver
-from derbid.algorithms.clock import Clock
 from derbid.algorithms.ledger import Ledger, Standing, relative_gap
-from derbid.algorithms.pool import Workers, default_workers
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.solvers.clock import Clock
+from derbid.algorithms.solvers.pool import Workers, default_workers
+from derbid.algorithms.solvers.solver import Solver
 from derbid.market import Day
 from derbid.simulations.ac_security import AcCost
 from derbid.simulations.ac_solving import ac_remedies, solve_ac_secure

@@ -14,7 +14,7 @@ import pandas as pd
 from derbid.agents import DSO
 from derbid.agents.inspection import Check
 from derbid.algorithms import Status
-from derbid.algorithms.clock import Clock
+from derbid.algorithms.solvers.clock import Clock
 from derbid.grid.errors import bad_input
 from derbid.market import Day
 from derbid.simulations.case import Case

@@ -13,9 +13,9 @@ import pandas as pd
 from derbid.agents.flows import Flows
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_kind
-from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.ledger import relative_gap
-from derbid.algorithms.pool import Workers
+from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.solvers.pool import Workers
 from derbid.simulations.case import Case
 from derbid.simulations.checks import (
     LIMIT_TOLERANCE,

@@ -8,10 +8,10 @@ from derbid.agents.outlook import Outlook, Tender
 from derbid.agents.planner import at_no_cost
 from derbid.agents.strategies.price_taker import at_prices
 from derbid.agents.strategy import Strategy
-from derbid.algorithms.assembly import Assembly, diagonal
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.leader import Leader, under_bid_rules
-from derbid.algorithms.program import Floats, Indices, Program, numbered
+from derbid.algorithms.linear.assembly import Assembly, diagonal
+from derbid.algorithms.linear.program import Floats, Indices, Program, numbered
+from derbid.algorithms.markets.leader import Leader, under_bid_rules
 from derbid.market import Scenario
 
 

@@ -10,9 +10,9 @@ from derbid.agents.outlook import Outlook, Tender
 from derbid.agents.planner import NoAnswerError
 from derbid.agents.strategy import Strategy
 from derbid.algorithms.coordinator import Status
-from derbid.algorithms.firmness import Firmness
-from derbid.algorithms.leader import Leader, absorb_market
 from derbid.algorithms.ledger import Answer
+from derbid.algorithms.markets.firmness import Firmness
+from derbid.algorithms.markets.leader import Leader, absorb_market
 from derbid.market import Award, Prices
 
 _TIME_SHARE = 0.8  # firm bids leave little to do afterwards

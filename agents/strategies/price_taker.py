@@ -10,8 +10,8 @@ import numpy as np
 from derbid.agents.firm import firmness, with_offers
 from derbid.agents.outlook import Outlook, Tender
 from derbid.agents.strategy import Outcome, Strategy
-from derbid.algorithms.leader import Leader, under_bid_rules
-from derbid.algorithms.program import Program
+from derbid.algorithms.linear.program import Program
+from derbid.algorithms.markets.leader import Leader, under_bid_rules
 from derbid.grid.errors import InputError, Problem
 from derbid.market import Day, Prices
 from derbid.market.clearing import PRODUCTS

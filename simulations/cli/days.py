@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from derbid.algorithms.clock import Clock
+from derbid.algorithms.solvers.clock import Clock
 from derbid.simulations import verifying
 from derbid.simulations.cli import flags
 from derbid.simulations.cli.display import live_progress, show, show_result, show_verification

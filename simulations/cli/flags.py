@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from derbid.algorithms.coordinator import Method
-from derbid.algorithms.leader import MarketMethod
+from derbid.algorithms.markets.leader import MarketMethod
 from derbid.simulations.case import Case
 from derbid.simulations.cli.display import say
 from derbid.simulations.inputs import BUNDLED_CASES, load_case

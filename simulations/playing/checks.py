@@ -7,10 +7,10 @@ import pandas as pd
 
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_unit
-from derbid.algorithms.audit import nearest_point
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.program import Floats
-from derbid.algorithms.solver import Solver
+from derbid.algorithms.followers.audit import nearest_point
+from derbid.algorithms.linear.program import Floats
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.solvers.solver import Solver
 from derbid.market.clearing import PRODUCTS
 from derbid.market.settlement import PARTIES
 from derbid.simulations.checks import (

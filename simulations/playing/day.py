@@ -11,10 +11,10 @@ import attrs
 from derbid.agents import Tender
 from derbid.agents.cuts import cut_table
 from derbid.agents.flows import Flows
-from derbid.algorithms.backends import pick_solver
-from derbid.algorithms.clock import Clock
 from derbid.algorithms.ledger import Ledger
-from derbid.algorithms.pool import Workers, default_workers
+from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.solvers.clock import Clock
+from derbid.algorithms.solvers.pool import Workers, default_workers
 from derbid.grid.errors import listing
 from derbid.market import Day
 from derbid.simulations.ac_security import AcCorrection, AcCost

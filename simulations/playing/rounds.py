@@ -9,9 +9,9 @@ from derbid.agents.elastic import ElasticModel
 from derbid.agents.game import Game
 from derbid.agents.planner import NoAnswerError, Planner
 from derbid.algorithms import SolverError, Status
-from derbid.algorithms.clock import OutOfTimeError
-from derbid.algorithms.leader import under_bid_rules
-from derbid.algorithms.pool import Workers
+from derbid.algorithms.markets.leader import under_bid_rules
+from derbid.algorithms.solvers.clock import OutOfTimeError
+from derbid.algorithms.solvers.pool import Workers
 from derbid.grid.errors import InputError, Problem
 from derbid.grid.network import Floats
 from derbid.market import Bids, Clearing, Day

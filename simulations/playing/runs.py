@@ -11,7 +11,7 @@ import attrs
 import pandas as pd
 
 from derbid.agents.agent import repeated_names
-from derbid.algorithms.pool import default_workers
+from derbid.algorithms.solvers.pool import default_workers
 from derbid.grid.errors import InputError, Problem, refuse
 from derbid.market import Day
 from derbid.simulations.case import Case

@@ -8,7 +8,7 @@ from typing import TypeVar
 import attrs
 import cloudpickle
 
-from derbid.algorithms.pool import start_workers
+from derbid.algorithms.solvers.pool import start_workers
 from derbid.grid.errors import InputError, Problem
 
 Value = TypeVar("Value")

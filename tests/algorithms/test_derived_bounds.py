@@ -7,15 +7,15 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from derbid.algorithms import complementarity
-from derbid.algorithms.assembly import Assembly
-from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.fragment import Fragment
-from derbid.algorithms.intervals import Interval, extremes, implied_bounds
-from derbid.algorithms.kkt import add_optimality
-from derbid.algorithms.program import numbered
-from derbid.algorithms.ranges import derive_ranges
-from derbid.algorithms.solver import EXHAUSTIVE
+from derbid.algorithms.linear.assembly import Assembly
+from derbid.algorithms.linear.intervals import Interval, extremes, implied_bounds
+from derbid.algorithms.linear.kkt import add_optimality
+from derbid.algorithms.linear.program import numbered
+from derbid.algorithms.linear.ranges import derive_ranges
+from derbid.algorithms.solvers import complementarity
+from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.solvers.solver import EXHAUSTIVE
 
 INPUTS, OWN, ROWS = 2, 3, 4
 SEEDS = range(15)

@@ -8,20 +8,20 @@ import pytest
 
 from builders import data_of, hours_of, random_case, solved
 from derbid.agents.game import Game
-from derbid.algorithms.ceilings import SettingForm, SettingSolver
-from derbid.algorithms.cells import Cell
-from derbid.algorithms.clock import Deadline
-from derbid.algorithms.floor_tree import FloorTree
-from derbid.algorithms.floors import raise_floor
-from derbid.algorithms.highs import Highs
-from derbid.algorithms.intervals import Interval
-from derbid.algorithms.leader import absorb_market
+from derbid.algorithms.floors.proof import raise_floor
+from derbid.algorithms.floors.slopes import Aim
+from derbid.algorithms.floors.tree import FloorTree
+from derbid.algorithms.followers.ceilings import SettingForm, SettingSolver
+from derbid.algorithms.followers.cells import Cell
+from derbid.algorithms.followers.pruning import pruned
+from derbid.algorithms.followers.replies import reply
+from derbid.algorithms.linear.intervals import Interval
+from derbid.algorithms.markets.leader import absorb_market
 from derbid.algorithms.master import Master
-from derbid.algorithms.pool import Workers
-from derbid.algorithms.pruning import pruned
-from derbid.algorithms.replies import reply
-from derbid.algorithms.slopes import Aim
-from derbid.algorithms.stages import Stages
+from derbid.algorithms.solvers.clock import Deadline
+from derbid.algorithms.solvers.highs import Highs
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.staged.stages import Stages
 from oracle.feeder import Feeder
 from oracle.judge import faults
 

@@ -5,9 +5,9 @@ import pytest
 
 from builders import MARKETS, as_case, data_of, hours_of, random_data
 from derbid.agents.game import Game
-from derbid.algorithms.backends import pick_solver
-from derbid.algorithms.envelope import find_regions
-from derbid.algorithms.intervals import Interval
+from derbid.algorithms.linear.intervals import Interval
+from derbid.algorithms.markets.envelope import find_regions
+from derbid.algorithms.solvers.backends import pick_solver
 from oracle.market import NO_BID, PRODUCTS, Auction, price_error, where
 
 BOX = Interval(np.array([-1.0, 0.0, 0.0]), np.array([6.0, 4.0, 4.0]))

@@ -6,8 +6,8 @@ import pytest
 
 from builders import as_case, bundled_data, data_of, random_case
 from derbid.agents import Aggregator, PriceMaker
-from derbid.algorithms.backends import pick_solver
 from derbid.algorithms.sketch import open_sketchbook
+from derbid.algorithms.solvers.backends import pick_solver
 from derbid.market import Bids
 from derbid.simulations import play, solve
 from oracle.market import Auction, sales_of, where

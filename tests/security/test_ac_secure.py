@@ -12,7 +12,7 @@ from security.judge import ac_flows, is_secure, kept
 from builders import as_case, random_data
 from derbid.agents import DSO
 from derbid.algorithms import UnsupportedModelError
-from derbid.algorithms.clock import Clock
+from derbid.algorithms.solvers.clock import Clock
 from derbid.grid import InputError
 from derbid.simulations import InsecureError, Options, StoppedError, solve, verify
 from derbid.simulations.solving import solve_day

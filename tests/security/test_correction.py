@@ -9,7 +9,7 @@ from security.feeders import two_buses
 from builders import as_case
 from derbid.agents import Controls, Schedule
 from derbid.agents.inspection import Check
-from derbid.algorithms.clock import Clock
+from derbid.algorithms.solvers.clock import Clock
 from derbid.simulations import StoppedError
 from derbid.simulations.ac_security import AcCorrection
 

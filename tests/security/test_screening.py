@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from derbid.algorithms.clock import Clock
 from derbid.algorithms.ledger import Answer
 from derbid.algorithms.screening import OutbidError, ScreenedLedger
+from derbid.algorithms.solvers.clock import Clock
 
 
 def answer(objective, passes):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from builders import bundled_data, write_case
-from derbid.algorithms.gurobi import has_full_licence
+from derbid.algorithms.solvers.gurobi import has_full_licence
 from oracle.judge import faults
 
 QUICK = ("--gap", 0.05, "--workers", 1, "--time-limit", 3600)

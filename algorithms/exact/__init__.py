@@ -1,0 +1,1 @@
+"""The paper's exact methods, RBRD and A-RBRD."""

@@ -1,0 +1,1 @@
+"""A follower with integers: its true reply, and limits on its optimum."""

@@ -1,0 +1,203 @@
+"""The Gurobi back end."""
+
+import functools
+import math
+
+import gurobipy as gp
+import numpy as np
+import scipy.sparse as sp
+from gurobipy import GRB
+
+from derbid.algorithms.errors import SolverError
+from derbid.algorithms.linear.program import Floats, Indices, Program
+from derbid.algorithms.solvers.solver import (
+    EXHAUSTIVE,
+    INFEASIBLE,
+    UNBOUNDED,
+    USUAL_TOLERANCE,
+    Effort,
+    Outcome,
+    Session,
+    Solution,
+    Solver,
+    Watcher,
+    solver_threads,
+)
+
+BUNDLED_LICENCE_LIMIT = 2000
+
+
+def open_environment() -> gp.Env:
+    """A started environment that prints nothing. The caller closes it."""
+    try:
+        return gp.Env(params={"OutputFlag": 0})
+    except gp.GurobiError as error:
+        raise SolverError(
+            f"gurobipy, in which the agents write their equations, did not start: {error}. "
+            "If its bundled licence has expired, run: pip install --upgrade gurobipy"
+        ) from error
+
+
+@functools.cache
+def has_full_licence() -> bool:
+    """Whether the licence in force has no size limit, which shows only when a model is solved."""
+    with open_environment() as environment, gp.Model(env=environment) as model:
+        model.addVars(BUNDLED_LICENCE_LIMIT + 1)
+        try:
+            model.optimize()
+        except gp.GurobiError:
+            return False
+        return True
+
+
+class Gurobi(Solver):
+    name = "gurobi"
+
+    def load(self, program: Program, tolerance: float = USUAL_TOLERANCE) -> Session:
+        return _GurobiSession(program, tolerance)
+
+
+class _GurobiSession(Session):
+    """Gurobi's rows have one side each, so a row with two distinct bounds becomes two."""
+
+    def __init__(self, program: Program, tolerance: float) -> None:
+        self._environment = open_environment()
+        self._model = model = gp.Model(env=self._environment)
+        self._is_mip = bool(program.integer.any())
+        model.Params.Threads = solver_threads()
+        model.Params.FeasibilityTol = model.Params.OptimalityTol = tolerance
+        model.Params.IntFeasTol = tolerance
+        model.Params.MIPGap = 0.0
+        model.ObjCon = program.offset
+        self._x = model.addMVar(
+            program.columns,
+            lb=program.lower,
+            ub=program.upper,
+            obj=program.cost,
+            vtype=np.where(program.integer, GRB.INTEGER, GRB.CONTINUOUS),
+        )
+        self._row_bounds = np.array([program.row_lower, program.row_upper])
+        lower, upper = np.isfinite(self._row_bounds)
+        ranged = np.flatnonzero(lower & upper & (program.row_lower != program.row_upper))
+        self._source = np.concatenate([np.arange(program.rows), ranged])
+        self._senses = np.concatenate(
+            [
+                np.select([program.row_lower == program.row_upper, lower], ["=", ">"], "<"),
+                np.full(len(ranged), "<"),
+            ]
+        )
+        matrix = sp.csr_matrix(program.matrix[self._source])
+        self._rows = model.addMConstr(matrix, self._x, self._senses, self._sides())  # type: ignore[call-overload]
+
+    def set_bounds(self, columns: Indices, lower: Floats, upper: Floats) -> None:
+        if not len(columns):
+            return
+        chosen = self._x[columns.tolist()]
+        chosen.setAttr("LB", lower)
+        chosen.setAttr("UB", upper)
+
+    def set_row_bounds(self, rows: Indices, lower: Floats, upper: Floats) -> None:
+        self._row_bounds[:, rows] = lower, upper
+        self._rows.RHS = self._sides()
+
+    def set_coefficients(self, row: int, columns: Indices, values: Floats) -> None:
+        constraint = self._rows[row].item()
+        for variable, value in zip(self._x[columns.tolist()].tolist(), values, strict=True):
+            self._model.chgCoeff(constraint, variable, value)
+
+    def set_cost(self, cost: Floats) -> None:
+        self._x.setAttr("Obj", cost)
+
+    def close(self) -> None:
+        self._model.close()
+        self._environment.close()
+
+    def solve(self, effort: Effort = EXHAUSTIVE) -> Solution:
+        model = self._model
+        model.Params.TimeLimit = max(effort.seconds, 0.0)
+        model.Params.MIPGapAbs = effort.gap
+        model.Params.Cutoff = effort.cutoff if self._is_mip else math.inf
+        model.Params.Presolve = -1 if effort.presolve else 0
+        if effort.start is not None and self._is_mip:
+            self._x.setAttr("Start", effort.start)
+        self._optimise(effort.watcher)
+        if model.Status in (GRB.INF_OR_UNBD, GRB.UNBOUNDED):
+            return self._unbounded_if_feasible()
+        if model.Status in (GRB.INFEASIBLE, GRB.CUTOFF):
+            return INFEASIBLE
+        if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.INTERRUPTED):
+            raise SolverError(f"Gurobi failed with status {model.Status}.")
+        return self._solution(Outcome.OPTIMAL if model.Status == GRB.OPTIMAL else Outcome.STOPPED)
+
+    def _sides(self) -> Floats:
+        lower, upper = self._row_bounds[:, self._source]
+        return np.asarray(np.where(self._senses == "<", upper, lower), dtype=float)
+
+    def _unbounded_if_feasible(self) -> Solution:
+        cost = np.array(self._x.Obj)
+        self.set_cost(np.zeros_like(cost))
+        self._optimise(None)
+        verdicts = {GRB.OPTIMAL: UNBOUNDED, GRB.INFEASIBLE: INFEASIBLE}
+        verdict = verdicts.get(self._model.Status, Solution(Outcome.STOPPED))
+        self.set_cost(cost)
+        return verdict
+
+    def _optimise(self, watcher: Watcher | None) -> None:
+        failures: list[BaseException] = []
+
+        def relay(model: gp.Model, where: int) -> None:
+            # gurobipy prints and drops an exception from a callback, so it is raised afterwards.
+            try:
+                if watcher is not None and not failures and self._notify(watcher, where):
+                    model.terminate()
+            except BaseException as failure:
+                failures.append(failure)
+                model.terminate()
+
+        try:
+            self._model.optimize(None if watcher is None else relay)
+        except gp.GurobiError as error:
+            raise SolverError(self._explain(error)) from error
+        if failures:
+            raise failures[0]
+
+    def _notify(self, watcher: Watcher, where: int) -> bool:
+        if where == GRB.Callback.MIPSOL:
+            watcher.on_incumbent(np.array(self._model.cbGetSolution(self._x)))
+        bound = -math.inf
+        if where == GRB.Callback.MIP:
+            bound = _infinite_if_huge(self._model.cbGet(GRB.Callback.MIP_OBJBND))
+        return watcher.should_stop(bound)
+
+    def _solution(self, outcome: Outcome) -> Solution:
+        model = self._model
+        if not self._is_mip:
+            if outcome is Outcome.STOPPED:
+                return Solution(outcome)
+            duals = np.zeros(self._row_bounds.shape[1])
+            np.add.at(duals, self._source, self._rows.Pi)
+            return Solution(
+                outcome,
+                model.ObjVal,
+                model.ObjVal,
+                np.array(self._x.X),
+                duals,
+                np.array(self._x.RC),
+            )
+        bound = _infinite_if_huge(model.ObjBound)
+        if not model.SolCount:
+            return Solution(outcome, bound=bound)
+        return Solution(outcome, model.ObjVal, bound, np.array(self._x.X))
+
+    def _explain(self, error: gp.GurobiError) -> str:
+        if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
+            return f"Gurobi failed: {error}."
+        return (
+            f"This Gurobi licence is limited to {BUNDLED_LICENCE_LIMIT:,} variables and as many "
+            f"constraints; the model has {self._model.NumVars:,} variables and "
+            f"{self._model.NumConstrs:,} constraints. Use --solver highs, or a full licence."
+        )
+
+
+def _infinite_if_huge(bound: float) -> float:
+    return math.copysign(math.inf, bound) if abs(bound) >= GRB.INFINITY else bound

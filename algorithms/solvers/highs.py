@@ -1,0 +1,208 @@
+"""The HiGHS back end."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import highspy
+import numpy as np
+from highspy import HighsCallbackEvent, HighsModelStatus, HighsStatus
+
+from derbid.algorithms.errors import SolverError
+from derbid.algorithms.linear.program import Floats, Indices, Program
+from derbid.algorithms.solvers.solver import (
+    EXHAUSTIVE,
+    INFEASIBLE,
+    UNBOUNDED,
+    USUAL_TOLERANCE,
+    Effort,
+    Outcome,
+    Session,
+    Solution,
+    Solver,
+    Watcher,
+    solver_threads,
+)
+
+# The dual simplex method can end undecided on an LP that is only just infeasible.
+_OTHER_WAYS = (("simplex_scale_strategy", 0), ("simplex_strategy", 4), ("solver", "ipm"))
+_COSTLY = (
+    "mip_heuristic_run_rins",
+    "mip_heuristic_run_rens",
+    "mip_heuristic_run_root_reduced_cost",
+    "mip_allow_restart",
+)
+_STOPPED = (HighsModelStatus.kTimeLimit, HighsModelStatus.kInterrupt)
+_ANSWERED = (HighsModelStatus.kOptimal, *_STOPPED)
+_UNBOUNDED = (HighsModelStatus.kUnbounded, HighsModelStatus.kUnboundedOrInfeasible)
+_DECIDED = (*_ANSWERED, *_UNBOUNDED, HighsModelStatus.kInfeasible)
+
+
+class Highs(Solver):
+    name = "highs"
+
+    def load(self, program: Program, tolerance: float = USUAL_TOLERANCE) -> Session:
+        return _HighsSession(program, tolerance)
+
+
+def write_with_highs(program: Program, rows: list[str], columns: list[str], path: Path) -> None:
+    highs = _loaded(program)
+    for index, name in enumerate(rows):
+        highs.passRowName(index, name)
+    for index, name in enumerate(columns):
+        highs.passColName(index, name)
+    if highs.writeModel(str(path)) == HighsStatus.kError:
+        raise OSError(f"HiGHS could not write {path}")
+
+
+def _loaded(program: Program) -> highspy.Highs:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("small_matrix_value", 1e-12)
+    matrix = program.matrix
+    status = highs.passModel(
+        program.columns, program.rows, matrix.nnz,
+        int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), program.offset,
+        program.cost, program.lower, program.upper, program.row_lower, program.row_upper,
+        matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data,
+        program.integer.astype(np.int32),
+    )  # fmt: skip
+    if status == HighsStatus.kError:
+        raise SolverError("HiGHS refused a model; look for numbers of extreme size.")
+    return highs
+
+
+class _HighsSession(Session):
+    def __init__(self, program: Program, tolerance: float) -> None:
+        self._highs = highs = _loaded(program)
+        self._cost = program.cost
+        self._is_mip = bool(program.integer.any())
+        self._has_basis = False
+        self._columns = np.arange(program.columns, dtype=np.int32)
+        highs.setOptionValue("threads", solver_threads())
+        highs.setOptionValue("primal_feasibility_tolerance", tolerance)
+        highs.setOptionValue("dual_feasibility_tolerance", tolerance)
+        highs.setOptionValue("mip_feasibility_tolerance", tolerance)
+        highs.setOptionValue("mip_rel_gap", 0.0)
+        highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+
+    def set_bounds(self, columns: Indices, lower: Floats, upper: Floats) -> None:
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+
+    def set_row_bounds(self, rows: Indices, lower: Floats, upper: Floats) -> None:
+        self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
+
+    def set_coefficients(self, row: int, columns: Indices, values: Floats) -> None:
+        for column, value in zip(columns.tolist(), values.tolist(), strict=True):
+            self._highs.changeCoeff(row, column, value)
+
+    def set_cost(self, cost: Floats) -> None:
+        self._cost = cost
+        self._highs.changeColsCost(len(cost), self._columns, cost)
+
+    def close(self) -> None:
+        self._highs.clear()
+
+    def solve(self, effort: Effort = EXHAUSTIVE) -> Solution:
+        deadline = time.monotonic() + effort.seconds
+        warm = self._has_basis
+        status = self._run(effort, deadline, presolve=effort.presolve and not warm)
+        # Presolve has reported false infeasibility, and a stale basis can leave no answer at all.
+        if status not in _ANSWERED and not (warm and status == HighsModelStatus.kInfeasible):
+            self._highs.clearSolver()
+            status = self._run(effort, deadline, presolve=False)
+        for option, value in _OTHER_WAYS:
+            if status not in _DECIDED:
+                _, usual = self._highs.getOptionValue(option)
+                self._highs.clearSolver()
+                self._highs.setOptionValue(option, value)
+                status = self._run(effort, deadline, presolve=False)
+                self._highs.setOptionValue(option, usual)
+        if status not in _DECIDED:
+            self._highs.clearSolver()
+            status = self._run(effort, deadline, presolve=True)
+        self._has_basis = not self._is_mip
+        if status in _ANSWERED:
+            return self._solution(Outcome.STOPPED if status in _STOPPED else Outcome.OPTIMAL)
+        if status == HighsModelStatus.kInfeasible:
+            return INFEASIBLE
+        if status in _UNBOUNDED and self._cost.any():
+            return self._unbounded_if_feasible(deadline)
+        raise SolverError(f"HiGHS failed: {self._highs.modelStatusToString(status)}.")
+
+    def _unbounded_if_feasible(self, deadline: float) -> Solution:
+        cost = self._cost
+        self.set_cost(np.zeros_like(cost))
+        outcome = self.solve(Effort(seconds=deadline - time.monotonic())).outcome
+        self.set_cost(cost)
+        verdicts = {Outcome.OPTIMAL: UNBOUNDED, Outcome.INFEASIBLE: INFEASIBLE}
+        return verdicts.get(outcome, Solution(Outcome.STOPPED))
+
+    def _run(self, effort: Effort, deadline: float, presolve: bool) -> HighsModelStatus:
+        highs = self._highs
+        # The clock of an LP runs on from one solve to the next; that of a MIP starts again.
+        spent = 0.0 if self._is_mip else highs.getRunTime()
+        highs.setOptionValue("time_limit", spent + max(deadline - time.monotonic(), 0.0))
+        highs.setOptionValue("presolve", "choose" if presolve else "off")
+        if not self._is_mip:
+            highs.run()
+            return highs.getModelStatus()
+        highs.setOptionValue("mip_abs_gap", effort.gap)
+        highs.setOptionValue("objective_bound", effort.cutoff)
+        for option in _COSTLY:
+            highs.setOptionValue(option, effort.heuristics)
+        if effort.start is not None:
+            highs.setSolution(len(self._columns), self._columns, effort.start)
+        if effort.watcher is None:
+            highs.run()
+        else:
+            _Relay(effort.watcher).run(highs)
+        return highs.getModelStatus()
+
+    def _solution(self, outcome: Outcome) -> Solution:
+        highs = self._highs
+        if not self._is_mip:
+            if outcome is Outcome.STOPPED:
+                return Solution(outcome)
+            point, objective = highs.getSolution(), highs.getObjectiveValue()
+            values, duals = np.array(point.col_value), np.array(point.row_dual)
+            return Solution(outcome, objective, objective, values, duals, np.array(point.col_dual))
+        info = highs.getInfo()
+        bound = info.mip_dual_bound if info.valid else -math.inf
+        if not (info.valid and math.isfinite(info.objective_function_value)):
+            return Solution(outcome, bound=bound)
+        values = np.array(highs.getSolution().col_value)
+        return Solution(outcome, info.objective_function_value, bound, values)
+
+
+class _Relay:
+    """Passes HiGHS's callbacks to a watcher, and carries its exceptions round the C++ code."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        self._watcher = watcher
+        self._failure: BaseException | None = None
+
+    def run(self, highs: highspy.Highs) -> None:
+        highs.cbMipImprovingSolution.subscribe(self._on_incumbent)
+        highs.cbMipInterrupt.subscribe(self._on_poll)
+        try:
+            highs.run()
+        finally:
+            highs.clearCallbacks()
+        if self._failure is not None:
+            raise self._failure
+
+    def _on_incumbent(self, event: HighsCallbackEvent) -> None:
+        self._guard(lambda: self._watcher.on_incumbent(np.array(event.data_out.mip_solution)))
+
+    def _on_poll(self, event: HighsCallbackEvent) -> None:
+        stop = self._guard(lambda: self._watcher.should_stop(event.data_out.mip_dual_bound))
+        event.interrupt(bool(stop) or self._failure is not None)
+
+    def _guard(self, call: Callable[[], bool | None]) -> bool | None:
+        try:
+            return call() if self._failure is None else None
+        except BaseException as failure:
+            self._failure = failure
+            return None

@@ -1,0 +1,69 @@
+"""Answers for the whole game, made from the stages' solutions, which do not agree on the links."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from derbid.algorithms.linear.assembly import Assembly, diagonal
+from derbid.algorithms.linear.program import Floats, Program, numbered
+from derbid.algorithms.master import add_floor
+from derbid.algorithms.solvers import complementarity
+from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.solvers.solver import FINE_TOLERANCE
+from derbid.algorithms.staged.stages import Stages
+from derbid.algorithms.staged.tightening import StageWork, solve_stage
+
+
+def with_links_held(stages: Stages, values: Floats, gap: float, workers: Workers) -> Floats | None:
+    """The best point with the links as in `values`, if there is one, stage by stage."""
+    share, deadline = gap / len(stages.stages), workers.clock.deadline()
+    found = workers.map(
+        solve_stage, [(program, share, deadline) for program in stages.held(values)]
+    )
+    return stages.joined([s.values for s in found]) if all(s.found for s in found) else None
+
+
+def guide(stages: Stages, works: Sequence[StageWork], pull: float) -> Program:
+    """The master, with costs that lead it to good answers. Its optimum is no bound.
+
+    It has all the floors, though they hold only in their domains. And moving an input across its
+    whole range, away from the stage's best true point, costs `pull` times that reply's cost.
+    """
+    master = stages.master
+    assembly = Assembly.starting_from(master)
+    for stage, work in zip(stages.stages, works, strict=True):
+        for place, member in enumerate(work.members):
+            columns = np.where(member.columns >= 0, stage.columns[member.columns], -1)
+            for floor in member.floors:
+                add_floor(assembly, member.follower, columns, floor)
+            if pull and work.best is not None and (answer := work.best.replies[place]) is not None:
+                inputs, best = stage.columns[member.inputs], work.best.values[member.inputs]
+                count, widest = len(inputs), (master.upper - master.lower)[inputs].max(initial=0.0)
+                names = numbered("away", count)
+                above, below = assembly.add_columns(names), assembly.add_columns(names)
+                terms = [
+                    (diagonal(sign, count), c) for sign, c in ((1, inputs), (-1, above), (1, below))
+                ]
+                assembly.add_rows(names, terms, best, best)
+                rate = pull * abs(answer.leader_cost) / max(widest, 1e-9)
+                assembly.add_cost(np.r_[above, below], np.full(2 * count, rate))
+    return assembly.program()
+
+
+def crossed(
+    program: Program, feasible: Floats, other: Floats, gap: float, workers: Workers
+) -> Floats | None:
+    """The best point that keeps each whole-number choice on which two points agree."""
+    integers = np.flatnonzero(program.integer)
+    choices = feasible[integers].round()
+    agreed = other[integers].round() == choices
+    effort = workers.clock.deadline().effort(gap)
+    found = complementarity.solve(
+        program.fixed(integers[agreed], choices[agreed]), workers.solver, effort
+    )
+    if not found.found:
+        return None
+    exact = workers.solver.solve(
+        complementarity.with_choices_fixed(program, found.values), tolerance=FINE_TOLERANCE
+    )
+    return exact.values if exact.found else None

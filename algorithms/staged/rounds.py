@@ -1,0 +1,143 @@
+"""The default method: rounds that raise the bound stage by stage, and mend better answers."""
+
+import itertools
+import logging
+
+import numpy as np
+
+from derbid.algorithms.floors.tree import FloorTree
+from derbid.algorithms.ledger import Ledger
+from derbid.algorithms.linear.program import Floats, Indices
+from derbid.algorithms.search import Search
+from derbid.algorithms.solvers.solver import Solution
+from derbid.algorithms.staged.mending import crossed, guide, with_links_held
+from derbid.algorithms.staged.stages import Stages
+from derbid.algorithms.staged.tightening import Budget, Member, StageWork, tighten
+
+_FIRST_NODES, _MOST_NODES = 80, 2000
+_PULLS = (2.0, 8.0, 0.5)
+_FIRM_PULL = 100.0  # one stage's best point is an answer as it stands
+_SOME_FOLLOWERS = 24  # up to which the master is worth working on whole
+
+_log = logging.getLogger(__name__)
+
+
+def run_rounds(search: Search, relaxed: Solution) -> None:
+    """Go on from the master's `relaxed` LP until the ledger is finished or rounds stop paying.
+
+    Stages leave a small gap, as prices cannot make them agree. A small master is therefore also
+    worked on whole. What is proved for it holds for the game, so A-RBRD can go on from there.
+    """
+    master, ledger = search.master, search.ledger
+    seeds: dict[int, list[Indices]] = {}
+    for follower, columns in zip(master.followers, master.columns, strict=True):
+        seeds.setdefault(follower.stage, []).append(columns[columns >= 0])
+    stages = Stages.of(master.program, [np.concatenate(own) for own in seeds.values()])
+    if len(stages.stages) < len(seeds) and len(master.followers) > _SOME_FOLLOWERS:
+        ledger.note("The periods are too tightly coupled to be solved apart, so A-RBRD was used.")
+        return
+
+    ledger.enter("first answer")
+    if (
+        held := with_links_held(stages, relaxed.values, _slack(ledger), search.workers)
+    ) is not None:
+        search.examine(held)
+    if search.best_point is None and not ledger.finished:
+        search.solve_master(until_answer=True)
+    if search.best_point is None:
+        return
+    if len(stages.stages) > 1:
+        _Rounds(search, stages, relaxed.duals).run()
+    if len(master.followers) <= _SOME_FOLLOWERS and not ledger.finished:
+        (whole,) = _Rounds(search, Stages.whole(master.program), relaxed.duals).run()
+        for index, member in enumerate(whole.members):
+            master.adopt(index, member.tree.box, member.floors)
+
+
+def _slack(ledger: Ledger) -> float:
+    """What a solve of the whole master may leave undone."""
+    return float(np.clip(ledger.target_gap / 30, 1e-7, 3e-4)) * abs(ledger.bound)
+
+
+class _Rounds:
+    def __init__(self, search: Search, stages: Stages, duals: Floats) -> None:
+        self._search, self._master, self._ledger = search, search.master, search.ledger
+        self._workers, self._clock = search.workers, search.ledger.clock
+        self._stages, self._whole = stages, len(stages.stages) == 1
+        self._small = len(self._master.followers) <= _SOME_FOLLOWERS
+        self._works = self._priced(duals)
+        self._mending_seconds = 0.0
+
+    def run(self) -> list[StageWork]:
+        ledger, works = self._ledger, self._works
+        gap, nodes = 20 * _slack(ledger) / len(works), 0
+        pulls = itertools.chain([0.0], itertools.cycle([_FIRM_PULL] if self._whole else _PULLS))
+        while not ledger.finished:
+            ledger.enter(f"round {len(ledger.iterations) + 1}")
+            before = sum(work.gap for work in works)
+            self._tighten(gap, nodes)
+            if not ledger.finished:
+                self._mend(next(pulls))
+            ledger.end_iteration()
+            _log.debug("%s; stage gaps %s", ledger.standing, np.round([w.gap for w in works], 1))
+            left = ledger.objective - ledger.bound
+            open_gap = sum(work.gap for work in works if not work.stuck)
+            slow = self._small and nodes > 2 * _FIRST_NODES and open_gap > before / 2
+            if slow or open_gap <= left / 10:
+                break
+            gap = self._next_gap(min(open_gap, left), left)
+            nodes = min(max(2 * nodes, _FIRST_NODES), _MOST_NODES)
+        return works
+
+    def _next_gap(self, open_gap: float, left: float) -> float:
+        """A stage's gap: what would meet the target, but no more than one long stride at a time."""
+        allowed = self._ledger.target_gap * abs(self._ledger.objective) - (left - open_gap)
+        return float(np.clip(allowed, open_gap / 6, open_gap / 1.5)) / len(self._works)
+
+    def _priced(self, duals: Floats) -> list[StageWork]:
+        master, stages, works = self._master, self._stages, []
+        for stage, program in zip(stages.stages, stages.priced(stages.prices(duals)), strict=True):
+            places = np.full(stages.master.columns + 1, -1)  # the last keeps a -1 at -1
+            places[stage.columns] = np.arange(len(stage.columns))
+            members = [
+                Member(follower, places[columns], FloorTree.of(follower))
+                for follower, columns in zip(master.followers, master.columns, strict=True)
+                if (places[columns[columns >= 0]] >= 0).all()
+            ]
+            works.append(StageWork(program, members))
+        return works
+
+    def _tighten(self, gap: float, nodes: int) -> None:
+        works, ledger = self._works, self._ledger
+        reserve = min(self._mending_seconds, self._clock.remaining / 2)
+        budget = Budget(
+            gap=gap,
+            nodes=nodes,
+            deadline=self._clock.deadline(reserve),
+            thorough=nodes > _FIRST_NODES,
+        )
+        due = [n for n, work in enumerate(works) if work.gap > gap and not work.stuck]
+        due.sort(key=lambda n: -works[n].gap)
+        # Results count in this order, so that stopping at the gap does not depend on the workers.
+        with self._workers.stream(tighten, [(works[n], budget) for n in due]) as results:
+            for index, work in zip(due, results, strict=False):
+                works[index] = work
+                ledger.raise_bound(self._stages.master.offset + sum(work.bound for work in works))
+                if ledger.converged:
+                    break
+
+    def _mend(self, pull: float) -> None:
+        began, stages, search = self._clock.elapsed, self._stages, self._search
+        bests = [work.best.values for work in self._works if work.best is not None]
+        if search.best_point is not None and len(bests) == len(self._works):
+            program = guide(stages, self._works, pull)
+            found = crossed(
+                program,
+                search.best_point,
+                stages.joined(bests),
+                _slack(self._ledger),
+                self._workers,
+            )
+            if found is not None:
+                search.offer(found[: stages.master.columns], search.replies_to(found))
+        self._mending_seconds = 2 * (self._clock.elapsed - began)
