@@ -82,9 +82,10 @@ def main() -> int:
     parser.add_argument("--gap", type=float, default=0.03)
     parser.add_argument("--time-limit", type=float, default=900.0, help="for each solve")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--no-margin", action="store_true", help="skip the uniform margin")
     options = vars(parser.parse_args())
-    names = options.pop("cases")
-    passed = [compare(name, margin=not name.startswith("grid500"), **options) for name in names]
+    names, margin = options.pop("cases"), not options.pop("no_margin")
+    passed = [compare(name, margin and not name.startswith("grid500"), **options) for name in names]
     return 0 if all(passed) else 1
 
 

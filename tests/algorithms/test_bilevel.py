@@ -43,7 +43,15 @@ def random_problem(seed, integer_leader=True):
     }
 
 
-@pytest.mark.parametrize("path", sorted(PUBLISHED.glob("*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        # Each knapsack interdiction takes about a hundred masters, so one stands for all four.
+        pytest.param(path, marks=[pytest.mark.slow] * path.stem.endswith(("W02", "W04", "W09")))
+        for path in sorted(PUBLISHED.glob("*.json"))
+    ],
+    ids=lambda path: path.stem,
+)
 def test_published_optima(path):
     problem = json.loads(path.read_text(encoding="utf-8"))
     found = solve_bilevel(BilevelProblem.from_dict(problem), method="a-rbrd", solver="highs")

@@ -12,14 +12,7 @@ import pytest
 from derbid.simulations.report import figures
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = [
-    "../README.md",
-    "contributing.md",
-    "paper.md",
-    "report.md",
-    "result-format.md",
-    "tutorial.md",
-]
+PAGES = ["../README.md", *sorted(page.name for page in DOCS.glob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -94,3 +87,9 @@ def test_links_and_named_source_files_exist(page):
     )
     paths = [*((DOCS / page).parent / link for link in links), *(DOCS.parent / s for s in sources)]
     assert [path for path in paths if not path.exists()] == []
+
+
+def test_the_example_of_a_bilevel_problem_runs(derbid):
+    """Its own assertion holds the optimum, which listing the six values of x confirms."""
+    assert "assert" in text("algorithms.md").partition("```python")[2]
+    follow("algorithms.md", derbid)

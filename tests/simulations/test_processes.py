@@ -39,7 +39,7 @@ solve(case, gap=0, method="rbrd", time_limit=1e5, workers=2, progress=hurry).sav
 @pytest.fixture(scope="module")
 def case():
     """Quick to answer, but far too hard for RBRD to close its gap."""
-    return hours_of("ieee30-voltage", 11, 4)
+    return hours_of("ieee30-voltage", 11, 3)
 
 
 def members_of(group):

@@ -35,14 +35,14 @@ def best_on_grid(data, result, points):
     return best_profit(data, dso=dso_on_grid(levels))
 
 
-@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+@pytest.mark.parametrize("market", ["regions", "kkt"])
 @pytest.mark.parametrize(
-    ("method", "market"),
+    ("method", "solver"),
     [
-        ("a-rbrd", "regions"),
-        ("a-rbrd", "kkt"),
-        ("rbrd", "regions"),
-        pytest.param("rbrd", "kkt", marks=pytest.mark.slow),
+        ("a-rbrd", "highs"),
+        ("a-rbrd", "gurobi"),
+        pytest.param("rbrd", "highs", marks=pytest.mark.slow),
+        pytest.param("rbrd", "gurobi", marks=pytest.mark.slow),
     ],
 )
 def test_every_exact_way_finds_the_optimum_of_tiny(method, market, solver):
