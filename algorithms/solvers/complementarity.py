@@ -46,7 +46,6 @@ def solve(program: Program, solver: Solver, effort: Effort) -> Solution:
             attrs.evolve(
                 effort,
                 seconds=deadline - time.monotonic(),
-                start=None if decided else effort.start,
                 # HiGHS's presolve has cut off the optimum of such programs, and gains little here.
                 presolve=False,
                 heuristics=False,

@@ -116,14 +116,11 @@ class _GurobiSession(Session):
         model = self._model
         model.Params.TimeLimit = max(effort.seconds, 0.0)
         model.Params.MIPGapAbs = effort.gap
-        model.Params.Cutoff = effort.cutoff if self._is_mip else math.inf
         model.Params.Presolve = -1 if effort.presolve else 0
-        if effort.start is not None and self._is_mip:
-            self._x.setAttr("Start", effort.start)
         self._optimise(effort.watcher)
         if model.Status in (GRB.INF_OR_UNBD, GRB.UNBOUNDED):
             return self._unbounded_if_feasible()
-        if model.Status in (GRB.INFEASIBLE, GRB.CUTOFF):
+        if model.Status == GRB.INFEASIBLE:
             return INFEASIBLE
         if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.INTERRUPTED):
             raise SolverError(f"Gurobi failed with status {model.Status}.")

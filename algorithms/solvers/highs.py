@@ -149,11 +149,8 @@ class _HighsSession(Session):
             highs.run()
             return highs.getModelStatus()
         highs.setOptionValue("mip_abs_gap", effort.gap)
-        highs.setOptionValue("objective_bound", effort.cutoff)
         for option in _COSTLY:
             highs.setOptionValue(option, effort.heuristics)
-        if effort.start is not None:
-            highs.setSolution(len(self._columns), self._columns, effort.start)
         if effort.watcher is None:
             highs.run()
         else:

@@ -66,20 +66,16 @@ class Watcher(Protocol):
 
 @attrs.frozen(kw_only=True, eq=False)
 class Effort:
-    """How a solve starts and when it ends.
+    """How hard a solve tries, and when it ends.
 
     Attributes:
         gap: A mixed-integer solve ends once its objective is this near its bound, absolutely.
-        start: A feasible point to start from.
-        cutoff: A mixed-integer solve may ignore points with a higher objective.
         heuristics: Whether it spends time looking for points; on a small program that is wasted.
         presolve: Turn it off to get a second opinion on a doubtful answer.
     """
 
     seconds: float = math.inf
     gap: float = 0.0
-    start: Floats | None = None
-    cutoff: float = math.inf
     heuristics: bool = True
     presolve: bool = True
     watcher: Watcher | None = None

@@ -38,9 +38,8 @@ def run_rounds(search: Search, relaxed: Solution) -> None:
         return
 
     ledger.enter("first answer")
-    if (
-        held := with_links_held(stages, relaxed.values, _slack(ledger), search.workers)
-    ) is not None:
+    held = with_links_held(stages, relaxed.values, _slack(ledger), search.workers)
+    if held is not None:
         search.examine(held)
     if search.best_point is None and not ledger.finished:
         search.solve_master(until_answer=True)
@@ -102,7 +101,7 @@ class _Rounds:
             members = [
                 Member(follower, places[columns], FloorTree.of(follower))
                 for follower, columns in zip(master.followers, master.columns, strict=True)
-                if (places[columns[columns >= 0]] >= 0).all()
+                if places[columns[0]] >= 0 and (places[columns[columns >= 0]] >= 0).all()
             ]
             works.append(StageWork(program, members))
         return works

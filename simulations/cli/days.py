@@ -18,6 +18,8 @@ from derbid.simulations.folder import check_writable, default_directory
 from derbid.simulations.options import Options
 from derbid.simulations.solving import solve_day
 
+_REPORT_SECONDS = 3.0
+
 
 def solve(
     case: flags.CaseArgument,
@@ -48,6 +50,7 @@ def solve(
         workers=workers,
     )
     clock = Clock(time_limit, already=time.thread_time())  # starting Python counts too
+    clock.hold_back(0.0 if no_report else _REPORT_SECONDS)
     loaded = open_case(case)
     directory = out or default_directory(loaded.name)
     check_writable(directory)
