@@ -1,5 +1,6 @@
 """The `derbid` command. Results go to standard output, and all else to standard error."""
 
+import time
 from typing import Annotated
 
 import typer
@@ -48,4 +49,5 @@ def derbid(
 
 
 def main() -> None:
-    app(prog_name="derbid")
+    # The seconds that starting Python took, which count towards a time limit.
+    app(prog_name="derbid", obj=time.thread_time())

@@ -1,6 +1,5 @@
 """Commands on the game for one day."""
 
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +21,7 @@ _REPORT_SECONDS = 3.0
 
 
 def solve(
+    context: typer.Context,
     case: flags.CaseArgument,
     out: flags.OutFlag = None,
     day: flags.DayFlag = None,
@@ -49,7 +49,7 @@ def solve(
         time_limit=time_limit,
         workers=workers,
     )
-    clock = Clock(time_limit, already=time.thread_time())  # starting Python counts too
+    clock = Clock(time_limit, already=context.obj or 0.0)
     clock.hold_back(0.0 if no_report else _REPORT_SECONDS)
     loaded = open_case(case)
     directory = out or default_directory(loaded.name)

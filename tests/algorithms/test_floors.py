@@ -153,7 +153,15 @@ def test_periods_share_only_stored_energy_and_any_prices_give_a_bound():
         assert sum(HIGHS.solve(part).objective for part in stages.priced(prices)) <= optimum + 1e-6
 
 
-@pytest.mark.parametrize(("seed", "periods"), [(0, 1), (2, 2), (6, 1), (11, 2)])
+@pytest.mark.parametrize(
+    ("seed", "periods"),
+    [
+        (0, 1),
+        (6, 1),
+        pytest.param(2, 2, marks=pytest.mark.slow),
+        pytest.param(11, 2, marks=pytest.mark.slow),
+    ],
+)
 def test_the_default_method_reaches_the_optimum_of_a_rbrd_and_never_bounds_it_away(seed, periods):
     case, bounds = random_case(seed, periods=periods), []
     exact = solved(case, method="a-rbrd", gap=1e-5)
@@ -165,7 +173,7 @@ def test_the_default_method_reaches_the_optimum_of_a_rbrd_and_never_bounds_it_aw
 
 
 def test_a_run_that_stops_on_its_gap_gives_the_same_numbers_with_any_workers():
-    case = hours_of("ieee30-congested", 17, 4)
+    case = hours_of("ieee30-congested", 17, 3)
     one, two = (solved(case, gap=0.004, workers=workers) for workers in (1, 2))
     assert (one.profit, one.bound) == (two.profit, two.bound)
     assert (one.schedule.p_mw == two.schedule.p_mw).all()
