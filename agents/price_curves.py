@@ -1,6 +1,7 @@
 """The price that the aggregator faces as it sells more of one product in one period."""
 
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from derbid.algorithms.linear.program import Floats, Indices, Program
 from derbid.algorithms.markets.market import Market
+from derbid.algorithms.solvers.reloading import Reloader
 from derbid.algorithms.solvers.solver import Session, Solver
 from derbid.market import Award
 from derbid.market.clearing import PRODUCTS
@@ -36,11 +38,12 @@ def price_curves(market: Market, award: Award, solver: Solver) -> pd.DataFrame:
     lowest = _REACH * np.minimum(by_product.min(axis=1), 0.0)
     highest = np.maximum(_REACH * by_product.max(axis=1), _LEAST_REACH_MW)
     rows = []
-    for block in market.blocks():
-        if not len(block.prices):
-            continue
-        rest, price_rows = block.market.rest()
-        with solver.load(rest) as session:
+    with closing(Reloader(solver)) as reloader:
+        for block in market.blocks():
+            if not len(block.prices):
+                continue
+            rest, price_rows = block.market.rest()
+            session = reloader.load(rest)
             for place, index in enumerate(block.prices):
                 product, period = divmod(int(index), periods)
                 at = partial(_tangent, session, rest, price_rows, sales[block.prices], place)

@@ -37,7 +37,7 @@ def rows(names: list[str]):
         for size, change in SERIES[name].items():
             with tempfile.TemporaryDirectory() as scratch:
                 case = change(Variation("ieee30-voltage", Path(scratch))).path
-                run = run_solve(case, "--gap", 0.03, "--time-limit", 300, "--no-report")
+                run = run_solve(case, "--gap", 0.03, "--time-limit", 150, "--no-report")
             yield {"series": name, "size": size} | run.row()
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import closing
 
 import attrs
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from derbid.algorithms.linear.assembly import Assembly, diagonal
 from derbid.algorithms.linear.program import Floats, Indices, Program
 from derbid.algorithms.markets.market import Block, Market
+from derbid.algorithms.solvers.reloading import Reloader
 from derbid.algorithms.solvers.solver import Outcome, Session, Solution, Solver
 
 _NUDGE = 1e-5  # more than a solver's tolerance, and less than any real quantity
@@ -58,34 +60,43 @@ def audit(
 
     The equilibrium is the one with the claimed sales, wherever the bids allow them.
     """
-    parts, regrets = [], []
-    for block, program in _programs(market, inputs):
-        count, claimed = len(block.prices), sales[block.prices]
-        # Two more columns for each price: the sale, and an outside trade at the claimed price.
-        assembly = Assembly.starting_from(program)
-        names = program.row_names[block.market.price_rows]
-        sale = assembly.add_columns("sale." + names, lower=-np.inf)
-        terms = [(block.market.sales, block.market.trade), (diagonal(-1, count), sale)]
-        assembly.add_rows("sale." + names, terms, 0.0, 0.0)
-        outside = assembly.add_columns("outside." + names, upper=0.0)
-        assembly.add_cost(outside, prices[block.prices])
-        assembly.extend_rows(block.market.price_rows, (diagonal(1, count), outside))
-        with solver.load(assembly.program()) as session:
-            best = session.solve().require_optimal("The market")
-            session.set_bounds(outside, -np.ones(count), np.ones(count))
-            trading = session.solve().require_optimal("The market")
-            session.set_bounds(outside, np.zeros(count), np.zeros(count))
-            session.set_bounds(sale, claimed, claimed)
-            held = session.solve()
-        parts.append((block, held if held.found else best))
-        regrets.append(
-            Regret(
-                prices=block.prices,
-                award=held.objective - best.objective,
-                price=best.objective - trading.objective,
+    with closing(Reloader(solver)) as reloader:
+        found = [
+            (
+                block,
+                *_audit_block(block, program, sales[block.prices], prices[block.prices], reloader),
             )
-        )
-    return _joined(market, parts), regrets
+            for block, program in _programs(market, inputs)
+        ]
+    equilibrium = _joined(market, [(block, solution) for block, solution, _ in found])
+    return equilibrium, [regret for _, _, regret in found]
+
+
+def _audit_block(
+    block: Block, program: Program, sales: Floats, prices: Floats, reloader: Reloader
+) -> tuple[Solution, Regret]:
+    # Two more columns for each price: the sale, and an outside trade at the claimed price.
+    assembly, count = Assembly.starting_from(program), len(block.prices)
+    names = program.row_names[block.market.price_rows]
+    sale = assembly.add_columns("sale." + names, lower=-np.inf)
+    terms = [(block.market.sales, block.market.trade), (diagonal(-1, count), sale)]
+    assembly.add_rows("sale." + names, terms, 0.0, 0.0)
+    outside = assembly.add_columns("outside." + names, upper=0.0)
+    assembly.add_cost(outside, prices)
+    assembly.extend_rows(block.market.price_rows, (diagonal(1, count), outside))
+    session = reloader.load(assembly.program())
+    best = session.solve().require_optimal("The market")
+    session.set_bounds(outside, -np.ones(count), np.ones(count))
+    trading = session.solve().require_optimal("The market")
+    session.set_bounds(outside, np.zeros(count), np.zeros(count))
+    session.set_bounds(sale, sales, sales)
+    held = session.solve()
+    regret = Regret(
+        prices=block.prices,
+        award=held.objective - best.objective,
+        price=best.objective - trading.objective,
+    )
+    return held if held.found else best, regret
 
 
 def _programs(market: Market, inputs: Floats) -> Iterator[tuple[Block, Program]]:
