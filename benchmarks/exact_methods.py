@@ -26,7 +26,7 @@ def rows():
         }
     for label, case in cases.items():
         for method in ("rbrd", "a-rbrd"):
-            found = solve(case, method=method, solver="highs", gap=1e-5, time_limit=120, workers=1)
+            found = solve(case, method=method, solver="highs", gap=1e-5, time_limit=60, workers=1)
             integers = found.iterations["integer_variables"].drop_duplicates().tolist()
             yield {
                 "case": label,

@@ -28,7 +28,7 @@ SERIES = {
         141: lambda day: day.on_feeder(FEEDERS / "case141.m"),
         533: lambda day: day.on_feeder(FEEDERS / "case533mt_hi.m"),
     },
-    "units": {6: lambda day: day, 60: lambda day: day.split(10).moved(0)},
+    "units": {6: lambda day: day, 60: lambda day: day.split(10)},
 }
 
 
