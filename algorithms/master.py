@@ -49,10 +49,7 @@ class Master:
 
     @property
     def program(self) -> Program:
-        if (self._program.rows, self._program.columns) != (
-            self._assembly.rows,
-            self._assembly.columns,
-        ):
+        if self._program.matrix.shape != (self._assembly.rows, self._assembly.columns):
             self._program = self._assembly.program()
         return self._program.bounded(self._links, *self._box.pick(self._links))
 
@@ -151,10 +148,8 @@ class Master:
         box = self._box
         box.lower[links], box.upper[links] = box.pick(links).meet(bounds)
         whole = self.leader.integer
-        box.lower[whole], box.upper[whole] = (
-            np.ceil(box.lower[whole] - 1e-6),
-            np.floor(box.upper[whole] + 1e-6),
-        )
+        box.lower[whole] = np.ceil(box.lower[whole] - 1e-6)
+        box.upper[whole] = np.floor(box.upper[whole] + 1e-6)
         for index, follower in enumerate(self.followers):
             program = follower.program.bounded(follower.inputs, *box.pick(follower.links))
             integer = np.r_[whole[follower.links], program.integer[len(follower.links) :]]

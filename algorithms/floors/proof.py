@@ -20,13 +20,14 @@ from derbid.algorithms.followers.pruning import pruned
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.linear.program import Floats
 from derbid.algorithms.solvers.clock import Deadline
-from derbid.algorithms.solvers.solver import Solution, Solver
+from derbid.algorithms.solvers.solver import Outcome, Solution, Solver
 
 _WHOLE = 1e-7
 _NARROW = 1e-6
 _SOLVES_A_CELL = 3
 _REFRESHED = 2  # a node's latest ceilings are made anew when its cell shrinks
 _USEFUL_CUT = 0.3  # of the way from a reply's objective down to the best rival's
+_WORTH_SHRINKING = 0.75  # a third of the width, at least, must go
 _MOST_SKEW = 256  # between a cell's widest coordinate and one that is split again
 
 
@@ -48,9 +49,8 @@ def raise_floor(
             node = tree.pop()
             try:
                 proof.refine(node)
-            except (
-                SolverError
-            ):  # an LP left undecided; the node's limit stands, and halves are easier
+            except SolverError:
+                # An LP was left undecided. The node's limit stands, and its halves are easier.
                 proof.split(node)
             proof.refit_if_due()
 
@@ -91,8 +91,9 @@ class _Proof:
                 fresh[rival] = self._rivals[rival].ceiling(cell)
                 ceilings[rival] = fresh[rival].ceiling or ceilings[rival]
         solution = self._relaxed.solve(node.bounds, list(ceilings.values()))
-        if not solution.found:
+        if solution.outcome is Outcome.INFEASIBLE:
             return
+        solution.require_optimal("A relaxed reply")
         node = Node(max(node.bound, solution.objective), 0, node.bounds, ceilings, node.solves + 1)
         if node.bound >= self.target:
             tree.push(node)
@@ -102,11 +103,8 @@ class _Proof:
         inputs, setting = point[: self._count], point[self._count + SLABS :]
         if len(fractional := np.flatnonzero(abs(setting - setting.round()) > _WHOLE)):
             index = self._count + SLABS + fractional[len(fractional) // 2]
-            tree.push(
-                *node._replace(solves=min(node.solves, 1)).halves(
-                    index, math.floor(point[index]), math.ceil(point[index])
-                )
-            )
+            node, below = node._replace(solves=min(node.solves, 1)), math.floor(point[index])
+            tree.push(*node.halves(index, below, below + 1))
         else:
             objective = self._relaxed.follower_objective(solution)
             self._cut_off(node, inputs, setting.round(), objective, fresh if node.solves else {})
@@ -136,9 +134,8 @@ class _Proof:
         ceilings = dict(node.ceilings)
         for _, rival in ranked[:CEILINGS]:
             known = rival in fresh and fresh[rival].blame.any()
-            attempts.append(
-                attempt := fresh[rival] if known else rivals[rival].ceiling(cell, inputs)
-            )
+            attempt = fresh[rival] if known else rivals[rival].ceiling(cell, inputs)
+            attempts.append(attempt)
             if attempt.ceiling is not None:
                 ceilings.pop(rival, None)
                 ceilings[rival] = attempt.ceiling
@@ -175,13 +172,11 @@ class _Proof:
         """Set aside the parts of the box that the reduced costs put above the target."""
         rates = solution.reduced_costs[: self._count]
         room = 1.001 * (self.target - solution.objective)
-        for index in np.flatnonzero(
-            abs(rates) * node.bounds.radius[: self._count] > 0.75 * room
-        ).tolist():
+        steep = abs(rates) * node.bounds.radius[: self._count] > _WORTH_SHRINKING * room
+        for index in np.flatnonzero(steep).tolist():
             at = solution.values[index] + room / rates[index]
-            node, far = node._replace(solves=0).halves(index, at, at)[
-                :: 1 if rates[index] > 0 else -1
-            ]
+            below, above = node._replace(solves=0).halves(index, at, at)
+            node, far = (below, above) if rates[index] > 0 else (above, below)
             self._tree.push(far._replace(bound=max(far.bound, solution.objective + room), solves=1))
         return node
 
