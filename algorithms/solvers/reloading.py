@@ -38,4 +38,4 @@ def _same_shape(one: Program, other: Program) -> bool:
         np.r_[np.isinf(p.row_lower), np.isinf(p.row_upper), p.row_lower == p.row_upper, p.integer]
         for p in (one, other)
     ]
-    return np.array_equal(*kinds) and not (one.matrix != other.matrix).nnz
+    return np.array_equal(*kinds) and not (one.matrix - other.matrix).data.any()
