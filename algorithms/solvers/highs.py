@@ -81,6 +81,8 @@ class _HighsSession(Session):
         self._has_basis = False
         self._columns = np.arange(program.columns, dtype=np.int32)
         highs.setOptionValue("threads", solver_threads())
+        # A parallel search takes another path, so results would depend on where a solve runs.
+        highs.setOptionValue("parallel", "off")
         highs.setOptionValue("primal_feasibility_tolerance", tolerance)
         highs.setOptionValue("dual_feasibility_tolerance", tolerance)
         highs.setOptionValue("mip_feasibility_tolerance", tolerance)
