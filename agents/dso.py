@@ -196,9 +196,8 @@ class DSO(Agent):
 
     def load_mva(self, day: Day, period: int) -> Complexes:
         """By bus, in MW + j Mvar, for a period counted from 0."""
-        buses = self.network.buses
-        load = buses["load_mw"].to_numpy(float) + 1j * buses["load_mvar"].to_numpy(float)
-        return np.asarray(load * day.profile(self.load_profile)[period], dtype=complex)
+        share = day.profile(self.load_profile)[period]
+        return np.asarray(share * self._rated_load_mva, dtype=complex)
 
     @cached_property
     def circuit(self) -> Feeder:
@@ -270,6 +269,11 @@ class DSO(Agent):
         from_load = (phasors.per_mva @ self.load_mva(check.day, check.period).conj()).real
         rows = zip(coefficients.tolist(), from_load.tolist(), strict=True)
         return [gp.LinExpr(row, decisions) - load for row, load in rows]
+
+    @cached_property
+    def _rated_load_mva(self) -> Complexes:
+        buses = self.network.buses
+        return np.asarray(buses["load_mw"] + 1j * buses["load_mvar"], dtype=complex)
 
     @cached_property
     def _branch_names(self) -> list[str]:

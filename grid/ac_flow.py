@@ -1,12 +1,15 @@
 """AC power flow on a feeder with constant-power injections."""
 
+import functools
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from derbid.grid.feeder import Feeder
-from derbid.grid.network import Complexes, Floats
+from derbid.grid.network import Complexes, Floats, Indices
 
 _STEP_TOLERANCE = 1e-10
 _MAX_ITERATIONS = 30
@@ -29,14 +32,14 @@ class AcFlow:
 
 def solve_ac_flow(feeder: Feeder, tap: float, injection_mva: Complexes) -> AcFlow:
     """The flow with the slack bus at `tap` p.u., for net injections by bus in MW + j Mvar."""
-    network = feeder.network
-    injection_pu = injection_mva / network.base_mva
-    voltages = _fixed_point(feeder, tap, injection_pu)
+    network, prepared = feeder.network, _prepare(feeder)
+    injection_pu, no_load = injection_mva / network.base_mva, tap * prepared.no_load
+    voltages = _fixed_point(feeder.others, prepared.factors, no_load, injection_pu)
     if voltages is None:
-        voltages = _newton(feeder, tap * feeder.no_load_voltages(), injection_pu)
+        voltages = _newton(feeder, no_load, injection_pu)
+
     sent, received = (np.asarray(end @ voltages) for end in (feeder.sending, feeder.receiving))
-    starts, ends = (network.positions(network.branches[end]) for end in ("from_bus", "to_bus"))
-    absorbed = voltages[starts] * sent.conj() + voltages[ends] * received.conj()
+    absorbed = voltages[prepared.starts] * sent.conj() + voltages[prepared.ends] * received.conj()
     return AcFlow(
         converged=bool(np.isfinite(voltages).all()),
         voltages_pu=np.abs(voltages),
@@ -45,10 +48,26 @@ def solve_ac_flow(feeder: Feeder, tap: float, injection_mva: Complexes) -> AcFlo
     )
 
 
-def _fixed_point(feeder: Feeder, tap: float, injection_pu: Complexes) -> Complexes | None:
+class _Prepared(NamedTuple):
+    factors: "SuperLU[np.complex128]"
+    no_load: Complexes
+    starts: Indices
+    ends: Indices
+
+
+@functools.lru_cache(maxsize=1)
+def _prepare(feeder: Feeder) -> _Prepared:
+    """What all flows of a feeder share. The feeder cannot keep it, as factors do not pickle."""
+    network = feeder.network
+    starts, ends = (network.positions(network.branches[end]) for end in ("from_bus", "to_bus"))
+    return _Prepared(feeder.factorise(), feeder.no_load_voltages(), starts, ends)
+
+
+def _fixed_point(
+    others: Indices, factors: "SuperLU[np.complex128]", start: Complexes, injection_pu: Complexes
+) -> Complexes | None:
     """Far cheaper than Newton's method, but slow to converge near voltage collapse."""
-    others, factors = feeder.others, feeder.factorise()
-    voltages = tap * feeder.no_load_voltages()
+    voltages = start.copy()
     no_load = voltages[others]
     for _ in range(_MAX_ITERATIONS):
         before = voltages[others]

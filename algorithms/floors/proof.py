@@ -18,7 +18,7 @@ from derbid.algorithms.floors.tree import FloorTree, Node
 from derbid.algorithms.followers.ceilings import Attempt
 from derbid.algorithms.followers.pruning import pruned
 from derbid.algorithms.fragment import Follower
-from derbid.algorithms.linear.program import Floats
+from derbid.algorithms.linear.program import Floats, Indices
 from derbid.algorithms.solvers.clock import Deadline
 from derbid.algorithms.solvers.solver import Outcome, Solution, Solver
 
@@ -70,6 +70,7 @@ class _Proof:
         self._tree, self._aim, self._rivals, self._relaxed = tree, aim, rivals, relaxed
         self._solver, self._tolerance, self._count = solver, follower.tolerance, len(aim.inputs)
         self._box = tree.box
+        self._binary = tree.root.bounds.radius[self._count + SLABS :] <= 0.5
         self.target = self._fitted_target = -math.inf
         self._first_rival = rivals.learn(aim.setting)
         relaxed.set_directions(tree.directions)
@@ -101,12 +102,12 @@ class _Proof:
         node = self._shrunk(node, solution)
         point = solution.values[self._relaxed.coordinates].clip(*node.bounds)
         inputs, setting = point[: self._count], point[self._count + SLABS :]
-        if len(fractional := np.flatnonzero(abs(setting - setting.round()) > _WHOLE)):
+        objective = self._relaxed.follower_objective(solution)
+        if len(fractional := self._to_branch_on(node, inputs, setting, objective)):
             index = self._count + SLABS + fractional[len(fractional) // 2]
             node, below = node._replace(solves=min(node.solves, 1)), math.floor(point[index])
             tree.push(*node.halves(index, below, below + 1))
         else:
-            objective = self._relaxed.follower_objective(solution)
             self._cut_off(node, inputs, setting.round(), objective, fresh if node.solves else {})
 
     def split(self, node: Node, blame: Floats | float = 0.0) -> None:
@@ -118,6 +119,20 @@ class _Proof:
         index = int(np.argmax(scores if scores.any() else widths))
         middle = cell.bounds.centre[index]
         self._tree.push(*node._replace(solves=0).halves(index, middle, middle))
+
+    def _to_branch_on(
+        self, node: Node, inputs: Floats, setting: Floats, objective: float
+    ) -> Indices:
+        """Binaries first. A count relaxes well, so it waits until no rival beats the reply.
+
+        Each branch would otherwise split the same cells again.
+        """
+        fractional = abs(setting - setting.round()) > _WHOLE
+        if (fractional & self._binary).any() or not fractional.any():
+            return np.flatnonzero(fractional & self._binary)
+        optima = (self._rivals[rival].at(inputs).objective for rival in reversed(node.ceilings))
+        beaten = any(optimum < objective - 2 * self._tolerance for optimum in optima)
+        return np.flatnonzero(fractional & (not beaten))
 
     def _cut_off(
         self,
@@ -132,7 +147,7 @@ class _Proof:
         ranked = self._ranked(inputs, objective, list(node.ceilings))
         attempts: list[Attempt] = []
         ceilings = dict(node.ceilings)
-        for _, rival in ranked[:CEILINGS]:
+        for _, rival in ranked:
             known = rival in fresh and fresh[rival].blame.any()
             attempt = fresh[rival] if known else rivals[rival].ceiling(cell, inputs)
             attempts.append(attempt)
@@ -141,7 +156,7 @@ class _Proof:
                 ceilings[rival] = attempt.ceiling
                 break
         else:
-            if len(ranked) < CEILINGS and not any(ceilings.values()):
+            if not any(ceilings.values()):
                 rivals.learn(setting)  # the best may be feasible in only a part of the cell
         node = node._replace(ceilings=dict(list(ceilings.items())[-CEILINGS:]))
         if not attempts:

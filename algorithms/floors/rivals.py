@@ -9,7 +9,7 @@ from derbid.algorithms.linear.program import Floats
 from derbid.algorithms.solvers.branching import best_settings
 from derbid.algorithms.solvers.solver import Solver
 
-_MOST_TRIED = 4
+_MOST_TRIED = 6
 
 
 @attrs.frozen(eq=False)

@@ -20,6 +20,7 @@ from derbid.algorithms.solvers.solver import FINE_TOLERANCE, Solution, Solver
 
 _NO_DUAL = 1e-10
 _ROUNDING = 1e-12
+_STEEP = 1e3
 
 
 class Affine(NamedTuple):
@@ -111,20 +112,25 @@ class SettingForm:
         )
 
     def program(self) -> Program:
-        """Its rows are the limits, then the terms from above, then from below."""
-        sizes, columns = len(self.weights), len(self.cost) + len(self.weights)
-        eye = np.eye(sizes)
+        """Its rows are the limits, then the terms from above, then from below.
+
+        Its last column, held at zero, eases all limits at a steep price.
+        """
+        sizes, columns = len(self.weights), len(self.cost) + len(self.weights) + 1
+        eye, controls = np.eye(sizes), slice(self.inputs, None)
+        easing = np.r_[-abs(self.limits).max(axis=1, initial=0.0), np.zeros(2 * sizes)]
+        gradient = abs(self.cost[controls]) + self.weights @ abs(self.terms[:, controls])
         matrix = np.block(
             [[self.limits, self.size_limits], [self.terms, -eye], [-self.terms, -eye]]
         )
         return Program(
-            cost=np.r_[self.cost, self.weights],
+            cost=np.r_[self.cost, self.weights, _STEEP * (gradient.sum() or 1.0)],
             offset=self.offset,
-            lower=np.r_[np.full(len(self.cost), -np.inf), np.zeros(sizes)],
-            upper=np.full(columns, np.inf),
+            lower=np.r_[np.full(len(self.cost), -np.inf), np.zeros(sizes + 1)],
+            upper=np.r_[np.full(columns - 1, np.inf), 0.0],
             integer=np.zeros(columns, dtype=bool),
             column_names=numbered("z", columns),
-            matrix=sp.csr_array(matrix),
+            matrix=sp.csr_array(np.column_stack([matrix, easing])),
             row_lower=np.full(len(matrix), -np.inf),
             row_upper=np.r_[self.sides, -self.term_offsets, self.term_offsets],
             row_names=numbered("row", len(matrix)),
@@ -140,12 +146,7 @@ class SettingSolver:
         self._session = solver.load(program, FINE_TOLERANCE)
         self._inputs = np.arange(form.inputs)
         self._sizes = len(form.cost) + np.arange(len(form.weights))
-        self._rows, self._no_lower, self._sides = (
-            np.arange(program.rows),
-            program.row_lower,
-            program.row_upper,
-        )
-        self._no_upper = np.full(len(form.weights), np.inf)
+        self._program, self._rows = program, np.arange(program.rows)
 
     def close(self) -> None:
         self._session.close()
@@ -181,16 +182,11 @@ class SettingSolver:
         margins, moves = change.upper[:count], change.pick(slice(count, None))
 
         # The best values at the point for these slopes: a chord's middle is max(|term|, reach).
-        self._session.set_bounds(self._sizes, moves.radius.clip(0), self._no_upper)
-        shifts = np.r_[margins, moves.centre, -moves.centre]
-        self._session.set_row_bounds(self._rows, self._no_lower, self._sides - shifts)
-        robust = self._session.solve()
-        self._session.set_bounds(self._sizes, np.zeros(len(self._sizes)), self._no_upper)
-        self._session.set_row_bounds(self._rows, self._no_lower, self._sides)
+        robust = self._with_room(moves.radius.clip(0), np.r_[margins, moves.centre, -moves.centre])
         if not robust.found:
-            room = form.sides - form.limits @ optimum.values[: len(form.cost)]
-            share = (margins > room + _ROUNDING) / parts[:count].sum(axis=1).clip(_ROUNDING)
-            return _blamed(None, np.r_[share, 0 * moves.radius], parts, slopes)
+            return Attempt(None, np.zeros(len(cell.bounds.lower)), 0 * point)
+        if robust.values[-1] > 0:
+            return _blamed(None, np.r_[abs(robust.duals[:count]), 0 * moves.radius], parts, slopes)
 
         z = robust.values[: len(form.cost)]
         values = form.terms @ z + form.term_offsets
@@ -209,6 +205,17 @@ class SettingSolver:
         slope = form.cost @ rule + form.weights @ chords
         value = form.cost @ z + form.weights @ sizes + form.offset
         return _blamed(Affine(float(value - slope @ point), slope), weights, parts, slopes)
+
+    def _with_room(self, least_sizes: Floats, room: Floats) -> Solution:
+        """The optimum with room kept in each row. If there is none, its duals tell where."""
+        session, program = self._session, self._program
+        last = np.append(self._sizes, program.columns - 1)
+        session.set_bounds(last, np.append(least_sizes, 0.0), np.full(len(last), np.inf))
+        session.set_row_bounds(self._rows, program.row_lower, program.row_upper - room)
+        solution = session.solve()
+        session.set_bounds(last, program.lower[last], program.upper[last])
+        session.set_row_bounds(self._rows, program.row_lower, program.row_upper)
+        return solution
 
 
 def _blamed(ceiling: Affine | None, weights: Floats, parts: Floats, slopes: Floats) -> Attempt:

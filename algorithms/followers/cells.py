@@ -9,7 +9,9 @@ from derbid.algorithms.linear.program import Floats
 
 _TINY = 1e-30
 _PROJECTIONS = 6
-_SLAB_PREFERENCE = 1.2
+_IF_SPLIT = 0.2  # of a slab's width
+_SLAB_BLAME = 0.6  # so that a slab is split in preference to the inputs in it
+_RIDGE = 1e-9
 
 
 class Swings(NamedTuple):
@@ -65,28 +67,23 @@ class Cell(NamedTuple):
         return inside + (point - inside) * max(reach, 0.0)
 
     def swings(self, slopes: Floats, point: Floats) -> Swings:
-        """Each function is bounded over the box, and as a multiple of a slab plus a remainder."""
+        """Each function is a mix of the slabs plus a remainder over the box. Any mix gives a bound.
+
+        The mixes tried are none, each slab alone, and the least squares of the parts.
+        """
         count, directions = len(point), self.directions
         offset = self.bounds.centre - np.r_[point, directions @ point]
-        radius, rows = self.bounds.radius, np.arange(len(slopes))
-        lifted = np.hstack([slopes, np.zeros((len(slopes), len(directions)))])
-        shift, parts = lifted @ offset, abs(lifted) * radius
-        change = Interval(shift - parts.sum(axis=1), shift + parts.sum(axis=1))
-        if not len(directions):
-            return Swings(change, parts)
+        radius = self.bounds.radius
         weighted = directions * radius[:count] ** 2
-        multiples = slopes @ weighted.T / ((weighted * directions).sum(axis=1) + _TINY)
-        remainders = slopes[:, None] - multiples[..., None] * directions
-        reaches = abs(remainders) @ radius[:count] + abs(multiples) * radius[count:]
-        shifts = remainders @ offset[:count] + multiples * offset[count:]
-        change = change.meet(
-            Interval((shifts - reaches).max(axis=1), (shifts + reaches).min(axis=1))
-        )
-        best = reaches.argmin(axis=1)
-        lifted[:, :count], lifted[rows, count + best] = (
-            remainders[rows, best],
-            multiples[rows, best],
-        )
+        gram, pulls = weighted @ directions.T, slopes @ weighted.T
+        alone = pulls / (gram.diagonal() + _TINY) * np.eye(len(directions))[:, None]
         # A slab that nobody has split yet gains nothing, but splitting it would.
-        by_slab = reaches[rows, best] < _SLAB_PREFERENCE * parts.sum(axis=1)
-        return Swings(change, np.where(by_slab[:, None], abs(lifted) * radius, parts))
+        widths = np.outer([1.0, _IF_SPLIT**2], radius[count:] ** 2) + _RIDGE * gram.diagonal()
+        together = pulls @ np.linalg.inv(gram + (widths + _TINY)[:, None] * np.eye(len(gram)))
+        mixes = np.concatenate([[0 * pulls], alone, together])
+        lifted = np.concatenate([slopes - mixes @ directions, mixes], axis=2)
+        shifts, reaches = lifted @ offset, abs(lifted) @ radius
+        change = Interval((shifts - reaches).max(axis=0), (shifts + reaches).min(axis=0))
+        hoped = np.r_[radius[:count], _SLAB_BLAME * radius[count:]]
+        best = (abs(lifted) @ hoped).argmin(axis=0)
+        return Swings(change, abs(lifted[best, np.arange(len(slopes))]) * radius)

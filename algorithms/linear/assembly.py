@@ -70,10 +70,15 @@ class Assembly:
     def extend_rows(self, rows: Indices, term: Term) -> None:
         """Add a term to rows that exist."""
         block, columns = term
-        entries = sp.coo_array(np.atleast_2d(block) if isinstance(block, np.ndarray) else block)
-        if entries.shape != (len(rows), len(columns)):
-            raise ValueError(f"A {entries.shape} block does not fit its rows and columns.")
-        self._entries.append((entries.data, rows[entries.row], columns[entries.col]))
+        block = np.atleast_2d(block) if isinstance(block, np.ndarray) else block.tocsr()
+        if block.shape != (len(rows), len(columns)):
+            raise ValueError(f"A {block.shape} block does not fit its rows and columns.")
+        if isinstance(block, np.ndarray):
+            down, across = block.nonzero()
+            self._entries.append((block[down, across], rows[down], columns[across]))
+        else:
+            each = np.repeat(rows, np.diff(block.indptr))
+            self._entries.append((block.data.copy(), each, columns[block.indices]))
 
     def add_cost(self, columns: Indices, cost: Floats) -> None:
         self._costs.append((columns, cost))

@@ -51,7 +51,7 @@ class Program:
         return float(self.cost @ values + self.offset)
 
     def select(self, rows: Indices, columns: Indices) -> Self:
-        """The program on these rows and columns alone."""
+        """The program on these rows and columns alone. No column may be named twice."""
         places = np.full(self.columns, -1)
         places[columns] = np.arange(len(columns))
         return attrs.evolve(
@@ -62,7 +62,7 @@ class Program:
             upper=self.upper[columns],
             integer=self.integer[columns],
             column_names=self.column_names[columns],
-            matrix=sp.csr_array(self.matrix[rows][:, columns]),
+            matrix=_part_of(self.matrix, rows, places, len(columns)),
             row_lower=self.row_lower[rows],
             row_upper=self.row_upper[rows],
             row_names=self.row_names[rows],
@@ -98,7 +98,9 @@ class Program:
 
     def rows_with(self, columns: Indices) -> Mask:
         """Which rows contain any of these columns."""
-        return np.diff(sp.csr_array(self.matrix[:, columns]).indptr) > 0
+        wanted = np.zeros(self.columns, dtype=bool)
+        wanted[columns] = True
+        return np.diff(np.append(0, wanted[self.matrix.indices].cumsum())[self.matrix.indptr]) > 0
 
     def blocks(self, ties: sp.csr_array) -> list[tuple[Indices, Indices]]:
         """The rows and columns of each part that shares nothing with the others.
@@ -112,6 +114,21 @@ class Program:
         order = np.argsort(labels, kind="stable")
         parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
         return [(part[part < self.rows], part[part >= self.rows] - self.rows) for part in parts]
+
+
+def _part_of(matrix: sp.csr_array, rows: Indices, places: Indices, width: int) -> sp.csr_array:
+    """Some rows, with each column moved to its place or dropped at -1.
+
+    On matrices as small as most here, scipy's own indexing takes five times as long.
+    """
+    starts = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - starts
+    ends = np.append(0, counts.cumsum())
+    entries = np.arange(ends[-1]) + np.repeat(starts - ends[:-1], counts)
+    columns = places[matrix.indices[entries]]
+    kept = columns >= 0
+    parts = matrix.data[entries[kept]], columns[kept], np.append(0, kept.cumsum())[ends]
+    return sp.csr_array(parts, shape=(len(rows), width))
 
 
 def numbered(stem: str, count: int) -> Names:

@@ -15,6 +15,8 @@ from derbid.algorithms.staged.stages import Stages
 from derbid.algorithms.staged.tightening import Budget, Member, StageWork, tighten
 
 _FIRST_NODES, _MOST_NODES = 80, 2000
+_KEPT_BY_SLOW = 0.7  # of its gap, by a stage whose nodes ran out
+_DEEPEST = 0.5  # of an even share of the gap
 _PULLS = (2.0, 8.0, 0.5)
 _FIRM_PULL = 100.0  # one stage's best point is an answer as it stands
 _SOME_FOLLOWERS = 24  # up to which the master is worth working on whole
@@ -84,14 +86,22 @@ class _Rounds:
             slow = self._small and nodes > 2 * _FIRST_NODES and open_gap > before / 2
             if slow or open_gap <= left / 10:
                 break
-            gap = self._next_gap(min(open_gap, left), left)
+            gap = self._next_gap(min(open_gap, left), left, gap if nodes else np.inf)
             nodes = min(max(2 * nodes, _FIRST_NODES), _MOST_NODES)
         return works
 
-    def _next_gap(self, open_gap: float, left: float) -> float:
-        """A stage's gap: what would meet the target, but no more than one long stride at a time."""
+    def _next_gap(self, open_gap: float, left: float, aimed: float) -> float:
+        """A stage's gap: what would meet the target, but no more than one long stride at a time.
+
+        Stages that missed the gap `aimed` at last time will gain little, so the rest make that up.
+        """
         allowed = self._ledger.target_gap * abs(self._ledger.objective) - (left - open_gap)
-        return float(np.clip(allowed, open_gap / 6, open_gap / 1.5)) / len(self._works)
+        goal = float(np.clip(allowed, open_gap / 6, open_gap / 1.5))
+        gaps = np.array([work.gap for work in self._works if not work.stuck]).clip(0, left)
+        least = np.where(gaps > aimed, _KEPT_BY_SLOW * gaps, 0.0)
+        levels = goal / len(self._works) * np.linspace(1, _DEEPEST, 10)
+        enough = levels[:, None].clip(least, gaps).sum(axis=1) <= goal
+        return float(levels[np.argmax(enough) if enough.any() else -1])
 
     def _priced(self, duals: Floats) -> list[StageWork]:
         master, stages, works = self._master, self._stages, []
