@@ -28,25 +28,30 @@ EVERY_BUS = "every bus"
 _ZERO_DUAL = 1e-8
 
 
-def binding_limits(
-    leader: Program,
-    inspection: Inspection,
-    answer: Answer,
-    flows: Flows,
-    solver: Solver,
-    clock: Clock,
-) -> pd.DataFrame:
-    """The table of binding.csv.
+@attrs.frozen(kw_only=True, eq=False)
+class LimitValuation:
+    """An answer with the programs that it solves, kept to value its limits when that is asked."""
 
-    A profit is NaN if the held choices allow no easing, or if the clock runs out first.
-    """
-    if not flows.binding.any():
-        return pd.DataFrame(columns=BINDING_COLUMNS)
-    parts = [
-        (fragment, _near_reply(fragment.follower, reply.values, solver))
-        for fragment, reply in zip(inspection.fragments, answer.replies, strict=True)
-    ]
-    joint = JointProgram.of(with_choices_fixed(leader, answer.values), flows.dso, parts)
+    leader: Program
+    inspection: Inspection
+    answer: Answer
+
+    def table(self, flows: Flows, solver: Solver, clock: Clock) -> pd.DataFrame:
+        """The table of binding.csv.
+
+        A profit is NaN if the held choices allow no easing, or if the clock runs out first.
+        """
+        if not flows.binding.any():
+            return pd.DataFrame(columns=BINDING_COLUMNS)
+        parts = [
+            (fragment, _near_reply(fragment.follower, reply.values, solver))
+            for fragment, reply in zip(self.inspection.fragments, self.answer.replies, strict=True)
+        ]
+        held = with_choices_fixed(self.leader, self.answer.values)
+        return _gains(JointProgram.of(held, flows.dso, parts), flows, solver, clock)
+
+
+def _gains(joint: JointProgram, flows: Flows, solver: Solver, clock: Clock) -> pd.DataFrame:
     lower, upper = joint.program.row_lower[joint.rows], joint.program.row_upper[joint.rows]
     per_unit = joint.outward * flows.controls.tap[joint.places[1:]]
     rows = []

@@ -100,7 +100,7 @@ class Ledger:
 
     def offer(self, answer: Answer) -> None:
         if answer.objective < self.objective:
-            self.best = answer
+            self.best, self.clock.answered = answer, True
             self._drop_beaten_bounds()
             self._announce()
 

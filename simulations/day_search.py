@@ -83,6 +83,8 @@ class DaySearch:
         with self._building():
             self._games[None] = game = Game.between(case.aggregator, case.iso, None, day)
         self.day = day
+        if options.security and not options.ac_secure:
+            self.game(case.dso)  # while the workers start
         setup.enter("market")
         try:
             self.leader = absorb_market(

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import cached_property
 from importlib import metadata
 from os import PathLike
 from pathlib import Path
@@ -11,12 +12,14 @@ import attrs
 import pandas as pd
 
 from derbid.agents.flows import Flows
+from derbid.agents.limit_values import LimitValuation
 from derbid.agents.price_curves import price_curves
 from derbid.agents.profit import profit_by_kind
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
 from derbid.algorithms.ledger import relative_gap
 from derbid.algorithms.markets.market import Market
 from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.solvers.clock import Clock
 from derbid.market import Clearing
 from derbid.simulations.ac_security import AcCost
 from derbid.simulations.claim import Claim
@@ -24,6 +27,9 @@ from derbid.simulations.flow_report import ac_faults, flow_tables
 from derbid.simulations.folder import write_folder
 
 RESULT_FORMAT = 1
+
+_VALUING_SHARE = 0.05  # of the run's time, for what the binding limits cost
+_LEAST_VALUING_SECONDS = 5.0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -39,7 +45,7 @@ class Result(Claim):
         iso_program: The market as the ISO wrote it, from which price curves are traced.
         profit_by_unit: The paper's Table 1, with a row for each unit.
         flows: The feeder's linear and AC flows; None without a security check.
-        binding: The table of binding.csv, if the day was solved with a security check.
+        valuation: What `binding` is computed from.
         ac_cost: What AC security cost, if it was asked for.
         iterations: The table of iterations.csv.
         notes: What a reader of the figures should know.
@@ -58,7 +64,7 @@ class Result(Claim):
     iso_program: Market = attrs.field(repr=False)
     profit_by_unit: pd.DataFrame = attrs.field(repr=False)
     flows: Flows | None = attrs.field(repr=False)
-    binding: pd.DataFrame | None = attrs.field(default=None, repr=False)
+    valuation: LimitValuation | None = attrs.field(default=None, repr=False)
     ac_cost: AcCost | None = None
     iterations: pd.DataFrame = attrs.field(repr=False)
     notes: tuple[str, ...] = ()
@@ -97,6 +103,14 @@ class Result(Claim):
     def violations(self) -> pd.DataFrame:
         """The table of violations.csv: the limits that the AC flow breaks."""
         return flow_tables(self.flows)["violations"]
+
+    @cached_property
+    def binding(self) -> pd.DataFrame | None:
+        """The table of binding.csv, if the day was solved with a security check."""
+        if self.valuation is None or self.flows is None:
+            return None
+        clock = Clock(max(_VALUING_SHARE * self.seconds, _LEAST_VALUING_SECONDS))
+        return self.valuation.table(self.flows, pick_solver(self.solver), clock)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the result folder, by their file's name without the suffix."""

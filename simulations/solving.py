@@ -10,13 +10,12 @@ import pandas as pd
 
 from derbid.agents import DSO
 from derbid.agents.flows import Flows
-from derbid.agents.limit_values import binding_limits
+from derbid.agents.limit_values import LimitValuation
 from derbid.agents.remedies import remedies
 from derbid.algorithms.ledger import Ledger, Standing, relative_gap
 from derbid.algorithms.solvers.backends import pick_solver
 from derbid.algorithms.solvers.clock import Clock
 from derbid.algorithms.solvers.pool import Workers, default_workers
-from derbid.algorithms.solvers.solver import Solver
 from derbid.market import Day
 from derbid.simulations.ac_security import AcCost
 from derbid.simulations.ac_solving import ac_remedies, solve_ac_secure
@@ -27,9 +26,6 @@ from derbid.simulations.errors import InsecureError, VerificationError
 from derbid.simulations.insecurity import explained
 from derbid.simulations.options import Options
 from derbid.simulations.result import Result
-
-_VALUING_SHARE = 0.05  # of the run's time, for what the binding limits cost
-_LEAST_VALUING_SECONDS = 2.0
 
 
 @attrs.frozen(kw_only=True)
@@ -87,7 +83,7 @@ def solve_day(
         if not verified.passed or verified.clearing is None:
             failures = "\n".join(map(str, verified.failures))
             raise VerificationError(f"The answer failed its verification:\n{failures}")
-        flows, binding = _security(found, solver, clock)
+    flows, valuation = _security(found)
     return Result(
         **attrs.asdict(claim, recurse=False),
         case=case.name,
@@ -102,7 +98,7 @@ def solve_day(
         iso_program=found.game.auction.market,
         profit_by_unit=verified.profit_by_unit,
         flows=flows,
-        binding=binding,
+        valuation=valuation,
         ac_cost=ac_cost,
         iterations=iteration_table(ledger),
         notes=(*verified.clearing.emergencies(), *ledger.notes),
@@ -123,16 +119,14 @@ def _answer(search: DaySearch, dso: DSO, options: Options) -> tuple[Attempt, AcC
         raise explained(error, nearest, model, enough) from None
 
 
-def _security(
-    found: Attempt, solver: Solver, run: Clock
-) -> tuple[Flows | None, pd.DataFrame | None]:
+def _security(found: Attempt) -> tuple[Flows | None, LimitValuation | None]:
     dso, inspection, controls = found.dso, found.game.inspection, found.controls
     if dso is None or inspection is None or controls is None:
         return None, None
-    flows = Flows.of(dso, found.schedule, controls)
-    clock = Clock(max(_VALUING_SHARE * run.elapsed, _LEAST_VALUING_SECONDS))
-    program = found.leader.program
-    return flows, binding_limits(program, inspection, found.answer, flows, solver, clock)
+    valuation = LimitValuation(
+        leader=found.leader.program, inspection=inspection, answer=found.answer
+    )
+    return Flows.of(dso, found.schedule, controls), valuation
 
 
 def _in_profit(standing: Standing) -> Progress:

@@ -45,9 +45,7 @@ def reply(follower: Follower, inputs: Floats, solver: Solver) -> Reply | None:
     problem, setting = follower.problem().fixed(follower.inputs, inputs), follower.setting
     tolerance = TOLERANCE_USED * follower.tolerance
     tied = best_settings(problem, tolerance, solver)
-    best = (
-        solver.solve(problem, tolerance=FINE_TOLERANCE) if tied is None else [*tied, INFEASIBLE][0]
-    )
+    best = _best_of(tied, problem, solver)
     if best.outcome is Outcome.INFEASIBLE:
         return None
     if best.outcome is Outcome.UNBOUNDED:
@@ -76,9 +74,10 @@ def reply(follower: Follower, inputs: Floats, solver: Solver) -> Reply | None:
 
 def minimise(program: Program, solver: Solver) -> Solution:
     """Solve a follower's program, or one as small, to the fine tolerance."""
-    found = best_settings(program, 0.0, solver)
-    return (
-        solver.solve(program, tolerance=FINE_TOLERANCE)
-        if found is None
-        else [*found, INFEASIBLE][0]
-    )
+    return _best_of(best_settings(program, 0.0, solver), program, solver)
+
+
+def _best_of(settings: list[Solution] | None, program: Program, solver: Solver) -> Solution:
+    if settings is None:
+        return solver.solve(program, tolerance=FINE_TOLERANCE)
+    return settings[0] if settings else INFEASIBLE

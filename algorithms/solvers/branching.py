@@ -3,18 +3,26 @@
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from derbid.algorithms.linear.intervals import Interval
 from derbid.algorithms.linear.program import Floats, Indices, Program
-from derbid.algorithms.solvers.solver import FINE_TOLERANCE, Outcome, Session, Solution, Solver
+from derbid.algorithms.solvers.solver import (
+    FINE_TOLERANCE,
+    Effort,
+    Outcome,
+    Session,
+    Solution,
+    Solver,
+)
 
 _WHOLE = 1e-10
 _ROUGHLY_WHOLE = 1e-6
 _CLEARLY_FRACTIONAL = 0.02
-_MOST_NODES = 500
+_MOST_SOLVES = 250
+_COLD = Effort(presolve=False)  # on these sizes it takes longer than the solve
 
 
 def best_settings(program: Program, within: float, solver: Solver) -> list[Solution] | None:
@@ -22,34 +30,29 @@ def best_settings(program: Program, within: float, solver: Solver) -> list[Solut
 
     With `within` zero, only one. None if the search is long enough to need a real MIP solver.
     """
-    integers, order = np.flatnonzero(program.integer), itertools.count()
+    integers = np.flatnonzero(program.integer)
     root = Interval(np.ceil(program.lower[integers]), np.floor(program.upper[integers]))
-    open_nodes: list[tuple[float, int, Interval, Solution | None]] = [(-math.inf, 0, root, None)]
     found: list[Solution] = []
+    cutoff = math.inf
     with solver.load(program.relaxed(), FINE_TOLERANCE) as relaxation:
-        for _ in range(_MOST_NODES):
-            if not open_nodes or (found and open_nodes[0][0] >= found[0].objective + within):
-                return found
-            _, _, node, solution = heapq.heappop(open_nodes)
-            if solution is None:
-                relaxation.set_bounds(integers, *node)
-                solution = relaxation.solve()
-                if solution.outcome is Outcome.UNBOUNDED:
-                    return None
-                if solution.found:
-                    heapq.heappush(open_nodes, (solution.objective, -next(order), node, solution))
-                continue
+        frontier = _Frontier(relaxation, integers, root, _MOST_SOLVES)
+        while (lowest := frontier.pop(cutoff)) is not None:
+            node, solution = lowest
             values = solution.values[integers].clip(*node)
-            fractional = np.flatnonzero(abs(values - values.round()) > _WHOLE)
-            if len(fractional):
+            if len(fractional := np.flatnonzero(abs(values - values.round()) > _WHOLE)):
                 # The middle one, so that a run of ordered binaries is halved.
-                children = _either_side(node, fractional[len(fractional) // 2], values)
-            else:
-                found.append(solution)
-                children = _all_but(node, values.round())
-            for child in children:
-                heapq.heappush(open_nodes, (solution.objective, -next(order), child, None))
-    return None
+                middle = fractional[len(fractional) // 2]
+                frontier.push(solution.objective, _either_side(node, middle, values))
+                continue
+            found.append(solution)
+            if not within:
+                return found
+            cutoff = found[0].objective + within
+            # One step away from its bound, an integer costs at least its reduced cost.
+            held = solution.objective + abs(solution.reduced_costs[integers]) > cutoff
+            near = Interval(*np.where(held, values.round(), node))
+            frontier.push(solution.objective, _all_but(near, values.round()))
+    return found if frontier.limit >= cutoff else None
 
 
 def lower_limit(
@@ -57,28 +60,54 @@ def lower_limit(
 ) -> tuple[float, Floats | None]:
     """A limit below the optimum with whole `integers` after a few nodes, or as soon as it is
     `enough`. Also gives the point of the LP that sets that limit, if there is one."""
-    order, point = itertools.count(), None
-    open_nodes: list[tuple[float, int, Interval, Solution | None]] = [(-math.inf, 0, bounds, None)]
-    while open_nodes and open_nodes[0][0] < enough and nodes:
-        limit, _, node, solution = heapq.heappop(open_nodes)
-        if solution is None:
-            nodes -= 1
-            relaxation.set_bounds(integers, *node)
-            if (solution := relaxation.solve()).outcome is Outcome.UNBOUNDED:
-                return -math.inf, None
-            if solution.found:
-                heapq.heappush(open_nodes, (solution.objective, -next(order), node, solution))
-            continue
+    frontier, point = _Frontier(relaxation, integers, bounds, nodes), None
+    while (lowest := frontier.pop(enough)) is not None:
+        node, solution = lowest
         point = solution.values
         values = node.clipped(point[integers])
         fractions = abs(values - values.round())
         if fractions.max(initial=0.0) < _ROUGHLY_WHOLE:
-            return limit, point
+            return solution.objective, point
         # The leader's columns come first and matter most.
         index = int(np.argmax(fractions > min(_CLEARLY_FRACTIONAL, fractions.max() / 2)))
-        for child in _either_side(node, index, values):
-            heapq.heappush(open_nodes, (limit, -next(order), child, None))
-    return (open_nodes[0][0] if open_nodes else math.inf), point
+        frontier.push(solution.objective, _either_side(node, index, values))
+    return frontier.limit, point
+
+
+class _Frontier:
+    """The open nodes. The lowest is solved and queues again, until a solved one is lowest."""
+
+    def __init__(self, relaxation: Session, integers: Indices, root: Interval, solves: int) -> None:
+        self._relaxation, self._integers, self._solves = relaxation, integers, solves
+        self._order = itertools.count()
+        self._heap: list[tuple[float, int, Interval, Solution | None]] = []
+        self.push(-math.inf, [root])
+
+    @property
+    def limit(self) -> float:
+        """No open node holds a lower objective."""
+        return self._heap[0][0] if self._heap else math.inf
+
+    def push(
+        self, limit: float, nodes: Iterable[Interval], solution: Solution | None = None
+    ) -> None:
+        for node in nodes:
+            heapq.heappush(self._heap, (limit, -next(self._order), node, solution))
+
+    def pop(self, cutoff: float) -> tuple[Interval, Solution] | None:
+        """The lowest node, if it is below the cutoff and the solves have not run out."""
+        while self.limit < cutoff and self._solves:
+            _, _, node, solution = heapq.heappop(self._heap)
+            if solution is not None:
+                return node, solution
+            self._solves -= 1
+            self._relaxation.set_bounds(self._integers, *node)
+            if (solution := self._relaxation.solve(_COLD)).found:
+                self.push(solution.objective, [node], solution)
+            elif solution.outcome is Outcome.UNBOUNDED:
+                self._solves = 0
+                self.push(-math.inf, [node])
+        return None
 
 
 def _either_side(node: Interval, index: int, values: Floats) -> Iterator[Interval]:
@@ -91,6 +120,6 @@ def _either_side(node: Interval, index: int, values: Floats) -> Iterator[Interva
 
 
 def _all_but(node: Interval, setting: Floats) -> Iterator[Interval]:
-    for index in range(len(setting)):
+    for index in np.flatnonzero(node.radius).tolist():
         yield from _either_side(node, index, setting)
-        node = Interval(*(np.r_[setting[: index + 1], bound[index + 1 :]] for bound in node))
+        node = Interval(*np.where(np.arange(len(setting)) <= index, setting, node))

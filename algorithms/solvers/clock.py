@@ -17,10 +17,15 @@ class OutOfTimeError(Exception):
 
 
 class Clock:
-    """Time since a run began, and whether it should end."""
+    """Time since a run began, and whether it should end.
+
+    Attributes:
+        answered: Whether the run has an answer. Until then no time is held back.
+    """
 
     def __init__(self, limit: float = math.inf, already: float = 0.0) -> None:
         self.interrupted = False
+        self.answered = False
         self._start = time.monotonic() - already
         self._limit = limit
         self._held_back = 0.0
@@ -33,7 +38,7 @@ class Clock:
     def remaining(self) -> float:
         if self.interrupted:
             return 0.0
-        return max(self._limit - self._held_back - self.elapsed, 0.0)
+        return max(self._limit - self.answered * self._held_back - self.elapsed, 0.0)
 
     def deadline(self, early_by: float = 0.0) -> "Deadline":
         return Deadline(time.time() + self.remaining - early_by, self)

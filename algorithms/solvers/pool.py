@@ -4,6 +4,7 @@ loky starts each worker as a fresh interpreter, since solvers hang after a fork.
 multiprocessing's spawn it does not run the user's script again, so no main guard is needed.
 """
 
+import gc
 import os
 import signal
 import threading
@@ -129,4 +130,5 @@ def _follow_parent(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.freeze()  # so that no collection walks through all that was imported
     threading.Thread(target=watch, daemon=True).start()

@@ -1,5 +1,6 @@
 """The `derbid` command. Results go to standard output, and all else to standard error."""
 
+import gc
 import time
 from typing import Annotated
 
@@ -49,5 +50,6 @@ def derbid(
 
 
 def main() -> None:
+    gc.freeze()  # so that no collection walks through all that was imported
     # The seconds that starting Python took, which count towards a time limit.
     app(prog_name="derbid", obj=time.thread_time())
