@@ -228,6 +228,18 @@ class DSO(Agent):
             corrections=self.corrections,
         )
 
+    def reinspection(self, book: Sketchbook, earlier: Inspection) -> Inspection:
+        """The inspection of this DSO under other corrections, rewritten where those differ."""
+        before, now = (0.0 if c is None else c for c in (earlier.corrections, self.corrections))
+        moved = np.not_equal(before, now)
+        fragments = (
+            self._fragment(book, old.check, old.follower.links)
+            if moved.any() and old.check.pick(moved).any()
+            else old
+            for old in earlier.fragments
+        )
+        return attrs.evolve(earlier, fragments=tuple(fragments), corrections=self.corrections)
+
     def _fragment(self, book: Sketchbook, check: Check, links: Indices) -> CheckFragment:
         with book.sketch("the DSO") as sketch:
             model = sketch.model

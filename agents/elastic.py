@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-import attrs
 import numpy as np
 import scipy.sparse as sp
 
@@ -31,7 +30,7 @@ class ElasticModel:
         if game.inspection is None:
             raise ValueError("A game without a security check has no limits to break.")
         self.dso, self.periods = dso, game.day.periods
-        self._leader = attrs.evolve(leader, cost=np.zeros(leader.columns), offset=0.0)
+        self._leader = leader.aimless()
         self._game, self._inspection, self._workers = game, game.inspection, workers
         shape = (len(dso.limit_labels), len(Scenario), game.day.periods)
         self._tolerance = np.full(shape, VOLTAGE_TOLERANCE)
@@ -62,11 +61,7 @@ class ElasticModel:
         return alternate(joint.program, joint.blocks, 0.0, self._workers).found
 
     def _joint(self, fragments: Iterable[CheckFragment]) -> JointProgram:
-        parts = []
-        for fragment in fragments:
-            rows, columns = fragment.follower.limits
-            limits = fragment.follower.program.select(np.arange(rows), np.arange(columns))
-            parts.append((fragment, attrs.evolve(limits, cost=np.zeros(columns))))
+        parts = [(fragment, fragment.follower.feasible_set()) for fragment in fragments]
         return JointProgram.of(self._leader, self.dso, parts)
 
     def _solve(self, joint: JointProgram, groups: Indices, already: Floats) -> Solution:

@@ -9,6 +9,7 @@ from derbid.algorithms.fragment import Follower
 from derbid.algorithms.ledger import Answer, Ledger
 from derbid.algorithms.markets.leader import Leader
 from derbid.algorithms.master import Master
+from derbid.algorithms.memory import Memory
 from derbid.algorithms.search import Search
 from derbid.algorithms.solvers.clock import OutOfTimeError
 from derbid.algorithms.solvers.pool import Workers
@@ -36,18 +37,21 @@ def coordinate(
     ledger: Ledger,
     workers: Workers,
     start: Answer | None = None,
+    memory: Memory | None = None,
 ) -> Status:
     """Search for the leader's best decisions. They are left in the ledger, with their bound.
 
-    `start` is an answer for the same leader, from followers whose numbers may have changed since.
+    `start` and `memory` come from searches for the same leader, whose followers may have had other
+    numbers.
     """
     for note in leader.notes:
         ledger.note(note)
     outcome = Outcome.STOPPED
     try:
         ledger.enter("relaxation")
-        search = Search(leader, Master(leader.program, followers, workers.solver), ledger, workers)
-        ledger.integer_variables = int(search.master.program.integer.sum())
+        master = Master(leader.program, followers, workers.solver)
+        search = Search(leader, master, ledger, workers, memory or Memory())
+        ledger.integer_variables = int(master.program.integer.sum())
         outcome = _run(search, method, start)
     except OutOfTimeError:
         pass  # the ledger holds what was found until then
@@ -67,12 +71,13 @@ def coordinate(
 def _run(search: Search, method: Method, start: Answer | None) -> Outcome:
     """The outcome of the last master, if it came to one."""
     ledger, relaxed = search.ledger, search.relax()
-    if start is not None:
+    staged = relaxed.found and method == "auto" and bool(search.master.followers)
+    if start is not None and (not staged or search.leader.conditions):
         search.repair(start)
     if relaxed.found and search.leader.conditions and not ledger.finished:
         search.start_among_conditions()
-    if relaxed.found and method == "auto" and search.master.followers and not ledger.finished:
-        run_rounds(search, relaxed)
+    if staged and not ledger.finished:
+        run_rounds(search, relaxed, start)
     if ledger.finished:
         return Outcome.STOPPED
     return Decomposition(search, accelerate=method != "rbrd").run()

@@ -91,6 +91,10 @@ class Follower:
         own = np.arange(len(self.links), self.own.columns)
         return own[self.program.integer[own]]
 
+    def feasible_set(self) -> Program:
+        """Its limits alone, with no objective."""
+        return self.program.select(*map(np.arange, self.limits)).aimless()
+
     def problem(self) -> Program:
         """(23): the program as the follower sees it."""
         return self.program.select(np.arange(self.own.rows), np.arange(self.own.columns))

@@ -26,6 +26,7 @@ class Master:
     """A relaxation of the game, so its optimum is a bound. Cuts tighten it.
 
     Attributes:
+        given: The followers as they came.
         followers: With the bounds and integrality that the leader's program gives their inputs.
         columns: For each follower, where its columns are. Those that only express its objective
             are left out, as -1, until it has a cut.
@@ -37,6 +38,7 @@ class Master:
         self._assembly = Assembly.starting_from(leader)
         self._objectives: dict[int, tuple[int, int]] = {}  # by follower: its row and column
         self._slacks: list[tuple[Indices, Floats]] = []  # by cut: its columns and their slips
+        self.given = tuple(followers)
         self.followers = list(followers)
         self.columns = [self._add_limits(follower) for follower in followers]
         self._stated = [not _has_objective_section(follower) for follower in followers]

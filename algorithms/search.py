@@ -10,6 +10,7 @@ from derbid.algorithms.ledger import Answer, Ledger
 from derbid.algorithms.linear.program import Floats
 from derbid.algorithms.markets.leader import Leader
 from derbid.algorithms.master import Master
+from derbid.algorithms.memory import Memory
 from derbid.algorithms.solvers import complementarity
 from derbid.algorithms.solvers.pool import Workers
 from derbid.algorithms.solvers.solver import Effort, Outcome, Solution
@@ -37,16 +38,18 @@ class Search:
         best_point: The solution of the master behind this search's best answer.
     """
 
-    def __init__(self, leader: Leader, master: Master, ledger: Ledger, workers: Workers) -> None:
+    def __init__(
+        self, leader: Leader, master: Master, ledger: Ledger, workers: Workers, memory: Memory
+    ) -> None:
         self.leader = leader
         self.master = master
         self.ledger = ledger
         self.workers = workers
+        self.memory = memory
         self.surprises: list[Surprise] = []
         self.best_point: Floats | None = None
         self._best_objective = math.inf
         self._until_answer = False
-        self._replies: dict[tuple[int, bytes], Reply | None] = {}
 
     def solve_master(self, until_answer: bool = False) -> Solution:
         """Solve the master until it is optimal, the gap is met, or time runs out."""
@@ -127,14 +130,14 @@ class Search:
             self.ledger.offer(Answer(values=decisions, replies=true, objective=objective))
 
     def replies_to(self, values: Floats) -> list[Reply | None]:
-        followers = self.master.followers
-        keys = [(n, (values[f.links].round(11) + 0.0).tobytes()) for n, f in enumerate(followers)]
-        new = [key for key in keys if key not in self._replies]
-        tasks = [(followers[index], values[followers[index].links]) for index, _ in new]
+        followers, known = self.master.followers, self.memory.replies
+        keys = [(f, (values[f.links].round(11) + 0.0).tobytes()) for f in self.master.given]
+        new = [index for index, key in enumerate(keys) if key not in known]
+        tasks = [(followers[index], values[followers[index].links]) for index in new]
         # The first answer is worth finishing after the time limit; later ones are not.
         found = self.workers.map(reply, tasks, timed=self.ledger.best is not None)
-        self._replies.update(zip(new, found, strict=True))
-        return [self._replies[key] for key in keys]
+        known.update(zip((keys[index] for index in new), found, strict=True))
+        return [known[key] for key in keys]
 
     def on_incumbent(self, values: Floats) -> None:
         if self._until_answer or self.master.program.objective(values) < self.ledger.objective:

@@ -10,6 +10,7 @@ from derbid.agents import DSO, Controls, Schedule
 from derbid.agents.dso import CURRENT
 from derbid.agents.flows import Flows
 from derbid.algorithms import SolverError, UnsupportedModelError
+from derbid.algorithms.linear.program import Mask
 from derbid.algorithms.solvers.clock import Clock
 from derbid.grid.network import Floats
 from derbid.market import Day, Scenario
@@ -89,9 +90,9 @@ class AcCorrection(Generic[Outcome]):
                 flows, free = self.flows(outcome), len(self.outcomes) <= _FREE_ROUNDS
                 if flows.secure:
                     secure = outcome, self.dso
-                    if not (free and _too_cautious(flows)):
-                        return outcome
-                self.correct(flows, either_way=free)
+                if not _amiss(flows, free).any():
+                    return outcome
+                self.correct(flows, either_way=free, everywhere=len(self.outcomes) == 1)
             faults = "; ".join(ac_faults(flows))
             raise SolverError(f"After {_MOST_ROUNDS} rounds of corrections, {faults}.")
         except (InsecureError, StoppedError):
@@ -105,8 +106,11 @@ class AcCorrection(Generic[Outcome]):
             raise ValueError("AC security needs the DSO's controls.")
         return Flows.of(self.dso, outcome.schedule, outcome.controls)
 
-    def correct(self, flows: Flows, either_way: bool = False) -> None:
-        """Move the limits by the errors in these flows."""
+    def correct(self, flows: Flows, *, either_way: bool, everywhere: bool = False) -> None:
+        """Move the limits by the errors in these flows, by default only in checks that are amiss.
+
+        What is known of the other checks then still holds.
+        """
         if flows.refused.any():
             raise UnsupportedModelError(
                 f"{type(self.dso).__name__} does not keep its corrected limits. In its "
@@ -114,7 +118,10 @@ class AcCorrection(Generic[Outcome]):
             )
         measured = np.where(flows.converged, flows.error, _away_from_collapse(flows))
         corrections = measured if either_way else np.maximum(measured, flows.corrections)
-        self.dso = attrs.evolve(self.dso, corrections=_within(self._room, corrections, flows))
+        corrections = _within(self._room, corrections, flows)
+        if not everywhere:
+            corrections = np.where(_amiss(flows, either_way), corrections, flows.corrections)
+        self.dso = attrs.evolve(self.dso, corrections=corrections)
 
     def _feasible(self, step: Callable[[DSO], Outcome]) -> Outcome:
         """Errors measured far from the only secure schedules can shut those out. So a step that
@@ -157,8 +164,10 @@ def _within(room: Floats, wanted: Floats, flows: Flows) -> Floats:
     return np.where((wanted > room) | (stuck & np.isfinite(room)), halfway, wanted)
 
 
-def _too_cautious(flows: Flows) -> bool:
-    return bool((flows.binding & (flows.excess(flows.ac) < -_NEEDLESS * flows.tolerance)).any())
+def _amiss(flows: Flows, either_way: bool) -> Mask:
+    """By scenario and period: insecure or, if limits may still be eased, too cautious."""
+    cautious = flows.binding & (flows.excess(flows.ac) < -_NEEDLESS * flows.tolerance)
+    return np.asarray(~flows.converged | (flows.broken | (cautious & either_way)).any(axis=0))
 
 
 def _away_from_collapse(flows: Flows) -> Floats:

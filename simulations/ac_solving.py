@@ -10,7 +10,6 @@ from derbid.agents import DSO
 from derbid.agents.flows import Flows
 from derbid.agents.remedies import Remedy, remedies
 from derbid.algorithms import Status
-from derbid.algorithms.ledger import Answer
 from derbid.algorithms.solvers.clock import OutOfTimeError
 from derbid.simulations.ac_security import AcCorrection, AcCost
 from derbid.simulations.day_search import Attempt, DaySearch
@@ -38,7 +37,7 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
             candidates[-1], insecure = search.resume(candidates[-1], gap, is_secure)
             if insecure is None or candidates[-1].gap <= gap:
                 break
-            quickly.latest = insecure.answer
+            quickly.latest = insecure
             # The quick rounds may have settled far from the best answers, so start afresh once.
             correction.correct(correction.flows(insecure), either_way=len(candidates) == 1)
             candidates.append(correction.settle(quickly))
@@ -88,23 +87,26 @@ class _QuickRounds:
 
     def __init__(self, search: DaySearch) -> None:
         self.search = search
-        self.latest: Answer | None = None
+        self.latest: Attempt | None = None
 
     def __call__(self, dso: DSO) -> Attempt:
-        found = self.search.attempt(dso, math.inf, self.latest)
-        self.latest = found.answer
-        return found
+        if self.latest is None:
+            self.latest = self.search.attempt(dso, math.inf)
+        else:
+            self.latest = self.search.repair(self.latest, dso)
+        return self.latest
 
 
 def _cost(search: DaySearch, correction: AcCorrection[Attempt], best: Attempt) -> AcCost:
-    """The first round's answer is a rough one, so the last is also put to the linear check."""
+    """The first round's answer is a rough one. If the last beats it, that gets the linear check."""
     first, rounds = correction.linear, len(correction.outcomes)
     if first is None:
         return AcCost(rounds=rounds, linear_profit=None, linear_bound=None)
     ledgers = [first.ledger]
-    if best.dso is not first.dso and not search.clock.expired:
+    beaten = best.answer.objective < first.answer.objective
+    if beaten and first.dso is not None and best.dso is not first.dso and not search.clock.expired:
         with suppress(StoppedError):
-            ledgers.append(search.attempt(first.dso, math.inf, best.answer).ledger)
+            ledgers.append(search.repair(best, first.dso).ledger)
     return AcCost(
         rounds=rounds,
         linear_profit=max(-ledger.objective for ledger in ledgers),

@@ -1,5 +1,6 @@
 """Searching one day's game, once or again and again as the DSO's limits change."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -13,6 +14,7 @@ from derbid.algorithms import SolverError, Status
 from derbid.algorithms.coordinator import coordinate
 from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
 from derbid.algorithms.markets.leader import Leader, absorb_market
+from derbid.algorithms.memory import Memory
 from derbid.algorithms.screening import OutbidError, ScreenedLedger
 from derbid.algorithms.sketch import open_sketchbook
 from derbid.algorithms.solvers.clock import Clock, OutOfTimeError
@@ -77,6 +79,7 @@ class DaySearch:
         self.workers = workers
         self.clock = workers.clock
         self._method, self._report = options.method, report
+        self._memory = Memory()
         self._games: dict[DSO | None, Game] = {}
         setup = Ledger(options.gap, self.clock, report)
         setup.enter("model")
@@ -93,9 +96,17 @@ class DaySearch:
         except OutOfTimeError:
             raise _stopped(self.clock) from None
 
-    def attempt(self, dso: DSO | None, gap: float, start: Answer | None = None) -> Attempt:
-        """Search to a gap. `start` may be an answer to another DSO."""
-        return self._search(dso, ScreenedLedger(gap, self.clock, self._report), start)
+    def attempt(self, dso: DSO | None, gap: float) -> Attempt:
+        return self._search(dso, ScreenedLedger(gap, self.clock, self._report), None)
+
+    def repair(self, earlier: Attempt, dso: DSO) -> Attempt:
+        """A first answer, near an earlier one, to the same DSO with other corrections."""
+        if dso not in self._games and (inspection := earlier.game.inspection) is not None:
+            with open_sketchbook() as book:
+                inspection = dso.reinspection(book, inspection)
+            self._games[dso] = attrs.evolve(earlier.game, inspection=inspection)
+        ledger = ScreenedLedger(math.inf, self.clock, self._report)
+        return self._search(dso, ledger, earlier.answer)
 
     def resume(
         self, earlier: Attempt, gap: float, passes: Callable[[Attempt], bool]
@@ -136,7 +147,9 @@ class DaySearch:
 
     def _search(self, dso: DSO | None, ledger: ScreenedLedger, start: Answer | None) -> Attempt:
         game, leader = self.game(dso), self.leader
-        status = coordinate(leader, game.followers, self._method, ledger, self.workers, start)
+        status = coordinate(
+            leader, game.followers, self._method, ledger, self.workers, start, self._memory
+        )
         if ledger.best is None:
             raise self._why_no_answer(dso, status)
         return Attempt(
@@ -148,9 +161,7 @@ class DaySearch:
             return _stopped(self.clock)
         if status is not Status.INFEASIBLE:
             return SolverError(f"The search ended with no answer: {status.value}.")
-        program = self.leader.program
-        aimless = attrs.evolve(program, cost=0 * program.cost)
-        if dso is None or not self.workers.solver.solve(aimless).found:
+        if dso is None or not self.workers.solver.solve(self.leader.program.aimless()).found:
             return SolverError(
                 "The aggregator has no feasible bids, even without a security check."
             )

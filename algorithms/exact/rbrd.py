@@ -2,9 +2,6 @@
 
 import math
 
-import attrs
-import numpy as np
-
 from derbid.algorithms.exact.cuts import make_cut
 from derbid.algorithms.search import Search, Surprise
 from derbid.algorithms.solvers import complementarity
@@ -70,9 +67,8 @@ class Decomposition:
     def _examine_any_point(self) -> None:
         """An unbounded master has no solution to cut off, but any of its points gives a setting."""
         search, master = self._search, self._search.master
-        aimless = attrs.evolve(master.program, cost=np.zeros(master.program.columns))
         effort = Effort(seconds=search.ledger.clock.remaining)
-        point = complementarity.solve(aimless, search.workers.solver, effort)
+        point = complementarity.solve(master.program.aimless(), search.workers.solver, effort)
         if point.found:
             replies = search.replies_to(point.values)
             search.offer(point.values, replies)

@@ -52,21 +52,25 @@ def audit_reply(
     """Audit values of some of a follower's columns, which start with its inputs."""
     problem = follower.problem()
     held = problem.fixed(columns, claimed)
-    # Equalities define further columns, so the blame goes to inequalities wherever it can.
-    weights = np.where(held.row_lower == held.row_upper, _EQUALITY_WEIGHT, 1.0)
-    aimless = attrs.evolve(held, cost=np.zeros(held.columns))
-    elastic, _ = with_slack(aimless, np.ones(held.rows, dtype=bool), weights)
-    least = solver.solve(elastic, tolerance=FINE_TOLERANCE).require_optimal(follower.name)
-    violations = held.row_violations(least.values[: held.columns]).clip(0)
+    claim, violations = minimise(held, solver), np.zeros(held.rows)
+    if not claim.found:
+        violations = _least_violations(held, follower.name, solver)
+        lower, upper = held.row_lower - violations, held.row_upper + violations
+        claim = minimise(attrs.evolve(held, row_lower=lower, row_upper=upper), solver)
     outside = np.maximum(problem.lower[columns] - claimed, claimed - problem.upper[columns])
     fraction = abs(claimed - claimed.round()) * problem.integer[columns]
     sizes = np.r_[violations, np.maximum(outside, fraction)]
-    forgiven = attrs.evolve(
-        held, row_lower=held.row_lower - violations, row_upper=held.row_upper + violations
-    )
     return ReplyAudit(
         breach=np.r_[held.row_names, held.column_names[columns]][np.argmax(sizes)],
         size=float(sizes.max()),
-        objective=minimise(forgiven, solver).objective,
+        objective=claim.objective,
         best=minimise(problem.fixed(follower.inputs, claimed[follower.inputs]), solver).objective,
     )
+
+
+def _least_violations(program: Program, name: str, solver: Solver) -> Floats:
+    """By row. Equalities define further columns, so inequalities get the blame where they can."""
+    weights = np.where(program.row_lower == program.row_upper, _EQUALITY_WEIGHT, 1.0)
+    elastic, _ = with_slack(program.aimless(), np.ones(program.rows, dtype=bool), weights)
+    least = solver.solve(elastic, tolerance=FINE_TOLERANCE).require_optimal(name)
+    return program.row_violations(least.values[: program.columns]).clip(0)

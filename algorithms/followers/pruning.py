@@ -16,7 +16,7 @@ def pruned(follower: Follower, box: Interval) -> Follower:
     A limit goes if a nearly parallel one is, throughout, at least as near to being broken.
     """
     program = follower.program.bounded(follower.inputs, *box)
-    limits = program.select(np.arange(follower.limits.rows), np.arange(follower.limits.columns))
+    limits = follower.feasible_set().bounded(follower.inputs, *box)
     # Rows on one of its own columns give the bounds, so they must stay.
     bounding = np.diff(sp.csr_array(limits.matrix[:, len(follower.links) :]).indptr) == 1
     bounds = implied_bounds(limits.select(np.flatnonzero(bounding), np.arange(limits.columns)))

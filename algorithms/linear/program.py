@@ -50,6 +50,12 @@ class Program:
     def objective(self, values: Floats) -> float:
         return float(self.cost @ values + self.offset)
 
+    def equals(self, other: "Program") -> bool:
+        """Whether all numbers are the same."""
+        fields = ("cost", "lower", "upper", "integer", "row_lower", "row_upper", "offset", "pairs")
+        alike = all(np.array_equal(getattr(self, f), getattr(other, f)) for f in fields)
+        return alike and not (self.matrix - other.matrix).data.any()
+
     def select(self, rows: Indices, columns: Indices) -> Self:
         """The program on these rows and columns alone. No column may be named twice."""
         places = np.full(self.columns, -1)
@@ -90,6 +96,10 @@ class Program:
 
     def relaxed(self) -> Self:
         return attrs.evolve(self, integer=np.zeros(self.columns, dtype=bool))
+
+    def aimless(self) -> Self:
+        """The program with no objective, so that any feasible point is optimal."""
+        return attrs.evolve(self, cost=np.zeros(self.columns), offset=0.0)
 
     def row_violations(self, values: Floats) -> Floats:
         """How far each row is outside its bounds; negative where it is inside."""

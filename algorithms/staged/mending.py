@@ -13,14 +13,31 @@ from derbid.algorithms.solvers.solver import FINE_TOLERANCE
 from derbid.algorithms.staged.stages import Stages
 from derbid.algorithms.staged.tightening import StageWork, solve_stage
 
+_ROUGHER = 5.0  # proving one large MILP takes far longer than many small ones
+
 
 def with_links_held(stages: Stages, values: Floats, gap: float, workers: Workers) -> Floats | None:
-    """The best point with the links as in `values`, if there is one, stage by stage."""
-    share, deadline = gap / len(stages.stages), workers.clock.deadline()
+    """The best point with the links as in `values`, found stage by stage.
+
+    If some stages have none, the links are let go, and the others keep their whole-number choices.
+    """
+    master, share, deadline = stages.master, gap / len(stages.stages), workers.clock.deadline()
     found = workers.map(
         solve_stage, [(program, share, deadline) for program in stages.held(values)]
     )
-    return stages.joined([s.values for s in found]) if all(s.found for s in found) else None
+    point = stages.joined(
+        [
+            solution.values if solution.found else np.full(len(stage.columns), np.nan)
+            for stage, solution in zip(stages.stages, found, strict=True)
+        ]
+    )
+    if all(solution.found for solution in found):
+        return point
+    if not len(chosen := np.flatnonzero(master.integer & np.isfinite(point))):
+        return None
+    rest = master.fixed(chosen, point[chosen].round())
+    mended = solve_stage(rest, _ROUGHER * gap, deadline, workers.solver)
+    return mended.values if mended.found else None
 
 
 def guide(stages: Stages, works: Sequence[StageWork], pull: float) -> Program:

@@ -6,8 +6,10 @@ import logging
 import numpy as np
 
 from derbid.algorithms.floors.tree import FloorTree
-from derbid.algorithms.ledger import Ledger
-from derbid.algorithms.linear.program import Floats, Indices
+from derbid.algorithms.fragment import Follower
+from derbid.algorithms.ledger import Answer, Ledger
+from derbid.algorithms.linear.program import Floats, Indices, Program
+from derbid.algorithms.memory import Memory
 from derbid.algorithms.search import Search
 from derbid.algorithms.solvers.solver import Solution
 from derbid.algorithms.staged.mending import crossed, guide, with_links_held
@@ -24,7 +26,7 @@ _SOME_FOLLOWERS = 24  # up to which the master is worth working on whole
 _log = logging.getLogger(__name__)
 
 
-def run_rounds(search: Search, relaxed: Solution) -> None:
+def run_rounds(search: Search, relaxed: Solution, earlier: Answer | None = None) -> None:
     """Go on from the master's `relaxed` LP until the ledger is finished or rounds stop paying.
 
     Stages leave a small gap, as prices cannot make them agree. A small master is therefore also
@@ -39,13 +41,8 @@ def run_rounds(search: Search, relaxed: Solution) -> None:
         ledger.note("The periods are too tightly coupled to be solved apart, so A-RBRD was used.")
         return
 
-    ledger.enter("first answer")
-    held = with_links_held(stages, relaxed.values, _slack(ledger), search.workers)
-    if held is not None:
-        search.examine(held)
-    if search.best_point is None and not ledger.finished:
-        search.solve_master(until_answer=True)
-    if search.best_point is None:
+    _first_answer(search, stages, relaxed, earlier)
+    if search.best_point is None or ledger.finished:
         return
     if len(stages.stages) > 1:
         _Rounds(search, stages, relaxed.duals).run()
@@ -53,6 +50,20 @@ def run_rounds(search: Search, relaxed: Solution) -> None:
         (whole,) = _Rounds(search, Stages.whole(master.program), relaxed.duals).run()
         for index, member in enumerate(whole.members):
             master.adopt(index, member.tree.box, member.floors)
+
+
+def _first_answer(
+    search: Search, stages: Stages, relaxed: Solution, earlier: Answer | None
+) -> None:
+    """Hold the links as in an earlier answer, or else as in the LP."""
+    ledger, guess = search.ledger, relaxed.values
+    ledger.enter("first answer")
+    if earlier is not None:
+        guess = np.r_[earlier.values, guess[len(earlier.values) :]]
+    if (held := with_links_held(stages, guess, _slack(ledger), search.workers)) is not None:
+        search.examine(held)
+    if search.best_point is None and not ledger.finished:
+        search.solve_master(until_answer=True)
 
 
 def _slack(ledger: Ledger) -> float:
@@ -66,6 +77,8 @@ class _Rounds:
         self._workers, self._clock = search.workers, search.ledger.clock
         self._stages, self._whole = stages, len(stages.stages) == 1
         self._small = len(self._master.followers) <= _SOME_FOLLOWERS
+        self._memory = Memory() if self._whole else search.memory
+        self._beginnings: list[tuple[tuple[Follower, ...], Program]] = []
         self._works = self._priced(duals)
         self._mending_seconds = 0.0
 
@@ -73,6 +86,7 @@ class _Rounds:
         ledger, works = self._ledger, self._works
         gap, nodes = 20 * _slack(ledger) / len(works), 0
         pulls = itertools.chain([0.0], itertools.cycle([_FIRM_PULL] if self._whole else _PULLS))
+        self._raise_bound()
         while not ledger.finished:
             ledger.enter(f"round {len(ledger.iterations) + 1}")
             before = sum(work.gap for work in works)
@@ -104,16 +118,26 @@ class _Rounds:
         return float(levels[np.argmax(enough) if enough.any() else -1])
 
     def _priced(self, duals: Floats) -> list[StageWork]:
+        """The work of each stage. That of an earlier search goes on, if the stage is the same."""
         master, stages, works = self._master, self._stages, []
-        for stage, program in zip(stages.stages, stages.priced(stages.prices(duals)), strict=True):
+        prices, memory = stages.prices(duals), self._memory
+        if list(map(len, prices)) != list(map(len, memory.prices)):
+            memory.prices = prices
+        for stage, program in zip(stages.stages, stages.priced(memory.prices), strict=True):
             places = np.full(stages.master.columns + 1, -1)  # the last keeps a -1 at -1
             places[stage.columns] = np.arange(len(stage.columns))
-            members = [
-                Member(follower, places[columns], FloorTree.of(follower))
-                for follower, columns in zip(master.followers, master.columns, strict=True)
-                if places[columns[0]] >= 0 and (places[columns[columns >= 0]] >= 0).all()
-            ]
-            works.append(StageWork(program, members))
+            members = {
+                given: Member(follower, places[columns], FloorTree.of(follower))
+                for given, follower, columns in zip(
+                    master.given, master.followers, master.columns, strict=True
+                )
+                if (places[columns[columns >= 0]] >= 0).all()
+            }
+            began, work = memory.stages.get(tuple(members), (None, None))
+            if began is None or work is None or not began.equals(program):
+                work = StageWork(program, list(members.values()))
+            works.append(work)
+            self._beginnings.append((tuple(members), program))
         return works
 
     def _tighten(self, gap: float, nodes: int) -> None:
@@ -130,10 +154,15 @@ class _Rounds:
         # Results count in this order, so that stopping at the gap does not depend on the workers.
         with self._workers.stream(tighten, [(works[n], budget) for n in due]) as results:
             for index, work in zip(due, results, strict=False):
-                works[index] = work
-                ledger.raise_bound(self._stages.master.offset + sum(work.bound for work in works))
+                followers, began = self._beginnings[index]
+                works[index], self._memory.stages[followers] = work, (began, work)
+                self._raise_bound()
                 if ledger.converged:
                     break
+
+    def _raise_bound(self) -> None:
+        bounds = sum(work.bound for work in self._works)
+        self._ledger.raise_bound(self._stages.master.offset + bounds)
 
     def _mend(self, pull: float) -> None:
         began, stages, search = self._clock.elapsed, self._stages, self._search

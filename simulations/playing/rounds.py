@@ -114,7 +114,7 @@ def _why_no_answer(status: Status, game: Game, dso: DSO | None, workers: Workers
     if status is not Status.INFEASIBLE:
         return SolverError(f"A search ended with no answer: {status.value}.")
     program = under_bid_rules(game.plan.program, game.auction.market)
-    if dso is None or not workers.solver.solve(attrs.evolve(program, cost=0 * program.cost)).found:
+    if dso is None or not workers.solver.solve(program.aimless()).found:
         return SolverError("The strategy has no feasible bids, even without a security check.")
     insecure = unexplained(ElasticModel(program, dso, game, workers))
     if insecure.nearest is not None and insecure.violations.empty:
