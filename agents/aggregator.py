@@ -7,7 +7,7 @@ import gurobipy as gp
 import numpy as np
 
 from derbid.agents.agent import Agent, repeated_names
-from derbid.agents.unit import Unit
+from derbid.agents.units.unit import Unit
 from derbid.algorithms.linear.program import Indices, Program
 from derbid.algorithms.sketch import Sketchbook, name_prefix
 from derbid.grid.errors import Problem

@@ -32,19 +32,19 @@ class Auction:
     def clear(self, bids: Bids, solver: Solver) -> Clearing:
         refuse(self.bid_problems(bids))
         demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
-        return self._clearing(clear(self.market, _inputs(bids), demand_rows, solver))
+        return self._clearing(clear(self.market, bids.to_array().ravel(), demand_rows, solver))
 
     def audit(
         self, bids: Bids, award: Award, prices: Prices, solver: Solver
     ) -> tuple[Clearing, list[Regret]]:
         """Clear again, to see whether this award and these prices are an answer to the bids."""
         claim = award.to_array().ravel(), prices.to_array().ravel()
-        equilibrium, regrets = audit(self.market, _inputs(bids), *claim, solver)
+        equilibrium, regrets = audit(self.market, bids.to_array().ravel(), *claim, solver)
         return self._clearing(equilibrium), regrets
 
     def tied_periods(self, bids: Bids, solver: Solver) -> list[int]:
         """The periods, from 1, in which another award or another price for it clears as well."""
-        tied = find_ties(self.market, _inputs(bids), solver).reshape(-1, self.day.periods)
+        tied = find_ties(self.market, bids.to_array().ravel(), solver).reshape(-1, self.day.periods)
         return [int(period) + 1 for period in np.flatnonzero(tied.any(axis=0))]
 
     def bid_problems(self, bids: Bids) -> Iterator[Problem]:
@@ -72,27 +72,18 @@ class Auction:
         """The award that values of the market's `trade` columns amount to."""
         return Award.from_array(self.market.sales @ trade)
 
-    def prices(self, duals: Floats) -> Prices:
-        """The prices that duals of the market's price rows amount to."""
-        energy, up, down = duals.reshape(-1, self.day.periods)
-        return Prices(energy=energy, up=up, down=down)
-
     def _clearing(self, cleared: Equilibrium) -> Clearing:
         sides = self.market.fragment.program.row_lower
         _, up, down = sides[self.market.price_rows].reshape(-1, self.day.periods)
         return Clearing(
             award=self.award(cleared.values[self.market.trade]),
-            prices=self.prices(cleared.duals[self.market.price_rows]),
+            prices=Prices.from_array(cleared.duals[self.market.price_rows]),
             cost=cleared.cost * self.day.period_hours,
             nodal_prices=_looked_up(cleared.duals, self.balance_rows),
             demand_mw=_looked_up(sides, self.balance_rows),
             required_mw=pd.DataFrame({"up": up, "down": down}, self.day.period_numbers),
             **{name: _looked_up(cleared.values, table) for name, table in self.columns.items()},
         )
-
-
-def _inputs(bids: Bids) -> Floats:
-    return np.concatenate(list(bids.terms().values()))
 
 
 def _looked_up(values: Floats, positions: pd.DataFrame) -> pd.DataFrame:

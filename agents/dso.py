@@ -1,5 +1,6 @@
 """The distribution system operator, who checks each period in each scenario: (10)-(20)."""
 
+import re
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import pairwise
@@ -14,7 +15,7 @@ from derbid.agents.agent import Agent, repeated_names, unknown_bus
 from derbid.agents.devices import CapacitorBank, LineLimit, TapChanger
 from derbid.agents.inspection import Check, CheckFragment, Inspection, reactive_cost
 from derbid.agents.schedule import Schedule, SecurityCheck
-from derbid.agents.unit import Unit
+from derbid.agents.units.unit import Unit
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.linear.program import Indices, Mask
 from derbid.algorithms.sketch import Sketchbook, open_sketchbook
@@ -34,6 +35,16 @@ VOLTAGE_MIN, VOLTAGE_MAX, CURRENT = "voltage_min", "voltage_max", "current"
 
 OCTAGON = np.exp(0.25j * np.pi * np.arange(8)).round(15)
 """(19): a current's component is limited along each of these directions."""
+
+
+_LIMIT_ROW = re.compile(rf"({VOLTAGE_MIN}|{VOLTAGE_MAX}|{CURRENT})\[([^,\]]+)")
+
+
+def limit_in_row(name: str) -> tuple[str, str] | None:
+    """The limit that a row of the DSO states, if any, as in `DSO.limit_labels`."""
+    if not (match := _LIMIT_ROW.match(name)):
+        return None
+    return match[1], f"{'line' if match[1] == CURRENT else 'bus'} {match[2]}"
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -11,7 +11,7 @@ from derbid.agents.dso import DSO
 from derbid.agents.inspection import Inspection
 from derbid.agents.iso import ISO
 from derbid.agents.schedule import Schedule
-from derbid.agents.unit import Unit
+from derbid.agents.units.unit import Unit
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.linear.program import Floats
 from derbid.algorithms.sketch import open_sketchbook

@@ -7,7 +7,7 @@ import gurobipy as gp
 import numpy as np
 
 from derbid.agents.schedule import Controls, Schedule, SecurityCheck
-from derbid.agents.unit import Unit
+from derbid.agents.units.unit import Unit
 from derbid.algorithms.followers.audit import ReplyAudit, audit_reply
 from derbid.algorithms.followers.replies import Reply, reply
 from derbid.algorithms.fragment import Follower

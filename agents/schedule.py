@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from derbid.agents.devices import TAP
-from derbid.agents.unit import Unit
+from derbid.agents.units.unit import Unit
 from derbid.grid.errors import InputError, Problem
 from derbid.grid.network import Floats
 from derbid.market import Award, Day, Scenario

@@ -30,12 +30,11 @@ def second_clearing_error(case: Case, played: PlayedDay) -> float:
     bids = played.bids
     with open_sketchbook() as book:
         market = case.iso.auction(book, bids.day, bids.reserve_need).market
-    inputs = np.concatenate(list(bids.terms().values()))
+    inputs = bids.to_array().ravel()
     sales, prices = played.award.to_array().ravel(), played.prices.to_array().ravel()
     errors = []
     for block in market.blocks():
-        part = block.market
-        program = part.fragment.at(inputs[block.columns[part.fragment.inputs]])
+        part, program = block.market, block.at(inputs)
         # A column for each row's activity makes every row an equality, with one dual.
         found = linprog(
             np.r_[program.cost, np.zeros(program.rows)],

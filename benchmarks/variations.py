@@ -1,12 +1,12 @@
 """Copies of the bundled cases with one thing changed."""
 
-import json
 import shutil
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import tomli_w
 
 from derbid.grid import read_matpower
 from derbid.simulations import copy_case
@@ -27,8 +27,7 @@ class Variation:
     def path(self) -> Path:
         numbered = self.profiles.assign(period=np.arange(len(self.profiles)) + 1)
         numbered.to_csv(self._folder / self.settings["profiles"], index=False)
-        lines = (f"{key} = {_toml(value)}\n" for key, value in self.settings.items())
-        self._file.write_text("".join(lines), encoding="utf-8")
+        self._file.write_text(tomli_w.dumps(self.settings), encoding="utf-8")
         return self._file
 
     @property
@@ -100,11 +99,3 @@ class Variation:
                         else cost / 10
                     )
         return self
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(value)

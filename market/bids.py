@@ -71,6 +71,10 @@ class Bids(BidTerms[Floats]):
         }
         return cls(day=day, reserve_need=reserve_need or ReserveNeed.none(day), **arrays)
 
+    def to_array(self) -> Floats:
+        """By term and period."""
+        return np.array(list(self.terms().values()))
+
     def to_frame(self) -> pd.DataFrame:
         """The table of bids.csv."""
         return pd.DataFrame(self.terms(), index=self.day.period_numbers).reset_index()

@@ -38,6 +38,11 @@ class Prices:
     up: Floats
     down: Floats
 
+    @classmethod
+    def from_array(cls, values: Floats) -> Self:
+        energy, up, down = values.reshape(len(PRODUCTS), -1)
+        return cls(energy=energy, up=up, down=down)
+
     def to_array(self) -> Floats:
         return np.array([self.energy, self.up, self.down])
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from derbid.agents.flows import VIOLATION_COLUMNS, Flows
-from derbid.agents.remedies import Remedy
+from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
+from derbid.agents.security.remedies import Remedy
 
 
 class VerificationError(RuntimeError):

@@ -18,11 +18,11 @@ from derbid.algorithms.solvers.clock import Clock
 from derbid.grid.errors import bad_input
 from derbid.market import Day
 from derbid.simulations.case import Case
-from derbid.simulations.folder import SUMMARY, check_writable
 from derbid.simulations.options import Options
-from derbid.simulations.playing.record import write_run
-from derbid.simulations.result import Result
-from derbid.simulations.solving import Progress, solve_day
+from derbid.simulations.results.folder import check_writable, write_run
+from derbid.simulations.results.result import Result
+from derbid.simulations.results.summary import SUMMARY
+from derbid.simulations.solving.day import Progress, solve_day
 
 NO_CHECK, VOLTAGE_LIMITS, LINE_LIMITS = "no-check", "voltage-limits", "line-limits"
 

@@ -5,12 +5,12 @@ case = hours_of("ieee30-congested", 13)
 data = data_of(case)  # for the oracle; change it, and `as_case(data)` loads the new case
 """
 
-import json
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import tomli_w
 
 from derbid.simulations import copy_case, load_case, solve
 from oracle.files import KINDS, CaseData, read_case
@@ -57,8 +57,7 @@ def write_case(data, folder=None):
     data.offers.to_csv(folder / settings["market"]["offers"], index=False)
     profiles = data.profiles.assign(period=np.arange(len(data.profiles)) + 1)
     profiles.to_csv(folder / settings["profiles"], index=False)
-    text = "".join(f"{key} = {_toml(value)}\n" for key, value in settings.items())
-    (folder / "case.toml").write_text(text, encoding="utf-8")
+    (folder / "case.toml").write_text(tomli_w.dumps(settings), encoding="utf-8")
     return folder / "case.toml"
 
 
@@ -234,11 +233,3 @@ def _matpower(network):
         rows = "".join(" ".join(f"{cell:.12g}" for cell in row) + ";\n" for row in network[name])
         text += f"mpc.{name} = [\n{rows}];\n"
     return text
-
-
-def _toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)

@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 
 from derbid.agents.delivery import SAME_MW
-from derbid.agents.outlook import Outlook, Tender
 from derbid.agents.planner import at_no_cost
+from derbid.agents.strategies.outlook import Outlook, Tender
 from derbid.agents.strategies.price_taker import at_prices
-from derbid.agents.strategy import Strategy
+from derbid.agents.strategies.strategy import Strategy
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.linear.assembly import Assembly, diagonal
 from derbid.algorithms.linear.program import Floats, Indices, Program, numbered

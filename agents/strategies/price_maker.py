@@ -5,10 +5,10 @@ import numpy as np
 
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.delivery import Dispatcher
-from derbid.agents.firm import MARGIN_MW, firm_bids, firmness, free_offers
-from derbid.agents.outlook import Outlook, Tender
 from derbid.agents.planner import NoAnswerError
-from derbid.agents.strategy import Strategy
+from derbid.agents.strategies.firm import MARGIN_MW, firm_bids, firmness, free_offers
+from derbid.agents.strategies.outlook import Outlook, Tender
+from derbid.agents.strategies.strategy import Strategy
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.ledger import Answer
 from derbid.algorithms.markets.firmness import Firmness
@@ -56,7 +56,7 @@ def _solve_game(outlook: Outlook, firm: Firmness | None) -> tuple[Leader, Tender
         bound=-planner.ledgers[-1].bound,
         market_method=leader.market_method,
     )
-    return leader, tender, game.auction.prices(plan.values[leader.prices])
+    return leader, tender, Prices.from_array(plan.values[leader.prices])
 
 
 def _step_back(outlook: Outlook, plan: Answer, prices: Prices) -> Answer:

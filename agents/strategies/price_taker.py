@@ -7,9 +7,9 @@ from typing import Literal, Self
 import attrs
 import numpy as np
 
-from derbid.agents.firm import firmness, with_offers
-from derbid.agents.outlook import Outlook, Tender
-from derbid.agents.strategy import Outcome, Strategy
+from derbid.agents.strategies.firm import firmness, with_offers
+from derbid.agents.strategies.outlook import Outlook, Tender
+from derbid.agents.strategies.strategy import Outcome, Strategy
 from derbid.algorithms.linear.program import Program
 from derbid.algorithms.markets.leader import Leader, under_bid_rules
 from derbid.grid.errors import InputError, Problem
@@ -77,8 +77,7 @@ class PriceTaker(Strategy):
             return None
         periods = np.arange(day.periods)
         periods[round(_CLOCKS_CHANGE_AT / day.period_hours) :] += last.day.periods - day.periods
-        energy, up, down = last.prices.to_array().take(periods, axis=1, mode="clip")
-        return Prices(energy=energy, up=up, down=down)
+        return Prices.from_array(last.prices.to_array().take(periods, axis=1, mode="clip"))
 
 
 def at_prices(outlook: Outlook, prices: Prices) -> Program:

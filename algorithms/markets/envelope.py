@@ -34,12 +34,6 @@ class PriceRegions:
     vertices: Floats
     contains: Mask
 
-    def prices_at(self, sales: Floats) -> Floats:
-        """The prices that clear the market at these sales and pay most for them."""
-        costs = self.intercepts - self.prices @ sales
-        clearing = self.prices[costs >= costs.max() - _COST_TOLERANCE]
-        return np.asarray(clearing[np.argmax(clearing @ sales)])
-
 
 def find_regions(
     rest: Program, price_rows: Indices, box: Interval, solver: Solver
@@ -103,11 +97,8 @@ def _envelope(prices: Floats, intercepts: Floats, box: Interval) -> tuple[Floats
 
 
 def _unvisited(vertices: Floats, visited: Floats) -> Floats:
-    seen = (
-        np.abs(vertices[:, None] - visited[None]).max(axis=2).min(axis=1, initial=np.inf)
-        < _SAME_POINT
-    )
-    return np.asarray(vertices[~seen])
+    distances = np.abs(vertices[:, None] - visited[None]).max(axis=2)
+    return np.asarray(vertices[distances.min(axis=1, initial=np.inf) >= _SAME_POINT])
 
 
 def _is_region_in(box: Interval, vertices: Floats) -> bool:

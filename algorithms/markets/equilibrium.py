@@ -1,7 +1,6 @@
 """Clearing a market for given bids, and testing a claim about how it clears."""
 
 import math
-from collections.abc import Iterator
 from contextlib import closing
 
 import attrs
@@ -13,7 +12,8 @@ from derbid.algorithms.markets.market import Block, Market
 from derbid.algorithms.solvers.reloading import Reloader
 from derbid.algorithms.solvers.solver import Outcome, Session, Solution, Solver
 
-_NUDGE = 1e-5  # more than a solver's tolerance, and less than any real quantity
+NUDGE = 1e-5
+"""More than a solver's tolerance, and less than any real quantity or price."""
 
 
 @attrs.frozen(eq=False)
@@ -44,8 +44,8 @@ class Regret:
 def clear(market: Market, inputs: Floats, demand_rows: Indices, solver: Solver) -> Equilibrium:
     """Clear the market. Among tied duals, take those for a little more of `demand_rows`."""
     parts = []
-    for block, program in _programs(market, inputs):
-        with solver.load(program) as session:
+    for block in market.blocks():
+        with solver.load(program := block.at(inputs)) as session:
             solution = session.solve().require_optimal("The market")
             rows = np.flatnonzero(np.isin(block.rows, demand_rows))
             duals = _duals_for_more(session, program, solution, rows)
@@ -60,16 +60,14 @@ def audit(
 
     The equilibrium is the one with the claimed sales, wherever the bids allow them.
     """
+    parts, regrets = [], []
     with closing(Reloader(solver)) as reloader:
-        found = [
-            (
-                block,
-                *_audit_block(block, program, sales[block.prices], prices[block.prices], reloader),
-            )
-            for block, program in _programs(market, inputs)
-        ]
-    equilibrium = _joined(market, [(block, solution) for block, solution, _ in found])
-    return equilibrium, [regret for _, _, regret in found]
+        for block in market.blocks():
+            claim = sales[block.prices], prices[block.prices]
+            solution, regret = _audit_block(block, block.at(inputs), *claim, reloader)
+            parts.append((block, solution))
+            regrets.append(regret)
+    return _joined(market, parts), regrets
 
 
 def _audit_block(
@@ -99,19 +97,13 @@ def _audit_block(
     return held if held.found else best, regret
 
 
-def _programs(market: Market, inputs: Floats) -> Iterator[tuple[Block, Program]]:
-    for block in market.blocks():
-        own_inputs = inputs[block.columns[block.market.fragment.inputs]]
-        yield block, attrs.evolve(block.market.fragment.at(own_inputs), offset=0.0)
-
-
 def _duals_for_more(session: Session, program: Program, base: Solution, rows: Indices) -> Floats:
-    session.set_row_bounds(rows, program.row_lower[rows] + _NUDGE, program.row_upper[rows] + _NUDGE)
+    session.set_row_bounds(rows, program.row_lower[rows] + NUDGE, program.row_upper[rows] + NUDGE)
     nudged = session.solve()
     if nudged.outcome is not Outcome.OPTIMAL:
         return base.duals
     # If the nudge passed a further kink, its duals are not optimal for the real demand.
-    expected = base.objective + _NUDGE * nudged.duals[rows].sum()
+    expected = base.objective + NUDGE * nudged.duals[rows].sum()
     still_optimal = math.isclose(nudged.objective, expected, rel_tol=1e-12, abs_tol=1e-7)
     return nudged.duals if still_optimal else base.duals
 

@@ -8,11 +8,11 @@ from derbid.algorithms.linear.assembly import Assembly, Term, diagonal
 from derbid.algorithms.linear.intervals import Interval
 from derbid.algorithms.linear.program import Floats, Indices, Mask, Program, numbered
 from derbid.algorithms.markets.envelope import PriceRegions
+from derbid.algorithms.markets.equilibrium import NUDGE
 from derbid.algorithms.markets.market import Block, Market
 from derbid.algorithms.markets.regions import Pricing, choose_region
 from derbid.algorithms.solvers.solver import Session, Solver
 
-_NUDGE = 1e-5  # more than a solver's tolerance, and less than any real quantity or price
 _UNMOVED = 1e-6
 
 
@@ -83,8 +83,7 @@ def find_ties(market: Market, inputs: Floats, solver: Solver) -> Mask:
     """
     tied = np.zeros(len(market.price_rows), dtype=bool)
     for block in market.blocks():
-        part = block.market
-        program = part.fragment.at(inputs[block.columns[part.fragment.inputs]])
+        part, program = block.market, block.at(inputs)
         with solver.load(program) as session:
             for at, row in enumerate(part.price_rows):
                 sale = np.zeros(program.columns)
@@ -98,7 +97,7 @@ def find_ties(market: Market, inputs: Floats, solver: Solver) -> Mask:
 
 def _sale_range(session: Session, program: Program, sale: Floats) -> list[float]:
     ends = []
-    for push in (_NUDGE, -_NUDGE):
+    for push in (NUDGE, -NUDGE):
         session.set_cost(program.cost + push * sale)
         ends.append(float(sale @ session.solve().require_optimal("The market").values))
     session.set_cost(program.cost)
@@ -107,7 +106,7 @@ def _sale_range(session: Session, program: Program, sale: Floats) -> list[float]
 
 def _price_spread(session: Session, program: Program, row: int) -> float:
     rows, ends = np.array([row]), []
-    for push in (_NUDGE, -_NUDGE):
+    for push in (NUDGE, -NUDGE):
         session.set_row_bounds(rows, program.row_lower[rows] + push, program.row_upper[rows] + push)
         solution = session.solve()
         ends.append(solution.duals[row] if solution.found else np.copysign(np.inf, push))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.fragment import Fragment
-from derbid.algorithms.linear.program import Indices, Program
+from derbid.algorithms.linear.program import Floats, Indices, Program
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -109,3 +109,8 @@ class Block(NamedTuple):
     rows: Indices
     columns: Indices
     prices: Indices
+
+    def at(self, inputs: Floats) -> Program:
+        """Its program for the whole market's inputs, less the whole's constant cost."""
+        fragment = self.market.fragment
+        return attrs.evolve(fragment.at(inputs[self.columns[fragment.inputs]]), offset=0.0)

@@ -8,7 +8,7 @@ import typer
 
 from derbid.simulations.cli import cases, days, imports, play, reports, studies
 from derbid.simulations.cli.exits import with_exit_status
-from derbid.simulations.result import version
+from derbid.simulations.results.summary import version
 
 app = typer.Typer(
     add_completion=False,

@@ -6,16 +6,18 @@ from typing import Annotated
 import typer
 
 from derbid.algorithms.solvers.clock import Clock
-from derbid.simulations import verifying
 from derbid.simulations.cli import flags
-from derbid.simulations.cli.display import live_progress, show, show_result, show_verification
+from derbid.simulations.cli.display import show
 from derbid.simulations.cli.exits import ExitStatus
 from derbid.simulations.cli.flags import DEFAULTS, open_case
+from derbid.simulations.cli.progress import live_progress
 from derbid.simulations.cli.reports import NoReportFlag, report_saved
+from derbid.simulations.cli.summaries import show_result, show_verification
 from derbid.simulations.export import write_model
-from derbid.simulations.folder import check_writable, default_directory
 from derbid.simulations.options import Options
-from derbid.simulations.solving import solve_day
+from derbid.simulations.results.folder import check_writable, default_directory
+from derbid.simulations.solving.day import solve_day
+from derbid.simulations.verification import files
 
 _REPORT_SECONDS = 3.0
 
@@ -68,7 +70,7 @@ def verify(
     solver: flags.SolverFlag = DEFAULTS.solver,
 ) -> None:
     """Check a result from its files alone: units, market, DSO, AC flow and profit."""
-    found = verifying.verify(open_case(case), directory, solver=solver)
+    found = files.verify(open_case(case), directory, solver=solver)
     show_verification(found)
     if not found.passed:
         raise typer.Exit(ExitStatus.FAILED)

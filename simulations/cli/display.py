@@ -1,28 +1,15 @@
 """What the command prints. Users' names are printed as they are, never read as markup."""
 
-import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 import pandas as pd
 from rich import box
 from rich.console import Console
-from rich.progress import Progress as Spinner
-from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
-from derbid.agents.dso import CURRENT
-from derbid.simulations.ac_security import AcCost
-from derbid.simulations.checks import Verification
-from derbid.simulations.report.wording import ENDINGS
-from derbid.simulations.result import Result
-from derbid.simulations.solving import Progress
+from derbid.simulations.report.wording import number
 
-_MOST_FAILURES_OF_A_KIND = 10
-_MOST_BINDING = 8
-_SECONDS_BETWEEN_LINES = 2.0
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -41,125 +28,10 @@ def show_table(table: pd.DataFrame, corner: str = "") -> None:
     headings = (Column(Text(_printable(str(name))), justify="right") for name in table.columns)
     grid = Table(Column(Text(_printable(corner))), *headings, box=box.SIMPLE_HEAD)
     for label, row in table.iterrows():
-        grid.add_row(Text(_printable(str(label))), *map(_money, row))
+        grid.add_row(Text(_printable(str(label))), *map(number, row))
     # Never narrower than the numbers, which would be cut short.
     console = Console()
     Console(width=max(console.width, 20 * (1 + len(table.columns)))).print(grid)
-
-
-def show_result(result: Result) -> None:
-    date = "" if result.day.date is None else f" on {result.day.date}"
-    checked = "with" if result.security_check else "without"
-    show(f"{result.case}{date}, {checked} the security check")
-    show_table(result.breakdown.rename(columns=lambda c: c.replace("_", " ")), result.currency)
-    show(f"Profit  {_money(result.profit)} {result.currency}")
-    proven = "" if result.bound_proven else " (unproven)"
-    model = ", for the corrected model" if result.flows and result.flows.corrected else ""
-    show(f"Bound   {_money(result.bound)} {result.currency}{proven}{model}")
-    ending = ENDINGS[result.status.value]
-    show(f"Gap     {_percent(result.gap)}, {ending} after {result.seconds:.1f} s")
-    dso = "the DSO's replies under the linear flow, " if result.security_check else ""
-    show(f"Result verified: unit limits, market clearing, {dso}and profit.")
-    for note in result.notes:
-        show(f"Note: {note}")
-    show_security(result)
-
-
-def show_security(result: Result) -> None:
-    """What the AC flow makes of a result, and what keeping the limits costs."""
-    if result.ac_secure:
-        show("The AC flow keeps every voltage and line limit.")
-    for warning in result.warnings:
-        show(f"Warning: {warning}.")
-    if result.warnings:
-        show("Use --ac-secure for a schedule that keeps the limits under the AC flow.")
-    if result.ac_cost is not None:
-        show(_ac_cost_line(result.ac_cost, result.profit, result.currency))
-    if result.binding is not None:
-        _show_binding(result.binding, result.currency)
-
-
-def _ac_cost_line(cost: AcCost, profit: float, currency: str) -> str:
-    if cost.linear_profit is None or cost.linear_bound is None:
-        return "With the linear check alone, no schedule passes."
-    lost = cost.linear_profit - profit
-    return (
-        f"AC security {'cost' if lost >= 0 else 'gained'} {_money(abs(lost))} {currency}, against "
-        f"the best profit found with the linear check alone: {_money(cost.linear_profit)} "
-        f"(bound {_money(cost.linear_bound)})."
-    )
-
-
-def _show_binding(binding: pd.DataFrame, currency: str) -> None:
-    if binding.empty:
-        show("No voltage or line limit binds.")
-        return
-    show("Limits that bind, and the marginal profit of easing each, with discrete choices held:")
-    for row in binding.head(_MOST_BINDING).to_dict("records"):
-        step, unit = (0.1, "MVA") if row["limit"] == CURRENT else (0.001, "p.u.")
-        show(
-            f"  {row['limit']}, {row['element']}, in {row['checks']} of the checks: "
-            f"{_money(step * row['profit_per_unit'])} {currency} for {step} {unit}"
-        )
-    if len(binding) > _MOST_BINDING:
-        show(f"  and {len(binding) - _MOST_BINDING} more, in binding.csv")
-
-
-def show_verification(found: Verification) -> None:
-    if found.passed:
-        profit = _money(found.profit_by_unit["profit"].sum())
-        show(f"Result verified: the profit is {profit}. Its bound is not checked from files.")
-        for warning in found.warnings:
-            show(f"Warning: {warning}.")
-        return
-    show("Verification failed.")
-    for check in dict.fromkeys(failure.check for failure in found.failures):
-        failures = [failure for failure in found.failures if failure.check == check]
-        for failure in failures[:_MOST_FAILURES_OF_A_KIND]:
-            show(str(failure))
-        if (more := len(failures) - _MOST_FAILURES_OF_A_KIND) > 0:
-            show(f"{check}: and {more} more")
-
-
-@contextmanager
-def live_progress() -> Iterator[Callable[[Progress], None]]:
-    """One line that rewrites itself on a terminal; elsewhere, a line now and then."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield _ProgressLog()
-        return
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Spinner(*columns, console=console, transient=True) as spinner:
-        task = spinner.add_task("")
-        yield lambda now: spinner.update(task, description=_progress_line(now))
-
-
-class _ProgressLog:
-    def __init__(self) -> None:
-        self._last: Progress | None = None
-
-    def __call__(self, now: Progress) -> None:
-        last = self._last
-        if (
-            last is None
-            or now.phase != last.phase
-            or now.seconds > last.seconds + _SECONDS_BETWEEN_LINES
-        ):
-            say(f"{now.seconds:6.1f} s  {_progress_line(now)}")
-            self._last = now
-
-
-def _progress_line(now: Progress) -> str:
-    figures = f"profit {_money(now.profit)}  bound {_money(now.bound)}  gap {_percent(now.gap)}"
-    return f"{now.phase:<12} {figures}"
-
-
-def _money(amount: float) -> str:
-    return f"{round(amount, 2) + 0.0:,.2f}" if math.isfinite(amount) else "-"
-
-
-def _percent(gap: float) -> str:
-    return f"{gap:.3%}" if math.isfinite(gap) else "-"
 
 
 def _printable(text: str) -> str:

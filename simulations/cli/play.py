@@ -12,10 +12,10 @@ from derbid.simulations.cli.display import say, show, show_table
 from derbid.simulations.cli.exits import ExitStatus, status_of
 from derbid.simulations.cli.flags import DEFAULTS, open_case
 from derbid.simulations.cli.reports import NoReportFlag, report_saved
-from derbid.simulations.folder import default_directory
 from derbid.simulations.playing import runs
 from derbid.simulations.playing.entries import STRATEGIES
 from derbid.simulations.playing.record import FAILED, FailedDaysError
+from derbid.simulations.results.folder import default_directory
 
 _STRATEGY_HELP = (
     f"{', '.join(STRATEGIES)} or MODULE:CLASS. Add +ignore-feeder to plan without the DSO, and to "

@@ -8,12 +8,13 @@ import typer
 
 from derbid.simulations import studying
 from derbid.simulations.cli import flags
-from derbid.simulations.cli.display import live_progress, show, show_table
+from derbid.simulations.cli.display import show, show_table
 from derbid.simulations.cli.flags import DEFAULTS, open_case
+from derbid.simulations.cli.progress import live_progress
 from derbid.simulations.cli.reports import NoReportFlag, report_saved
-from derbid.simulations.folder import default_directory
 from derbid.simulations.report import wording
 from derbid.simulations.report.reading import read
+from derbid.simulations.results.folder import default_directory
 
 
 def study(

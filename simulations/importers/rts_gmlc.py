@@ -15,12 +15,12 @@ import pandas as pd
 from derbid.agents.agent import unknown_bus
 from derbid.grid import read_matpower
 from derbid.grid.errors import Problem, bad_input, refuse
-from derbid.simulations.folder import write_table
 from derbid.simulations.importers.rts_network import network_text, read_buses
 from derbid.simulations.importers.rts_offers import Fleet
 from derbid.simulations.importers.rts_tables import RtsTables
 from derbid.simulations.inputs import BUNDLED_CASES
 from derbid.simulations.inputs.findings import Findings
+from derbid.simulations.results.tables import write_table
 
 DEFAULT_BUS = 118
 

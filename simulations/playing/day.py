@@ -10,23 +10,23 @@ import attrs
 
 from derbid.agents import Tender
 from derbid.agents.cuts import cut_table
-from derbid.agents.flows import Flows
+from derbid.agents.security.flows import Flows
 from derbid.algorithms.ledger import Ledger
 from derbid.algorithms.solvers.backends import pick_solver
 from derbid.algorithms.solvers.clock import Clock
 from derbid.algorithms.solvers.pool import Workers, default_workers
 from derbid.grid.errors import listing
 from derbid.market import Day
-from derbid.simulations.ac_security import AcCorrection, AcCost
 from derbid.simulations.case import Case
-from derbid.simulations.checks import money_faults
 from derbid.simulations.errors import VerificationError
 from derbid.simulations.options import Options
-from derbid.simulations.playing.checks import balance_failures, check_played
 from derbid.simulations.playing.entries import Entry, StrategyLike, enter
 from derbid.simulations.playing.played import PlayedDay
 from derbid.simulations.playing.rounds import Round, play_round
-from derbid.simulations.solving import iteration_table
+from derbid.simulations.results.result import iteration_table
+from derbid.simulations.solving.ac_correction import AcCorrection, AcCost
+from derbid.simulations.verification.game import money_faults
+from derbid.simulations.verification.played import balance_failures, check_played
 
 
 def play(
@@ -52,16 +52,15 @@ def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
             return _verified(case, entry, step(case.dso if options.security else None), None)
         correction = AcCorrection[Round](case.dso, day, clock)
         last = correction.settle(step)
-        return _verified(case, entry, last, _ac_cost(correction.outcomes))
+        return _verified(case, entry, last, _ac_cost(correction))
 
 
-def _ac_cost(rounds: list[Round]) -> AcCost:
-    first = rounds[0].claim
-    corrections = first.controls.corrections if first.controls else None
-    if corrections is not None and corrections.any():  # nothing passed the linear check alone
-        return AcCost(rounds=len(rounds), linear_profit=None, linear_bound=None)
-    bound = _bound(rounds[0].tender, first.profit)
-    return AcCost(rounds=len(rounds), linear_profit=first.profit, linear_bound=bound)
+def _ac_cost(correction: AcCorrection[Round]) -> AcCost:
+    first, rounds = correction.linear, len(correction.outcomes)
+    if first is None:
+        return AcCost(rounds=rounds, linear_profit=None, linear_bound=None)
+    profit = first.claim.profit
+    return AcCost(rounds=rounds, linear_profit=profit, linear_bound=_bound(first.tender, profit))
 
 
 def _verified(case: Case, entry: Entry, played: Round, ac_cost: AcCost | None) -> PlayedDay:
@@ -92,7 +91,7 @@ def _verified(case: Case, entry: Entry, played: Round, ac_cost: AcCost | None) -
         strategy=entry.name,
         planned_profit=tender.planned_profit,
         tied_periods=tuple(tied),
-        cuts=cut_table(game, claim.award, played.delivery, played.charge, solver),
+        cuts=cut_table(game, played.clearing, played.delivery, case.imbalance_premium, solver),
         settlement=played.settlement.reset_index(),
         seconds=planner.workers.clock.elapsed,
     )

@@ -8,8 +8,8 @@ import pandas as pd
 
 from derbid.agents import Outcome
 from derbid.market import Award
-from derbid.simulations.claim import Claim
-from derbid.simulations.result import Result
+from derbid.simulations.results.claim import Claim
+from derbid.simulations.results.result import Result
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -12,15 +12,32 @@ from derbid.agents import Outcome
 from derbid.grid import InputError
 from derbid.market import Day
 from derbid.simulations.case import Case
-from derbid.simulations.folder import REPORT, RESULT_FILES, SUMMARY, check_writable, write_folder
 from derbid.simulations.playing.played import outcome_of
-from derbid.simulations.result import RESULT_FORMAT, version
-from derbid.simulations.saved import SavedResult
+from derbid.simulations.results.folder import (
+    REPORT,
+    RESULT_FILES,
+    check_writable,
+    write_folder,
+    write_run,
+)
+from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.results.summary import SUMMARY
 
 FAILED, PENDING = "failed", "pending"
 
 _DAY_FILES = (*RESULT_FILES, "cuts.csv", "settlement.csv")
-_FIGURES = ("profit", "planned_profit", "status", "gap", "cut_mwh", "firm", "ac_secure", "seconds")
+_FLAGS = ("bound_proven", "firm", "ac_secure")
+_FIGURES = (
+    "profit",
+    "planned_profit",
+    "status",
+    "gap",
+    "bound_proven",
+    "cut_mwh",
+    "firm",
+    "ac_secure",
+    "seconds",
+)
 
 
 class FailedDaysError(RuntimeError):
@@ -103,7 +120,7 @@ class Record:
     def table(self) -> pd.DataFrame:
         """The table of days.csv."""
         rows = [{"day": str(date or "")} | row for date, row in self._rows.items()]
-        return pd.DataFrame(rows).astype({"firm": "boolean", "ac_secure": "boolean"})
+        return pd.DataFrame(rows).astype(dict.fromkeys(_FLAGS, "boolean"))
 
     def save(self) -> None:
         """Write days.csv, unless the folder is a single day's."""
@@ -122,12 +139,6 @@ class Record:
     def _say(self, day: Day, message: str) -> None:
         if self._progress is not None:
             self._progress(f"{self._strategy}{f' on {day.date}' if day.date else ''}: {message}")
-
-
-def write_run(case: Case, directory: Path, name: str, table: pd.DataFrame, **more: object) -> None:
-    """Write the table of a whole run, with a summary that marks it as ours."""
-    summary = {"format": RESULT_FORMAT, "kind": name, "case": case.name, "currency": case.currency}
-    write_folder(directory, summary | more | {"version": version()}, {name: table})
 
 
 def _row(summary: Mapping[str, Any], error: str = "") -> dict[str, Any]:

@@ -5,7 +5,6 @@ import pandas as pd
 
 from derbid.agents import DSO, Controls, Outlook, Schedule, Strategy, Tender
 from derbid.agents.delivery import Delivery, Dispatcher
-from derbid.agents.elastic import ElasticModel
 from derbid.agents.game import Game
 from derbid.agents.planner import NoAnswerError, Planner
 from derbid.algorithms import SolverError, Status
@@ -13,30 +12,24 @@ from derbid.algorithms.markets.leader import under_bid_rules
 from derbid.algorithms.solvers.clock import OutOfTimeError
 from derbid.algorithms.solvers.pool import Workers
 from derbid.grid.errors import InputError, Problem
-from derbid.grid.network import Floats
 from derbid.market import Bids, Clearing, Day
 from derbid.market.settlement import imbalance_charge, settle
 from derbid.simulations.case import Case
-from derbid.simulations.claim import Claim
-from derbid.simulations.errors import StoppedError
-from derbid.simulations.insecurity import unexplained
+from derbid.simulations.errors import InsecureError
 from derbid.simulations.options import Options
+from derbid.simulations.results.claim import Claim
+from derbid.simulations.solving.insecurity import stopped, why_no_answer
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Round:
-    """What happened, not yet verified. With AC security a day may take several rounds.
-
-    Attributes:
-        charge: By product and period, what the cuts cost for each hour.
-    """
+    """What happened, not yet verified. With AC security a day may take several rounds."""
 
     game: Game
     planner: Planner
     tender: Tender
     clearing: Clearing
     delivery: Delivery
-    charge: Floats
     settlement: pd.DataFrame
 
     @property
@@ -75,7 +68,7 @@ def play_round(
     except NoAnswerError as error:
         raise _why_no_answer(error.status, game, dso, workers) from None
     except OutOfTimeError:
-        raise _why_no_answer(Status.TIME_LIMIT, game, dso, workers) from None
+        raise stopped(workers.clock) from None
 
 
 def _moves(case: Case, strategy: Strategy, game: Game, planner: Planner) -> Round:
@@ -92,7 +85,6 @@ def _moves(case: Case, strategy: Strategy, game: Game, planner: Planner) -> Roun
         tender=tender,
         clearing=clearing,
         delivery=delivery,
-        charge=charge,
         settlement=settle(
             clearing, charge, case.iso.network, case.iso.offers, game.day.period_hours
         ),
@@ -109,14 +101,8 @@ def _tender(strategy: Strategy, outlook: Outlook) -> Tender:
 
 
 def _why_no_answer(status: Status, game: Game, dso: DSO | None, workers: Workers) -> Exception:
-    if status is Status.TIME_LIMIT:
-        return StoppedError("Time ran out before the day had a result. Raise the time limit.")
-    if status is not Status.INFEASIBLE:
-        return SolverError(f"A search ended with no answer: {status.value}.")
     program = under_bid_rules(game.plan.program, game.auction.market)
-    if dso is None or not workers.solver.solve(program.aimless()).found:
-        return SolverError("The strategy has no feasible bids, even without a security check.")
-    insecure = unexplained(ElasticModel(program, dso, game, workers))
-    if insecure.nearest is not None and insecure.violations.empty:
+    error = why_no_answer(status, program, game, dso, workers)
+    if isinstance(error, InsecureError) and error.nearest is not None and error.violations.empty:
         return SolverError("The feeder can be kept secure, but not with what this strategy sells.")
-    return insecure
+    return error

@@ -15,12 +15,13 @@ from derbid.algorithms.solvers.pool import default_workers
 from derbid.grid.errors import InputError, Problem, refuse
 from derbid.market import Day
 from derbid.simulations.case import Case
-from derbid.simulations.folder import SUMMARY, check_writable, default_directory
 from derbid.simulations.options import Options
 from derbid.simulations.playing.entries import STRATEGIES, Entry, StrategyLike, enter
-from derbid.simulations.playing.record import FailedDaysError, Record, write_run
+from derbid.simulations.playing.record import FailedDaysError, Record
 from derbid.simulations.playing.series import Series
 from derbid.simulations.playing.venues import Venue, open_venue
+from derbid.simulations.results.folder import check_writable, default_directory, write_run
+from derbid.simulations.results.summary import SUMMARY
 
 Days: TypeAlias = str | datetime.date | Iterable[str | datetime.date] | None
 

@@ -3,8 +3,8 @@
 from os import PathLike
 from pathlib import Path
 
-from derbid.simulations.folder import REPORT, add_file
 from derbid.simulations.report.reading import read
+from derbid.simulations.results.folder import REPORT, add_file
 
 
 def write_report(directory: str | PathLike[str]) -> Path:

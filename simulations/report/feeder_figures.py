@@ -11,19 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from derbid.agents.devices import TAP
-from derbid.agents.flows import VOLTAGE_TOLERANCE
+from derbid.agents.security.flows import VOLTAGE_TOLERANCE
 from derbid.grid.errors import bad_input
 from derbid.market import Scenario
 from derbid.simulations.report import canvas
 from derbid.simulations.report.canvas import BLUE, INK, plain
-from derbid.simulations.report.reading import (
-    MissingDataError,
-    Shown,
-    Source,
-    nothing_to_draw,
-    read,
-)
-from derbid.simulations.saved import RESTORE
+from derbid.simulations.report.reading import MissingDataError, Shown, Source, nothing_to_draw, read
+from derbid.simulations.results.tables import RESTORE
 
 _LIMIT: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1.0}
 _FLOWS = {"linear_pu": "Linear flow", "ac_pu": "AC flow"}

@@ -11,11 +11,11 @@ import attrs
 import pandas as pd
 
 from derbid.grid.errors import InputError, Problem, bad_input
-from derbid.simulations.folder import SUMMARY
 from derbid.simulations.playing.record import FAILED, PENDING
 from derbid.simulations.report.schema import check_summary, read_table
-from derbid.simulations.result import Result
-from derbid.simulations.saved import RESTORE, read_summary
+from derbid.simulations.results.result import Result
+from derbid.simulations.results.summary import SUMMARY, read_summary
+from derbid.simulations.results.tables import RESTORE
 
 
 class MissingDataError(InputError):

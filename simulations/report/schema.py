@@ -11,8 +11,14 @@ import pandas as pd
 from derbid.grid.errors import bad_input
 from derbid.market import Scenario
 from derbid.market.clearing import PRODUCTS
-from derbid.simulations.folder import from_text
-from derbid.simulations.saved import RESTORE, as_number, read_cells
+from derbid.simulations.results.summary import (
+    DAY_KINDS,
+    NUMBER,
+    NUMBER_OR_NULL,
+    Kinds,
+    require_keys,
+)
+from derbid.simulations.results.tables import RESTORE, as_number, from_text, read_cells
 
 PARTS = (*PRODUCTS, "reactive_cost", "profit")
 
@@ -60,19 +66,8 @@ _PATTERNS = {
 }
 _FLAGS = {"true": True, "false": False, "": None}
 
-_NONE = type(None)
-_NUMBER = (int, float)
-_REQUIRED_OF_A_DAY: dict[str, tuple[type, ...]] = {
-    "status": (str,),
-    "security_check": (bool,),
-    "profit": _NUMBER,
-    "bound": (*_NUMBER, _NONE),
-    "gap": (*_NUMBER, _NONE),
-    "seconds": _NUMBER,
-    "breakdown": (dict,),
-}
-_REQUIRED: dict[str | None, dict[str, tuple[type, ...]]] = {
-    None: _REQUIRED_OF_A_DAY,
+_REQUIRED: dict[str | None, Kinds] = {
+    None: {"status": (str,), **DAY_KINDS, "seconds": NUMBER, "breakdown": (dict,)},
     "days": {"strategy": (str,)},
     "comparison": {"strategies": (dict,)},
     "study": {"cases": (dict,)},
@@ -80,8 +75,8 @@ _REQUIRED: dict[str | None, dict[str, tuple[type, ...]]] = {
 _OPTIONAL = {
     **dict.fromkeys(("files", "notes", "warnings"), (list,)),
     **dict.fromkeys(("bound_proven", "ac_corrected", "firm"), (bool,)),
-    "ac_secure": (bool, _NONE),
-    "planned_profit": (*_NUMBER, _NONE),
+    "ac_secure": (bool, type(None)),
+    "planned_profit": NUMBER_OR_NULL,
 }
 
 
@@ -90,14 +85,12 @@ def check_summary(summary: Mapping[str, Any], path: Path) -> None:
     if kind not in list(_REQUIRED):
         raise bad_input(path, "kind", f"{kind!r} is unknown", "Upgrade derbid")
     given = {key: kinds for key, kinds in _OPTIONAL.items() if key in summary}
-    for key, kinds in {"case": (str,), **_REQUIRED[kind], **given}.items():
-        if key not in summary or type(summary[key]) not in kinds:
-            raise bad_input(path, key, "it is missing or of the wrong kind", RESTORE)
+    require_keys(summary, {"case": (str,), **_REQUIRED[kind], **given}, path)
     if not all(isinstance(name, str) for name in summary.get("files", ())):
         raise bad_input(path, "files", "it is no list of names", RESTORE)
     if kind is None:
         for name, row in ({"total": None} | summary["breakdown"]).items():
-            if not (isinstance(row, dict) and all(type(row.get(p)) in _NUMBER for p in PARTS)):
+            if not (isinstance(row, dict) and all(type(row.get(p)) in NUMBER for p in PARTS)):
                 raise bad_input(path, f"breakdown.{name}", "a number is missing", RESTORE)
 
 

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from derbid.agents.dso import CURRENT
 from derbid.simulations.playing.record import FAILED, PENDING
 from derbid.simulations.report import wording
 from derbid.simulations.report.reading import Shown, nothing_to_draw
 from derbid.simulations.report.wording import Summary, number, percent
-from derbid.simulations.saved import as_number
+from derbid.simulations.results.tables import as_number
 
 _PARTS = {
     "profit": "Profit",
@@ -69,10 +68,9 @@ def binding(day: Shown) -> pd.DataFrame:
         raise nothing_to_draw("only a day that is solved with the check has binding limits")
     rows = {}
     for row in day.table("binding").to_dict("records"):
-        step, unit = (0.1, "MVA") if row["limit"] == CURRENT else (0.001, "p.u.")
         rows[f"{row['limit']}, {row['element']}"] = (
             number(row["checks"], 0),
-            f"{number(step * row['profit_per_unit'])} for {step} {unit}",
+            wording.easing_gain(row["limit"], row["profit_per_unit"]),
             _ranges(row["periods"]),
         )
     columns = ["Checks", f"Gain, {day.currency}", "Periods"]

@@ -1,10 +1,13 @@
 """A result's numbers and claims in words, which say no more than was checked."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
 import pandas as pd
+
+from derbid.agents.dso import CURRENT
 
 Summary = Mapping[str, Any]
 
@@ -17,11 +20,17 @@ ENDINGS = {
 
 
 def number(value: Any, digits: int = 2) -> str:
-    return "-" if pd.isna(value) else f"{round(value, digits) + 0.0:,.{digits}f}"
+    return f"{round(value, digits) + 0.0:,.{digits}f}" if _known(value) else "-"
 
 
 def percent(share: Any, digits: int = 3) -> str:
-    return "-" if pd.isna(share) else f"{share:.{digits}%}"
+    return f"{share:.{digits}%}" if _known(share) else "-"
+
+
+def easing_gain(limit: str, profit_per_unit: float, currency: str = "") -> str:
+    """What a small easing of a binding limit would bring."""
+    step, unit = (0.1, "MVA") if limit == CURRENT else (0.001, "p.u.")
+    return f"{number(step * profit_per_unit)}{currency} for {step} {unit}"
 
 
 def bound(summary: Summary) -> str:
@@ -78,6 +87,10 @@ def findings(cases: Mapping[str, Summary], currency: str) -> Iterator[str]:
             f"{found} By the bounds, the optimum{model} {'falls' if least > 0 else 'rises'} by "
             f"{number(low)} to {number(high)}."
         )
+
+
+def _known(value: Any) -> bool:
+    return not pd.isna(value) and math.isfinite(value)
 
 
 def _doubt(summary: Summary) -> str:

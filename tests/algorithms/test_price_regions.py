@@ -29,10 +29,11 @@ def compare(data, regions, seed, points):
     corners = np.where(rng.random((2, 3)) < 0.5, *BOX)
     seen, constants = [], []
     for sales in (*inside, *corners):
-        extra, prices = by_need(data, -sales), regions.prices_at(sales)
+        planes = regions.intercepts - regions.prices @ sales
+        extra, prices = by_need(data, -sales), regions.prices[np.argmax(planes)]
         assert price_error(data, [NO_BID], by_need(data, prices), extra=extra) < 1e-6
         cost = Auction(data, [NO_BID], extra=extra).clear().cost
-        constants.append(cost - (regions.intercepts - regions.prices @ sales).max())
+        constants.append(cost - planes.max())
         seen.append(prices)
     assert np.ptp(constants) < 1e-5
     return seen

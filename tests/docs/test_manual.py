@@ -74,6 +74,18 @@ def test_the_reports_page_runs_and_lists_every_figure(derbid, tmp_path):
     assert set(re.findall(r"`(\w+)`", " ".join(cells))) == set(figures.__all__)
 
 
+def test_the_examples_of_played_days_run(derbid):
+    _, compared = follow("playing-days.md", derbid)
+    assert "1,397.20" in compared
+    assert "| 1,397.20 |" in text("playing-days.md")
+
+
+def test_the_examples_of_security_run(derbid, capsys):
+    (secure,) = follow("security.md", derbid)
+    assert "The AC flow keeps every" in secure
+    assert "line 2-5" in capsys.readouterr().out
+
+
 def test_the_strategy_in_extending_runs(capsys):
     exec(re.search(r"## A strategy\n\n```python\n(.*?)```", text("extending.md"), re.DOTALL)[1], {})
     assert "converged" in capsys.readouterr().out

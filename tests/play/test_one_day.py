@@ -98,7 +98,7 @@ def test_the_feeder_forces_the_least_secure_surplus(idle_at_peak):
     assert cut["charge"] == pytest.approx(
         -0.5 * cut["delivered_mw"] * idle_at_peak.prices.energy[1]
     )
-    assert "voltage_min[4] in scenario normal" in cut["reason"]
+    assert "voltage_min at bus 4 in scenario normal" in cut["reason"]
 
 
 def test_verify_reads_a_played_day_and_finds_tampering(tiny, idle_at_peak, tmp_path):
@@ -110,6 +110,7 @@ def test_verify_reads_a_played_day_and_finds_tampering(tiny, idle_at_peak, tmp_p
 
     for file, column, check in (
         ("settlement", "congestion_rent", "files"),
+        ("cuts", "charge", "files"),
         ("schedule", "p_mw", "units"),
         ("market", "energy_mw", "market"),
     ):

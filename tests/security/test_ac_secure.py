@@ -15,7 +15,7 @@ from derbid.algorithms import UnsupportedModelError
 from derbid.algorithms.solvers.clock import Clock
 from derbid.grid import InputError
 from derbid.simulations import InsecureError, Options, StoppedError, solve, verify
-from derbid.simulations.solving import solve_day
+from derbid.simulations.solving.day import solve_day
 
 
 @pytest.mark.parametrize("build", [feeders.congested, feeders.meshed, feeders.with_shunts])

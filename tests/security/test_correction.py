@@ -11,7 +11,7 @@ from derbid.agents import Controls, Schedule
 from derbid.agents.inspection import Check
 from derbid.algorithms.solvers.clock import Clock
 from derbid.simulations import StoppedError
-from derbid.simulations.ac_security import AcCorrection
+from derbid.simulations.solving.ac_correction import AcCorrection
 
 LOAD_MW, DROP_PER_MW = 4.0, 0.02
 

@@ -77,3 +77,24 @@ def test_a_wrong_current_is_found(copied):
     case, _, secure = copied
     change_table(secure / "currents.csv", ac_mva=lambda table: 0.99 * table["ac_mva"])
     assert "ac_mva at line 2-3" in failures(case, secure)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "words"),
+    [
+        ("violations", lambda table: table.iloc[:0], "is missing"),
+        ("violations", lambda table: table.assign(excess=table["excess"] / 2), "excess at element"),
+        ("voltage_limits", lambda table: table.assign(min_pu=0.9), "min_pu at bus"),
+        ("sales", lambda table: table.assign(up_mw=table["up_mw"] + 0.01), "up_mw at unit"),
+    ],
+)
+def test_a_table_that_follows_from_the_schedule_cannot_be_changed(copied, name, change, words):
+    case, plain, _ = copied
+    change(pd.read_csv(plain / f"{name}.csv")).to_csv(plain / f"{name}.csv", index=False)
+    assert words in failures(case, plain)
+
+
+def test_a_secure_result_cannot_be_given_violations(copied):
+    case, plain, secure = copied
+    shutil.copy(plain / "violations.csv", secure)
+    assert "does not belong there" in failures(case, secure)

@@ -95,6 +95,7 @@ def test_a_changed_breakdown_is_rejected(saved):
     [
         ("market.csv", lambda text: "", "cannot be read"),
         ("market.csv", lambda text: text.replace("320.0", "nan"), "energy_price"),
+        ("market.csv", lambda text: text.replace(",", ";"), "not parted by commas"),
         ("bids.csv", lambda text: text.replace("up_offer", "other"), "up_offer"),
         ("schedule.csv", lambda text: text[: text.rindex("2,down")], "missing"),
         ("controls.csv", lambda text: text + text.splitlines()[1], "twice"),

@@ -7,7 +7,7 @@ import attrs
 import gurobipy as gp
 import numpy as np
 
-from derbid.agents.unit import ReactiveUnit, UnitVariables, negative_costs
+from derbid.agents.units.unit import ReactiveUnit, UnitVariables, negative_costs
 from derbid.grid.errors import InputError, Problem, out_of_range
 from derbid.grid.network import Floats
 from derbid.market import ByScenario, Day, ReserveNeed

@@ -6,7 +6,7 @@ from typing import ClassVar
 import attrs
 import gurobipy as gp
 
-from derbid.agents.unit import ReactiveUnit, UnitVariables
+from derbid.agents.units.unit import ReactiveUnit, UnitVariables
 from derbid.grid.errors import Problem, out_of_range
 from derbid.market import Day
 

@@ -10,17 +10,11 @@ import pandas as pd
 from derbid.agents.dso import DEVIATION_TOLERANCE
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_unit
-from derbid.algorithms.followers.audit import nearest_point
-from derbid.algorithms.linear.assembly import Assembly, diagonal
-from derbid.algorithms.linear.program import Floats, numbered
 from derbid.algorithms.solvers.pool import Workers
 from derbid.algorithms.solvers.solver import Solver
-from derbid.market import Award, Clearing, Scenario
-from derbid.market.bids import BID_TERMS
-from derbid.simulations.claim import Claim
-
-LIMIT_TOLERANCE = 1e-6
-"""In MW, MWh, Mvar or per unit: how far a value may be beyond a limit."""
+from derbid.market import Clearing
+from derbid.simulations.results.claim import Claim
+from derbid.simulations.verification.units import LIMIT_TOLERANCE, check_units
 
 MARKET_TOLERANCE = 1e-4
 """In money for an hour: what the ISO may gain by departing from the award or the prices."""
@@ -65,7 +59,7 @@ class Verification:
 
 def check_claim(game: Game, claim: Claim, workers: Workers) -> Verification:
     """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
-    hourly_cost, unit_faults = _check_units(game, claim, workers.solver)
+    hourly_cost, unit_faults = check_units(game, claim, workers.solver, as_awarded=True)
     table = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
     return check_beyond_units(game, claim, workers, unit_faults, table)
 
@@ -88,44 +82,6 @@ def check_beyond_units(
 def money_faults(what: str, claimed: float, recomputed: float) -> Iterator[str]:
     if not math.isclose(claimed, recomputed, rel_tol=PROFIT_TOLERANCE, abs_tol=1e-4):
         yield f"{what} is given as {claimed:.4f}, but comes to {recomputed:.4f}"
-
-
-def _check_units(game: Game, claim: Claim, solver: Solver) -> tuple[Floats, list[str]]:
-    """The units' costs, and whatever keeps the aggregator from acting as claimed."""
-    plan, market, schedule = game.plan, game.auction.market, claim.schedule
-    assembly = Assembly.starting_from(plan.program)
-    count = len(market.price_rows)
-    sales = assembly.add_columns(numbered("sale", count), lower=-np.inf)
-    terms = [(market.sales, market.trade_links), (diagonal(-1, count), sales)]
-    assembly.add_rows(numbered("sale", count), terms, 0.0, 0.0)
-
-    outputs = [
-        f"p_mw of {unit.name} in scenario {s.label}" for unit in game.units for s in Scenario
-    ]
-    stored = [f"stored_mwh of {name}" for name in plan.stored_mwh]
-    labels = [*outputs, *stored, *BID_TERMS, *attrs.fields_dict(Award)]
-    missing = np.full(game.day.periods, np.nan)
-    columns, claimed = (
-        np.concatenate([np.ravel(part) for part in parts])
-        for parts in (
-            (plan.output_mw, *plan.stored_mwh.values(), plan.bids, sales),
-            (
-                schedule.p_mw,
-                *(schedule.stored_mwh.get(name, missing) for name in plan.stored_mwh),
-                *claim.bids.terms().values(),
-                claim.award.to_array(),
-            ),
-        )
-    )
-    given = np.isfinite(claimed)
-    nearest = nearest_point(assembly.program(), columns[given], claimed[given], solver)
-    faults = [
-        f"period {at % game.day.periods + 1}: {labels[at // game.day.periods]} is "
-        f"{claimed[at]:.7g}; the nearest that fits the units' limits, the bids and the award is "
-        f"{nearest[columns[at]] + 0.0:.7g}"
-        for at in np.flatnonzero(~(abs(nearest[columns] - claimed) <= LIMIT_TOLERANCE))
-    ]
-    return nearest[plan.hourly_cost], faults
 
 
 def _check_market(game: Game, claim: Claim, solver: Solver) -> tuple[Clearing | None, list[str]]:

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.agents.dso import CURRENT, DSO
-from derbid.agents.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, Flows
 from derbid.agents.game import Game
 from derbid.agents.inspection import CheckFragment
-from derbid.agents.joint import JointProgram
+from derbid.agents.security.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, Flows
+from derbid.agents.security.joint import JointProgram
 from derbid.algorithms.linear.assembly import Assembly
 from derbid.algorithms.linear.program import Floats, Indices, Program, numbered
 from derbid.algorithms.solvers.alternation import alternate

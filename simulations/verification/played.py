@@ -2,33 +2,29 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_unit
-from derbid.algorithms.followers.audit import nearest_point
-from derbid.algorithms.linear.program import Floats
 from derbid.algorithms.solvers.pool import Workers
-from derbid.algorithms.solvers.solver import Solver
 from derbid.market.clearing import PRODUCTS
 from derbid.market.settlement import PARTIES
-from derbid.simulations.checks import (
-    LIMIT_TOLERANCE,
+from derbid.simulations.results.claim import Claim
+from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.verification.game import (
     Failure,
     Verification,
     check_beyond_units,
     money_faults,
 )
-from derbid.simulations.claim import Claim
-from derbid.simulations.saved import SavedResult
+from derbid.simulations.verification.units import check_units
 
 _BALANCE_TOLERANCE = 1e-7  # of the money that changes hands in a period
 
 
 def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> Verification:
     """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
-    hourly_cost, unit_faults = _check_units(game, claim, workers.solver)
+    hourly_cost, unit_faults = check_units(game, claim, workers.solver, as_awarded=False)
     by_unit = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
     table = pd.concat([by_unit, _premium_row(claim, premium)])
     return check_beyond_units(game, claim, workers, unit_faults, table)
@@ -59,19 +55,3 @@ def _premium_row(claim: Claim, premium: float) -> pd.DataFrame:
     lost = premium * claim.day.period_hours * abs(cut * claim.prices.to_array()).sum(axis=1)
     row = dict(zip(PRODUCTS, -lost, strict=True)) | {"reactive_cost": 0.0, "profit": -lost.sum()}
     return pd.DataFrame({"kind": "imbalance"} | row, pd.Index(["imbalance"], name="unit"))
-
-
-def _check_units(game: Game, claim: Claim, solver: Solver) -> tuple[Floats, list[str]]:
-    """The units' costs, and the units that cannot do what the schedule says."""
-    plan, schedule, periods = game.plan, claim.schedule, game.day.periods
-    stored = [schedule.stored_mwh.get(name, np.full(periods, np.nan)) for name in plan.stored_mwh]
-    columns = np.vstack([plan.output_mw.reshape(-1, periods), *plan.stored_mwh.values()])
-    claimed = np.vstack([schedule.p_mw.reshape(-1, periods), *stored])
-    given = np.isfinite(claimed)
-    nearest = nearest_point(plan.program, columns[given], claimed[given], solver)
-    names = [unit.name for unit in game.units for _ in schedule.p_mw[0]] + list(plan.stored_mwh)
-    faults = [
-        f"period {period + 1}: {claimed[row, period]:.7g} is beyond the limits of {names[row]}"
-        for row, period in np.argwhere(~(abs(nearest[columns] - claimed) <= LIMIT_TOLERANCE))
-    ]
-    return nearest[plan.hourly_cost], faults

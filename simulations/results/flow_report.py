@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from derbid.agents.dso import CURRENT, VOLTAGE_MIN
-from derbid.agents.flows import VIOLATION_COLUMNS, Flows
+from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.agents.schedule import long_table
 from derbid.grid.errors import listing
 
@@ -20,12 +20,7 @@ def flow_tables(flows: Flows | None) -> dict[str, pd.DataFrame]:
     """The tables by their file's name. They have no rows without a security check."""
     if flows is None:
         return {name: pd.DataFrame(columns=columns) for name, columns in _COLUMNS.items()}
-    tables = {
-        "voltages": flows.voltages(),
-        "voltage_limits": flows.voltage_limits(),
-        "currents": flows.currents(),
-        "violations": flows.violations(),
-    }
+    tables = flows.tables()
     if flows.corrected:
         labels = flows.dso.limit_labels
         tables["corrections"] = long_table(flows.day, labels, tightened_by=flows.corrections)

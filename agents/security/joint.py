@@ -1,6 +1,5 @@
 """The aggregator's program joined to the DSO's checks, with the feeder's limits open to change."""
 
-import re
 from collections.abc import Sequence
 from typing import Self
 
@@ -8,13 +7,11 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from derbid.agents.dso import CURRENT, DSO, VOLTAGE_MAX, VOLTAGE_MIN
+from derbid.agents.dso import DSO, VOLTAGE_MIN, limit_in_row
 from derbid.agents.inspection import CheckFragment
 from derbid.algorithms.linear.assembly import Assembly
 from derbid.algorithms.linear.program import Floats, Indices, Program
 from derbid.algorithms.solvers.alternation import Block
-
-_LIMIT_ROW = re.compile(rf"({VOLTAGE_MIN}|{VOLTAGE_MAX}|{CURRENT})\[([^,\]]+)")
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -41,10 +38,7 @@ class JointProgram:
     @classmethod
     def of(cls, leader: Program, dso: DSO, parts: Sequence[tuple[CheckFragment, Program]]) -> Self:
         """Each part is a check's program or the start of it, and its cost is the aggregator's."""
-        places = {
-            (limit, element.split()[-1]): place
-            for place, (limit, element) in enumerate(dso.limit_labels)
-        }
+        places = {label: place for place, label in enumerate(dso.limit_labels)}
         assembly, columns, blocks, found = Assembly.starting_from(leader), [], [], []
         for fragment, part in parts:
             first, check, links = assembly.rows, fragment.check, fragment.follower.links
@@ -53,10 +47,9 @@ class JointProgram:
             span = np.arange(first, assembly.rows)
             blocks.append(Block(rows=span, inputs=links, integers=own[part.integer]))
             for row, name in enumerate(part.row_names[: fragment.follower.limits.rows]):
-                if (match := _LIMIT_ROW.match(name)) and match.groups() in places:
-                    kind, element = match.groups()
-                    place = places[kind, element], check.scenario, check.period
-                    outward = -1 if kind == VOLTAGE_MIN else 1
+                if (label := limit_in_row(name)) is not None and label in places:
+                    place = places[label], check.scenario, check.period
+                    outward = -1 if label[0] == VOLTAGE_MIN else 1
                     found.append((first + row, *place, outward, *own[fragment.tap]))
         rows, limit, scenario, period, outwards, tap = np.array(found, np.intp).reshape(-1, 6).T
         return cls(

@@ -8,23 +8,22 @@ from functools import cached_property
 import attrs
 
 from derbid.agents import DSO, Controls, Schedule
-from derbid.agents.elastic import ElasticModel
 from derbid.agents.game import Game
-from derbid.algorithms import SolverError, Status
+from derbid.agents.security.elastic import ElasticModel
+from derbid.algorithms import Status
 from derbid.algorithms.coordinator import coordinate
 from derbid.algorithms.ledger import Answer, Ledger, Standing, relative_gap
 from derbid.algorithms.markets.leader import Leader, absorb_market
 from derbid.algorithms.memory import Memory
 from derbid.algorithms.screening import OutbidError, ScreenedLedger
 from derbid.algorithms.sketch import open_sketchbook
-from derbid.algorithms.solvers.clock import Clock, OutOfTimeError
+from derbid.algorithms.solvers.clock import OutOfTimeError
 from derbid.algorithms.solvers.pool import Workers
-from derbid.market import Day
+from derbid.market import Day, Prices
 from derbid.simulations.case import Case
-from derbid.simulations.claim import Claim
-from derbid.simulations.errors import StoppedError
-from derbid.simulations.insecurity import unexplained
 from derbid.simulations.options import Options
+from derbid.simulations.results.claim import Claim
+from derbid.simulations.solving.insecurity import stopped, why_no_answer
 
 _VERIFYING_PER_BUILDING = 3.0  # both grow with the case, so one foretells the other
 
@@ -47,7 +46,7 @@ class Attempt:
             profit=-self.answer.objective,
             bids=game.bids(values),
             award=game.award(values),
-            prices=game.auction.prices(values[self.leader.prices]),
+            prices=Prices.from_array(values[self.leader.prices]),
             schedule=game.schedule(values),
             controls=game.inspection.answer(replies).controls if game.inspection else None,
         )
@@ -94,7 +93,7 @@ class DaySearch:
                 game.plan.program, game.auction.market, options.market, workers
             )
         except OutOfTimeError:
-            raise _stopped(self.clock) from None
+            raise stopped(self.clock) from None
 
     def attempt(self, dso: DSO | None, gap: float) -> Attempt:
         return self._search(dso, ScreenedLedger(gap, self.clock, self._report), None)
@@ -151,24 +150,7 @@ class DaySearch:
             leader, game.followers, self._method, ledger, self.workers, start, self._memory
         )
         if ledger.best is None:
-            raise self._why_no_answer(dso, status)
+            raise why_no_answer(status, leader.program, game, dso, self.workers)
         return Attempt(
             dso=dso, game=game, leader=leader, ledger=ledger, status=status, answer=ledger.best
         )
-
-    def _why_no_answer(self, dso: DSO | None, status: Status) -> Exception:
-        if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
-            return _stopped(self.clock)
-        if status is not Status.INFEASIBLE:
-            return SolverError(f"The search ended with no answer: {status.value}.")
-        if dso is None or not self.workers.solver.solve(self.leader.program.aimless()).found:
-            return SolverError(
-                "The aggregator has no feasible bids, even without a security check."
-            )
-        return unexplained(self.elastic(dso))
-
-
-def _stopped(clock: Clock) -> StoppedError:
-    if clock.interrupted:
-        return StoppedError("Interrupted before there was any result.")
-    return StoppedError("Time ran out before there was any result. Raise the time limit.")

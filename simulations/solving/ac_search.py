@@ -7,13 +7,13 @@ from contextlib import suppress
 import attrs
 
 from derbid.agents import DSO
-from derbid.agents.flows import Flows
-from derbid.agents.remedies import Remedy, remedies
+from derbid.agents.security.flows import Flows
+from derbid.agents.security.remedies import Remedy, remedies
 from derbid.algorithms import Status
 from derbid.algorithms.solvers.clock import OutOfTimeError
-from derbid.simulations.ac_security import AcCorrection, AcCost
-from derbid.simulations.day_search import Attempt, DaySearch
 from derbid.simulations.errors import InsecureError, StoppedError
+from derbid.simulations.solving.ac_correction import AcCorrection, AcCost
+from derbid.simulations.solving.search import Attempt, DaySearch
 
 _MOST_TRIES = 4
 

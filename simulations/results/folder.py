@@ -1,5 +1,10 @@
 """Writing a result folder: whole or not at all, and never over a file that is not ours."""
 
+from derbid.simulations.results.summary import RESULT_FORMAT
+from derbid.simulations.results.summary import SUMMARY
+from derbid.simulations.results.summary import version
+from derbid.simulations.results.tables import write_table
+from derbid.simulations.case import Case
 import json
 import os
 import re
@@ -14,7 +19,6 @@ import pandas as pd
 
 from derbid.grid.errors import bad_input
 
-SUMMARY = "summary.json"
 REPORT = "report.html"
 RESULT_FILES = (
     SUMMARY,
@@ -22,19 +26,6 @@ RESULT_FILES = (
     *(f"{t}.csv" for t in ("currents", "violations", "corrections", "binding")),
     *(f"{t}.csv" for t in ("sales", "voltage_limits", "price_curves")),
 )
-
-_FORMULA_START = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|['\t\r\n]")
-
-
-def as_text(name: str) -> str:
-    """A name as a CSV holds it: with an apostrophe first, if a spreadsheet would run it."""
-    return f"'{name}" if _FORMULA_START.match(name) else name
-
-
-def from_text(cell: str) -> str:
-    """The name that `as_text` was given."""
-    return cell.removeprefix("'")
-
 
 def default_directory(case_name: str) -> Path:
     """results/<case name>, with the name made safe for a single folder."""
@@ -84,6 +75,12 @@ def write_folder(
     return directory
 
 
+def write_run(case: Case, directory: Path, name: str, table: pd.DataFrame, **more: object) -> None:
+    """Write the table of a whole run, with a summary that marks it as ours."""
+    summary = {"format": RESULT_FORMAT, "kind": name, "case": case.name, "currency": case.currency}
+    write_folder(directory, summary | more | {"version": version()}, {name: table})
+
+
 def add_file(directory: Path, summary: Mapping[str, Any], name: str, text: str) -> Path:
     """Add a file to the result with this summary. It is listed as ours, so it goes with it."""
     path, stage = directory / name, directory / f".derbid-{uuid.uuid4().hex}"
@@ -103,17 +100,6 @@ def add_file(directory: Path, summary: Mapping[str, Any], name: str, text: str) 
         with suppress(OSError):
             stage.unlink()
     return path
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """A CSV with numbers at full precision, and text that a spreadsheet keeps as text."""
-    safe = table.copy()
-    for name, column in table.items():
-        if pd.api.types.is_float_dtype(column):
-            safe[name] = column + 0.0  # no negative zeros
-        elif not pd.api.types.is_numeric_dtype(column):
-            safe[name] = column.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
-    safe.to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
 
 
 def _replace_result(directory: Path, stage: Path, names: list[str]) -> None:

@@ -1,31 +1,29 @@
 """`solve`: the game for one day, from a case to a verified result."""
 
 import datetime
-import math
 from collections.abc import Callable
 from typing import Any
 
 import attrs
-import pandas as pd
 
 from derbid.agents import DSO
-from derbid.agents.flows import Flows
-from derbid.agents.limit_values import LimitValuation
-from derbid.agents.remedies import remedies
-from derbid.algorithms.ledger import Ledger, Standing, relative_gap
+from derbid.agents.security.flows import Flows
+from derbid.agents.security.limit_values import LimitValuation
+from derbid.agents.security.remedies import remedies
+from derbid.algorithms.ledger import Standing, relative_gap
 from derbid.algorithms.solvers.backends import pick_solver
 from derbid.algorithms.solvers.clock import Clock
 from derbid.algorithms.solvers.pool import Workers, default_workers
 from derbid.market import Day
-from derbid.simulations.ac_security import AcCost
-from derbid.simulations.ac_solving import ac_remedies, solve_ac_secure
 from derbid.simulations.case import Case
-from derbid.simulations.checks import check_claim
-from derbid.simulations.day_search import Attempt, DaySearch
 from derbid.simulations.errors import InsecureError, VerificationError
-from derbid.simulations.insecurity import explained
 from derbid.simulations.options import Options
-from derbid.simulations.result import Result
+from derbid.simulations.results.result import Result, iteration_table
+from derbid.simulations.solving.ac_correction import AcCost
+from derbid.simulations.solving.ac_search import ac_remedies, solve_ac_secure
+from derbid.simulations.solving.insecurity import explained
+from derbid.simulations.solving.search import Attempt, DaySearch
+from derbid.simulations.verification.game import check_claim
 
 
 @attrs.frozen(kw_only=True)
@@ -136,14 +134,3 @@ def _in_profit(standing: Standing) -> Progress:
         profit=-standing.objective,
         bound=-standing.bound,
     )
-
-
-def iteration_table(ledger: Ledger) -> pd.DataFrame:
-    rows = [
-        (number, standing.seconds, -standing.objective, -standing.bound, integers)
-        for number, (standing, integers) in enumerate(ledger.iterations, start=1)
-    ]
-    table = pd.DataFrame(
-        rows, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]
-    )
-    return table.replace([math.inf, -math.inf], math.nan)

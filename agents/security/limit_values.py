@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from derbid.agents.dso import VOLTAGE_MAX, VOLTAGE_MIN
-from derbid.agents.flows import Flows
 from derbid.agents.inspection import Inspection
-from derbid.agents.joint import JointProgram
+from derbid.agents.security.flows import Flows
+from derbid.agents.security.joint import JointProgram
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.ledger import Answer
 from derbid.algorithms.linear.program import Floats, Mask, Program

@@ -8,14 +8,14 @@ import numpy as np
 
 from derbid.agents import DSO, Controls, Schedule
 from derbid.agents.dso import CURRENT
-from derbid.agents.flows import Flows
+from derbid.agents.security.flows import Flows
 from derbid.algorithms import SolverError, UnsupportedModelError
 from derbid.algorithms.linear.program import Mask
 from derbid.algorithms.solvers.clock import Clock
 from derbid.grid.network import Floats
 from derbid.market import Day, Scenario
 from derbid.simulations.errors import InsecureError, StoppedError
-from derbid.simulations.flow_report import ac_faults
+from derbid.simulations.results.flow_report import ac_faults
 
 _FREE_ROUNDS = 2  # after these, limits only tighten, which is what rules out a cycle
 _MOST_ROUNDS = 60
@@ -34,7 +34,7 @@ class Dispatch(Protocol):
     def controls(self) -> Controls | None: ...
 
 
-Outcome = TypeVar("Outcome", bound=Dispatch)
+Tried = TypeVar("Tried", bound=Dispatch)
 
 
 @attrs.frozen(kw_only=True)
@@ -52,7 +52,7 @@ class AcCost:
     linear_bound: float | None
 
 
-class AcCorrection(Generic[Outcome]):
+class AcCorrection(Generic[Tried]):
     """Repeats a step with corrected limits, until its outcome is secure under the AC flow.
 
     Each limit is moved by the linear flow's error there, either way at first. The DSO may then
@@ -68,19 +68,19 @@ class AcCorrection(Generic[Outcome]):
     def __init__(self, dso: DSO, day: Day, clock: Clock | None = None) -> None:
         shape = (len(dso.limit_labels), len(Scenario), day.periods)
         self.dso = attrs.evolve(dso, corrections=np.zeros(shape))
-        self.outcomes: list[Outcome] = []
-        self.linear: Outcome | None = None
+        self.outcomes: list[Tried] = []
+        self.linear: Tried | None = None
         self._clock = clock or Clock()
         self._retreats = 0
         self._room = np.full(shape, np.inf)  # corrections beyond this shut out a secure schedule
 
-    def settle(self, step: Callable[[DSO], Outcome]) -> Outcome:
+    def settle(self, step: Callable[[DSO], Tried]) -> Tried:
         """An outcome of `step` that the AC flow shows to be secure; `dso` is then the one it had.
 
         The step raises `InsecureError` if it has no schedule, and `StoppedError` if it has no time.
         Either is passed on only if no round was secure.
         """
-        secure: tuple[Outcome, DSO] | None = None
+        secure: tuple[Tried, DSO] | None = None
         try:
             for _ in range(_MOST_ROUNDS):
                 outcome = self._feasible(step)
@@ -123,7 +123,7 @@ class AcCorrection(Generic[Outcome]):
             corrections = np.where(_amiss(flows, either_way), corrections, flows.corrections)
         self.dso = attrs.evolve(self.dso, corrections=corrections)
 
-    def _feasible(self, step: Callable[[DSO], Outcome]) -> Outcome:
+    def _feasible(self, step: Callable[[DSO], Tried]) -> Tried:
         """Errors measured far from the only secure schedules can shut those out. So a step that
         has none is tried again, with the errors of the schedule that came nearest."""
         while True:

@@ -10,26 +10,22 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents.flows import Flows
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_kind
+from derbid.agents.security.flows import Flows
 from derbid.algorithms.ledger import relative_gap
 from derbid.algorithms.solvers.backends import pick_solver
 from derbid.algorithms.solvers.pool import Workers
 from derbid.simulations.case import Case
-from derbid.simulations.checks import (
-    LIMIT_TOLERANCE,
-    Failure,
-    Verification,
-    check_claim,
-    money_faults,
-)
-from derbid.simulations.claim import Claim
-from derbid.simulations.flow_report import ac_faults
 from derbid.simulations.options import Options, SolverName
-from derbid.simulations.playing.checks import check_played, file_faults
 from derbid.simulations.playing.played import PlayedDay
-from derbid.simulations.saved import SavedResult
+from derbid.simulations.results.claim import Claim
+from derbid.simulations.results.flow_report import ac_faults
+from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.verification.derived import derived_faults
+from derbid.simulations.verification.game import Failure, Verification, check_claim, money_faults
+from derbid.simulations.verification.played import check_played, file_faults
+from derbid.simulations.verification.units import LIMIT_TOLERANCE
 
 
 def verify(
@@ -52,7 +48,7 @@ def verify(
     if played:
         faults += file_faults(saved, claim, case.imbalance_premium)
     if found.passed:  # impossible controls have no flow to compare with
-        faults += _flow_faults(saved, claim)
+        faults += derived_faults(saved, claim, played)
     failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
     return attrs.evolve(found, failures=failures)
 
@@ -72,10 +68,8 @@ def _verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> V
 
 def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
     summary = saved.summary
-    profit, (bound, gap) = (
-        summary["profit"],
-        (_or_infinite(summary[key]) for key in ("bound", "gap")),
-    )
+    profit = summary["profit"]
+    bound, gap = _or_infinite(summary["bound"]), _or_infinite(summary["gap"])
     if not bound >= profit:
         yield f"the bound, {bound:.4f}, is below the profit"
     elif not math.isclose(gap, true_gap := relative_gap(-profit, -bound), abs_tol=1e-9):
@@ -91,42 +85,12 @@ def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
 
 def _schedule_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
     """The cells of schedule.csv that the claim does not carry."""
-    names = [unit.name for unit in claim.schedule.units]
-    q_mvar, stored = saved.by_check("schedule", "unit", names, ["q_mvar", "stored_mwh"], True)
+    names = pd.Index([unit.name for unit in claim.schedule.units], name="unit")
+    q_mvar, stored = saved.by_check("schedule", names, ["q_mvar", "stored_mwh"], True)
     if claim.controls is None and q_mvar.any():
         yield "schedule.csv has reactive power, though there was no security check"
     if not np.allclose(stored, stored[:, :1], rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True):
         yield "stored_mwh in schedule.csv differs between scenarios"
-
-
-def _flow_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
-    said = saved.summary.get("ac_secure")
-    if claim.controls is None:
-        if said is not None:
-            yield "ac_secure is given, though there was no security check"
-        return
-    flows = Flows.of(saved.case.dso, claim.schedule, claim.controls)
-    yield from _table_faults(saved, "voltages", "bus", flows.voltages())
-    # Format 1 requires neither of these.
-    if "ac_secure" in saved.summary and said is not flows.secure:
-        yield f"ac_secure is given as {said}, but the AC flow makes it {flows.secure}"
-    if "ac_secure" in saved.summary or (saved.directory / "currents.csv").exists():
-        yield from _table_faults(saved, "currents", "line", flows.currents())
-
-
-def _table_faults(saved: SavedResult, name: str, label: str, true: pd.DataFrame) -> Iterator[str]:
-    labels = true[label].unique().tolist()
-    columns = true.columns.drop(["period", "scenario", label]).tolist()
-    for column, given in zip(
-        columns, saved.by_check(name, label, labels, columns, True), strict=True
-    ):
-        values = given.T.ravel()
-        wrong = ~np.isclose(values, true[column], rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True)
-        for row, value in zip(true[wrong].to_dict("records"), values[wrong], strict=True):
-            yield (
-                f"period {row['period']}, scenario {row['scenario']}: {column} at {label} "
-                f"{row[label]} is given as {value:.6f}, but comes to {row[column]:.6f}"
-            )
 
 
 def _or_infinite(value: float | None) -> float:

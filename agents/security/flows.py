@@ -131,6 +131,15 @@ class Flows:
         """How far values are beyond the real limits; negative within them."""
         return self.outward * (values - self.allowed)
 
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By their file's name."""
+        return {
+            "voltages": self.voltages(),
+            "voltage_limits": self.voltage_limits(),
+            "currents": self.currents(),
+            "violations": self.violations(),
+        }
+
     def voltages(self) -> pd.DataFrame:
         """The table of voltages.csv, for every bus but the slack, whose voltage is the tap."""
         buses = self.dso.network.buses.index[self.dso.circuit.others].rename("bus")

@@ -1,5 +1,7 @@
 """A solved and verified day."""
 
+from derbid.simulations.results.summary import RESULT_FORMAT
+from derbid.simulations.results.summary import version
 import math
 from contextlib import suppress
 from functools import cached_property
@@ -11,22 +13,22 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from derbid.agents.flows import Flows
-from derbid.agents.limit_values import LimitValuation
+from derbid.agents.security.flows import Flows
+from derbid.agents.security.limit_values import LimitValuation
 from derbid.agents.price_curves import price_curves
 from derbid.agents.profit import profit_by_kind
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
-from derbid.algorithms.ledger import relative_gap
+from derbid.algorithms.ledger import Ledger, relative_gap
 from derbid.algorithms.markets.market import Market
 from derbid.algorithms.solvers.backends import pick_solver
 from derbid.algorithms.solvers.clock import Clock
 from derbid.market import Clearing
-from derbid.simulations.ac_security import AcCost
-from derbid.simulations.claim import Claim
-from derbid.simulations.flow_report import ac_faults, flow_tables
-from derbid.simulations.folder import write_folder
+from derbid.simulations.solving.ac_correction import AcCost
+from derbid.simulations.results.claim import Claim
+from derbid.simulations.results.flow_report import ac_faults
+from derbid.simulations.results.flow_report import flow_tables
+from derbid.simulations.results.folder import write_folder
 
-RESULT_FORMAT = 1
 
 _VALUING_SHARE = 0.05  # of the run's time, for what the binding limits cost
 _LEAST_VALUING_SECONDS = 5.0
@@ -170,11 +172,15 @@ class Result(Claim):
         }
 
 
-def version() -> str:
-    try:
-        return metadata.version("derbid")
-    except metadata.PackageNotFoundError:
-        return "not installed"
+def iteration_table(ledger: Ledger) -> pd.DataFrame:
+    rows = [
+        (number, standing.seconds, -standing.objective, -standing.bound, integers)
+        for number, (standing, integers) in enumerate(ledger.iterations, start=1)
+    ]
+    table = pd.DataFrame(
+        rows, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]
+    )
+    return table.replace([math.inf, -math.inf], math.nan)
 
 
 def _finite_or_none(value: float | None) -> float | None:

@@ -1,21 +1,45 @@
-"""Why a day has no secure schedule, and what would be enough."""
+"""Why a day has no answer and, if no schedule is secure, what would be enough."""
 
 from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from derbid.agents.elastic import ElasticModel
-from derbid.agents.flows import Flows
-from derbid.agents.remedies import Remedy
-from derbid.algorithms.solvers.clock import OutOfTimeError
-from derbid.simulations.errors import InsecureError
-from derbid.simulations.flow_report import violation_lines
+from derbid.agents import DSO
+from derbid.agents.game import Game
+from derbid.agents.security.elastic import ElasticModel
+from derbid.agents.security.flows import Flows
+from derbid.agents.security.remedies import Remedy
+from derbid.algorithms import SolverError, Status
+from derbid.algorithms.linear.program import Program
+from derbid.algorithms.solvers.clock import Clock, OutOfTimeError
+from derbid.algorithms.solvers.pool import Workers
+from derbid.simulations.errors import InsecureError, StoppedError
+from derbid.simulations.results.flow_report import violation_lines
 
 _MOST_LINES = 30
 _CUT_SHORT = "The run ended before the explanation was complete. Raise the time limit for the rest."
 
 
-def unexplained(model: ElasticModel) -> InsecureError:
+def why_no_answer(
+    status: Status, leader: Program, game: Game, dso: DSO | None, workers: Workers
+) -> Exception:
+    """The error for a search of this leader's program that ended without an answer."""
+    if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        return stopped(workers.clock)
+    if status is not Status.INFEASIBLE:
+        return SolverError(f"The search ended with no answer: {status.value}.")
+    if dso is None or not workers.solver.solve(leader.aimless()).found:
+        return SolverError("The aggregator has no feasible bids, even without a security check.")
+    return _unexplained(ElasticModel(leader, dso, game, workers))
+
+
+def stopped(clock: Clock) -> StoppedError:
+    if clock.interrupted:
+        return StoppedError("Interrupted before there was any result.")
+    return StoppedError("Time ran out before there was any result. Raise the time limit.")
+
+
+def _unexplained(model: ElasticModel) -> InsecureError:
     """The error for a day that is known to be insecure, with the schedule that comes nearest."""
     limits = "limits" if model.dso.corrections is None else "limits, as corrected for the AC flow"
     headline = f"No schedule keeps the feeder within its voltage and line {limits}."

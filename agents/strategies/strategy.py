@@ -6,7 +6,7 @@ from typing import Self
 import attrs
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.outlook import Outlook, Tender
+from derbid.agents.strategies.outlook import Outlook, Tender
 from derbid.market import Award, Bids, Day, Prices
 
 

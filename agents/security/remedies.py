@@ -9,8 +9,8 @@ import numpy as np
 
 from derbid.agents.devices import LineLimit
 from derbid.agents.dso import CURRENT, VOLTAGE_MAX, VOLTAGE_MIN
-from derbid.agents.elastic import ElasticModel
-from derbid.agents.flows import Flows
+from derbid.agents.security.elastic import ElasticModel
+from derbid.agents.security.flows import Flows
 from derbid.algorithms.linear.program import Floats, Indices
 
 _KINDS = (VOLTAGE_MIN, CURRENT, VOLTAGE_MAX)

@@ -7,7 +7,7 @@ import attrs
 import gurobipy as gp
 from gurobipy import GRB
 
-from derbid.agents.unit import Unit, UnitVariables
+from derbid.agents.units.unit import Unit, UnitVariables
 from derbid.grid.errors import Problem, out_of_range
 from derbid.market import Day
 

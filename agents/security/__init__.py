@@ -1,0 +1,1 @@
+"""What a schedule does to the feeder, what its limits cost, and what would be enough."""

@@ -1,0 +1,1 @@
+"""One day's game, solved with the linear check or until the AC flow agrees."""

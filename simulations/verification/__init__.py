@@ -1,0 +1,1 @@
+"""Checks of a result that do not trust the search that made it."""
