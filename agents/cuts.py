@@ -31,6 +31,11 @@ def cut_figures(
     )
 
 
+def cut_energy_mwh(cuts: pd.DataFrame, hours: float) -> float:
+    """The size of all cuts, over products and periods."""
+    return hours * float(abs(cuts["awarded_mw"] - cuts["delivered_mw"]).sum())
+
+
 def cut_table(
     game: Game, clearing: Clearing, delivery: Delivery, premium: float, solver: Solver
 ) -> pd.DataFrame:

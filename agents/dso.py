@@ -240,7 +240,7 @@ class DSO(Agent):
         )
 
     def reinspection(self, book: Sketchbook, earlier: Inspection) -> Inspection:
-        """The inspection of this DSO under other corrections, rewritten where those differ."""
+        """`inspection`, given that of the same DSO with other corrections."""
         before, now = (0.0 if c is None else c for c in (earlier.corrections, self.corrections))
         moved = np.not_equal(before, now)
         fragments = (

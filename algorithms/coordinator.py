@@ -72,7 +72,7 @@ def _run(search: Search, method: Method, start: Answer | None) -> Outcome:
     """The outcome of the last master, if it came to one."""
     ledger, relaxed = search.ledger, search.relax()
     staged = relaxed.found and method == "auto" and bool(search.master.followers)
-    if start is not None and (not staged or search.leader.conditions):
+    if start is not None and not staged:
         search.repair(start)
     if relaxed.found and search.leader.conditions and not ledger.finished:
         search.start_among_conditions()

@@ -100,7 +100,9 @@ class Ledger:
 
     def offer(self, answer: Answer) -> None:
         if answer.objective < self.objective:
-            self.best, self.clock.answered = answer, True
+            self.best = answer
+            # A search for any answer at all is a step on the way, and gives nothing to report.
+            self.clock.answered |= math.isfinite(self.target_gap)
             self._drop_beaten_bounds()
             self._announce()
 

@@ -207,15 +207,22 @@ class SettingSolver:
         return _blamed(Affine(float(value - slope @ point), slope), weights, parts, slopes)
 
     def _with_room(self, least_sizes: Floats, room: Floats) -> Solution:
-        """The optimum with room kept in each row. If there is none, its duals tell where."""
+        """The optimum with room kept in each row. If it had to ease them, its duals tell where."""
         session, program = self._session, self._program
         last = np.append(self._sizes, program.columns - 1)
-        session.set_bounds(last, np.append(least_sizes, 0.0), np.full(len(last), np.inf))
+        least = np.append(least_sizes, 0.0)
+        session.set_bounds(last, least, np.full(len(last), np.inf))
         session.set_row_bounds(self._rows, program.row_lower, program.row_upper - room)
-        solution = session.solve()
-        session.set_bounds(last, program.lower[last], program.upper[last])
-        session.set_row_bounds(self._rows, program.row_lower, program.row_upper)
-        return solution
+        try:
+            eased = session.solve()
+            if not (eased.found and eased.values[-1] > 0):
+                return eased
+            # No price is steep enough for a limit that the controls hardly move.
+            session.set_bounds(last, least, program.upper[last])
+            return rigid if (rigid := session.solve()).found else eased
+        finally:
+            session.set_bounds(last, program.lower[last], program.upper[last])
+            session.set_row_bounds(self._rows, program.row_lower, program.row_upper)
 
 
 def _blamed(ceiling: Affine | None, weights: Floats, parts: Floats, slopes: Floats) -> Attempt:

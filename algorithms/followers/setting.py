@@ -7,17 +7,20 @@ from derbid.algorithms.fragment import Follower
 from derbid.algorithms.linear.program import Floats, Indices, Program
 
 _FIXED = 1e-11
+_BROKEN = 1e-8
 
 
 def setting_program(follower: Follower, setting: Floats) -> tuple[Program, Indices]:
     """The LP, and which of the follower's rows it keeps. Its first columns are still the inputs.
 
     Columns that the setting fixes are substituted, and rows on one column become its bounds.
+    Whatever makes the setting impossible stays, so that the LP is then infeasible.
     """
     program, inputs = follower.problem().fixed(follower.setting, setting), len(follower.links)
     origin = np.arange(program.rows)
     while True:
-        fixed = np.flatnonzero(program.upper - program.lower <= _FIXED)
+        widths = program.upper - program.lower
+        fixed = np.flatnonzero((widths <= _FIXED) & (widths >= -_BROKEN))
         fixed = fixed[fixed >= inputs]
         program = _substituted(program, fixed)
         matrix = program.matrix
@@ -30,7 +33,8 @@ def setting_program(follower: Follower, setting: Floats) -> tuple[Program, Indic
         lower, upper = program.lower.copy(), program.upper.copy()
         np.maximum.at(lower, columns, least)
         np.minimum.at(upper, columns, most)
-        kept = np.flatnonzero((entries > 1) | with_inputs)
+        broken = (entries == 0) & (np.maximum(program.row_lower, -program.row_upper) > _BROKEN)
+        kept = np.flatnonzero((entries > 1) | with_inputs | broken)
         program = attrs.evolve(program, lower=lower, upper=upper).select(
             kept, np.arange(len(lower))
         )

@@ -37,11 +37,15 @@ def run_rounds(search: Search, relaxed: Solution, earlier: Answer | None = None)
     for follower, columns in zip(master.followers, master.columns, strict=True):
         seeds.setdefault(follower.stage, []).append(columns[columns >= 0])
     stages = Stages.of(master.program, [np.concatenate(own) for own in seeds.values()])
-    if len(stages.stages) < len(seeds) and len(master.followers) > _SOME_FOLLOWERS:
+    coupled = len(stages.stages) < len(seeds)
+    if earlier is not None and coupled:
+        search.repair(earlier)
+    if coupled and len(master.followers) > _SOME_FOLLOWERS:
         ledger.note("The periods are too tightly coupled to be solved apart, so A-RBRD was used.")
         return
 
-    _first_answer(search, stages, relaxed, earlier)
+    if not ledger.finished:
+        _first_answer(search, stages, relaxed, earlier)
     if search.best_point is None or ledger.finished:
         return
     if len(stages.stages) > 1:

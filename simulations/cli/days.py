@@ -58,8 +58,9 @@ def solve(
     check_writable(directory)
     with live_progress() as progress:
         result = solve_day(loaded, loaded.day(day), options, clock, progress)
-    show_result(result)
-    show(f"Saved in {result.save(directory)}")
+    with clock.catching_interrupt():  # some tables are computed only now
+        show_result(result)
+        show(f"Saved in {result.save(directory)}")
     if not no_report:
         report_saved(directory)
 

@@ -1,5 +1,7 @@
 """What the command says of a result and of a verification."""
 
+import math
+
 import pandas as pd
 
 from derbid.simulations.cli.display import show, show_table
@@ -47,12 +49,12 @@ def _show_security(result: Result) -> None:
 def _ac_cost_line(cost: AcCost, profit: float, currency: str) -> str:
     if cost.linear_profit is None or cost.linear_bound is None:
         return "With the linear check alone, no schedule passes."
-    lost = cost.linear_profit - profit
-    return (
-        f"AC security {'cost' if lost >= 0 else 'gained'} {number(abs(lost))} {currency}, against "
-        f"the best profit found with the linear check alone: {number(cost.linear_profit)} "
-        f"(bound {number(cost.linear_bound)})."
-    )
+    least, most = cost.linear_profit - profit, cost.linear_bound - profit
+    found = f"a profit of {number(cost.linear_profit)} was found with the linear check alone"
+    if least < 0:
+        return f"AC security gained up to {number(-least)} {currency}: {found}."
+    at_most = f" and at most {number(most)}" if math.isfinite(most) else ""
+    return f"AC security cost at least {number(least)}{at_most} {currency}: {found}."
 
 
 def _show_binding(binding: pd.DataFrame, currency: str) -> None:

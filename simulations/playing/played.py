@@ -7,6 +7,7 @@ import attrs
 import pandas as pd
 
 from derbid.agents import Outcome
+from derbid.agents.cuts import cut_energy_mwh
 from derbid.market import Award
 from derbid.simulations.results.claim import Claim
 from derbid.simulations.results.result import Result
@@ -37,11 +38,10 @@ class PlayedDay(Result):
         return super().tables() | {"cuts": self.cuts, "settlement": self.settlement}
 
     def summary(self) -> dict[str, Any]:
-        cut_mw = abs(self.cuts["awarded_mw"] - self.cuts["delivered_mw"]).sum()
         return super().summary() | {
             "strategy": self.strategy,
             "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
-            "cut_mwh": float(cut_mw) * self.day.period_hours,
+            "cut_mwh": cut_energy_mwh(self.cuts, self.day.period_hours),
             "firm": not self.tied_periods,
         }
 

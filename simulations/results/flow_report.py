@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import pandas as pd
 
 from derbid.agents.dso import CURRENT, VOLTAGE_MIN
-from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.agents.schedule import long_table
+from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.grid.errors import listing
 
 _COLUMNS = {

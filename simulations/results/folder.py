@@ -1,10 +1,5 @@
 """Writing a result folder: whole or not at all, and never over a file that is not ours."""
 
-from derbid.simulations.results.summary import RESULT_FORMAT
-from derbid.simulations.results.summary import SUMMARY
-from derbid.simulations.results.summary import version
-from derbid.simulations.results.tables import write_table
-from derbid.simulations.case import Case
 import json
 import os
 import re
@@ -18,6 +13,9 @@ from typing import Any
 import pandas as pd
 
 from derbid.grid.errors import bad_input
+from derbid.simulations.case import Case
+from derbid.simulations.results.summary import RESULT_FORMAT, SUMMARY, version
+from derbid.simulations.results.tables import write_table
 
 REPORT = "report.html"
 RESULT_FILES = (
@@ -26,6 +24,7 @@ RESULT_FILES = (
     *(f"{t}.csv" for t in ("currents", "violations", "corrections", "binding")),
     *(f"{t}.csv" for t in ("sales", "voltage_limits", "price_curves")),
 )
+
 
 def default_directory(case_name: str) -> Path:
     """results/<case name>, with the name made safe for a single folder."""

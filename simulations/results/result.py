@@ -1,11 +1,9 @@
 """A solved and verified day."""
 
-from derbid.simulations.results.summary import RESULT_FORMAT
-from derbid.simulations.results.summary import version
 import math
+import warnings
 from contextlib import suppress
 from functools import cached_property
-from importlib import metadata
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,22 +11,21 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from derbid.agents.security.flows import Flows
-from derbid.agents.security.limit_values import LimitValuation
 from derbid.agents.price_curves import price_curves
 from derbid.agents.profit import profit_by_kind
+from derbid.agents.security.flows import Flows
+from derbid.agents.security.limit_values import LimitValuation
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
 from derbid.algorithms.ledger import Ledger, relative_gap
 from derbid.algorithms.markets.market import Market
 from derbid.algorithms.solvers.backends import pick_solver
 from derbid.algorithms.solvers.clock import Clock
 from derbid.market import Clearing
-from derbid.simulations.solving.ac_correction import AcCost
 from derbid.simulations.results.claim import Claim
-from derbid.simulations.results.flow_report import ac_faults
-from derbid.simulations.results.flow_report import flow_tables
+from derbid.simulations.results.flow_report import ac_faults, flow_tables
 from derbid.simulations.results.folder import write_folder
-
+from derbid.simulations.results.summary import RESULT_FORMAT, version
+from derbid.simulations.solving.ac_correction import AcCost
 
 _VALUING_SHARE = 0.05  # of the run's time, for what the binding limits cost
 _LEAST_VALUING_SECONDS = 5.0
@@ -112,7 +109,11 @@ class Result(Claim):
         if self.valuation is None or self.flows is None:
             return None
         clock = Clock(max(_VALUING_SHARE * self.seconds, _LEAST_VALUING_SECONDS))
-        return self.valuation.table(self.flows, pick_solver(self.solver), clock)
+        try:
+            return self.valuation.table(self.flows, pick_solver(self.solver), clock)
+        except SolverError as error:
+            warnings.warn(f"The binding limits could not be valued. {error}", stacklevel=2)
+            return None
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the result folder, by their file's name without the suffix."""

@@ -1,15 +1,5 @@
 """Reading a result folder back, against the case that it is said to solve."""
 
-from derbid.grid.errors import InputError, Problem
-from derbid.market.clearing import PRODUCTS
-from derbid.simulations.results.summary import DAY_KINDS
-from derbid.simulations.results.summary import read_summary
-from derbid.simulations.results.summary import require_keys
-from derbid.simulations.results.tables import RESTORE
-from derbid.simulations.results.tables import as_number
-from derbid.simulations.results.tables import read_cells
-import json
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -20,16 +10,20 @@ import pandas as pd
 from derbid.agents import Controls, Schedule
 from derbid.agents.devices import TAP
 from derbid.agents.schedule import long_table
-from derbid.grid.errors import bad_input
+from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.grid.network import Floats
 from derbid.market import Award, Bids, Day, Prices, Scenario
 from derbid.market.bids import BID_TERMS
+from derbid.market.clearing import PRODUCTS
 from derbid.simulations.case import Case
 from derbid.simulations.results.claim import Claim
-from derbid.simulations.results.summary import SUMMARY
-from derbid.simulations.results.tables import as_text
-from derbid.simulations.results.summary import RESULT_FORMAT
-
+from derbid.simulations.results.summary import (
+    DAY_KINDS,
+    SUMMARY,
+    read_summary,
+    require_keys,
+)
+from derbid.simulations.results.tables import RESTORE, as_number, as_text, read_cells
 
 
 class WrongRowsError(InputError):
@@ -132,5 +126,3 @@ def _day_summary(path: Path) -> dict[str, Any]:
         raise bad_input(path, "kind", fault, "Name the folder of one day")
     require_keys(summary, DAY_KINDS, path)
     return summary
-
-

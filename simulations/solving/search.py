@@ -116,7 +116,7 @@ class DaySearch:
         early if that one puts the gap out of reach.
         """
         ledger = earlier.ledger
-        ledger.target_gap = gap
+        ledger.target_gap, self.clock.answered = gap, True
         ledger.passes = lambda answer: passes(attrs.evolve(earlier, answer=answer))
         try:
             found = self._search(earlier.dso, ledger, None)

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from derbid.agents.cuts import cut_figures
+from derbid.agents.cuts import cut_energy_mwh, cut_figures
 from derbid.agents.security.flows import Flows
 from derbid.simulations.results.claim import Claim
 from derbid.simulations.results.saved import SavedResult, WrongRowsError
+from derbid.simulations.results.summary import NUMBER
 from derbid.simulations.verification.units import LIMIT_TOLERANCE
 
 _REQUIRED = ("voltages",)  # by format 1; any other is checked if it is there or is listed
@@ -22,6 +23,10 @@ def derived_faults(saved: SavedResult, claim: Claim, played: bool) -> Iterator[s
         premium, hours = saved.case.imbalance_premium, claim.day.period_hours
         delivered = claim.schedule.sales()
         tables["cuts"] = cut_figures(claim.award, delivered, claim.prices, premium, hours)
+        cut_mwh = cut_energy_mwh(tables["cuts"], hours)
+        given = saved.summary.get("cut_mwh", cut_mwh)
+        if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE:
+            yield f"cut_mwh is given as {given}, but comes to {cut_mwh:.6f}"
     said, secure = saved.summary.get("ac_secure"), None
     if claim.controls is not None:
         flows = Flows.of(saved.case.dso, claim.schedule, claim.controls)

@@ -25,7 +25,7 @@ PROFIT_TOLERANCE = 1e-8
 
 @attrs.frozen(kw_only=True)
 class Failure:
-    """One thing that is wrong. `check` is "units", "market", "security", "profit" or "files"."""
+    """One thing that is wrong. `check` is units, market, security, profit, settlement or files."""
 
     check: str
     message: str

@@ -40,7 +40,7 @@ def balance_failures(settlement: pd.DataFrame) -> Iterator[Failure]:
 
 
 def file_faults(saved: SavedResult, claim: Claim, premium: float) -> Iterator[str]:
-    """What settlement.csv and the summary of a played day say that its other files do not."""
+    """Where settlement.csv does not balance, or pays the aggregator another sum."""
     settlement = pd.DataFrame(saved.by_period("settlement", PARTIES), claim.day.period_numbers)
     yield from (f"settlement.csv, {failure.message}" for failure in balance_failures(settlement))
     delivered, hours = claim.schedule.sales(), claim.day.period_hours
