@@ -7,7 +7,6 @@ by convexity it equals the envelope everywhere, and no piece is missing.
 
 import attrs
 import numpy as np
-from scipy.spatial import HalfspaceIntersection, QhullError
 
 from derbid.algorithms.errors import SolverError
 from derbid.algorithms.linear.intervals import Interval
@@ -71,6 +70,8 @@ def find_regions(
 
 def _envelope(prices: Floats, intercepts: Floats, box: Interval) -> tuple[Floats, Mask]:
     """The vertices of the planes' upper envelope over a box, and which planes touch each."""
+    from scipy.spatial import HalfspaceIntersection, QhullError  # often only workers need it
+
     # Qhull is given a unit box, and heights above the first plane scaled to at most one.
     count, size = prices.shape
     slopes = (prices[0] - prices) * box.radius
