@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from enum import StrEnum
 from typing import Literal
 
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.exact.rbrd import Decomposition
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.ledger import Answer, Ledger
@@ -46,7 +47,7 @@ def coordinate(
     """
     for note in leader.notes:
         ledger.note(note)
-    outcome = Outcome.STOPPED
+    outcome: Outcome | None = Outcome.STOPPED
     try:
         ledger.enter("relaxation")
         master = Master(leader.program, followers, workers.solver)
@@ -55,6 +56,11 @@ def coordinate(
         outcome = _run(search, method, start)
     except OutOfTimeError:
         pass  # the ledger holds what was found until then
+    except UndecidedError as error:
+        if ledger.best is None:
+            raise
+        ledger.note_failure(str(error))
+        outcome = None
     ledger.end_iteration(only_if_new=True)
     if ledger.converged:
         return Status.CONVERGED

@@ -5,5 +5,9 @@ class SolverError(RuntimeError):
     """A solver failed, refused a model, or gave an answer that is known to be wrong."""
 
 
+class UndecidedError(SolverError):
+    """One solve failed for numerical reasons. What was found before it still holds."""
+
+
 class UnsupportedModelError(ValueError):
     """A fragment has a form that no method here can solve."""

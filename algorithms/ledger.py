@@ -98,6 +98,9 @@ class Ledger:
         if text not in self.notes:
             self.notes.append(text)
 
+    def note_failure(self, failure: str) -> None:
+        self.note(f"{failure} That step was left out. The profit and the bound do not rest on it.")
+
     def offer(self, answer: Answer) -> None:
         if answer.objective < self.objective:
             self.best = answer

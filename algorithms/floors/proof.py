@@ -10,7 +10,7 @@ from contextlib import closing
 
 import numpy as np
 
-from derbid.algorithms.errors import SolverError
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.floors.relaxed_reply import CEILINGS, SLABS, RelaxedReply
 from derbid.algorithms.floors.rivals import Rivals
 from derbid.algorithms.floors.slopes import Aim, fit_slope
@@ -49,7 +49,7 @@ def raise_floor(
             node = tree.pop()
             try:
                 proof.refine(node)
-            except SolverError:
+            except UndecidedError:
                 # An LP was left undecided. The node's limit stands, and its halves are easier.
                 proof.split(node)
             proof.refit_if_due()

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.linear.intervals import Interval
 from derbid.algorithms.linear.program import Floats, Indices, Program
 from derbid.algorithms.solvers.solver import (
     FINE_TOLERANCE,
+    UNBOUNDED,
     Effort,
     Outcome,
     Session,
@@ -97,16 +99,20 @@ class _Frontier:
     def pop(self, cutoff: float) -> tuple[Interval, Solution] | None:
         """The lowest node, if it is below the cutoff and the solves have not run out."""
         while self.limit < cutoff and self._solves:
-            _, _, node, solution = heapq.heappop(self._heap)
+            limit, _, node, solution = heapq.heappop(self._heap)
             if solution is not None:
                 return node, solution
             self._solves -= 1
             self._relaxation.set_bounds(self._integers, *node)
-            if (solution := self._relaxation.solve(_COLD)).found:
+            try:
+                solution = self._relaxation.solve(_COLD)
+            except UndecidedError:
+                solution = UNBOUNDED  # either way, nothing is known beyond the parent's limit
+            if solution.found:
                 self.push(solution.objective, [node], solution)
             elif solution.outcome is Outcome.UNBOUNDED:
                 self._solves = 0
-                self.push(-math.inf, [node])
+                self.push(limit, [node])
         return None
 
 

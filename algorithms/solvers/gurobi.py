@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from gurobipy import GRB
 
-from derbid.algorithms.errors import SolverError
+from derbid.algorithms.errors import SolverError, UndecidedError
 from derbid.algorithms.linear.program import Floats, Indices, Program
 from derbid.algorithms.solvers.solver import (
     EXHAUSTIVE,
@@ -123,7 +123,7 @@ class _GurobiSession(Session):
         if model.Status == GRB.INFEASIBLE:
             return INFEASIBLE
         if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.INTERRUPTED):
-            raise SolverError(f"Gurobi failed with status {model.Status}.")
+            raise UndecidedError(f"Gurobi failed with status {model.Status}.")
         return self._solution(Outcome.OPTIMAL if model.Status == GRB.OPTIMAL else Outcome.STOPPED)
 
     def _sides(self) -> Floats:

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from highspy import HighsCallbackEvent, HighsModelStatus, HighsStatus
 
-from derbid.algorithms.errors import SolverError
+from derbid.algorithms.errors import SolverError, UndecidedError
 from derbid.algorithms.linear.program import Floats, Indices, Program
 from derbid.algorithms.solvers.solver import (
     EXHAUSTIVE,
@@ -131,7 +131,7 @@ class _HighsSession(Session):
             return INFEASIBLE
         if status in _UNBOUNDED and self._cost.any():
             return self._unbounded_if_feasible(deadline)
-        raise SolverError(f"HiGHS failed: {self._highs.modelStatusToString(status)}.")
+        raise UndecidedError(f"HiGHS failed: {self._highs.modelStatusToString(status)}.")
 
     def _unbounded_if_feasible(self, deadline: float) -> Solution:
         cost = self._cost

@@ -9,7 +9,7 @@ from typing import Protocol, Self
 import attrs
 import numpy as np
 
-from derbid.algorithms.errors import SolverError
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.linear.program import Floats, Indices, Program
 
 USUAL_TOLERANCE = 1e-7
@@ -46,7 +46,7 @@ class Solution:
 
     def require_optimal(self, what: str) -> Self:
         if self.outcome is not Outcome.OPTIMAL:
-            raise SolverError(f"{what} has no optimum: it is {self.outcome.name.lower()}.")
+            raise UndecidedError(f"{what} has no optimum: it is {self.outcome.name.lower()}.")
         return self
 
 

@@ -5,6 +5,7 @@ import logging
 
 import numpy as np
 
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.floors.tree import FloorTree
 from derbid.algorithms.fragment import Follower
 from derbid.algorithms.ledger import Answer, Ledger
@@ -96,7 +97,10 @@ class _Rounds:
             before = sum(work.gap for work in works)
             self._tighten(gap, nodes)
             if not ledger.finished:
-                self._mend(next(pulls))
+                try:
+                    self._mend(next(pulls))
+                except UndecidedError as error:
+                    ledger.note_failure(str(error))
             ledger.end_iteration()
             _log.debug("%s; stage gaps %s", ledger.standing, np.round([w.gap for w in works], 1))
             left = ledger.objective - ledger.bound
@@ -160,6 +164,8 @@ class _Rounds:
             for index, work in zip(due, results, strict=False):
                 followers, began = self._beginnings[index]
                 works[index], self._memory.stages[followers] = work, (began, work)
+                for failure in work.failures:
+                    ledger.note_failure(failure)
                 self._raise_bound()
                 if ledger.converged:
                     break

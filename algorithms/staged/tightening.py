@@ -10,6 +10,7 @@ import math
 import attrs
 import numpy as np
 
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.floors.proof import raise_floor
 from derbid.algorithms.floors.slopes import Aim, inwards, landmarks, steepness
 from derbid.algorithms.floors.tree import FloorTree
@@ -30,6 +31,7 @@ _ACCURACY = 0.2  # of a floor's own shortfall; the next pass has a smaller domai
 _NARROW_AGAIN = 0.6  # of the stage's gap when the domain was last narrowed
 _LEAST_NODES = 20
 _GRACE_SECONDS = 1.0
+_FAILURES_BORNE = 2
 
 
 @attrs.define(eq=False)
@@ -72,6 +74,7 @@ class StageWork:
         latest: Its optimum, once solved.
         best: The point with the lowest true objective so far.
         stuck: Whether more nodes would no longer raise the bound.
+        failures: The solves that cut a round short. The bound from before each still holds.
     """
 
     program: Program
@@ -80,6 +83,7 @@ class StageWork:
     latest: Trial | None = None
     best: Trial | None = None
     stuck: bool = False
+    failures: list[str] = attrs.Factory(list)
 
     @property
     def cutoff(self) -> float:
@@ -112,6 +116,15 @@ def solve_stage(program: Program, gap: float, deadline: Deadline, solver: Solver
 
 def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
     """Add floors where the stage's optimum underrates a reply's cost, and solve it again."""
+    try:
+        _run_passes(work, budget, solver)
+    except UndecidedError as error:
+        work.failures.append(str(error))
+        work.stuck = len(work.failures) > _FAILURES_BORNE
+    return work
+
+
+def _run_passes(work: StageWork, budget: Budget, solver: Solver) -> None:
     if work.latest is None:
         _solve(work, budget, solver)
     nodes = budget.nodes
@@ -124,7 +137,6 @@ def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
         if work.program.rows == before[0] and not work.gap < 0.9 * before[1]:
             work.stuck = nodes > 0
             break
-    return work
 
 
 def _solve(work: StageWork, budget: Budget, solver: Solver) -> None:

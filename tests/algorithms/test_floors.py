@@ -15,7 +15,10 @@ from derbid.algorithms.followers.ceilings import SettingForm, SettingSolver
 from derbid.algorithms.followers.cells import Cell
 from derbid.algorithms.followers.pruning import pruned
 from derbid.algorithms.followers.replies import reply
+from derbid.algorithms.fragment import Extent, Follower
+from derbid.algorithms.linear.assembly import Assembly
 from derbid.algorithms.linear.intervals import Interval
+from derbid.algorithms.linear.program import numbered
 from derbid.algorithms.markets.leader import absorb_market
 from derbid.algorithms.master import Master
 from derbid.algorithms.solvers.clock import Deadline
@@ -179,3 +182,40 @@ def test_a_run_that_stops_on_its_gap_gives_the_same_numbers_with_any_workers():
     assert (one.schedule.p_mw == two.schedule.p_mw).all()
     assert one.gap <= 0.004
     assert not faults(data_of(case), two.tables(), two.profit, checks=[(2, "normal")])
+
+
+def one_follower(rows, cost, lower, upper, integer):
+    """A follower of one input, whose rows are `row[:-1] @ columns <= row[-1]`."""
+    assembly, rows = Assembly(), np.array(rows, float)
+    columns = assembly.add_columns(numbered("z", len(cost)), lower, upper, integer)
+    assembly.add_rows(numbered("row", len(rows)), [(rows[:, :-1], columns)], upper=rows[:, -1])
+    assembly.add_cost(columns, np.array(cost, float))
+    whole = Extent(assembly.rows, assembly.columns)
+    return Follower(
+        name="it",
+        program=assembly.program(),
+        links=columns[:1],
+        limits=whole,
+        own=whole,
+        leader_cost=np.zeros(len(cost)),
+        tolerance=1e-7,
+    )
+
+
+@pytest.mark.parametrize("limit", [[0, 2, 0, 3], [0, 2, 1, 3]])
+def test_a_setting_that_breaks_a_limit_of_its_own_has_no_optimum(limit):
+    """Either way 2 y <= 3: at once, or as q <= 3 - 2 y with q >= 0."""
+    follower = one_follower([limit, [-4, 1, 0, 0]], [0, -1, 1], 0, [1, 3, 10], [0, 1, 0])
+    optima = [
+        SettingSolver(SettingForm.of(follower, np.array([y])), HIGHS).at(np.ones(1)).objective
+        for y in (1.0, 2.0)
+    ]
+    assert optima == [pytest.approx(-1), np.inf]
+
+
+def test_a_limit_that_the_controls_hardly_move_still_allows_a_ceiling():
+    """With x + y / 10,000 <= 1, the least -y is 10,000 (x - 1)."""
+    follower = one_follower([[1, 1e-4, 1]], [0, -1], [0, -5], [1, 5], False)
+    cell = Cell(np.empty((0, 1)), Interval(np.array([0.9998]), np.array([0.9999])))
+    ceiling = SettingSolver(SettingForm.of(follower, np.empty(0)), HIGHS).ceiling(cell).ceiling
+    assert [ceiling.at(end) for end in cell.box] == pytest.approx([-2, -1])
