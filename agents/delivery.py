@@ -60,28 +60,48 @@ class Dispatcher:
         refused = tuple(index for index, answer in enumerate(replies) if answer is None)
         if refused or (respect_feeder and not as_planned):
             # Knowing the feeder, it also weighs what the DSO's replies will cost.
-            answer = self.least_cut(followers, None if refused else self._answer(own, replies))
+            answer = self.least_cut(followers, None if refused else own)
         else:
-            answer = self._answer(own, replies)
+            answer = attrs.evolve(own, replies=tuple(r for r in replies if r is not None))
         return Delivery(answer=answer, unchecked=own.values, refused=refused)
 
     def least_cut(self, followers: Sequence[Follower], least: Answer | None = None) -> Answer:
-        """The most profitable among the deliveries nearest to the award, as `least` is."""
-        program, cut = self._program()
+        """The most profitable among the deliveries nearest to the award.
+
+        A limit on the day's total ties the periods together, which makes the DSO's replies slow to
+        weigh. So the cut is first shared among the periods without them, unless `least` has that.
+        """
+        program, cuts = self._program()
+        total, free = cuts.sum(axis=0), at_no_cost(followers)
         if least is None:
-            nearest = attrs.evolve(program, cost=cut, offset=0.0)
-            found = self.planner.best(Leader(program=nearest), at_no_cost(followers))
-            least = self._answer(found, self._replies(found.values, followers))
+            nearest = attrs.evolve(program, cost=total, offset=0.0)
+            least = self.planner.best(Leader(program=nearest), free)
+            if not followers or total @ least.values > SAME_MW:
+                least = self._best_within(program, total[None], free, least.values, 0.3)
+        if not followers:
+            return least
+        return self._best_within(program, cuts, followers, least.values, 0.8)
+
+    def _best_within(
+        self,
+        program: Program,
+        cuts: Floats,
+        followers: Sequence[Follower],
+        known: Floats,
+        share: float,
+    ) -> Answer:
+        """The most profitable delivery in which no row of `cuts` comes to more than at `known`."""
         assembly = Assembly.starting_from(program)
-        most = cut @ least.values + _ROOM_MW
-        assembly.add_rows(["least_cut"], [(cut, np.arange(program.columns))], upper=most)
-        reactive = sum(answer.leader_cost for answer in least.replies)
-        known = attrs.evolve(least, objective=program.objective(least.values) + reactive)
+        terms = [(cuts, np.arange(program.columns))]
+        assembly.add_rows(numbered("least_cut", len(cuts)), terms, upper=cuts @ known + _ROOM_MW)
+        replies = tuple(r for r in self._replies(known, followers) if r is not None)
+        objective = program.objective(known) + sum(each.leader_cost for each in replies)
+        start = Answer(values=known, replies=replies, objective=objective)
         leader = Leader(program=assembly.program())
-        return self.planner.best(leader, followers, known=known, share=0.8)
+        return self.planner.best(leader, followers, known=start, share=share)
 
     def _program(self) -> tuple[Program, Floats]:
-        """Minus the settled profit, and the weights that add up its cuts."""
+        """Minus the settled profit, and by period the weights that add up its cuts."""
         market, day = self.game.auction.market, self.game.day
         sold, prices = self.award.to_array().ravel(), self.prices.to_array().ravel()
         assembly, count = Assembly.starting_from(self.game.plan.program), len(sold)
@@ -97,9 +117,9 @@ class Dispatcher:
         assembly.add_cost(short, day.period_hours * (self.premium * abs(prices) + prices))
         assembly.add_cost(surplus, day.period_hours * (self.premium * abs(prices) - prices))
         assembly.offset -= day.period_hours * float(prices @ sold)
-        cut = np.zeros(assembly.columns)
-        cut[short] = cut[surplus] = 1.0
-        return assembly.program(), cut
+        cuts = np.zeros((day.periods, assembly.columns))
+        cuts[:, short] = cuts[:, surplus] = np.tile(np.eye(day.periods), count // day.periods)
+        return assembly.program(), cuts
 
     def _meets(self, plan: Answer) -> bool:
         miss = self.game.award(plan.values).to_array() - self.award.to_array()
@@ -108,7 +128,3 @@ class Dispatcher:
     def _replies(self, values: Floats, followers: Sequence[Follower]) -> list[Reply | None]:
         tasks = [(follower, values[follower.links]) for follower in followers]
         return self.planner.workers.map(reply, tasks, timed=False)
-
-    @staticmethod
-    def _answer(found: Answer, replies: Sequence[Reply | None]) -> Answer:
-        return attrs.evolve(found, replies=tuple(r for r in replies if r is not None))
