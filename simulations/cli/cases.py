@@ -15,5 +15,5 @@ def new(
         str, typer.Option("--from", metavar="NAME", help=f"One of: {', '.join(BUNDLED_CASES)}.")
     ] = "ieee30-congested",
 ) -> None:
-    """Write an editable copy of a bundled case, as DIR/case.toml and its files."""
+    """Copy a bundled case to DIR/case.toml and its files, to edit."""
     show(f"Wrote {copy_case(source, directory)}")

@@ -37,7 +37,7 @@ def solve(
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
 ) -> None:
-    """Find the aggregator's best bids for one day, verify them, and write the result folder.
+    """Find the best bids for one day, verify them, and save them.
 
     At the time limit, or on Ctrl-C, the best result so far is verified and written.
     """
@@ -70,7 +70,10 @@ def verify(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
     solver: flags.SolverFlag = DEFAULTS.solver,
 ) -> None:
-    """Check a result from its files alone: units, market, DSO, AC flow and profit."""
+    """Check a result from its files alone.
+
+    It checks the units, the market, the DSO, the AC flow and the profit, but not the bound.
+    """
     found = files.verify(open_case(case), directory, solver=solver)
     show_verification(found)
     if not found.passed:
@@ -86,6 +89,9 @@ def export(
         bool, typer.Option("--first-master", help="Add the DSO's limits, as in (22a)-(22c).")
     ] = False,
 ) -> None:
-    """Write the aggregator and the ISO as one MILP, which minimises minus the profit."""
+    """Write the aggregator and the ISO as one MILP.
+
+    It minimises minus the profit.
+    """
     path = write_model(open_case(case), file, day=day, security=first_master, market=market)
     show(f"Wrote {path}")

@@ -76,7 +76,7 @@ def compare(
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
 ) -> None:
-    """Play several strategies on the same days, and show them side by side."""
+    """Play several strategies on the same days, side by side."""
     strategy = strategy or list(STRATEGIES)
     _run(runs.compare, **locals())
 

@@ -16,7 +16,7 @@ def report(
         Path, typer.Argument(metavar="DIR", help="A folder of solve, simulate, compare or study.")
     ],
 ) -> None:
-    """Write DIR/report.html, one page that opens offline, from the folder's files alone."""
+    """Write DIR/report.html, one page that opens offline."""
     show(f"Report in {write_report(directory)}")
 
 
