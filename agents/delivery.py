@@ -96,7 +96,8 @@ class Dispatcher:
         assembly.add_rows(numbered("least_cut", len(cuts)), terms, upper=cuts @ known + _ROOM_MW)
         replies = tuple(r for r in self._replies(known, followers) if r is not None)
         objective = program.objective(known) + sum(each.leader_cost for each in replies)
-        start = Answer(values=known, replies=replies, objective=objective)
+        secure = len(replies) == len(followers)
+        start = Answer(values=known, replies=replies, objective=objective) if secure else None
         leader = Leader(program=assembly.program())
         return self.planner.best(leader, followers, known=start, share=share)
 

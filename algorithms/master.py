@@ -59,6 +59,14 @@ class Master:
         """What a solution of the master takes a follower's reply to cost the leader."""
         return assumed_cost(self.followers[index], self.columns[index], values)
 
+    def point(self, decisions: Floats, replies: Sequence[Floats]) -> Floats:
+        """Values for the master's columns, while it has no cuts, from those of its parts."""
+        values = np.zeros(self._assembly.columns)
+        values[: self.leader.columns] = decisions[: self.leader.columns]
+        for columns, reply in zip(self.columns, replies, strict=True):
+            values[columns[columns >= 0]] = reply[columns >= 0]
+        return values
+
     def narrow_inputs(self, cutoff: float, known: Floats, deadline: Deadline) -> None:
         """Keep continuous inputs to where the objective can be `cutoff`, as it is at `known`."""
         links = self._links[~self.leader.integer[self._links]]

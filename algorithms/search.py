@@ -119,15 +119,17 @@ class Search:
         if settled is not None:
             self.offer(settled, replies)
 
-    def offer(self, values: Floats, replies: list[Reply | None]) -> None:
+    def offer(self, values: Floats, replies: list[Reply | None]) -> Answer | None:
         """Enter exactly feasible decisions in the ledger, if every follower has a reply."""
         true = tuple(answer for answer in replies if answer is not None)
-        if len(true) == len(replies):
-            decisions = values[: self.leader.program.columns]
-            objective = self.leader.program.objective(decisions) + sum(r.leader_cost for r in true)
-            if objective < self._best_objective:
-                self.best_point, self._best_objective = values, objective
-            self.ledger.offer(Answer(values=decisions, replies=true, objective=objective))
+        decisions = values[: self.leader.program.columns]
+        objective = self.leader.program.objective(decisions) + sum(r.leader_cost for r in true)
+        if len(true) < len(replies) or math.isinf(objective):
+            return None
+        if objective < self._best_objective:
+            self.best_point, self._best_objective = values, objective
+        self.ledger.offer(answer := Answer(values=decisions, replies=true, objective=objective))
+        return answer
 
     def replies_to(self, values: Floats) -> list[Reply | None]:
         followers, known = self.master.followers, self.memory.replies

@@ -15,17 +15,15 @@ from derbid.agents.dso import VOLTAGE_MAX, VOLTAGE_MIN
 from derbid.agents.inspection import Inspection
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.joint import JointProgram
-from derbid.algorithms.fragment import Follower
+from derbid.algorithms.followers.faces import optimal_face
 from derbid.algorithms.ledger import Answer
-from derbid.algorithms.linear.program import Floats, Mask, Program
+from derbid.algorithms.linear.program import Mask, Program
 from derbid.algorithms.solvers.clock import Clock
 from derbid.algorithms.solvers.complementarity import with_choices_fixed
-from derbid.algorithms.solvers.solver import FINE_TOLERANCE, Effort, Solver
+from derbid.algorithms.solvers.solver import Effort, Solver
 
 BINDING_COLUMNS = ["limit", "element", "checks", "periods", "profit_per_unit"]
 EVERY_BUS = "every bus"
-
-_ZERO_DUAL = 1e-8
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -44,7 +42,7 @@ class LimitValuation:
         if not flows.binding.any():
             return pd.DataFrame(columns=BINDING_COLUMNS)
         parts = [
-            (fragment, _near_reply(fragment.follower, reply.values, solver))
+            (fragment, optimal_face(fragment.follower, reply.values, solver))
             for fragment, reply in zip(self.inspection.fragments, self.answer.replies, strict=True)
         ]
         held = with_choices_fixed(self.leader, self.answer.values)
@@ -81,25 +79,3 @@ def _candidates(flows: Flows) -> Iterator[tuple[str, str, Mask]]:
     for place, (kind, element) in enumerate(labels):
         if binds[place]:
             yield kind, element, np.arange(len(labels)) == place
-
-
-def _near_reply(follower: Follower, values: Floats, solver: Solver) -> Program:
-    """The follower's optimal replies with this setting and these duals, at the leader's cost.
-
-    A feasible point is optimal if it is complementary to optimal duals, and duals stay feasible
-    when inputs and limits move.
-    """
-    setting, inputs = follower.setting, follower.inputs
-    chosen = values[setting].round()
-    problem = follower.problem().fixed(setting, chosen).fixed(inputs, values[inputs])
-    best = solver.solve(problem, tolerance=FINE_TOLERANCE).require_optimal(follower.name)
-    reduced_costs = problem.cost - problem.matrix.T @ best.duals
-    held = np.setdiff1d(np.flatnonzero(abs(reduced_costs) > _ZERO_DUAL), inputs)
-    program = follower.program.fixed(setting, chosen).fixed(held, best.values[held])
-    duals = np.pad(best.duals, (0, program.rows - problem.rows))
-    return attrs.evolve(
-        program,
-        cost=follower.leader_cost,
-        row_lower=np.where(duals < -_ZERO_DUAL, program.row_upper, program.row_lower),
-        row_upper=np.where(duals > _ZERO_DUAL, program.row_lower, program.row_upper),
-    )

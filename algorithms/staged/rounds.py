@@ -14,6 +14,7 @@ from derbid.algorithms.memory import Memory
 from derbid.algorithms.search import Search
 from derbid.algorithms.solvers.solver import Solution
 from derbid.algorithms.staged.mending import crossed, guide, with_links_held
+from derbid.algorithms.staged.polishing import polish
 from derbid.algorithms.staged.stages import Stages
 from derbid.algorithms.staged.tightening import Budget, Member, StageWork, tighten
 
@@ -86,6 +87,7 @@ class _Rounds:
         self._beginnings: list[tuple[tuple[Follower, ...], Program]] = []
         self._works = self._priced(duals)
         self._mending_seconds = 0.0
+        self._polished: Answer | None = None
 
     def run(self) -> list[StageWork]:
         ledger, works = self._ledger, self._works
@@ -98,7 +100,7 @@ class _Rounds:
             self._tighten(gap, nodes)
             if not ledger.finished:
                 try:
-                    self._mend(next(pulls))
+                    self._mend(next(pulls), polishing=nodes > 0)
                 except UndecidedError as error:
                     ledger.note_failure(str(error))
             ledger.end_iteration()
@@ -174,7 +176,7 @@ class _Rounds:
         bounds = sum(work.bound for work in self._works)
         self._ledger.raise_bound(self._stages.master.offset + bounds)
 
-    def _mend(self, pull: float) -> None:
+    def _mend(self, pull: float, polishing: bool) -> None:
         began, stages, search = self._clock.elapsed, self._stages, self._search
         bests = [work.best.values for work in self._works if work.best is not None]
         if search.best_point is not None and len(bests) == len(self._works):
@@ -188,4 +190,13 @@ class _Rounds:
             )
             if found is not None:
                 search.offer(found[: stages.master.columns], search.replies_to(found))
+        best = self._ledger.best
+        if (
+            polishing
+            and best is not None
+            and best is not self._polished
+            and not self._ledger.finished
+        ):
+            polish(search, best)
+            self._polished = self._ledger.best
         self._mending_seconds = 2 * (self._clock.elapsed - began)
