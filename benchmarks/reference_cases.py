@@ -3,6 +3,7 @@
     python benchmarks/reference_cases.py [CASE ...] [--moved SEED] [--gaps GAP ...]
 
 A gap of 1 ends at the first verified answer. `--moved` puts the units at random other buses.
+Most such sites have no secure schedule. Seeds 2 and 8 have one on ieee30, and 0 and 2 on grid500.
 """
 
 import argparse

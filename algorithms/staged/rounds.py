@@ -99,10 +99,7 @@ class _Rounds:
             before = sum(work.gap for work in works)
             self._tighten(gap, nodes)
             if not ledger.finished:
-                try:
-                    self._mend(next(pulls), polishing=nodes > 0)
-                except UndecidedError as error:
-                    ledger.note_failure(str(error))
+                self._improve(next(pulls), polishing=nodes > 0)
             ledger.end_iteration()
             _log.debug("%s; stage gaps %s", ledger.standing, np.round([w.gap for w in works], 1))
             left = ledger.objective - ledger.bound
@@ -176,27 +173,28 @@ class _Rounds:
         bounds = sum(work.bound for work in self._works)
         self._ledger.raise_bound(self._stages.master.offset + bounds)
 
-    def _mend(self, pull: float, polishing: bool) -> None:
-        began, stages, search = self._clock.elapsed, self._stages, self._search
-        bests = [work.best.values for work in self._works if work.best is not None]
-        if search.best_point is not None and len(bests) == len(self._works):
-            program = guide(stages, self._works, pull)
-            found = crossed(
-                program,
-                search.best_point,
-                stages.joined(bests),
-                _slack(self._ledger),
-                self._workers,
-            )
-            if found is not None:
-                search.offer(found[: stages.master.columns], search.replies_to(found))
-        best = self._ledger.best
-        if (
-            polishing
-            and best is not None
-            and best is not self._polished
-            and not self._ledger.finished
-        ):
-            polish(search, best)
-            self._polished = self._ledger.best
+    def _improve(self, pull: float, polishing: bool) -> None:
+        """Look for a better answer. The next round leaves time to do so again."""
+        began = self._clock.elapsed
+        try:
+            self._mend(pull)
+            if polishing and not self._ledger.finished:
+                self._polish()
+        except UndecidedError as error:
+            self._ledger.note_failure(str(error))
         self._mending_seconds = 2 * (self._clock.elapsed - began)
+
+    def _mend(self, pull: float) -> None:
+        stages, search = self._stages, self._search
+        bests = [work.best.values for work in self._works if work.best is not None]
+        if search.best_point is None or len(bests) < len(self._works):
+            return
+        program, slack = guide(stages, self._works, pull), _slack(self._ledger)
+        found = crossed(program, search.best_point, stages.joined(bests), slack, self._workers)
+        if found is not None:
+            search.offer(found[: stages.master.columns], search.replies_to(found))
+
+    def _polish(self) -> None:
+        if (best := self._ledger.best) is not None and best is not self._polished:
+            polish(self._search, best)
+            self._polished = self._ledger.best
