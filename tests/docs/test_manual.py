@@ -77,7 +77,7 @@ def test_the_reports_page_runs_and_lists_every_figure(derbid, tmp_path):
 def test_the_examples_of_played_days_run(derbid):
     _, compared = follow("playing-days.md", derbid)
     assert "1,397.20" in compared
-    assert "| 1,397.20 |" in text("playing-days.md")
+    assert "| 1,397.20 |" in text("benchmarks.md")
 
 
 def test_the_examples_of_security_run(derbid, capsys):
