@@ -1,16 +1,20 @@
 """The players and their units. Each writes its own equations, in methods made to be extended."""
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.devices import CapacitorBank, LineLimit, TapChanger
+from derbid.agents.checks import Check
 from derbid.agents.dso import DSO, FeederVariables
-from derbid.agents.inspection import Check
 from derbid.agents.iso import ISO, MarketVariables
-from derbid.agents.schedule import Controls, Schedule, SecurityCheck
-from derbid.agents.strategies.marginal_cost import MarginalCost
-from derbid.agents.strategies.outlook import Outlook, Tender
+from derbid.agents.schedule import (
+    CapacitorBank,
+    Controls,
+    LineLimit,
+    Schedule,
+    SecurityCheck,
+    TapChanger,
+)
+from derbid.agents.strategies.baselines import MarginalCost, PriceTaker
 from derbid.agents.strategies.price_maker import PriceMaker
-from derbid.agents.strategies.price_taker import PriceTaker
-from derbid.agents.strategies.strategy import Outcome, Strategy
+from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
 from derbid.agents.units.cdg import CDG
 from derbid.agents.units.ess import ESS
 from derbid.agents.units.pv import PV

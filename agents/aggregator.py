@@ -8,8 +8,8 @@ import numpy as np
 
 from derbid.agents.agent import Agent, repeated_names
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.linear.program import Indices, Program
-from derbid.algorithms.sketch import Sketchbook, name_prefix
+from derbid.algorithms.builder import Sketchbook, name_prefix
+from derbid.algorithms.model.program import Indices, Program
 from derbid.grid.errors import Problem
 from derbid.market import BidTerms, Day, ReserveNeed, Scenario
 from derbid.market.bids import BID_TERMS

@@ -12,14 +12,13 @@ import pandas as pd
 from gurobipy import GRB
 
 from derbid.agents.agent import Agent, repeated_names, unknown_bus
-from derbid.agents.devices import CapacitorBank, LineLimit, TapChanger
-from derbid.agents.inspection import Check, CheckFragment, Inspection, reactive_cost
-from derbid.agents.schedule import Schedule, SecurityCheck
+from derbid.agents.checks import Check, CheckFragment, Inspection, reactive_cost
+from derbid.agents.schedule import CapacitorBank, LineLimit, Schedule, SecurityCheck, TapChanger
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.fragment import Follower
-from derbid.algorithms.linear.program import Indices, Mask
-from derbid.algorithms.sketch import Sketchbook, open_sketchbook
-from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.builder import Sketchbook, open_sketchbook
+from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.model.program import Indices, Mask
+from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import Feeder, LinearFlow, Network
 from derbid.grid.errors import Problem, out_of_range, refuse
 from derbid.grid.feeder import feeder_problems

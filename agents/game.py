@@ -1,5 +1,6 @@
-"""One day's Stackelberg game: the three agents' fragments, linked, and the way back from them."""
+"""One day's Stackelberg game: the agents' fragments, linked, and the searches on them."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import attrs
@@ -7,14 +8,18 @@ import numpy as np
 
 from derbid.agents.aggregator import Aggregator, Plan
 from derbid.agents.auction import Auction
+from derbid.agents.checks import Inspection
 from derbid.agents.dso import DSO
-from derbid.agents.inspection import Inspection
 from derbid.agents.iso import ISO
 from derbid.agents.schedule import Schedule
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.fragment import Follower
-from derbid.algorithms.linear.program import Floats
-from derbid.algorithms.sketch import open_sketchbook
+from derbid.algorithms.builder import open_sketchbook
+from derbid.algorithms.coordinator import Method, Status, coordinate
+from derbid.algorithms.markets.single_level import Leader, MarketMethod
+from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.model.program import Floats
+from derbid.algorithms.search.state import Answer, Ledger
+from derbid.algorithms.solvers.runtime import Clock, Workers
 from derbid.market import Award, Bids, Day, ReserveNeed
 from derbid.market.bids import BID_TERMS
 
@@ -70,3 +75,55 @@ class Game:
             p_mw=decisions[self.plan.output_mw],
             stored_mwh={name: decisions[mwh] for name, mwh in self.plan.stored_mwh.items()},
         )
+
+
+_QUICK_GAP = 1e-4
+
+
+class NoAnswerError(RuntimeError):
+    """A search ended without an answer, for the reason in `status`."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+@attrs.define(kw_only=True, eq=False)
+class Planner:
+    """Runs searches and keeps their ledgers. Its `status` is converged only if each search's is."""
+
+    workers: Workers
+    method: Method
+    market: MarketMethod
+    gap: float
+    ledgers: list[Ledger] = attrs.Factory(list)
+    status: Status = Status.CONVERGED
+
+    def best(
+        self,
+        leader: Leader,
+        followers: Sequence[Follower] = (),
+        *,
+        known: Answer | None = None,
+        share: float = 0.5,
+    ) -> Answer:
+        """The best answer, to the gap, that `share` of the remaining time gives.
+
+        Without followers a search is quick, so it goes to within 0.01% whatever the gap.
+        """
+        gap = self.gap if followers or leader.conditions else min(self.gap, _QUICK_GAP)
+        ledger = Ledger(gap, Clock(share * self.workers.clock.remaining))
+        if known is not None:
+            ledger.offer(known)
+        status = coordinate(leader, followers, self.method, ledger, self.workers)
+        if ledger.best is None:
+            raise NoAnswerError(status)
+        self.ledgers.append(ledger)
+        if status is not Status.CONVERGED:
+            self.status = status
+        return ledger.best
+
+
+def at_no_cost(followers: Sequence[Follower]) -> list[Follower]:
+    """Followers whose limits must be kept, but whose replies cost the leader nothing."""
+    return [attrs.evolve(each, leader_cost=0 * each.leader_cost) for each in followers]

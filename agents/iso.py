@@ -12,11 +12,10 @@ import scipy.sparse as sp
 from derbid.agents.agent import Agent, repeated_names, unknown_bus
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
-from derbid.algorithms.linear.assembly import diagonal
-from derbid.algorithms.linear.program import Indices
-from derbid.algorithms.markets.market import Market
-from derbid.algorithms.sketch import Sketchbook, open_sketchbook
-from derbid.algorithms.solvers.backends import pick_solver
+from derbid.algorithms.builder import Sketchbook, open_sketchbook
+from derbid.algorithms.markets.clearing import Market
+from derbid.algorithms.model.program import Indices, diagonal
+from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import DcFlow, Network
 from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats

@@ -8,14 +8,11 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.coordinator import Method, Status, coordinate
-from derbid.algorithms.fragment import Extent, Follower
-from derbid.algorithms.ledger import Ledger, relative_gap
-from derbid.algorithms.linear.assembly import Assembly
-from derbid.algorithms.linear.program import Floats, Indices, Program, numbered
-from derbid.algorithms.markets.leader import Leader
-from derbid.algorithms.solvers.backends import pick_solver
-from derbid.algorithms.solvers.clock import Clock
-from derbid.algorithms.solvers.pool import Workers
+from derbid.algorithms.markets.single_level import Leader
+from derbid.algorithms.model.fragment import Extent, Follower
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, numbered
+from derbid.algorithms.search.state import Ledger, relative_gap
+from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
 
 _TOLERANCE = 1e-7
 

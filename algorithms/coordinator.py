@@ -5,17 +5,14 @@ from enum import StrEnum
 from typing import Literal
 
 from derbid.algorithms.errors import UndecidedError
-from derbid.algorithms.exact.rbrd import Decomposition
-from derbid.algorithms.fragment import Follower
-from derbid.algorithms.ledger import Answer, Ledger
-from derbid.algorithms.markets.leader import Leader
-from derbid.algorithms.master import Master
-from derbid.algorithms.memory import Memory
-from derbid.algorithms.search import Search
-from derbid.algorithms.solvers.clock import OutOfTimeError
-from derbid.algorithms.solvers.pool import Workers
-from derbid.algorithms.solvers.solver import Outcome
-from derbid.algorithms.staged.rounds import run_rounds
+from derbid.algorithms.markets.single_level import Leader
+from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.search.lagrangian import Memory, run_rounds
+from derbid.algorithms.search.master import Master, Search
+from derbid.algorithms.search.rbrd import Decomposition
+from derbid.algorithms.search.state import Answer, Ledger
+from derbid.algorithms.solvers.interface import Outcome
+from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
 
 Method = Literal["auto", "a-rbrd", "rbrd"]
 
@@ -45,15 +42,16 @@ def coordinate(
     `start` and `memory` come from searches for the same leader, whose followers may have had other
     numbers.
     """
+    memory = memory or Memory()
     for note in leader.notes:
         ledger.note(note)
     outcome: Outcome | None = Outcome.STOPPED
     try:
         ledger.enter("relaxation")
         master = Master(leader.program, followers, workers.solver)
-        search = Search(leader, master, ledger, workers, memory or Memory())
+        search = Search(leader, master, ledger, workers, memory.replies)
         ledger.integer_variables = int(master.program.integer.sum())
-        outcome = _run(search, method, start)
+        outcome = _run(search, method, start, memory)
     except OutOfTimeError:
         pass  # the ledger holds what was found until then
     except UndecidedError as error:
@@ -74,7 +72,7 @@ def coordinate(
     return Status.STALLED
 
 
-def _run(search: Search, method: Method, start: Answer | None) -> Outcome:
+def _run(search: Search, method: Method, start: Answer | None, memory: Memory) -> Outcome:
     """The outcome of the last master, if it came to one."""
     ledger, relaxed = search.ledger, search.relax()
     staged = relaxed.found and method == "auto" and bool(search.master.followers)
@@ -83,7 +81,7 @@ def _run(search: Search, method: Method, start: Answer | None) -> Outcome:
     if relaxed.found and search.leader.conditions and not ledger.finished:
         search.start_among_conditions()
     if staged and not ledger.finished:
-        run_rounds(search, relaxed, start)
+        run_rounds(search, relaxed, memory, start)
     if ledger.finished:
         return Outcome.STOPPED
     return Decomposition(search, accelerate=method != "rbrd").run()

@@ -14,10 +14,9 @@ from derbid.simulations import BUNDLED_CASES, Result, solve
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from security.feeders import smallest_margins
-from security.judge import ac_flows, kept
-
 from builders import as_case, bundled_data
+from feeders import smallest_margins
+from oracle.ac_flow import ac_flows, kept
 from oracle.files import CaseData
 
 VARIANTS = ("meshed", "shunts", "overvoltage")

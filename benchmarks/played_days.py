@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from derbid.algorithms.sketch import open_sketchbook
+from derbid.algorithms.builder import open_sketchbook
 from derbid.simulations import BUNDLED_CASES, Case, PlayedDay, load_case, play, solve
 
 BASELINES = (

@@ -1,16 +1,194 @@
-"""MATPOWER case files, as text or as MATLAB's binary format."""
+"""MATPOWER case files, as networks."""
 
 import io
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from derbid.grid.errors import bad_input
-from derbid.grid.files import decode_unicode, plain_newlines, read_bytes
+from derbid.grid import limits
+from derbid.grid.errors import (
+    Problem,
+    bad_input,
+    decode_unicode,
+    listing,
+    plain_newlines,
+    read_bytes,
+    refuse,
+)
 from derbid.grid.matlab import NotUnderstoodError, Value, evaluate_script
-from derbid.grid.matpower_tables import network_from_fields
-from derbid.grid.network import Network
+from derbid.grid.network import Cost, Floats, Network, PiecewiseCost, PolynomialCost
+
+# Each table's columns, up to the last that is read.
+_COLUMNS = {
+    "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV",
+    "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin",
+    "branch": "fbus tbus r x b rateA rateB rateC ratio angle status",
+}
+_READ_OR_IDLE = {*_COLUMNS, "baseMVA", "gencost", "version", "areas", "dclinecost"}
+_LABELS = ("name", "gentype", "genfuel")
+_SLACK, _ISOLATED = 3, 4
+_PIECEWISE, _POLYNOMIAL = 1, 2
+
+
+def network_from_fields(fields: Mapping[str, Value], source: str) -> Network:
+    """The elements in service. Generators keep their row numbers, counted from 1."""
+    if np.size(_matrix(fields, "bus3p", source, required=False)):
+        fault = "three-phase networks are not modelled"
+        raise bad_input(source, "bus3p", fault, "Give a balanced, single-phase equivalent")
+    bus, gen, branch = (_table(fields, name, source) for name in _COLUMNS)
+    base_mva = _matrix(fields, "baseMVA", source)
+    if base_mva.size != 1 or not 0 < base_mva.item() <= limits.LARGEST_NUMBER:
+        raise bad_input(source, "baseMVA", "it is not one positive number", "Give one, such as 100")
+    live = bus[bus["type"] != _ISOLATED]
+    if not 0 < len(live) <= limits.BUSES:
+        fault = f"it has {len(live):,} buses in service"
+        raise bad_input(source, "bus", fault, f"Give from 1 to {limits.BUSES:,}, the limit")
+    refuse(_problems(bus, gen, branch, source))
+
+    gencost = _matrix(fields, "gencost", source, required=False)
+    # A second block of rows prices reactive power.
+    priced = len(gencost) in (len(gen), 2 * len(gen))
+    gen["cost"] = pd.Series(
+        [_cost(row) for row in gencost[: len(gen)]] if priced else [None] * len(gen),
+        index=gen.index,
+        dtype=object,
+    )
+    gen = gen[(gen["status"] > 0) & gen["bus"].isin(live["bus_i"])]
+    ends_live = branch["fbus"].isin(live["bus_i"]) & branch["tbus"].isin(live["bus_i"])
+    return Network(
+        source=source,
+        base_mva=base_mva.item(),
+        buses=_buses(live),
+        branches=_branches(branch[(branch["status"] == 1) & ends_live]),
+        generators=pd.DataFrame(
+            {
+                "bus": gen["bus"].astype(int),
+                "p_min_mw": gen["Pmin"],
+                "p_max_mw": gen["Pmax"],
+                "cost": gen["cost"],
+            }
+        ),
+        notes=tuple(_notes(fields, bus)),
+    )
+
+
+def _matrix(
+    fields: Mapping[str, Value], name: str, source: str, *, required: bool = True
+) -> Floats:
+    value = fields.get(name, None if required else np.empty((0, 0)))
+    if isinstance(value, NotUnderstoodError):
+        raise value
+    if value is None or isinstance(value, str):
+        fault = "it is missing" if value is None else "it is not a matrix of real numbers"
+        raise bad_input(source, name, fault, f"Give a MATPOWER case that sets mpc.{name}")
+    return value
+
+
+def _table(fields: Mapping[str, Value], name: str, source: str) -> pd.DataFrame:
+    columns = _COLUMNS[name].split()
+    matrix = _matrix(fields, name, source)
+    if not matrix.size:
+        matrix = np.empty((0, len(columns)))
+    if matrix.shape[1] < len(columns):
+        fault = f"it has {matrix.shape[1]} columns"
+        raise bad_input(source, name, fault, f"Give at least {', '.join(columns)}")
+    return pd.DataFrame(matrix[:, : len(columns)], range(1, len(matrix) + 1), columns)
+
+
+def _problems(
+    bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, source: str
+) -> Iterator[Problem]:
+    tables = {"bus": bus, "gen": gen, "branch": branch}
+    numbers = bus["bus_i"]
+    most = limits.LARGEST_NUMBER
+    known, finite = "a bus of the bus table", f"a number below {most:g}"
+    rules = [
+        ("bus", "bus_i", _is_whole(numbers), "a whole number from 0"),
+        ("bus", "bus_i", ~numbers.duplicated(), "a number that no other bus has"),
+        ("bus", "type", bus["type"].isin([1, 2, _SLACK, _ISOLATED]), "1, 2, 3 or 4"),
+        ("bus", "area", _is_whole(bus["area"]), "a whole number from 0"),
+        *(("bus", name, bus[name].abs() <= most, finite) for name in ("Pd", "Qd", "Gs", "Bs")),
+        ("gen", "bus", gen["bus"].isin(numbers), known),
+        *(("gen", name, gen[name].notna(), "a number") for name in ("status", "Pmax", "Pmin")),
+        *(("branch", end, branch[end].isin(numbers), known) for end in ("fbus", "tbus")),
+        ("branch", "tbus", branch["fbus"] != branch["tbus"], "a bus other than fbus"),
+        *(("branch", name, branch[name].abs() <= most, finite) for name in (*"rxb", "angle")),
+        ("branch", "rateA", branch["rateA"] >= 0, "a rating, or 0 for none"),
+        ("branch", "ratio", branch["ratio"].between(0, most), "a ratio, or 0 for a line"),
+        ("branch", "status", branch["status"].isin([0, 1]), "0 or 1"),
+    ]
+    for table, column, holds, wanted in rules:
+        if len(faulty := tables[table][column][~holds]):
+            yield Problem(
+                file=source,
+                field=f"{table} row {listing(faulty.index)}, column {column}",
+                fault=f"it holds {listing(f'{value:.12g}' for value in faulty)}",
+                fix=f"Give {wanted}",
+            )
+
+
+def _is_whole(numbers: "pd.Series[float]") -> "pd.Series[bool]":
+    return numbers.between(0, limits.LARGEST_NUMBER) & (numbers == numbers.round())
+
+
+def _buses(bus: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        "slack": bus["type"] == _SLACK,
+        "load_mw": bus["Pd"],
+        "load_mvar": bus["Qd"],
+        "shunt_mw": bus["Gs"],
+        "shunt_mvar": bus["Bs"],
+        "area": bus["area"].astype(int),
+        "base_kv": bus["baseKV"],
+    }
+    return pd.DataFrame(columns).set_axis(pd.Index(bus["bus_i"].astype(int), name="bus"))
+
+
+def _branches(branch: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        "from_bus": branch["fbus"].astype(int),
+        "to_bus": branch["tbus"].astype(int),
+        "resistance_pu": branch["r"],
+        "reactance_pu": branch["x"],
+        "charging_pu": branch["b"],
+        "rating_mva": branch["rateA"].replace(0, np.inf),
+        "ratio": branch["ratio"].replace(0, 1.0),
+        "shift_deg": branch["angle"],
+    }
+    return pd.DataFrame(columns).reset_index(drop=True)
+
+
+def _cost(row: Floats) -> Cost | None:
+    """The curve in a row of gencost. A faulty one matters only if offers are derived from it."""
+    if len(row) < 5 or row[0] not in (_PIECEWISE, _POLYNOMIAL) or row[3] not in range(1, len(row)):
+        return None
+    count = int(row[3]) * (2 if row[0] == _PIECEWISE else 1)
+    numbers = row[4 : 4 + count].tolist()
+    if len(numbers) < count or not np.isfinite(numbers).all():
+        return None
+    if row[0] == _POLYNOMIAL:
+        return PolynomialCost(tuple(numbers))
+    return PiecewiseCost.through(zip(numbers[::2], numbers[1::2], strict=True))
+
+
+def _notes(fields: Mapping[str, Value], bus: pd.DataFrame) -> Iterator[str]:
+    if len(isolated := bus[bus["type"] == _ISOLATED]):
+        yield (
+            f"isolated buses {listing(isolated['bus_i'].astype(int))} are left out, "
+            f"with {isolated['Pd'].sum():g} MW of load"
+        )
+    unread = [
+        name
+        for name, value in fields.items()
+        if name not in _READ_OR_IDLE
+        and not name.endswith(_LABELS)
+        and not (isinstance(value, np.ndarray) and value.size <= 1)
+    ]
+    if unread:
+        yield f"these tables are left out: {listing(unread)}"
 
 
 def read_matpower(path: str | PathLike[str]) -> Network:

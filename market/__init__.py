@@ -1,9 +1,8 @@
 """The market's vocabulary: days, offers, bids, awards and prices."""
 
-from derbid.market.bids import Bids, BidTerms, ReserveNeed
+from derbid.market.bids import Bids, BidTerms, Offer, ReserveNeed
 from derbid.market.clearing import Award, Clearing, Prices
 from derbid.market.day import ByScenario, Day, Scenario
-from derbid.market.offers import Offer
 
 __all__ = [
     "Award",

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from derbid.grid.network import Floats, Network
+from derbid.market.bids import Offer
 from derbid.market.clearing import Award, Clearing, Prices
-from derbid.market.offers import Offer
 
 PARTIES = ("load", "other_sellers", "aggregator", "congestion_rent", "penalties")
 

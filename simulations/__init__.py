@@ -1,18 +1,18 @@
 """Cases, solved days and their results."""
 
-from derbid.simulations.case import Case
+from derbid.simulations.case import Case, Options
+from derbid.simulations.day.export import write_model
+from derbid.simulations.day.pipeline import Progress, play, solve
 from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
-from derbid.simulations.export import write_model
-from derbid.simulations.importers import import_rts_gmlc
-from derbid.simulations.inputs import BUNDLED_CASES, copy_case, load_case
-from derbid.simulations.options import Options
-from derbid.simulations.playing import FailedDaysError, PlayedDay, compare, play, simulate
+from derbid.simulations.inputs.load import load_case
+from derbid.simulations.inputs.rts_gmlc import import_rts_gmlc
+from derbid.simulations.inputs.schema import BUNDLED_CASES, copy_case
 from derbid.simulations.report import write_report
-from derbid.simulations.results.result import Result
-from derbid.simulations.solving.day import Progress, solve
-from derbid.simulations.studying import study
-from derbid.simulations.verification.files import verify
-from derbid.simulations.verification.game import Verification
+from derbid.simulations.results.result import PlayedDay, Result
+from derbid.simulations.runs.record import FailedDaysError
+from derbid.simulations.runs.simulate import compare, simulate
+from derbid.simulations.runs.study import study
+from derbid.simulations.verification import Verification, verify
 
 __all__ = [
     "BUNDLED_CASES",

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
-from derbid.agents.security.remedies import Remedy
+from derbid.agents.security.limits import Remedy
 
 
 class VerificationError(RuntimeError):

@@ -1,8 +1,11 @@
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+from builders import bundled_data, write_case
+from derbid.simulations import load_case
 from derbid.simulations.cli import app
 
 
@@ -25,3 +28,29 @@ def derbid(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def repository():
     return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    return load_case("tiny")
+
+
+@pytest.fixture(scope="session")
+def week_file(tmp_path_factory):
+    """The tiny case's generator, on five days of two periods and with a growing load."""
+    data = bundled_data("tiny")
+    del data.settings["ess"], data.settings["pv"]
+    data.settings["period_hours"] = 12.0
+    days = [
+        data.profiles.assign(system_load=data.profiles["system_load"] + n / 30) for n in range(5)
+    ]
+    path = write_case(data, tmp_path_factory.mktemp("week"))
+    times = pd.date_range("2025-06-01", periods=10, freq="12h")
+    profiles = pd.concat(days).drop(columns="period", errors="ignore").assign(time=times)
+    profiles.to_csv(path.with_name("profiles.csv"), index=False)
+    return path
+
+
+@pytest.fixture(scope="session")
+def week(week_file):
+    return load_case(week_file)

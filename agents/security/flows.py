@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from derbid.agents.checks import Check
 from derbid.agents.dso import CURRENT, DSO, OCTAGON, VOLTAGE_MIN
-from derbid.agents.inspection import Check
 from derbid.agents.schedule import Controls, Schedule, long_table
-from derbid.algorithms.linear.program import Mask
+from derbid.algorithms.model.program import Mask
 from derbid.grid import solve_ac_flow
 from derbid.grid.network import Complexes, Floats
 from derbid.market import Day, Scenario

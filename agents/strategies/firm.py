@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from derbid.agents.game import Game
 from derbid.agents.iso import ISO
-from derbid.algorithms.linear.program import Floats, Indices, Mask
-from derbid.algorithms.markets.firmness import Firmness
+from derbid.algorithms.markets.single_level import Firmness
+from derbid.algorithms.model.program import Floats, Indices, Mask
 from derbid.market import Bids, BidTerms, Prices
 from derbid.market.bids import BID_TERMS
 

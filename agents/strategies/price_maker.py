@@ -4,15 +4,13 @@ import attrs
 import numpy as np
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.delivery import Dispatcher
-from derbid.agents.planner import NoAnswerError
+from derbid.agents.game import NoAnswerError
+from derbid.agents.redispatch import Dispatcher
 from derbid.agents.strategies.firm import MARGIN_MW, firm_bids, firmness, free_offers
-from derbid.agents.strategies.outlook import Outlook, Tender
-from derbid.agents.strategies.strategy import Strategy
+from derbid.agents.strategies.strategy import Outlook, Strategy, Tender
 from derbid.algorithms.coordinator import Status
-from derbid.algorithms.ledger import Answer
-from derbid.algorithms.markets.firmness import Firmness
-from derbid.algorithms.markets.leader import Leader, absorb_market
+from derbid.algorithms.markets.single_level import Firmness, Leader, absorb_market
+from derbid.algorithms.search.state import Answer
 from derbid.market import Award, Prices
 
 _TIME_SHARE = 0.8  # firm bids leave little to do afterwards

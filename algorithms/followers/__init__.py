@@ -1,1 +1,1 @@
-"""A follower with integers: its true reply, and limits on its optimum."""
+"""A follower with integers: its best response, and bounds on its optimum and on its cost."""

@@ -1,1 +1,1 @@
-"""The back ends, the searches built directly on them, and the pool and clock they run under."""
+"""The solver back ends, and the pool and clock that they run under."""

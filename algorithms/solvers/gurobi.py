@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from gurobipy import GRB
 
 from derbid.algorithms.errors import SolverError, UndecidedError
-from derbid.algorithms.linear.program import Floats, Indices, Program
-from derbid.algorithms.solvers.solver import (
+from derbid.algorithms.model.program import Floats, Indices, Program
+from derbid.algorithms.solvers.interface import (
     EXHAUSTIVE,
     INFEASIBLE,
     UNBOUNDED,

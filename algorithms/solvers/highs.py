@@ -1,7 +1,9 @@
-"""The HiGHS back end."""
+"""The HiGHS back end, which also writes programs as MPS or LP files."""
 
 import math
+import re
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -9,9 +11,9 @@ import highspy
 import numpy as np
 from highspy import HighsCallbackEvent, HighsModelStatus, HighsStatus
 
-from derbid.algorithms.errors import SolverError, UndecidedError
-from derbid.algorithms.linear.program import Floats, Indices, Program
-from derbid.algorithms.solvers.solver import (
+from derbid.algorithms.errors import SolverError, UndecidedError, UnsupportedModelError
+from derbid.algorithms.model.program import Floats, Indices, Names, Program
+from derbid.algorithms.solvers.interface import (
     EXHAUSTIVE,
     INFEASIBLE,
     UNBOUNDED,
@@ -205,3 +207,27 @@ class _Relay:
         except BaseException as failure:
             self._failure = failure
             return None
+
+
+SUFFIXES = (".mps", ".lp")
+
+
+def write_program(program: Program, path: Path) -> None:
+    """Write a program in the format of the path's suffix, with names as near its own as allowed."""
+    if np.isinf(program.upper[program.pairs]).any():
+        raise UnsupportedModelError(
+            "Some complementarity has no big-M that could be derived, so no MILP states it."
+        )
+    write_with_highs(program, _legal(program.row_names), _legal(program.column_names), path)
+
+
+def _legal(names: Names) -> list[str]:
+    seen: Counter[str] = Counter()
+    legal = []
+    for name in names:
+        name = re.sub(r"[^A-Za-z0-9_.(),]+", "_", name.replace("[", "(").replace("]", ")"))
+        # The LP format would read these beginnings as a number.
+        name = re.sub(r"^(?=[^A-Za-z_]|[eE][0-9]|[iI][nN][fF]|[nN][aA][nN])", "_", name)[:240]
+        seen[name] += 1
+        legal.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return legal

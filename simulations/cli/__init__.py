@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from derbid.simulations.cli import cases, days, imports, play, reports, studies
-from derbid.simulations.cli.exits import with_exit_status
-from derbid.simulations.results.summary import version
+from derbid.simulations.cli import case_commands, day_commands, flags, run_commands
+from derbid.simulations.cli.output import with_exit_status
+from derbid.simulations.results.files import version
 
 app = typer.Typer(
     add_completion=False,
@@ -17,17 +17,17 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    days.solve,
-    play.simulate,
-    play.compare,
-    studies.study,
-    reports.report,
-    days.verify,
-    days.export,
-    cases.new,
+    day_commands.solve,
+    run_commands.simulate,
+    run_commands.compare,
+    day_commands.study,
+    flags.report,
+    day_commands.verify,
+    day_commands.export,
+    case_commands.new,
 ):
     app.command()(with_exit_status(command))
-app.add_typer(imports.app, name="import")
+app.add_typer(case_commands.import_app, name="import")
 
 
 def _show_version(asked: bool) -> None:

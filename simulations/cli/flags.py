@@ -6,11 +6,12 @@ from typing import Annotated
 import typer
 
 from derbid.algorithms.coordinator import Method
-from derbid.algorithms.markets.leader import MarketMethod
-from derbid.simulations.case import Case
-from derbid.simulations.cli.display import say
-from derbid.simulations.inputs import BUNDLED_CASES, load_case
-from derbid.simulations.options import Options, SolverName
+from derbid.algorithms.markets.single_level import MarketMethod
+from derbid.simulations.case import Case, Options, SolverName
+from derbid.simulations.cli.output import say, show
+from derbid.simulations.inputs.load import load_case
+from derbid.simulations.inputs.schema import BUNDLED_CASES
+from derbid.simulations.report import write_report
 
 DEFAULTS = Options()
 
@@ -56,3 +57,23 @@ def open_case(name: str) -> Case:
     for warning in case.warnings:
         say(f"warning: {warning}")
     return case
+
+
+NoReportFlag = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
+
+
+def report(
+    directory: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A folder of solve, simulate, compare or study.")
+    ],
+) -> None:
+    """Write DIR/report.html, one page that opens offline."""
+    show(f"Report in {write_report(directory)}")
+
+
+def report_saved(directory: Path) -> None:
+    """The result is saved by now, and no failure to draw it makes the run a failure."""
+    try:
+        report(directory)
+    except (Exception, KeyboardInterrupt) as error:
+        say(f"warning: the result is saved, but has no report. {str(error) or repr(error)}")

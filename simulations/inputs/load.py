@@ -7,22 +7,58 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from derbid.agents import DSO, ISO, Aggregator, CapacitorBank, LineLimit, TapChanger, Unit
 from derbid.agents.agent import unknown_bus
-from derbid.grid import Network
-from derbid.grid.errors import InputError, Problem, out_of_range, refuse
+from derbid.grid import Network, read_matpower, read_pandapower
+from derbid.grid.errors import InputError, Problem, bad_input, out_of_range, refuse
+from derbid.grid.network import Floats
 from derbid.market import Day, Offer
 from derbid.simulations.case import Case
-from derbid.simulations.inputs.document import find_case, read_document
 from derbid.simulations.inputs.doubts import doubts
 from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.networks import own_tap_changer, read_network
 from derbid.simulations.inputs.offers import OfferList, derive_offers, read_offers
 from derbid.simulations.inputs.profiles import Use, read_profiles
-from derbid.simulations.inputs.schema import KEYS, CaseFile, DerivedOffers
-from derbid.simulations.inputs.structure import Structurer
+from derbid.simulations.inputs.schema import (
+    KEYS,
+    CaseFile,
+    DerivedOffers,
+    Structurer,
+    find_case,
+    read_document,
+)
+
+
+@attrs.frozen(kw_only=True)
+class ListedTapChanger(TapChanger):
+    """A tap changer whose ratios need not be evenly spaced. `step` is their mean distance."""
+
+    listed: tuple[float, ...]
+
+    def ratios(self) -> Floats:
+        return np.array(self.listed)
+
+
+def read_network(source: Path | Network | Mapping[str, Any], *, feeder: bool) -> Network:
+    if isinstance(source, Network):
+        return source
+    if not isinstance(source, Path) or source.suffix.lower() == ".json":
+        return read_pandapower(source, feeder=feeder)
+    if source.suffix.lower() in (".m", ".mat"):
+        return read_matpower(source)
+    fix = "Give MATPOWER's .m or .mat, or pandapower's .json"
+    raise bad_input(source, "", f"networks are not read from {source.suffix!r} files", fix)
+
+
+def own_tap_changer(feeder: Network) -> TapChanger | None:
+    """The tap changer that came with the network, if one did."""
+    if not (ratios := feeder.tap_ratios):
+        return None
+    step = (ratios[-1] - ratios[0]) / (len(ratios) - 1) if len(ratios) > 1 else 1.0
+    return ListedTapChanger(min=ratios[0], max=ratios[-1], step=step, listed=ratios)
+
 
 TableSource = str | PathLike[str] | pd.DataFrame
 # A pandapower network is a mapping.

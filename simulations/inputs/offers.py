@@ -10,12 +10,12 @@ import attrs
 import pandas as pd
 
 from derbid.grid import Network
-from derbid.grid.costs import Block
 from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.network import Block
 from derbid.market import Offer
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.schema import DerivedOffers
-from derbid.simulations.inputs.table import Table, read_table
+from derbid.simulations.inputs.tables import Table, read_table
 
 _COLUMNS = [field.name for field in attrs.fields(Offer)]
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)

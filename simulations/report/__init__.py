@@ -3,8 +3,8 @@
 from os import PathLike
 from pathlib import Path
 
-from derbid.simulations.report.reading import read
-from derbid.simulations.results.folder import REPORT, add_file
+from derbid.simulations.report.data import read
+from derbid.simulations.results.files import REPORT, add_file
 
 
 def write_report(directory: str | PathLike[str]) -> Path:
@@ -13,7 +13,7 @@ def write_report(directory: str | PathLike[str]) -> Path:
     Raises:
         InputError: The folder cannot be read, or has a report.html that derbid did not write.
     """
-    from derbid.simulations.report.page import render  # matplotlib is slow to import
+    from derbid.simulations.report.page import render
 
     shown = read(directory)
     return add_file(Path(directory), shown.summary, REPORT, render(shown))

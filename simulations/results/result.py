@@ -1,7 +1,8 @@
-"""A solved and verified day."""
+"""A day's result: what it claims, how it was found, and its tables."""
 
 import math
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
@@ -11,21 +12,113 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from derbid.agents.price_curves import price_curves
+from derbid.agents import Controls, Outcome, Schedule
+from derbid.agents.auction import price_curves
+from derbid.agents.dso import CURRENT, VOLTAGE_MIN
 from derbid.agents.profit import profit_by_kind
-from derbid.agents.security.flows import Flows
-from derbid.agents.security.limit_values import LimitValuation
+from derbid.agents.redispatch import cut_energy_mwh
+from derbid.agents.schedule import long_table
+from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
+from derbid.agents.security.limits import LimitValuation
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
-from derbid.algorithms.ledger import Ledger, relative_gap
-from derbid.algorithms.markets.market import Market
-from derbid.algorithms.solvers.backends import pick_solver
-from derbid.algorithms.solvers.clock import Clock
-from derbid.market import Clearing
-from derbid.simulations.results.claim import Claim
-from derbid.simulations.results.flow_report import ac_faults, flow_tables
-from derbid.simulations.results.folder import write_folder
-from derbid.simulations.results.summary import RESULT_FORMAT, version
-from derbid.simulations.solving.ac_correction import AcCost
+from derbid.algorithms.markets.clearing import Market
+from derbid.algorithms.search.state import Ledger, relative_gap
+from derbid.algorithms.solvers.runtime import Clock, pick_solver
+from derbid.grid.errors import listing
+from derbid.market import Award, Bids, Clearing, Day, Prices
+from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Claim:
+    """The aggregator's decisions, the answers of the ISO and the DSO, and the profit.
+
+    Attributes:
+        controls: None without a security check.
+    """
+
+    profit: float
+    bids: Bids = attrs.field(repr=False)
+    award: Award = attrs.field(repr=False)
+    prices: Prices = attrs.field(repr=False)
+    schedule: Schedule = attrs.field(repr=False)
+    controls: Controls | None = attrs.field(repr=False)
+
+    @property
+    def day(self) -> Day:
+        return self.schedule.day
+
+    @property
+    def security_check(self) -> bool:
+        return self.controls is not None
+
+    def market_table(self) -> pd.DataFrame:
+        """The table of market.csv."""
+        prices = {f"{name}_price": values for name, values in attrs.asdict(self.prices).items()}
+        return pd.DataFrame(
+            attrs.asdict(self.award) | prices, self.day.period_numbers
+        ).reset_index()
+
+
+@attrs.frozen(kw_only=True)
+class AcCost:
+    """What AC security took.
+
+    Attributes:
+        rounds: How many times the limits were set and the day solved.
+        linear_profit, linear_bound: The best profit found with the linear check alone, and its
+            bound. None if no schedule passes that check, though one passes the AC flow.
+    """
+
+    rounds: int
+    linear_profit: float | None
+    linear_bound: float | None
+
+
+_COLUMNS = {
+    "voltages": ["period", "scenario", "bus", "linear_pu", "ac_pu"],
+    "currents": ["period", "scenario", "line", "linear_mva", "ac_mva", "limit_mva"],
+    "violations": VIOLATION_COLUMNS,
+}
+
+
+def flow_tables(flows: Flows | None) -> dict[str, pd.DataFrame]:
+    """The tables by their file's name. They have no rows without a security check."""
+    if flows is None:
+        return {name: pd.DataFrame(columns=columns) for name, columns in _COLUMNS.items()}
+    tables = flows.tables()
+    if flows.corrected:
+        labels = flows.dso.limit_labels
+        tables["corrections"] = long_table(flows.day, labels, tightened_by=flows.corrections)
+    return tables
+
+
+def ac_faults(flows: Flows) -> Iterator[str]:
+    """A sentence for each way in which the AC flow fails the feeder; none if it is secure."""
+    if failed := flows.unconverged():
+        places = listing(f"({name})" for name in failed)
+        yield f"the AC flow does not converge in {len(failed)} of the checks: {places}"
+    for kind, rows in flows.violations().groupby("limit", sort=False):
+        checks = len(rows.drop_duplicates(["period", "scenario"]))
+        what = "a line limit" if kind == CURRENT else str(kind)
+        yield (
+            f"the AC flow breaks {what} in {checks} of {flows.converged.size} checks, "
+            f"most in {violation_lines(rows.nlargest(1, 'excess'))[0]}"
+        )
+
+
+def violation_lines(violations: pd.DataFrame) -> list[str]:
+    """Each row of a table of violations, in words."""
+    lines = []
+    for row in violations.to_dict("records"):
+        unit = "MVA" if row["limit"] == CURRENT else "p.u."
+        side = "below" if row["limit"] == VOLTAGE_MIN else "above"
+        lines.append(
+            f"period {row['period']}, scenario {row['scenario']}: {row['element']} is at "
+            f"{row['value']:.4f} {unit}, {row['excess']:.2g} {side} its limit of {row['allowed']:g}"
+        )
+    return lines
+
 
 _VALUING_SHARE = 0.05  # of the run's time, for what the binding limits cost
 _LEAST_VALUING_SECONDS = 5.0
@@ -187,3 +280,49 @@ def iteration_table(ledger: Ledger) -> pd.DataFrame:
 def _finite_or_none(value: float | None) -> float | None:
     """JSON has no infinity."""
     return value if value is not None and math.isfinite(value) else None
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class PlayedDay(Result):
+    """A result whose award and prices are the ISO's own, and whose `profit` is as settled.
+
+    Attributes:
+        planned_profit: What the strategy expected; NaN if it named nothing.
+        bound: For the price maker, no firm bids earn more. Otherwise it is infinite.
+        tied_periods: Those in which another award, or another price for it, clears as well.
+        cuts, settlement: The tables of cuts.csv and settlement.csv.
+    """
+
+    strategy: str
+    planned_profit: float
+    tied_periods: tuple[int, ...]
+    cuts: pd.DataFrame = attrs.field(repr=False)
+    settlement: pd.DataFrame = attrs.field(repr=False)
+
+    @property
+    def delivered(self) -> Award:
+        return self.schedule.sales()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return super().tables() | {"cuts": self.cuts, "settlement": self.settlement}
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {
+            "strategy": self.strategy,
+            "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
+            "cut_mwh": cut_energy_mwh(self.cuts, self.day.period_hours),
+            "firm": not self.tied_periods,
+        }
+
+
+def outcome_of(claim: Claim, planned_profit: float | None) -> Outcome:
+    """What the aggregator learns. All of it is in the day's files, so a rerun learns the same."""
+    return Outcome(
+        day=claim.day,
+        bids=claim.bids,
+        award=claim.award,
+        prices=claim.prices,
+        delivered=claim.schedule.sales(),
+        profit=claim.profit,
+        planned_profit=math.nan if planned_profit is None else planned_profit,
+    )

@@ -8,22 +8,24 @@ import numpy as np
 import pandas as pd
 
 from derbid.agents import Controls, Schedule
-from derbid.agents.devices import TAP
-from derbid.agents.schedule import long_table
+from derbid.agents.schedule import TAP, long_table
 from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.grid.network import Floats
 from derbid.market import Award, Bids, Day, Prices, Scenario
 from derbid.market.bids import BID_TERMS
 from derbid.market.clearing import PRODUCTS
 from derbid.simulations.case import Case
-from derbid.simulations.results.claim import Claim
-from derbid.simulations.results.summary import (
+from derbid.simulations.results.files import (
     DAY_KINDS,
+    RESTORE,
     SUMMARY,
+    as_number,
+    as_text,
+    read_cells,
     read_summary,
     require_keys,
 )
-from derbid.simulations.results.tables import RESTORE, as_number, as_text, read_cells
+from derbid.simulations.results.result import Claim
 
 
 class WrongRowsError(InputError):

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from derbid.grid import Feeder, InputError, limits, read_matpower, solve_ac_flow
-from derbid.grid.costs import PiecewiseCost, PolynomialCost
+from derbid.grid.network import PiecewiseCost, PolynomialCost
 
 PUBLISHED = Path(__file__).parents[3] / "shared" / "published"
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from derbid.simulations import load_case, verify
-from derbid.simulations.report import contents
-from derbid.simulations.report.reading import NothingToDrawError, read
+from derbid.simulations.report import page
+from derbid.simulations.report.data import NothingToDrawError, read
 
 SAVED = Path(__file__).with_name("runs_format_1")
 DAYS = ("secure", "comparison/price-maker", "comparison/price-taker+ignore-feeder")
@@ -23,7 +23,7 @@ def test_a_saved_day_verifies(folder):
 @pytest.mark.parametrize("folder", ["secure", "comparison"])
 def test_a_report_finds_all_that_it_needs(folder):
     shown, drawn = read(SAVED / folder), []
-    for item in contents.ITEMS[shown.kind]:
+    for item in page.ITEMS[shown.kind]:
         with suppress(NothingToDrawError):  # a missing or unreadable file is another error
             drawn.append(item.make(shown))
     assert len(drawn) >= 6

@@ -1,0 +1,162 @@
+"""The two benchmarks: the price taker, and bidding at marginal cost."""
+
+import datetime
+from collections.abc import Iterator
+from typing import Literal, Self
+
+import attrs
+import numpy as np
+
+from derbid.agents.game import at_no_cost
+from derbid.agents.redispatch import SAME_MW
+from derbid.agents.strategies.firm import firmness, with_offers
+from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
+from derbid.algorithms.markets.single_level import Leader, under_bid_rules
+from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
+from derbid.grid.errors import InputError, Problem
+from derbid.market import Day, Prices, Scenario
+from derbid.market.clearing import PRODUCTS
+
+FORECASTS = ("market", "yesterday", "profiles")
+
+_CLOCKS_CHANGE_AT = 2.0  # hours after midnight
+
+
+@attrs.frozen(kw_only=True, eq=False, slots=False, getstate_setstate=True)
+class PriceTaker(Strategy):
+    """Bids the best schedule for a forecast: energy at the forecast price, reserve for nothing.
+
+    Attributes:
+        forecast: "market" is the market cleared without the aggregator, "yesterday" what it was
+            paid the day before, and "profiles" the day's profiles `energy_price`, `up_price` and
+            `down_price`. `Prices` are taken as they are.
+        last: The day before, where the forecast needs it.
+    """
+
+    forecast: Literal["market", "yesterday", "profiles"] | Prices = "market"
+    last: Outcome | None = attrs.field(default=None, repr=False)
+
+    def bid(self, outlook: Outlook) -> Tender:
+        game, prices = outlook.game, self.expected_prices(outlook)
+        plan = outlook.planner.best(Leader(program=at_prices(outlook, prices)), game.followers)
+        offers = prices.to_array() * [[1], [0], [0]]
+        notes = []
+        if self.forecast == "yesterday" and self._yesterday(outlook.day) is None:
+            notes.append("The day before was not played, so the forecast is the market alone.")
+        return Tender(
+            bids=with_offers(game, plan.values, offers),
+            planned_profit=-plan.objective,
+            plan=plan,
+            notes=tuple(notes),
+        )
+
+    def expected_prices(self, outlook: Outlook) -> Prices:
+        day = outlook.day
+        if isinstance(self.forecast, Prices):
+            return _one_for_each_period(self.forecast, day)
+        if self.forecast == "profiles":
+            return Prices(**{product: day.profile(f"{product}_price") for product in PRODUCTS})
+        return self._yesterday(day) or outlook.prices_alone()
+
+    def observe(self, outcome: Outcome) -> Self:
+        return attrs.evolve(self, last=outcome) if self.forecast == "yesterday" else self
+
+    @property
+    def learns(self) -> bool:
+        return self.forecast == "yesterday" or type(self).observe is not PriceTaker.observe
+
+    def problems(self) -> Iterator[Problem]:
+        yield from super().problems()
+        if not isinstance(self.forecast, Prices) and str(self.forecast) not in FORECASTS:
+            fix = f"Give Prices, or one of {', '.join(FORECASTS)}"
+            yield Problem(field="forecast", fault="it is of no known kind", fix=fix)
+
+    def _yesterday(self, day: Day) -> Prices | None:
+        """Yesterday's prices at the same time on the clock, should the days differ in length."""
+        last = self.last
+        if last is None or day.date is None or last.day.date != day.date - datetime.timedelta(1):
+            return None
+        periods = np.arange(day.periods)
+        periods[round(_CLOCKS_CHANGE_AT / day.period_hours) :] += last.day.periods - day.periods
+        return Prices.from_array(last.prices.to_array().take(periods, axis=1, mode="clip"))
+
+
+def at_prices(outlook: Outlook, prices: Prices) -> Program:
+    """Minus the profit at fixed prices. What the ISO need not take at them is not sold."""
+    game, market, flat = outlook.game, outlook.game.auction.market, prices.to_array().ravel()
+    program = under_bid_rules(game.plan.program, market)
+    cost = program.cost.copy()
+    cost[market.trade_links] -= market.revenue_weight * (market.sales.T @ flat)
+    withheld = firmness(game, outlook.iso).withheld(flat)
+    return attrs.evolve(program.fixed(withheld, np.zeros(len(withheld))), cost=cost)
+
+
+def _one_for_each_period(prices: Prices, day: Day) -> Prices:
+    given = {product: np.asarray(getattr(prices, product), dtype=float) for product in PRODUCTS}
+    for product, values in given.items():
+        if values.shape != (day.periods,) or not np.isfinite(values).all():
+            fault, fix = "it does not fit the day", f"Give {day.periods} finite numbers"
+            raise InputError(Problem(field=f"forecast.{product}", fault=fault, fix=fix))
+    return Prices(**given)
+
+
+class MarginalCost(Strategy):
+    """Offers the flexible units' whole range at their cost for each MWh, and reserve for nothing.
+
+    One offer cannot express what stored energy is worth, and the ISO could turn storage's reserve
+    into energy that is not there. So storage and PV follow a price taker's schedule, and storage
+    sells no reserve. The planned profit is that schedule's, at the prices of the market alone
+    and before the cost of reactive power.
+    """
+
+    def bid(self, outlook: Outlook) -> Tender:
+        game, plan = outlook.game, outlook.game.plan
+        stores = np.array([unit.name in plan.stored_mwh for unit in game.units])
+        flexible = np.array([unit.flexible for unit in game.units])
+        taking = _without_reserve(
+            at_prices(outlook, outlook.prices_alone()), plan.output_mw[stores]
+        )
+        free = at_no_cost(game.followers)
+        taken = outlook.planner.best(Leader(program=taking), free, share=0.3)
+
+        settled = np.r_[
+            plan.output_mw[stores].ravel(), plan.output_mw[~flexible, Scenario.NORMAL].ravel()
+        ]
+        rest = under_bid_rules(plan.program, game.auction.market)
+        rest = rest.fixed(settled, taken.values[settled])
+        energy, _, up, down = plan.award
+        lowest, highest = (_furthest(outlook, rest, energy, way, free) for way in (-1, 1))
+        low, high = lowest[energy], np.maximum(lowest[energy], highest[energy])
+        dearer = (highest - lowest)[plan.hourly_cost[flexible & ~stores]].sum(axis=0)
+        cost = np.divide(dearer, high - low, out=np.zeros(len(low)), where=high - low > SAME_MW)
+        bids = outlook.bids(
+            flexible_min_mw=low,
+            flexible_max_mw=high,
+            inflexible_mw=game.bids(taken.values).inflexible_mw,
+            energy_offer=cost.clip(0, outlook.iso.energy_price_cap),
+            up_max_mw=_furthest(outlook, rest, up, 1, [])[up].clip(0),
+            down_max_mw=_furthest(outlook, rest, down, 1, [])[down].clip(0),
+        )
+        return Tender(bids=bids, planned_profit=-taken.objective)
+
+
+def _without_reserve(program: Program, outputs: Indices) -> Program:
+    """The program with these outputs, by unit, scenario and period, alike in all scenarios."""
+    assembly, normal = Assembly.starting_from(program), outputs[:, Scenario.NORMAL].ravel()
+    count = len(normal)
+    for scenario in (Scenario.UP, Scenario.DOWN):
+        terms = [(diagonal(1, count), normal), (diagonal(-1, count), outputs[:, scenario].ravel())]
+        assembly.add_rows(numbered(f"no_{scenario.label}_reserve", count), terms, 0.0, 0.0)
+    return assembly.program()
+
+
+def _furthest(
+    outlook: Outlook, program: Program, columns: Indices, way: int, followers: list[Follower]
+) -> Floats:
+    """The cheapest decisions that take these columns furthest up or down."""
+    push = np.zeros(program.columns)
+    push[columns] = -way
+    leader = Leader(program=attrs.evolve(program, cost=push, offset=0.0))
+    ends = outlook.planner.best(leader, followers, share=0.3).values[columns]
+    return outlook.planner.best(Leader(program=program.fixed(columns, ends))).values

@@ -1,1 +1,0 @@
-"""The paper's exact methods, RBRD and A-RBRD."""

@@ -1,0 +1,295 @@
+"""The optimality cuts (22d) of RBRD, and their reduction (24) in A-RBRD.
+
+The setting may be infeasible for other inputs, so its rows get slack at a penalty. The rule for
+the penalty: one slip of slack costs more than the follower's objective can vary. So the cut
+either says nothing, or compares with a point that is feasible to within a slip.
+
+A row of whole numbers slips by one or not at all. If the setting has room in its rows for all
+inputs, that room serves as the slip, and no slack is ever used. Otherwise a row slips by `SLIP`,
+and a penalty that large defeats a solver's tolerances. Then the cut is divided by it.
+"""
+
+import math
+from contextlib import closing
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+
+from derbid.algorithms.followers.value_function import (
+    Affine,
+    Cell,
+    SettingForm,
+    SettingSolver,
+    setting_program,
+)
+from derbid.algorithms.milp.elastic import Elasticity, highest_optimum, least_room, with_slack
+from derbid.algorithms.milp.intervals import Interval, dense_row, extremes, implied_bounds
+from derbid.algorithms.milp.kkt import Constraints, Duals, Ranges, add_optimality, derive_ranges
+from derbid.algorithms.model.fragment import Follower, Fragment
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
+from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Solver
+
+_IMPLIED = 1e-9
+
+
+def reduced(
+    program: Program, inputs: int, worst: float, ceiling: Affine | None, solver: Solver
+) -> tuple[Program, Indices]:
+    """A smaller LP with the same optimum for all inputs, and the rows that it keeps.
+
+    Only points with an objective up to `worst` count, as a cut with a higher one says nothing.
+    With a `ceiling` on the optimum, only those under it do: that is the optimality in (24).
+    """
+    program = _without_implied_sides(program, inputs, worst, ceiling, solver)
+    return _without_determined_columns(program, inputs)
+
+
+def _without_implied_sides(
+    program: Program, inputs: int, worst: float, ceiling: Affine | None, solver: Solver
+) -> Program:
+    constraints = Constraints.of(program, inputs)
+    sides = np.array(constraints.sides)
+    reach = Interval(program.lower, program.upper).image(program.matrix)
+    sides[0, : program.rows][reach.lower >= program.row_lower] = -np.inf
+    sides[1, : program.rows][reach.upper <= program.row_upper] = np.inf
+
+    # Column bounds are rows here, so that each side can be lifted while it is tested.
+    assembly = Assembly()
+    free = np.full(program.columns - inputs, np.inf)
+    columns = assembly.add_columns(
+        program.column_names,
+        np.r_[program.lower[:inputs], -free],
+        np.r_[program.upper[:inputs], free],
+    )
+    assembly.add_rows(constraints.names, [(constraints.matrix, columns)], *sides)
+    assembly.add_rows(["level"], [(program.cost, columns)], upper=worst - program.offset)
+    if ceiling is not None:
+        terms = [(program.cost, columns), (-ceiling.slope, columns[:inputs])]
+        assembly.add_rows(["ceiling"], terms, upper=ceiling.constant - program.offset + _IMPLIED)
+    on_one_column = np.diff(constraints.own.indptr) == 1
+    on_one_column[program.rows :] = False
+    tested = np.flatnonzero(~constraints.equalities & ~on_one_column)
+    with solver.load(assembly.program(), FINE_TOLERANCE) as session:
+        for index in tested[::-1]:
+            row = np.array([index])
+            for side, sign in enumerate((1.0, -1.0)):
+                if math.isfinite(bound := sides[side, index]):
+                    sides[side, index] = bound - sign * (1 + abs(bound))
+                    session.set_row_bounds(row, *sides[:, row])
+                    session.set_cost(sign * dense_row(constraints.matrix, index))
+                    lowest = session.solve()
+                    implied = lowest.found and lowest.objective >= sign * bound - _IMPLIED
+                    sides[side, index] = -sign * np.inf if implied else bound
+            session.set_row_bounds(row, *sides[:, row])
+
+    lower, upper = sides[:, : program.rows]
+    return attrs.evolve(program, row_lower=lower, row_upper=upper).bounded(
+        np.arange(inputs, program.columns), *sides[:, program.rows :]
+    )
+
+
+def _without_determined_columns(program: Program, inputs: int) -> tuple[Program, Indices]:
+    """Substitute each free column that is in a single row: its cost makes that row bind."""
+    rows = np.flatnonzero(np.isfinite([program.row_lower, program.row_upper]).any(axis=0))
+    program = program.select(rows, np.arange(program.columns))
+    while True:
+        by_column = sp.csc_array(program.matrix)
+        free = np.isinf([program.lower, program.upper]).all(axis=0)
+        columns = inputs + np.flatnonzero((free & (np.diff(by_column.indptr) == 1))[inputs:])
+        holders, first = np.unique(by_column.indices[by_column.indptr[columns]], return_index=True)
+        columns = columns[first]
+        duals = program.cost[columns] / by_column.data[by_column.indptr[columns]]
+        sides = np.where(duals > 0, program.row_lower[holders], program.row_upper[holders])
+        binds = np.isfinite(sides) & (duals != 0)
+        if not binds.any():
+            return program, rows
+        columns, holders, duals = columns[binds], holders[binds], duals[binds]
+        cost = program.cost - duals @ program.matrix[holders]
+        program = attrs.evolve(program, cost=cost, offset=program.offset + duals @ sides[binds])
+        left = np.setdiff1d(np.arange(program.rows), holders)
+        program = program.select(left, np.setdiff1d(np.arange(program.columns), columns))
+        rows = rows[left]
+
+
+SLIP = 1e-5
+"""How near the edge of a setting's feasibility a bound stops looking, relative to a row's largest
+coefficient. The leader may want a setting only just infeasible, so some such width must exist."""
+
+_ENOUGH_ROOM = 2e-4  # with less, the exact penalty is itself too large for a solver
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Cut:
+    """Rows and columns for the master. The first columns are the follower's inputs, and then its
+    objective less its tolerance.
+
+    Attributes:
+        slacks, slips: The columns that measure infeasibility, and one slip of each.
+        proven: False if the objective's range has no limit, so that the rule could not be kept.
+    """
+
+    program: Program
+    slacks: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
+    slips: Floats = attrs.field(factory=lambda: np.empty(0))
+    proven: bool = True
+
+
+def make_cut(
+    follower: Follower, setting: Floats, inputs: Floats, accelerate: bool, solver: Solver
+) -> Cut:
+    """The cut for a setting that is feasible at `inputs`, valid within the inputs' bounds."""
+    problem, count = follower.problem(), len(follower.links)
+    reach = extremes(problem, sp.csr_array(problem.cost[None, :]), solver)
+    least, worst = (float(end[0]) + problem.offset for end in reach)
+    program, origin = setting_program(follower, setting)
+    program, whole = _rounded_sides(program)
+    ceiling = _ceiling(follower, setting, inputs, solver)
+    if accelerate:
+        program, kept = reduced(program, count, worst, ceiling, solver)
+        origin, whole = origin[kept], whole[kept]
+    builder = _Builder(solver, accelerate, ceiling, count, least - follower.tolerance, worst)
+    no_rows = np.zeros(program.rows, dtype=bool)
+    if not len(setting):  # the only setting, which the master itself keeps feasible
+        return builder.penalised(program, no_rows, np.full(program.rows, np.inf), worst)
+    at_inputs = solver.solve(program.fixed(follower.inputs, inputs), tolerance=FINE_TOLERANCE)
+    elasticity = Elasticity(program, count, at_inputs.require_optimal(follower.name).values)
+    elastic = elasticity.rows
+    if whole[elastic].all():
+        # With slack the setting may do better than at any feasible point. The penalty covers that.
+        rigid = program.select(np.flatnonzero(~elastic), np.arange(program.columns))
+        (lowest,), _ = extremes(rigid, sp.csr_array(rigid.cost[None, :]), solver)
+        if math.isfinite(span := worst - min(builder.least, lowest + program.offset)):
+            penalties = np.where(elastic, span, np.inf)
+            highest = highest_optimum(program, elastic, penalties, elasticity.fallback)
+            return builder.penalised(program, elastic, penalties, highest + program.offset)
+    sizes = np.array([abs(problem.matrix[[row]].data).max() for row in origin])
+    if (room := least_room(program, count, elastic * sizes, worst, solver)) > _ENOUGH_ROOM:
+        penalties = np.where(elastic, 1.1 * builder.span / (room * sizes), np.inf)
+        return builder.penalised(program, no_rows if accelerate else elastic, penalties, worst)
+    return builder.scaled(program, elasticity, sizes)
+
+
+@attrs.frozen
+class _Builder:
+    solver: Solver
+    accelerate: bool
+    ceiling: Affine | None
+    inputs: int
+    least: float
+    worst: float
+
+    @property
+    def span(self) -> float:
+        return self.worst - self.least
+
+    def penalised(self, program: Program, elastic: Mask, penalties: Floats, highest: float) -> Cut:
+        """The cut as printed: the objective is at most the optimum of the LP with slack.
+
+        No row's dual is above its penalty, whether it has slack or not.
+        """
+        relaxed, _ = with_slack(self._with_objective(program), elastic, penalties)
+        assembly, _ = self._optimal(relaxed, highest - relaxed.offset, penalties)
+        excess = np.where(np.arange(relaxed.columns) == self.inputs, 1.0, -relaxed.cost)
+        assembly.add_rows(
+            ["no_worse"], [(excess, np.arange(relaxed.columns))], upper=relaxed.offset
+        )
+        return Cut(program=assembly.program())
+
+    def scaled(self, program: Program, elasticity: Elasticity, sizes: Floats) -> Cut:
+        """The cut divided by its penalty, so that every dual is at most one.
+
+        Beating the follower's objective becomes one more row, and the LP minimises total slack.
+        The setting is no better if that total is positive, or if the new row has a positive dual;
+        this dual is the reciprocal of the penalty.
+        """
+        proven = math.isfinite(self.span)
+        weight = max(self.span if proven else 0.0, 2 * abs(program.cost).max(initial=0.5))
+        program = self._with_objective(program)
+        columns = np.arange(program.columns)
+        assembly = Assembly()
+        assembly.include(program)
+        beats = np.where(columns == self.inputs, -1.0, program.cost)
+        (better,) = assembly.add_rows(["better"], [(beats, columns)], upper=-program.offset)
+        program, elastic = assembly.program(), np.append(elasticity.rows, True)
+        penalties = 1 / np.append(sizes, weight)
+        fallback = Interval(
+            *np.insert(elasticity.fallback, self.inputs, [self.least, self.worst], axis=1)
+        )
+        relaxed, rows = with_slack(program, elastic, penalties)
+        assembly, duals = self._optimal(
+            relaxed,
+            highest_optimum(program, elastic, penalties, fallback),
+            np.where(elastic, penalties, np.inf),
+        )
+
+        slacks = np.arange(program.columns, relaxed.columns)
+        shares = np.zeros(len(duals.columns))
+        for row in np.flatnonzero(elastic):
+            shares[duals.constraint == row] = 1 / penalties[row]
+        # Duals can be scaled up until one meets its penalty. Tiny ones would drown in tolerances.
+        assembly.add_rows(["duals_not_tiny"], [(shares, duals.columns)], lower=1.0)
+        terms = [(penalties[rows], slacks), (shares * (duals.constraint == better), duals.columns)]
+        assembly.add_rows(["no_worse"], terms, lower=SLIP)
+        limits = rows != better
+        slips = SLIP / penalties[rows[limits]]
+        return Cut(program=assembly.program(), slacks=slacks[limits], slips=slips, proven=proven)
+
+    def _with_objective(self, program: Program) -> Program:
+        """The program with the follower's objective as one more input."""
+        assembly = Assembly()
+        first = slice(self.inputs)
+        inputs = assembly.add_columns(
+            program.column_names[first], program.lower[first], program.upper[first]
+        )
+        assembly.add_columns(["objective"], self.least, self.worst)
+        assembly.add_cost(assembly.include(program, inputs), program.cost)
+        assembly.offset = program.offset
+        return assembly.program()
+
+    def _optimal(
+        self, program: Program, highest: float, row_duals: Floats
+    ) -> tuple[Assembly, Duals]:
+        """An LP and its KKT conditions, given its highest optimum and duals."""
+        inputs, columns = self.inputs + 1, np.arange(program.columns)
+        fragment = Fragment(
+            program=program,
+            links=columns[:inputs],
+            cost_per_input=sp.csr_array((program.columns, inputs)),
+        )
+        level = Assembly.starting_from(program)
+        level.add_rows(["level"], [(program.cost, columns)], upper=highest + 1e-6)
+        constraints = Constraints.of(program, inputs)
+        activity = implied_bounds(level.program()).image(constraints.matrix)
+        unlimited = np.flatnonzero(~np.isfinite(activity.meet(constraints.sides)).all(axis=0))
+        found = extremes(level.program(), sp.csr_array(constraints.matrix[unlimited]), self.solver)
+        activity.lower[unlimited], activity.upper[unlimited] = found
+        most = np.r_[row_duals, np.full(program.columns - inputs, np.inf)]
+        ranges = derive_ranges(fragment, Ranges(activity=activity, dual=Interval(-most, most)))
+        assembly = Assembly()
+        assembly.include(program)
+        if self.ceiling is not None:
+            # Implied by the cut, but it needs no binaries and so tightens the relaxation.
+            terms = [(np.append(-self.ceiling.slope, 1.0), columns[:inputs])]
+            assembly.add_rows(["ceiling"], terms, upper=self.ceiling.constant)
+        ranges = attrs.evolve(ranges, decisive=self.accelerate)
+        return assembly, add_optimality(assembly, fragment, columns, ranges, "")
+
+
+def _ceiling(follower: Follower, setting: Floats, inputs: Floats, solver: Solver) -> Affine | None:
+    box = Interval(follower.program.lower, follower.program.upper).pick(follower.inputs)
+    form = SettingForm.of(follower, setting)
+    if not box.finite or len(form.cost) == len(inputs):
+        return None
+    with closing(SettingSolver(form, solver)) as rival:
+        return rival.ceiling(Cell(np.empty((0, len(inputs))), box), box.clipped(inputs)).ceiling
+
+
+def _rounded_sides(program: Program) -> tuple[Program, Mask]:
+    """The program with whole sides on its rows of whole numbers, and which rows those are."""
+    fractional = program.matrix.copy()
+    fractional.data = ((fractional.data % 1 != 0) | ~program.integer[fractional.indices]) * 1.0
+    whole = np.asarray(fractional.sum(axis=1)).ravel() == 0
+    lower = np.where(whole, np.ceil(program.row_lower - 1e-9), program.row_lower)
+    upper = np.where(whole, np.floor(program.row_upper + 1e-9), program.row_upper)
+    return attrs.evolve(program, row_lower=lower, row_upper=upper).relaxed(), whole

@@ -1,0 +1,157 @@
+"""(23): a follower's best response, the audit of a claimed one, and the face on which it lies."""
+
+import math
+
+import attrs
+import numpy as np
+
+from derbid.algorithms.errors import UnsupportedModelError
+from derbid.algorithms.milp.branching import best_of, best_settings, minimise
+from derbid.algorithms.milp.elastic import with_slack
+from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
+from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Outcome, Solver
+
+TOLERANCE_USED = 0.97
+"""The share of its tolerance that a reply may use, so that a check with the whole accepts it."""
+
+_NO_PRESOLVE = Effort(presolve=False)  # one row has hardly more room than presolve's tolerances
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Reply:
+    """The leader's cheapest among a follower's optimal replies.
+
+    Attributes:
+        values: For all the follower's columns; empty if the leader's rows allow no such reply.
+        objective, leader_cost: What it costs the follower and the leader; else infinite.
+        best: Values of the follower's own problem at its exact optimum.
+    """
+
+    values: Floats
+    objective: float
+    leader_cost: float
+    best: Floats
+
+
+def reply(follower: Follower, inputs: Floats, solver: Solver) -> Reply | None:
+    """The follower's reply, or None if its problem is infeasible."""
+    problem, setting = follower.problem().fixed(follower.inputs, inputs), follower.setting
+    tolerance = TOLERANCE_USED * follower.tolerance
+    tied = best_settings(problem, tolerance, solver)
+    best = best_of(tied, problem, solver)
+    if best.outcome is Outcome.INFEASIBLE:
+        return None
+    if best.outcome is Outcome.UNBOUNDED:
+        raise UnsupportedModelError(f"The objective of {follower.name} has no lower limit.")
+
+    program = follower.program.fixed(follower.inputs, inputs)
+    assembly = Assembly()
+    columns = assembly.include(program)
+    assembly.add_cost(columns, follower.leader_cost)
+    most = best.objective - program.offset + tolerance
+    assembly.add_rows(["optimal"], [(program.cost, columns)], upper=most)
+    choices = [optimal := assembly.program()]
+    if tied is not None:
+        choices = [optimal.fixed(setting, each.values[setting].round()) for each in tied]
+    solutions = [solver.solve(choice, _NO_PRESOLVE, FINE_TOLERANCE) for choice in choices]
+    if any(solution.outcome is Outcome.UNBOUNDED for solution in solutions):
+        raise UnsupportedModelError(f"The leader gains without limit from ties in {follower.name}.")
+    cheapest = min(solutions, key=lambda solution: solution.objective)
+    return Reply(
+        values=cheapest.values,
+        objective=program.objective(cheapest.values) if cheapest.found else math.inf,
+        leader_cost=cheapest.objective,
+        best=best.values,
+    )
+
+
+_EQUALITY_WEIGHT = 1e3
+
+
+def nearest_point(program: Program, columns: Indices, claimed: Floats, solver: Solver) -> Floats:
+    """The cheapest feasible point among those whose `columns` are nearest to the claim."""
+    lower, upper = program.lower[columns], program.upper[columns]
+    exact = solver.solve(program.fixed(columns, claimed.clip(lower, upper)))
+    if exact.found:
+        return exact.values
+    assembly = Assembly()
+    assembly.include(program)
+    names = program.column_names[columns]
+    rows = assembly.add_rows(names, [(diagonal(1, len(columns)), columns)], claimed, claimed)
+    miss = np.isin(np.arange(assembly.rows), rows)
+    near = solver.solve(with_slack(assembly.program(), miss, np.ones(len(miss)))[0])
+    nearest = near.require_optimal("The leader's problem").values[: program.columns]
+    cheapest = solver.solve(program.fixed(columns, nearest[columns]))
+    return cheapest.values if cheapest.found else nearest
+
+
+@attrs.frozen(kw_only=True)
+class ReplyAudit:
+    """How a claimed reply compares with a follower's problem.
+
+    Attributes:
+        breach, size: The name of the row or column that it breaks most, and by how much.
+        objective: The follower's objective under the claim.
+        best: The follower's optimum; infinite if it has no feasible reply.
+    """
+
+    breach: str
+    size: float
+    objective: float
+    best: float
+
+
+def audit_reply(
+    follower: Follower, columns: Indices, claimed: Floats, solver: Solver
+) -> ReplyAudit:
+    """Audit values of some of a follower's columns, which start with its inputs."""
+    problem = follower.problem()
+    held = problem.fixed(columns, claimed)
+    claim, violations = minimise(held, solver), np.zeros(held.rows)
+    if not claim.found:
+        violations = _least_violations(held, follower.name, solver)
+        lower, upper = held.row_lower - violations, held.row_upper + violations
+        claim = minimise(attrs.evolve(held, row_lower=lower, row_upper=upper), solver)
+    outside = np.maximum(problem.lower[columns] - claimed, claimed - problem.upper[columns])
+    fraction = abs(claimed - claimed.round()) * problem.integer[columns]
+    sizes = np.r_[violations, np.maximum(outside, fraction)]
+    return ReplyAudit(
+        breach=np.r_[held.row_names, held.column_names[columns]][np.argmax(sizes)],
+        size=float(sizes.max()),
+        objective=claim.objective,
+        best=minimise(problem.fixed(follower.inputs, claimed[follower.inputs]), solver).objective,
+    )
+
+
+def _least_violations(program: Program, name: str, solver: Solver) -> Floats:
+    """By row. Equalities define further columns, so inequalities get the blame where they can."""
+    weights = np.where(program.row_lower == program.row_upper, _EQUALITY_WEIGHT, 1.0)
+    elastic, _ = with_slack(program.aimless(), np.ones(program.rows, dtype=bool), weights)
+    least = solver.solve(elastic, tolerance=FINE_TOLERANCE).require_optimal(name)
+    return program.row_violations(least.values[: program.columns]).clip(0)
+
+
+_ZERO_DUAL = 1e-8
+
+
+def optimal_face(follower: Follower, values: Floats, solver: Solver) -> Program:
+    """The follower's optimal replies with this setting and these duals, at the leader's cost.
+
+    A feasible point is optimal if it is complementary to optimal duals, and duals stay feasible
+    when inputs and limits move.
+    """
+    setting, inputs = follower.setting, follower.inputs
+    chosen = values[setting].round()
+    problem = follower.problem().fixed(setting, chosen).fixed(inputs, values[inputs])
+    best = solver.solve(problem, tolerance=FINE_TOLERANCE).require_optimal(follower.name)
+    reduced_costs = problem.cost - problem.matrix.T @ best.duals
+    held = np.setdiff1d(np.flatnonzero(abs(reduced_costs) > _ZERO_DUAL), inputs)
+    program = follower.program.fixed(setting, chosen).fixed(held, best.values[held])
+    duals = np.pad(best.duals, (0, program.rows - problem.rows))
+    return attrs.evolve(
+        program,
+        cost=follower.leader_cost,
+        row_lower=np.where(duals < -_ZERO_DUAL, program.row_upper, program.row_lower),
+        row_upper=np.where(duals > _ZERO_DUAL, program.row_lower, program.row_upper),
+    )

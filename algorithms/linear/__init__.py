@@ -1,1 +1,0 @@
-"""Linear programs as arrays, and what follows from their rows: bounds, slack and duals."""

@@ -1,0 +1,1 @@
+"""General tools for mixed-integer programs: bounds, KKT conditions, branching and slack."""

@@ -1,0 +1,1 @@
+"""Programs as arrays, and the fragments that tie them to a leader."""

@@ -1,0 +1,192 @@
+"""The state of a search: the incumbent, the dual bound, and how they came about."""
+
+import math
+from collections.abc import Callable
+
+import attrs
+
+from derbid.algorithms.followers.response import Reply
+from derbid.algorithms.model.program import Floats
+from derbid.algorithms.solvers.runtime import Clock
+
+_ROUNDING = 1e-7
+_SOLVER_ERROR = 1e-6
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Answer:
+    """The leader's decisions with the followers' true replies, and the leader's real objective."""
+
+    values: Floats
+    replies: tuple[Reply, ...]
+    objective: float
+
+
+@attrs.frozen(kw_only=True)
+class Standing:
+    """Where a search is. The leader minimises; both figures are infinite until known."""
+
+    phase: str
+    seconds: float
+    objective: float
+    bound: float
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.objective, self.bound)
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    if math.isinf(objective):
+        return math.inf
+    if objective - bound <= _ROUNDING:
+        return 0.0
+    return (objective - bound) / abs(objective) if objective else math.inf
+
+
+class Ledger:
+    """Keeps the best answer and every bound, and tells `report` of each change.
+
+    Attributes:
+        iterations: The standing after each master or round, with the master's integer variables.
+    """
+
+    def __init__(
+        self, gap: float, clock: Clock, report: Callable[[Standing], None] | None = None
+    ) -> None:
+        self.target_gap = gap
+        self.clock = clock
+        self.best: Answer | None = None
+        self.iterations: list[tuple[Standing, int]] = []
+        self.integer_variables = 0
+        self.notes: list[str] = []
+        self.proven = True
+        self._report = report
+        self._phase = ""
+        self._bounds = [-math.inf]
+
+    @property
+    def objective(self) -> float:
+        return math.inf if self.best is None else self.best.objective
+
+    @property
+    def bound(self) -> float:
+        return min(self._bounds[-1], self.objective)
+
+    @property
+    def standing(self) -> Standing:
+        return Standing(
+            phase=self._phase,
+            seconds=self.clock.elapsed,
+            objective=self.objective,
+            bound=self.bound,
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self.best is not None and relative_gap(self.objective, self.bound) <= self.target_gap
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.clock.expired
+
+    def enter(self, phase: str) -> None:
+        self._phase = phase
+        self._announce()
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def note_failure(self, failure: str) -> None:
+        self.note(f"{failure} That step was left out. The profit and the bound do not rest on it.")
+
+    def offer(self, answer: Answer) -> None:
+        if answer.objective < self.objective:
+            self.best = answer
+            # A search for any answer at all is a step on the way, and gives nothing to report.
+            self.clock.answered |= math.isfinite(self.target_gap)
+            self._drop_beaten_bounds()
+            self._announce()
+
+    def raise_bound(self, bound: float) -> None:
+        if bound > self._bounds[-1]:
+            self._bounds.append(bound)
+            self._drop_beaten_bounds()
+            self._announce()
+
+    def beats(self, bound: float) -> bool:
+        """Whether the best answer shows this bound to be wrong."""
+        return bound > self.objective + _SOLVER_ERROR * (1 + abs(self.objective))
+
+    def end_iteration(self, only_if_new: bool = False) -> None:
+        last = [(standing.objective, standing.bound) for standing, _ in self.iterations[-1:]]
+        if not only_if_new or last != [(self.objective, self.bound)]:
+            self.iterations.append((self.standing, self.integer_variables))
+
+    def _drop_beaten_bounds(self) -> None:
+        while self.beats(self._bounds[-1]):
+            self._bounds.pop()
+            self.note(
+                "The solver gave a bound that a true answer beats. That bound was discarded as a "
+                "solver fault, and an earlier one is reported."
+            )
+
+    def _announce(self) -> None:
+        if self._report is not None:
+            self._report(self.standing)
+
+
+_LEAD_ON_THE_WAY = 0.5
+_LEAD_AT_THE_END = 0.1  # the last of a gap is the dearest to close
+
+
+class OutbidError(Exception):
+    """An answer that fails the test is so good that the model should change."""
+
+
+class ScreenedLedger(Ledger):
+    """Its bound holds for all answers of the model, so also for those that pass.
+
+    A better answer that fails is set aside, and its lead must be made up by the bound. If that
+    lead is too large a share of the target gap, the search is ended by `OutbidError`.
+
+    Attributes:
+        passes: The test. Set it once there is an answer that passes.
+        refused: The best answer that failed, if it is better than `best`.
+    """
+
+    def __init__(self, gap: float, clock: Clock, report: Callable[[Standing], None] | None) -> None:
+        super().__init__(gap, clock, report)
+        self.passes: Callable[[Answer], bool] | None = None
+        self.refused: Answer | None = None
+
+    def offer(self, answer: Answer) -> None:
+        if answer.objective >= self.objective:
+            return
+        lowest = math.inf if self.refused is None else self.refused.objective
+        if self.passes is None or self.passes(answer):
+            self.refused = None if answer.objective <= lowest else self.refused
+            super().offer(answer)
+        elif answer.objective < lowest:
+            self.refused = answer
+        self._end_if_outbid(between_phases=False)
+
+    def raise_bound(self, bound: float) -> None:
+        super().raise_bound(bound)
+        self._end_if_outbid(between_phases=False)
+
+    def enter(self, phase: str) -> None:
+        self._end_if_outbid(between_phases=True)
+        super().enter(phase)
+
+    def _end_if_outbid(self, between_phases: bool) -> None:
+        """Not in the middle of a phase that may yet find a far better answer."""
+        if self.refused is None or self.finished:
+            return
+        lead = relative_gap(self.objective, self.refused.objective)
+        good_enough = relative_gap(self.refused.objective, self.bound) <= self.target_gap
+        if (good_enough and lead > _LEAD_AT_THE_END * self.target_gap) or (
+            between_phases and lead > _LEAD_ON_THE_WAY * self.target_gap
+        ):
+            raise OutbidError

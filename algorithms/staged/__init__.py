@@ -1,1 +1,0 @@
-"""The default method, which works on the master stage by stage."""

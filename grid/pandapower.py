@@ -1,0 +1,323 @@
+"""pandapower networks, as objects or JSON files. pandapower is imported only to read one."""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from itertools import accumulate, pairwise
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.grid.errors import InputError, bad_input, decode_unicode, listing, read_bytes
+from derbid.grid.matlab import scalar
+from derbid.grid.matpower import network_from_fields
+from derbid.grid.network import (
+    Complexes,
+    Cost,
+    Floats,
+    Indices,
+    Network,
+    PiecewiseCost,
+    PolynomialCost,
+)
+
+# Columns of MATPOWER's tables, counted from 0.
+_NUMBER, _TYPE, _GS, _BS, _AREA = 0, 1, 4, 5, 6
+_FROM, _TO, _R, _X, _B, _RATING, _RATIO = 0, 1, 2, 3, 4, 5, 8
+_SLACK = 3
+_ASYMMETRIES = ("branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Circuit:
+    """MATPOWER tables in which buses are known by their rows.
+
+    pandapower has merged the buses that closed switches join. It has added a bus at each open
+    end of a branch, and at the star point of each three-winding transformer.
+
+    Attributes:
+        conductance_pu: Each branch's shunt conductance, for which the tables have no column.
+        rows: The row of each of the user's buses that is supplied.
+    """
+
+    base_mva: float
+    bus: Floats
+    branch: Floats
+    conductance_pu: Floats
+    rows: "pd.Series[int]"
+
+    @classmethod
+    def of(cls, net: Any) -> Self:
+        from pandapower.converter.pypower import to_ppc
+
+        ppc = to_ppc(net, init="flat", mode="pf", voltage_depend_loads=False)
+        live = ppc["internal"]["branch_is"]
+        if any(name in ppc for name in _ASYMMETRIES):
+            fault = "one differs between its two directions or ends"
+            raise bad_input("", "impedance or trafo", fault, "Make it symmetric")
+        lookups = net["_pd2ppc_lookups"]
+        branch = ppc["branch"].real.copy()
+        is_switch = np.zeros(len(live), dtype=bool)
+        is_switch[slice(*lookups["branch"].get("switch", (0, 0)))] = True
+        # A switch with an impedance gets a rating that is only a placeholder.
+        branch[is_switch[live] | np.isnan(branch[:, _RATING]), _RATING] = 0
+        rows = pd.Series(lookups["bus"][net.bus.index], net.bus.index).sort_index()
+        return cls(
+            base_mva=float(ppc["baseMVA"]),
+            bus=ppc["bus"].real,
+            branch=branch,
+            conductance_pu=ppc.get("branch_g", np.zeros(len(branch))).real,
+            rows=rows[rows.between(0, len(ppc["bus"]) - 1) & net.bus["in_service"]],
+        )
+
+    @property
+    def ends(self) -> Indices:
+        return self.branch[:, [_FROM, _TO]].astype(np.intp)
+
+    @property
+    def slacks(self) -> Indices:
+        return np.flatnonzero(self.bus[:, _TYPE] == _SLACK)
+
+    def open_ends(self) -> Indices:
+        """The rows of the added buses at which a branch ends in an open switch."""
+        degree = np.bincount(self.ends.ravel(), minlength=len(self.bus))
+        return np.setdiff1d(np.flatnonzero(degree == 1), self.rows)
+
+    def numbers(self, first_new: int) -> Indices:
+        """For each row, the lowest index of the user's buses in it. Star points get new ones."""
+        numbers = np.full(len(self.bus), -1, dtype=np.intp)
+        lowest = self.rows.drop_duplicates()
+        numbers[lowest.to_numpy()] = lowest.index
+        stars = np.setdiff1d(np.flatnonzero(numbers < 0), self.open_ends())
+        numbers[stars] = first_new + np.arange(len(stars))
+        return numbers
+
+    def tables(
+        self, numbers: Indices, areas: "pd.Series[Any]", *, ac: bool
+    ) -> tuple[Floats, Floats]:
+        """The bus and branch tables, without open ends. A DC flow has no use for their shunts."""
+        bus, branch = self.bus.copy(), self.branch.copy()
+        if ac:
+            shunts = self.base_mva * self._branch_shunts()
+            bus[:, _GS] += shunts.real
+            bus[:, _BS] += shunts.imag
+        bus[:, _NUMBER] = numbers
+        bus[:, _AREA] = areas.reindex(numbers, fill_value=1)
+        branch[:, [_FROM, _TO]] = numbers[self.ends]
+        return bus[numbers >= 0], branch[(numbers[self.ends] >= 0).all(axis=1)]
+
+    def _branch_shunts(self) -> Complexes:
+        """By bus: the iron losses of branches, and all that an open-ended branch draws."""
+        branch, (starts, ends) = self.branch, self.ends.T
+        half = (self.conductance_pu + 1j * branch[:, _B]) / 2
+        impedance = branch[:, _R] + 1j * branch[:, _X]
+        is_open = np.isin(self.ends, self.open_ends()).any(axis=1)
+        drawn = np.where(is_open, half + half / (1 + impedance * half), half.real)
+        ratio = np.where(branch[:, _RATIO] == 0, 1.0, branch[:, _RATIO])
+        shunts = np.zeros(len(self.bus), dtype=complex)
+        np.add.at(shunts, starts, drawn / ratio**2)
+        np.add.at(shunts, ends, drawn)
+        return shunts
+
+
+def generator_table(net: Any, bus_numbers: "pd.Series[int]") -> pd.DataFrame:
+    """`Network.generators`, labelled as "gen3". Without `max_p_mw`, capacity has no limit."""
+    costs = _costs(net)
+    rows = {
+        f"{kind}{index}": (
+            bus_numbers[element["bus"]],
+            element.dropna().get("min_p_mw", 0.0),
+            element.dropna().get("max_p_mw", math.inf),
+            costs.get((kind, index)),
+        )
+        for kind in ("ext_grid", "gen", "sgen")
+        for index, element in net[kind].iterrows()
+        if element["in_service"] and element["bus"] in bus_numbers
+    }
+    columns = {"bus": int, "p_min_mw": float, "p_max_mw": float, "cost": object}
+    return pd.DataFrame(list(rows.values()), list(rows), list(columns)).astype(columns)
+
+
+def _costs(net: Any) -> dict[tuple[str, int], Cost | None]:
+    costs: dict[tuple[str, int], Cost | None] = {}
+    for row in net.poly_cost.itertuples():
+        costs[row.et, row.element] = PolynomialCost((row.cp2_eur_per_mw2, row.cp1_eur_per_mw, 0.0))
+    for row in net.pwl_cost[net.pwl_cost["power_type"] == "p"].itertuples():
+        costs[row.et, row.element] = _piecewise(row.points)
+    return costs
+
+
+def _piecewise(segments: list[list[float]]) -> PiecewiseCost | None:
+    """The curve of segments [from MW, to MW, price], if they join."""
+    if not segments or any(left[1] != right[0] for left, right in pairwise(segments)):
+        return None
+    outputs = [segments[0][0], *(end for _, end, _ in segments)]
+    totals = accumulate(((end - start) * price for start, end, price in segments), initial=0.0)
+    return PiecewiseCost.through(zip(outputs, totals, strict=True))
+
+
+_RANGE = ["tap_min", "tap_max", "tap_neutral", "tap_step_percent"]
+
+
+def substation_taps(net: Any, circuit: Circuit) -> tuple[list[int], tuple[float, ...]]:
+    """The transformers that supply the feeder, and the slack voltage that each position equals.
+
+    Both are empty unless all of the supply passes through tap changers that are alike.
+    """
+    slacks = circuit.rows.index[circuit.rows.isin(circuit.slacks)]
+    switches, grids = net.switch, net.ext_grid[net.ext_grid["in_service"]]
+    opened = switches["element"][(switches["et"] == "t") & ~switches["closed"]]
+    trafos = net.trafo[
+        net.trafo["in_service"]
+        & net.trafo["hv_bus"].isin(slacks)
+        & net.trafo["lv_bus"].isin(circuit.rows.index)
+        & ~net.trafo.index.isin(opened)
+    ]
+    closed = ~np.isin(circuit.ends, circuit.open_ends()).any(axis=1)
+    supplies = np.isin(circuit.ends[closed], circuit.slacks).sum()
+    ranges = {_ratios(trafo) for _, trafo in trafos.iterrows()}
+    if len(grids) != 1 or len(trafos) != supplies or len(ranges) != 1 or () in ranges:
+        return [], ()
+    return trafos.index.tolist(), tuple(float(grids["vm_pu"].item() * k) for k in ranges.pop())
+
+
+def _ratios(trafo: "pd.Series[Any]") -> tuple[float, ...]:
+    given = trafo.dropna()
+    if (
+        given.get("tap_changer_type") not in ("Ratio", "Symmetrical")
+        or given.get("tap_side") not in ("hv", "lv")
+        or given.get("tap_step_degree")
+        or given.get("tap_dependency_table")
+        or not all(column in given for column in _RANGE)
+    ):
+        return ()
+    lowest, highest, neutral, percent = given[_RANGE]
+    turns = 1 + (np.arange(lowest, highest + 1) - neutral) * percent / 100
+    # More turns on the high side lower the voltage, so those positions are not evenly spaced.
+    return tuple(np.unique(1 / turns if given["tap_side"] == "hv" else turns))
+
+
+_BRANCHES = ("line", "trafo", "trafo3w")
+_LOADS = ("load", "asymmetric_load", "motor", "ward")
+_READ = {"bus", *_BRANCHES, "impedance", "shunt", *_LOADS, "ext_grid", "gen"}
+
+
+def read_pandapower(
+    source: str | PathLike[str] | Mapping[str, Any], *, feeder: bool = False
+) -> Network:
+    """Read a pandapower network, or the JSON file of one. A bus's number is its index.
+
+    Args:
+        feeder: Whether it is to serve as a feeder. Its substation transformers are then put at
+            neutral, and their tap range becomes `tap_ratios`. Iron losses become shunts.
+
+    Raises:
+        InputError: pandapower is not installed, or cannot model the network.
+    """
+    is_file = isinstance(source, str | PathLike)
+    label = str(source) if is_file else f"pandapower {'feeder' if feeder else 'network'}"
+    try:
+        net = _load(Path(source)) if isinstance(source, str | PathLike) else copy.deepcopy(source)
+        return _convert(net, label, feeder=feeder)
+    except InputError as error:
+        raise InputError(*(attrs.evolve(p, file=label) for p in error.problems)) from None
+    except Exception as error:  # pandapower raises nearly any kind for a faulty network.
+        fault = f"it cannot be read as a pandapower network ({type(error).__name__}: {error})"
+        fix = "Check that pandapower's runpp solves it, and save it with to_json"
+        raise bad_input(label, "", fault, fix) from error
+
+
+def _load(path: Path) -> Any:
+    text = decode_unicode(read_bytes(path))
+    if text is None:
+        raise bad_input(path, "", "it is not Unicode text", "Save it with pandapower's to_json")
+    try:
+        import pandapower
+    except ImportError:
+        fault = "reading this kind of network needs pandapower"
+        raise bad_input(path, "", fault, "Run pip install pandapower") from None
+    return pandapower.from_json_string(text, convert=True, ignore_unknown_objects=True)
+
+
+def _convert(net: Any, label: str, *, feeder: bool) -> Network:
+    notes = _switch_off_unread(net, feeder=feeder)
+    for kind in _BRANCHES:  # Without this column, pandapower rates every branch at 100 MVA.
+        loading = net[kind].get("max_loading_percent", pd.Series(np.nan, net[kind].index))
+        net[kind]["max_loading_percent"] = loading.astype(float).fillna(100.0)
+    circuit = Circuit.of(net)
+    trafos, tap_ratios = substation_taps(net, circuit) if feeder else ([], ())
+    if trafos:
+        net.trafo.loc[trafos, "tap_pos"] = net.trafo.loc[trafos, "tap_neutral"]
+        circuit = Circuit.of(net)
+    if feeder:
+        notes += _voltage_notes(net, trafos)
+
+    first_new = int(net.bus.index.max()) + 1
+    numbers = circuit.numbers(first_new)
+    bus, branch = circuit.tables(numbers, _areas(net), ac=feeder)
+    fields = {"baseMVA": scalar(circuit.base_mva), "bus": bus, "branch": branch}
+    network = network_from_fields(fields | {"gen": np.empty((0, 0))}, label)
+    renumbered = pd.Series(numbers[circuit.rows], circuit.rows.index)
+    merged = renumbered[renumbered != renumbered.index]
+    if len(merged):
+        pairs = listing(f"{old} into {new}" for old, new in merged.items())
+        notes.append(f"closed switches merge bus {pairs}")
+    if len(stars := numbers[numbers >= first_new]):
+        notes.append(f"buses {listing(stars)} are added as three-winding transformers' star points")
+    return attrs.evolve(
+        network,
+        generators=generator_table(net, renumbered),
+        merged_buses=dict(zip(merged.index.tolist(), merged.tolist(), strict=True)),
+        tap_ratios=tap_ratios,
+        notes=(*notes, *_load_notes(net, circuit)),
+    )
+
+
+def _switch_off_unread(net: Any, *, feeder: bool) -> list[str]:
+    """Take out of service what is not modelled, and name it."""
+    notes = []
+    for kind, table in net.items():
+        if kind in _READ or not isinstance(table, pd.DataFrame) or "in_service" not in table:
+            continue
+        unread = table["in_service"].astype(bool)
+        if kind == "sgen" and not feeder and "controllable" in table:
+            unread &= ~table["controllable"].isin([True])
+        if unread.any():
+            power = f" ({table['p_mw'][unread].sum():g} MW)" if "p_mw" in table else ""
+            notes.append(f"left out: {kind} {listing(table.index[unread])}{power}")
+            table.loc[unread, "in_service"] = False
+    # These are generators now, but pandapower would also net their set points off the load.
+    net.sgen["scaling"] = 0.0
+    return notes
+
+
+def _areas(net: Any) -> "pd.Series[Any]":
+    """Zones serve as areas if all are whole numbers."""
+    zones = pd.to_numeric(net.bus["zone"], errors="coerce").astype(float)
+    return zones if ((zones >= 0) & (zones % 1 == 0)).all() else pd.Series(1.0, net.bus.index)
+
+
+def _voltage_notes(net: Any, substation: list[int]) -> Iterator[str]:
+    if substation:
+        yield f"trafo {listing(substation)} is at neutral, since the DSO's tap stands for its own"
+    elif (set_points := net.ext_grid["vm_pu"][net.ext_grid["in_service"]]).ne(1).any():
+        yield f"the external grid's {listing(set_points)} p.u. is replaced by the DSO's tap"
+    for kind in ("trafo", "trafo3w"):
+        table = net[kind].drop(substation if kind == "trafo" else [])
+        if len(held := table.index[table["in_service"] & (table["tap_min"] < table["tap_max"])]):
+            yield f"the taps of {kind} {listing(held)} stay where they are"
+
+
+def _load_notes(net: Any, circuit: Circuit) -> Iterator[str]:
+    loads = net.load[net.load["in_service"]]
+    if len(dead := net.bus.index[net.bus["in_service"]].difference(circuit.rows.index)):
+        lost = (loads["p_mw"] * loads["scaling"])[loads["bus"].isin(dead)].sum()
+        yield f"buses {listing(dead)} reach no slack and are left out, with {lost:g} MW of load"
+    if len(varying := loads.index[loads.filter(regex="^const_[zi]").fillna(0).any(axis=1)]):
+        yield f"load {listing(varying)} is read as constant power, whatever the voltage"
+    if net.asymmetric_load["in_service"].any():
+        yield "asymmetric loads are read as balanced"

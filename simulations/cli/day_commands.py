@@ -1,0 +1,163 @@
+"""Commands on the game for one day."""
+
+from pathlib import Path
+from typing import Annotated
+
+import pandas as pd
+import typer
+
+from derbid.algorithms.solvers.runtime import Clock
+from derbid.simulations import verification
+from derbid.simulations.case import Options
+from derbid.simulations.cli import flags
+from derbid.simulations.cli.flags import DEFAULTS, NoReportFlag, open_case, report_saved
+from derbid.simulations.cli.output import (
+    ExitStatus,
+    live_progress,
+    show,
+    show_result,
+    show_table,
+    show_verification,
+)
+from derbid.simulations.day.export import write_model
+from derbid.simulations.day.pipeline import solve_day
+from derbid.simulations.report import wording
+from derbid.simulations.report.data import read
+from derbid.simulations.results.files import check_writable, default_directory
+from derbid.simulations.runs import study as studies
+
+_REPORT_SECONDS = 3.0
+
+
+def solve(
+    context: typer.Context,
+    case: flags.CaseArgument,
+    out: flags.OutFlag = None,
+    day: flags.DayFlag = None,
+    no_security: flags.NoSecurityFlag = False,
+    ac_secure: flags.AcSecureFlag = False,
+    method: flags.MethodFlag = DEFAULTS.method,
+    market: flags.MarketFlag = DEFAULTS.market,
+    solver: flags.SolverFlag = DEFAULTS.solver,
+    gap: flags.GapFlag = DEFAULTS.gap,
+    time_limit: flags.TimeLimitFlag = DEFAULTS.time_limit,
+    workers: flags.WorkersFlag = None,
+    no_report: NoReportFlag = False,
+) -> None:
+    """Find the best bids for one day, verify them, and save them.
+
+    At the time limit, or on Ctrl-C, the best result so far is verified and written.
+    """
+    options = Options(
+        security=not no_security,
+        ac_secure=ac_secure,
+        method=method,
+        market=market,
+        solver=solver,
+        gap=gap,
+        time_limit=time_limit,
+        workers=workers,
+    )
+    clock = Clock(time_limit, already=context.obj or 0.0)
+    clock.hold_back(0.0 if no_report else _REPORT_SECONDS)
+    loaded = open_case(case)
+    directory = out or default_directory(loaded.name)
+    check_writable(directory)
+    with live_progress() as progress:
+        result = solve_day(loaded, loaded.day(day), options, clock, progress)
+    with clock.catching_interrupt():  # some tables are computed only now
+        show_result(result)
+        show(f"Saved in {result.save(directory)}")
+    if not no_report:
+        report_saved(directory)
+
+
+def verify(
+    case: flags.CaseArgument,
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
+    solver: flags.SolverFlag = DEFAULTS.solver,
+) -> None:
+    """Check a result from its files alone.
+
+    It checks the units, the market, the DSO, the AC flow and the profit, but not the bound.
+    """
+    found = verification.verify(open_case(case), directory, solver=solver)
+    show_verification(found)
+    if not found.passed:
+        raise typer.Exit(ExitStatus.FAILED)
+
+
+def export(
+    case: flags.CaseArgument,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new .mps or .lp file.")],
+    day: flags.DayFlag = None,
+    market: flags.MarketFlag = "kkt",
+    first_master: Annotated[
+        bool, typer.Option("--first-master", help="Add the DSO's limits, as in (22a)-(22c).")
+    ] = False,
+) -> None:
+    """Write the aggregator and the ISO as one MILP.
+
+    It minimises minus the profit.
+    """
+    path = write_model(open_case(case), file, day=day, security=first_master, market=market)
+    show(f"Wrote {path}")
+
+
+def study(
+    case: flags.CaseArgument,
+    out: flags.OutFlag = None,
+    day: flags.DayFlag = None,
+    ac_secure: flags.AcSecureFlag = False,
+    method: flags.MethodFlag = DEFAULTS.method,
+    market: flags.MarketFlag = DEFAULTS.market,
+    solver: flags.SolverFlag = DEFAULTS.solver,
+    gap: flags.GapFlag = DEFAULTS.gap,
+    time_limit: Annotated[
+        float, typer.Option(metavar="SECONDS", help="For each of the study's cases.")
+    ] = DEFAULTS.time_limit,
+    workers: flags.WorkersFlag = None,
+    no_report: NoReportFlag = False,
+) -> None:
+    """Run the paper's study: no check, voltage limits, line limits.
+
+    It solves one day three times, or twice if the feeder has no line limits. ieee30-congested
+    gives the paper's Cases 1-3, and grid500-voltage its Cases 4-5.
+    """
+    loaded = open_case(case)
+    directory = out or default_directory(loaded.name)
+    with live_progress() as progress:
+        studies.study(
+            loaded,
+            day=day,
+            out=directory,
+            progress=progress,
+            ac_secure=ac_secure,
+            method=method,
+            market=market,
+            solver=solver,
+            gap=gap,
+            time_limit=time_limit,
+            workers=workers,
+        )
+    _show_study(directory)
+    show(f"Saved in {directory}")
+    if not no_report:
+        report_saved(directory)
+
+
+def _show_study(directory: Path) -> None:
+    saved = read(directory)
+    cases = {name: day.summary for name, day in saved.results.items()}
+    parts = pd.DataFrame({name: each["breakdown"]["total"] for name, each in cases.items()})
+    show(saved.summary["case"])
+    show_table(parts.rename(index=lambda part: part.replace("_", " ")), saved.currency)
+    for name, each in cases.items():
+        show(
+            f"{name}: gap {wording.gap(each)}, {wording.ending(each)}. "
+            f"Linear flow: {wording.linear_security(each)}. AC flow: {wording.ac_security(each)}."
+        )
+        for note in each["notes"]:
+            show(f"  Note: {note}")
+    for finding in wording.findings(cases, saved.currency):
+        show(finding)

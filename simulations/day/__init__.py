@@ -1,0 +1,1 @@
+"""One day, from the bids to a verified result."""

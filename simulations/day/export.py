@@ -1,0 +1,41 @@
+"""`write_model`: a day's single-level MILP as a file."""
+
+import datetime
+from os import PathLike
+from pathlib import Path
+
+from derbid.agents.game import Game
+from derbid.algorithms.markets.single_level import MarketMethod, absorb_market
+from derbid.algorithms.search.master import Master
+from derbid.algorithms.solvers.highs import SUFFIXES, write_program
+from derbid.algorithms.solvers.runtime import Workers, pick_solver
+from derbid.grid.errors import bad_input
+from derbid.simulations.case import Case, Options
+
+
+def write_model(
+    case: Case,
+    path: str | PathLike[str],
+    *,
+    day: datetime.date | str | None = None,
+    security: bool = False,
+    market: MarketMethod = "kkt",
+) -> Path:
+    """Write the aggregator and the ISO as one MILP, in a new .mps or .lp file.
+
+    It minimises minus the profit. With `security` it is the first master, (22a)-(22c), in which
+    the aggregator also picks the DSO's controls, so its optimum is only a bound.
+    """
+    path, options = Path(path), Options(security=security, market=market)
+    if path.suffix not in SUFFIXES:
+        raise bad_input(path, "", "its suffix names no format", f"Use {' or '.join(SUFFIXES)}")
+    if path.exists() or not path.parent.is_dir():
+        raise bad_input(path, "", "it exists, or its folder does not", "Name a new file")
+    game = Game.between(case.aggregator, case.iso, case.dso if security else None, case.day(day))
+    workers = Workers(pick_solver(options.solver))
+    leader = absorb_market(game.plan.program, game.auction.market, options.market, workers)
+    try:
+        write_program(Master(leader.program, game.followers, workers.solver).program, path)
+    except OSError as error:
+        raise bad_input(path, "", "it cannot be written", "Choose another folder") from error
+    return path

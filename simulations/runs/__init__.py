@@ -1,0 +1,1 @@
+"""Many days, several strategies, and the paper's study."""

@@ -1,0 +1,260 @@
+"""`simulate` and `compare`: strategies over a case's days, as tables."""
+
+import copy
+import datetime
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import attrs
+import pandas as pd
+
+from derbid.agents import Strategy
+from derbid.agents.agent import repeated_names
+from derbid.algorithms.solvers.runtime import default_workers
+from derbid.grid.errors import InputError, Problem, refuse
+from derbid.market import Day
+from derbid.simulations.case import Case, Options
+from derbid.simulations.day.entries import STRATEGIES, Entry, StrategyLike, enter
+from derbid.simulations.day.pipeline import play_day
+from derbid.simulations.errors import StoppedError
+from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
+from derbid.simulations.results.result import outcome_of
+from derbid.simulations.runs.executors import Venue, open_venue
+from derbid.simulations.runs.fingerprint import fingerprint
+from derbid.simulations.runs.record import FailedDaysError, Finished, Record
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Series:
+    """Plays days into a record, and skips those that the record has already."""
+
+    case: Case
+    options: Options
+    venue: Venue
+    record: Record
+
+    def play(self, entry: Entry, days: Sequence[Day]) -> None:
+        self.record.save()  # so that an earlier run's totals never stand beside this run's days
+        try:
+            (self._in_order if entry.strategy.learns else self._side_by_side)(entry, days)
+        finally:
+            self.record.save()
+
+    def _side_by_side(self, entry: Entry, days: Sequence[Day]) -> None:
+        running: dict[Future[Finished], tuple[Day, str]] = {}
+
+        def collect(leaving: int) -> None:
+            while len(running) > leaving:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    self.record.finish(*running.pop(future), _result(future))
+
+        try:
+            for day in days:
+                inputs = self._inputs(entry, day)
+                if self.record.resume(day, inputs) is None:
+                    running[self._submit(entry, day)] = day, inputs
+                    collect(leaving=self.venue.width - 1)
+            collect(leaving=0)
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _in_order(self, entry: Entry, days: Sequence[Day]) -> None:
+        """What was learnt is among a day's inputs, so a change reaches every day that it should."""
+        entry = copy.deepcopy(entry)
+        for position, day in enumerate(days):
+            inputs = self._inputs(entry, day)
+            if (outcome := self.record.resume(day, inputs)) is None:
+                result = _result(self._submit(entry, day))
+                self.record.finish(day, inputs, result)
+                if not isinstance(result, Finished):
+                    for later in days[position + 1 :]:
+                        reason = f"It depends on {day.date}, which failed."
+                        self.record.finish(later, "", StoppedError(reason))
+                    return
+                outcome = result.outcome
+            learnt = entry.strategy.observe(outcome)
+            if not isinstance(learnt, Strategy):
+                field, fix = f"{entry.name}.observe", "Return attrs.evolve(self, ...) or self"
+                raise InputError(Problem(field=field, fault="it gave no strategy", fix=fix))
+            entry = entry._replace(strategy=learnt)
+
+    def _submit(self, entry: Entry, day: Day) -> Future[Finished]:
+        here = self.venue.executor is None
+        options = self.options if here else attrs.evolve(self.options, workers=1)
+        # A copy here too, so that nothing a day does to its strategy depends on the venue.
+        case, entry = attrs.evolve(self.case, days=(day,)), copy.deepcopy(entry)
+        return self.venue.submit(partial(_finish, case, entry, options))
+
+    def _inputs(self, entry: Entry, day: Day) -> str:
+        case, options = self.case, attrs.evolve(self.options, workers=None)
+        parts = case.name, case.currency, case.iso, case.dso, case.imbalance_premium
+        return fingerprint(parts, entry, day, options)
+
+
+def _finish(case: Case, entry: Entry, options: Options) -> Finished:
+    played = play_day(case, entry, case.days[0], options)
+    outcome = outcome_of(played, played.planned_profit)
+    return Finished(summary=played.summary(), tables=played.tables(), outcome=outcome)
+
+
+def _result(future: Future[Finished]) -> Finished | Exception:
+    try:
+        return future.result()
+    except CancelledError:
+        return StoppedError("The executor cancelled it.")
+    except Exception as error:
+        return error
+
+
+Days: TypeAlias = str | datetime.date | Iterable[str | datetime.date] | None
+
+
+def simulate(
+    case: Case,
+    strategy: StrategyLike | None = None,
+    *,
+    days: Days = None,
+    out: str | PathLike[str] | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str], None] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Play a strategy, by default the price maker, and return a row for each day.
+
+    Args:
+        strategy: A name such as "price-taker+ignore-feeder", a class or an instance.
+        days: A date, "FIRST:LAST", or several of those; by default all of the case's.
+        out: Where each day is saved once it is finished. A rerun keeps the days that still stand.
+        executor, scheduler: Where days run: any executor, or a Dask cluster by its address. By
+            default, a local pool of `workers` processes.
+        progress: Is given a line for each day.
+        options: The fields of `Options`. The time limit is for each day.
+
+    Raises:
+        FailedDaysError: Some days have no result. It holds the table.
+    """
+    entry, chosen = enter(case, strategy), select_days(case, days)
+    record = _record(case, entry, chosen, None if out is None else Path(out), progress)
+    _play(case, [(entry, record)], chosen, Options(**options), executor, scheduler)
+    return _unless_failed(record.table(), [record])
+
+
+def compare(
+    case: Case,
+    strategies: Iterable[StrategyLike] | Mapping[str, StrategyLike] = tuple(STRATEGIES),
+    *,
+    days: Days = None,
+    out: str | PathLike[str] | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str], None] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """`simulate` for several strategies, with a row for each strategy and day.
+
+    A mapping gives the strategies their names. Each has the market to itself, and its own folder.
+    """
+    chosen, settings = select_days(case, days), Options(**options)
+    directory = None if out is None else Path(out)
+    runs = [
+        (entry, _record(case, entry, chosen, directory and directory / _folder(entry), progress))
+        for entry in _entries(case, strategies)
+    ]
+
+    def tabulate() -> pd.DataFrame:
+        tables = {entry.name: record.table() for entry, record in runs}
+        table = pd.concat(tables, names=["strategy"]).reset_index(0).reset_index(drop=True)
+        if directory is not None:
+            folders = {entry.name: _folder(entry) for entry, _ in runs}
+            write_run(case, directory, "comparison", table, strategies=folders)
+        return table
+
+    if directory is not None:
+        check_writable(directory, [SUMMARY, "comparison.csv"])
+    tabulate()
+    try:
+        _play(case, runs, chosen, settings, executor, scheduler)
+    finally:
+        table = tabulate()
+    return _unless_failed(table, [record for _, record in runs])
+
+
+def select_days(case: Case, days: Days) -> list[Day]:
+    """The case's days that are named, in order. Either end of a range may be left out."""
+    if days is None:
+        return list(case.days)
+    spans = days.split(",") if isinstance(days, str) else days
+    chosen: set[int] = set()
+    for span in [spans] if isinstance(spans, datetime.date) else spans:
+        first, colon, last = (part.strip() for part in str(span).partition(":"))
+        start = case.days.index(case.day(first)) if first or not colon else 0
+        end = case.days.index(case.day(last)) if last else len(case.days) - 1 if colon else start
+        if end < start:
+            fault = f"{span} ends before it starts"
+            raise InputError(Problem(field="days", fault=fault, fix="Give FIRST:LAST"))
+        chosen.update(range(start, end + 1))
+    if not chosen:
+        raise InputError(Problem(field="days", fault="there are none", fix="Name a day"))
+    return [case.days[position] for position in sorted(chosen)]
+
+
+def _entries(
+    case: Case, strategies: Iterable[StrategyLike] | Mapping[str, StrategyLike]
+) -> list[Entry]:
+    if isinstance(strategies, Mapping):
+        entries = [enter(case, given)._replace(name=name) for name, given in strategies.items()]
+    else:
+        listed = [strategies] if isinstance(strategies, str) else strategies
+        entries = [enter(case, given) for given in listed]
+    if not entries:
+        raise InputError(Problem(field="strategies", fault="there are none", fix="Name one"))
+    refuse(repeated_names("strategies", (_folder(entry).casefold() for entry in entries)))
+    return entries
+
+
+def _folder(entry: Entry) -> str:
+    return default_directory(entry.name).name
+
+
+def _record(
+    case: Case,
+    entry: Entry,
+    days: Sequence[Day],
+    directory: Path | None,
+    progress: Callable[[str], None] | None,
+) -> Record:
+    played = attrs.evolve(case, aggregator=entry.strategy)
+    return Record(played, entry.name, days, directory, progress)
+
+
+def _play(
+    case: Case,
+    runs: Sequence[tuple[Entry, Record]],
+    days: Sequence[Day],
+    options: Options,
+    executor: Executor | None,
+    scheduler: str | None,
+) -> None:
+    """Days that cannot run side by side stay in this process, and use the workers themselves."""
+    parallel = len(days) > 1 and not all(entry.strategy.learns for entry, _ in runs)
+    workers = min(options.workers or default_workers(), len(days)) if parallel else 1
+    with open_venue(executor, scheduler, workers) as venue:
+        for entry, record in runs:
+            here = entry.strategy.learns and executor is None and scheduler is None
+            series = Series(
+                case=case, options=options, venue=Venue() if here else venue, record=record
+            )
+            series.play(entry, days)
+
+
+def _unless_failed(table: pd.DataFrame, records: Sequence[Record]) -> pd.DataFrame:
+    """pandas skips a missing profit when it sums, so such a table is never simply returned."""
+    if errors := [error for record in records for error in record.errors]:
+        raise FailedDaysError(table, errors) from errors[0]
+    return table

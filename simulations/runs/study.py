@@ -1,0 +1,105 @@
+"""`study`: one day with no check, with voltage limits, and with line limits as well."""
+
+import datetime
+import math
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.agents import DSO
+from derbid.agents.checks import Check
+from derbid.algorithms import Status
+from derbid.algorithms.solvers.runtime import Clock
+from derbid.grid.errors import bad_input
+from derbid.market import Day
+from derbid.simulations.case import Case, Options
+from derbid.simulations.day.pipeline import Progress, solve_day
+from derbid.simulations.results.files import SUMMARY, check_writable, write_run
+from derbid.simulations.results.result import Result
+
+NO_CHECK, VOLTAGE_LIMITS, LINE_LIMITS = "no-check", "voltage-limits", "line-limits"
+
+_UNCHECKED_GAP = 1e-4  # the others are measured against this case, and it is quick to solve
+
+
+def study(
+    case: Case,
+    *,
+    day: datetime.date | str | None = None,
+    out: str | PathLike[str] | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Solve the paper's cases, and return a row for each. `options` are those of `solve`.
+
+    A feeder without line limits has no third case. The time limit is for each case, and Ctrl-C
+    ends the study with the case in hand. With `out`, each is saved once it is solved.
+
+    Raises:
+        InputError, InsecureError, StoppedError, VerificationError, SolverError: As `solve` does.
+    """
+    chosen, directory = case.day(day), None if out is None else Path(out)
+    cases = _cases(case, chosen, Options(**options))
+    if directory is not None:
+        check_writable(directory, [SUMMARY, "study.csv"])
+        for name in cases:
+            check_writable(directory / name)
+    rows = []
+    for name, (variant, settings) in cases.items():
+        result = solve_day(
+            variant, chosen, settings, Clock(settings.time_limit), _named(progress, name)
+        )
+        rows.append({"case": name} | _figures(result))
+        table = pd.DataFrame(rows).astype({"ac_secure": "boolean"})
+        if directory is not None:
+            result.save(directory / name)
+            write_run(case, directory, "study", table, cases={each: each for each in cases})
+        if result.status is Status.INTERRUPTED:
+            break
+    return table
+
+
+def _cases(case: Case, day: Day, options: Options) -> dict[str, tuple[Case, Options]]:
+    if not options.security:
+        raise bad_input("", "security", "a study sets it for each case", "Leave it out")
+    gap = options.gap if options.market == "kkt" else min(options.gap, _UNCHECKED_GAP)
+    unchecked = {NO_CHECK: (case, attrs.evolve(options, security=False, ac_secure=False, gap=gap))}
+    if not _limits_lines(case.dso, day):
+        return unchecked | {VOLTAGE_LIMITS: (case, options)}
+    network = case.dso.network
+    unrated = attrs.evolve(network, branches=network.branches.assign(rating_mva=math.inf))
+    dso = attrs.evolve(case.dso, network=unrated, line_limits=())
+    if _limits_lines(dso, day):
+        fault = f"{type(dso).__name__} has line limits that a study cannot take away"
+        raise bad_input(case.source, "dso", fault, "Give them as line_limits")
+    return unchecked | {
+        VOLTAGE_LIMITS: (attrs.evolve(case, dso=dso), options),
+        LINE_LIMITS: (case, options),
+    }
+
+
+def _limits_lines(dso: DSO, day: Day) -> bool:
+    return any(np.isfinite(dso.current_limits_mva(check)).any() for check in Check.each(day, ()))
+
+
+def _named(
+    progress: Callable[[Progress], None] | None, name: str
+) -> Callable[[Progress], None] | None:
+    return progress and (lambda now: progress(attrs.evolve(now, phase=f"{name}: {now.phase}")))
+
+
+def _figures(result: Result) -> dict[str, Any]:
+    summary, voltages = result.summary(), result.voltages
+    error = abs(voltages["linear_pu"] / voltages["ac_pu"] - 1)
+    return {
+        **summary["breakdown"]["total"],
+        **{key: math.nan if summary[key] is None else summary[key] for key in ("bound", "gap")},
+        **{key: summary[key] for key in ("bound_proven", "status", "ac_secure", "seconds")},
+        "down_mwh": result.award.down_mw.sum() * result.day.period_hours,
+        "voltage_error": error.max(skipna=False) if len(error) else math.nan,
+    }

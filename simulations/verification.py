@@ -1,0 +1,344 @@
+"""Checking a result, in memory or from its files, without trusting the search that made it."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from os import PathLike
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.agents.dso import DEVIATION_TOLERANCE
+from derbid.agents.game import Game
+from derbid.agents.profit import profit_by_kind, profit_by_unit
+from derbid.agents.redispatch import cut_energy_mwh, cut_figures
+from derbid.agents.security.flows import Flows
+from derbid.algorithms.followers.response import nearest_point
+from derbid.algorithms.model.program import Assembly, Floats, Indices, diagonal, numbered
+from derbid.algorithms.search.state import relative_gap
+from derbid.algorithms.solvers.interface import Solver
+from derbid.algorithms.solvers.runtime import Workers, pick_solver
+from derbid.market import Award, Clearing, Scenario
+from derbid.market.clearing import PRODUCTS
+from derbid.market.settlement import PARTIES
+from derbid.simulations.case import Case, Options, SolverName
+from derbid.simulations.results.files import NUMBER
+from derbid.simulations.results.result import Claim, PlayedDay, ac_faults
+from derbid.simulations.results.saved import SavedResult, WrongRowsError
+
+LIMIT_TOLERANCE = 1e-6
+"""In MW, MWh, Mvar or per unit: how far a value may be beyond a limit."""
+
+
+def check_units(
+    game: Game, claim: Claim, solver: Solver, *, as_awarded: bool
+) -> tuple[Floats, list[str]]:
+    """The units' hourly costs, and whatever keeps the aggregator from acting as claimed.
+
+    Only `as_awarded` must the schedule also fit the bids and deliver the award.
+    """
+    assembly, rows = Assembly.starting_from(game.plan.program), _schedule_rows(game, claim)
+    if as_awarded:
+        rows += _trade_rows(assembly, game, claim)
+    labels = [label for label, _, _ in rows]
+    columns, claimed = np.array([row[1] for row in rows]), np.array([row[2] for row in rows])
+    given = np.isfinite(claimed)
+    nearest = nearest_point(assembly.program(), columns[given], claimed[given], solver)
+    rules = "the units' limits" + ", the bids and the award" * as_awarded
+    faults = [
+        f"period {period + 1}: {labels[row]} is {claimed[row, period]:.7g}; the nearest that fits "
+        f"{rules} is {nearest[columns[row, period]] + 0.0:.7g}"
+        for row, period in np.argwhere(~(abs(nearest[columns] - claimed) <= LIMIT_TOLERANCE))
+    ]
+    return nearest[game.plan.hourly_cost], faults
+
+
+# A label, and by period the plan's columns and their claimed values.
+_Row = tuple[str, Indices, Floats]
+
+
+def _schedule_rows(game: Game, claim: Claim) -> list[_Row]:
+    plan, schedule, missing = game.plan, claim.schedule, np.full(game.day.periods, np.nan)
+    return [
+        (f"p_mw of {unit.name} in scenario {s.label}", plan.output_mw[n, s], schedule.p_mw[n, s])
+        for n, unit in enumerate(game.units)
+        for s in Scenario
+    ] + [
+        (f"stored_mwh of {name}", columns, schedule.stored_mwh.get(name, missing))
+        for name, columns in plan.stored_mwh.items()
+    ]
+
+
+def _trade_rows(assembly: Assembly, game: Game, claim: Claim) -> list[_Row]:
+    market, award, bids = game.auction.market, claim.award.to_array(), claim.bids.terms()
+    names = numbered("sale", award.size)
+    sales = assembly.add_columns(names, lower=-np.inf)
+    terms = [(market.sales, market.trade_links), (diagonal(-1, award.size), sales)]
+    assembly.add_rows(names, terms, 0.0, 0.0)
+    return [
+        *zip(bids, game.plan.bids, bids.values(), strict=True),
+        *zip(attrs.fields_dict(Award), sales.reshape(award.shape), award, strict=True),
+    ]
+
+
+MARKET_TOLERANCE = 1e-4
+"""In money for an hour: what the ISO may gain by departing from the award or the prices."""
+
+PROFIT_TOLERANCE = 1e-8
+"""Relative, and at least 1e-4 in money: how far a profit may be from the recomputed one."""
+
+
+@attrs.frozen(kw_only=True)
+class Failure:
+    """One thing that is wrong. `check` is units, market, security, profit, settlement or files."""
+
+    check: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.check}: {self.message}"
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Verification:
+    """What the checks found. The bound is not among them: only a solve can prove it.
+
+    Attributes:
+        profit_by_unit: The profit as recomputed.
+        clearing: The market as cleared again; None if it refuses the bids.
+        warnings: How the AC flow breaks the limits, if only the linear check was claimed.
+    """
+
+    failures: tuple[Failure, ...]
+    profit_by_unit: pd.DataFrame = attrs.field(repr=False)
+    clearing: Clearing | None = attrs.field(repr=False)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+
+def check_claim(game: Game, claim: Claim, workers: Workers) -> Verification:
+    """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
+    hourly_cost, unit_faults = check_units(game, claim, workers.solver, as_awarded=True)
+    table = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
+    return check_beyond_units(game, claim, workers, unit_faults, table)
+
+
+def check_beyond_units(
+    game: Game, claim: Claim, workers: Workers, unit_faults: list[str], table: pd.DataFrame
+) -> Verification:
+    """The other checks, given what was found of the units and the profit that they come to."""
+    clearing, market_faults = _check_market(game, claim, workers.solver)
+    faults = {
+        "units": unit_faults,
+        "market": market_faults,
+        "security": list(_check_security(game, claim, workers)),
+        "profit": list(money_faults("the profit", claim.profit, float(table["profit"].sum()))),
+    }
+    failures = (Failure(check=check, message=text) for check in faults for text in faults[check])
+    return Verification(failures=tuple(failures), profit_by_unit=table, clearing=clearing)
+
+
+def money_faults(what: str, claimed: float, recomputed: float) -> Iterator[str]:
+    if not math.isclose(claimed, recomputed, rel_tol=PROFIT_TOLERANCE, abs_tol=1e-4):
+        yield f"{what} is given as {claimed:.4f}, but comes to {recomputed:.4f}"
+
+
+def _check_market(game: Game, claim: Claim, solver: Solver) -> tuple[Clearing | None, list[str]]:
+    if refused := [f"{p.field}: {p.fault}" for p in game.auction.bid_problems(claim.bids)]:
+        return None, refused
+    clearing, regrets = game.auction.audit(claim.bids, claim.award, claim.prices, solver)
+    faults = []
+    for regret in regrets:
+        periods = np.unique(regret.prices % game.day.periods) + 1
+        place = ", ".join(f"period {period}" for period in periods)
+        if math.isinf(regret.award):
+            faults.append(f"{place}: the bids do not allow the award")
+        elif regret.award > MARKET_TOLERANCE:
+            faults.append(f"{place}: another award saves the ISO {regret.award:.4g} an hour")
+        if regret.price > MARKET_TOLERANCE:
+            faults.append(
+                f"{place}: these prices do not clear the market, by {regret.price:.4g} an hour"
+            )
+    return clearing, faults
+
+
+def _check_security(game: Game, claim: Claim, workers: Workers) -> Iterator[str]:
+    if game.inspection is None or claim.controls is None:
+        return
+    audits = game.inspection.audit(claim.schedule, claim.controls, workers)
+    for fragment, audit in zip(game.inspection.fragments, audits, strict=True):
+        place = fragment.check.name
+        if audit.size > LIMIT_TOLERANCE:
+            yield (
+                f"{place}: the tap, banks and reactive power break {audit.breach} "
+                f"by {audit.size:.3g}"
+            )
+        elif not audit.objective <= audit.best + DEVIATION_TOLERANCE:
+            yield (
+                f"{place}: the DSO would not choose this tap, banks and reactive power: they give "
+                f"a deviation of {audit.objective:.6f}, and its best is {audit.best:.6f}"
+            )
+
+
+_BALANCE_TOLERANCE = 1e-7  # of the money that changes hands in a period
+
+
+def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> Verification:
+    """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
+    hourly_cost, unit_faults = check_units(game, claim, workers.solver, as_awarded=False)
+    by_unit = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
+    table = pd.concat([by_unit, _premium_row(claim, premium)])
+    return check_beyond_units(game, claim, workers, unit_faults, table)
+
+
+def balance_failures(settlement: pd.DataFrame) -> Iterator[Failure]:
+    """The periods in which load does not pay what the others receive."""
+    for period, row in settlement.iterrows():
+        paid, received = row["load"], row.drop("load").sum()
+        if not abs(paid - received) <= _BALANCE_TOLERANCE * max(abs(row).sum(), 1e3):
+            message = f"period {period}: load pays {paid:.4f}, but {received:.4f} is paid out"
+            yield Failure(check="settlement", message=message)
+
+
+def file_faults(saved: SavedResult, claim: Claim, premium: float) -> Iterator[str]:
+    """Where settlement.csv does not balance, or pays the aggregator another sum."""
+    settlement = pd.DataFrame(saved.by_period("settlement", PARTIES), claim.day.period_numbers)
+    yield from (f"settlement.csv, {failure.message}" for failure in balance_failures(settlement))
+    delivered, hours = claim.schedule.sales(), claim.day.period_hours
+    revenue = hours * float((delivered.to_array() * claim.prices.to_array()).sum())
+    paid = revenue + float(_premium_row(claim, premium)["profit"].sum())
+    yield from money_faults("aggregator in settlement.csv", settlement["aggregator"].sum(), paid)
+
+
+def _premium_row(claim: Claim, premium: float) -> pd.DataFrame:
+    """Units are credited with what they deliver, so only the premium on cuts is left to pay."""
+    cut = claim.award.to_array() - claim.schedule.sales().to_array()
+    lost = premium * claim.day.period_hours * abs(cut * claim.prices.to_array()).sum(axis=1)
+    row = dict(zip(PRODUCTS, -lost, strict=True)) | {"reactive_cost": 0.0, "profit": -lost.sum()}
+    return pd.DataFrame({"kind": "imbalance"} | row, pd.Index(["imbalance"], name="unit"))
+
+
+_REQUIRED = ("voltages",)  # by format 1; any other is checked if it is there or is listed
+_CHOSEN_ROWS = ("violations", "cuts")  # here a row too many or too few is itself a false claim
+_KEYS = ("period", "scenario", "limit", "element", "bus", "line", "unit", "product")
+
+
+def derived_faults(saved: SavedResult, claim: Claim, played: bool) -> Iterator[str]:
+    tables = {"sales": claim.schedule.sales_by_unit().drop(columns="kind")}
+    if played:
+        premium, hours = saved.case.imbalance_premium, claim.day.period_hours
+        delivered = claim.schedule.sales()
+        tables["cuts"] = cut_figures(claim.award, delivered, claim.prices, premium, hours)
+        cut_mwh = cut_energy_mwh(tables["cuts"], hours)
+        given = saved.summary.get("cut_mwh", cut_mwh)
+        if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE:
+            yield f"cut_mwh is given as {given}, but comes to {cut_mwh:.6f}"
+    said, secure = saved.summary.get("ac_secure"), None
+    if claim.controls is not None:
+        flows = Flows.of(saved.case.dso, claim.schedule, claim.controls)
+        tables, secure = tables | flows.tables(), flows.secure
+    if "ac_secure" in saved.summary and said is not secure:
+        found = (
+            "there was no security check" if secure is None else f"the AC flow makes it {secure}"
+        )
+        yield f"ac_secure is given as {said}, but {found}"
+    for name, table in tables.items():
+        if name in _REQUIRED or saved.has(name):
+            yield from _table_faults(saved, name, table)
+
+
+def _table_faults(saved: SavedResult, name: str, true: pd.DataFrame) -> Iterator[str]:
+    *places, label = keys = [column for column in true.columns if column in _KEYS]
+    numbers = true.drop(columns=keys)
+    try:
+        given = saved.numbers(name, true[keys], list(numbers.columns), may_be_empty=True)
+    except WrongRowsError as error:
+        if name not in _CHOSEN_ROWS:
+            raise
+        yield f"{name}.csv, {error.problems[0].field}: {error.problems[0].fault}"
+        return
+    values = numbers.to_numpy(float)
+    wrong = ~np.isclose(given, values, rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True)
+    for row, column in np.argwhere(wrong):
+        place = ", ".join(f"{key} {true[key].iloc[row]}" for key in places)
+        yield (
+            f"{name}.csv, {place}: {numbers.columns[column]} at {label} {true[label].iloc[row]} is "
+            f"given as {given[row, column]:.6f}, but comes to {values[row, column]:.6f}"
+        )
+
+
+def verify(
+    case: Case, result: Claim | str | PathLike[str], *, solver: SolverName = "auto"
+) -> Verification:
+    """Check a result, or the folder that holds one, against a case.
+
+    A result with corrected limits must also keep the real ones under the AC flow.
+
+    Raises:
+        InputError: The folder cannot be read, or its rows are not those of this case.
+    """
+    workers = Workers(pick_solver(Options(solver=solver).solver))
+    if isinstance(result, Claim):
+        return _verify_claim(case, result, workers, isinstance(result, PlayedDay))
+    saved = SavedResult(case, Path(result))
+    claim, played = saved.claim(), "planned_profit" in saved.summary
+    found = _verify_claim(case, claim, workers, played)
+    faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim)]
+    if played:
+        faults += file_faults(saved, claim, case.imbalance_premium)
+    if found.passed:  # impossible controls have no flow to compare with
+        faults += derived_faults(saved, claim, played)
+    failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
+    return attrs.evolve(found, failures=failures)
+
+
+def _verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> Verification:
+    controls = claim.controls
+    dso = None if controls is None else attrs.evolve(case.dso, corrections=controls.corrections)
+    check = partial(check_played, premium=case.imbalance_premium) if played else check_claim
+    found = check(Game.between(case.aggregator, case.iso, dso, claim.day), claim, workers)
+    if controls is None or not found.passed:
+        return found
+    faults = tuple(ac_faults(Flows.of(case.dso, claim.schedule, controls)))
+    if controls.corrections is None:
+        return attrs.evolve(found, warnings=faults)
+    return attrs.evolve(found, failures=tuple(Failure(check="security", message=f) for f in faults))
+
+
+def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
+    summary = saved.summary
+    profit = summary["profit"]
+    bound, gap = _or_infinite(summary["bound"]), _or_infinite(summary["gap"])
+    if not bound >= profit:
+        yield f"the bound, {bound:.4f}, is below the profit"
+    elif not math.isclose(gap, true_gap := relative_gap(-profit, -bound), abs_tol=1e-9):
+        yield f"the gap is given as {gap:.6g}, but profit and bound make it {true_gap:.6g}"
+    for kind, row in profit_by_kind(found.profit_by_unit).to_dict(orient="index").items():
+        for part, money in row.items():
+            try:
+                claimed = float(summary["breakdown"][kind][part])
+            except (KeyError, TypeError, ValueError):
+                claimed = math.nan
+            yield from money_faults(f"breakdown.{kind}.{part}", claimed, money)
+
+
+def _schedule_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
+    """The cells of schedule.csv that the claim does not carry."""
+    names = pd.Index([unit.name for unit in claim.schedule.units], name="unit")
+    q_mvar, stored = saved.by_check("schedule", names, ["q_mvar", "stored_mwh"], True)
+    if claim.controls is None and q_mvar.any():
+        yield "schedule.csv has reactive power, though there was no security check"
+    if not np.allclose(stored, stored[:, :1], rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True):
+        yield "stored_mwh in schedule.csv differs between scenarios"
+
+
+def _or_infinite(value: float | None) -> float:
+    return math.inf if value is None else value

@@ -1,1 +1,0 @@
-"""Checks of a result that do not trust the search that made it."""

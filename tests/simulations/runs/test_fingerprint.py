@@ -1,0 +1,56 @@
+"""The digest changes with whatever a user's class depends on, and with nothing else."""
+
+import sys
+from types import ModuleType
+
+import pytest
+
+from derbid.simulations.runs.fingerprint import fingerprint
+
+SCRIPT = """
+import functools, attrs, numpy as np
+import helper
+
+def scaled(x, by=2): return by * x
+
+def adder(amount):
+    return lambda x: x + amount
+
+add = adder(3)
+
+@attrs.frozen
+class Mine:
+    level: float = 4.0
+    random: object = np.random.default_rng(5)
+    names = {"six"}
+
+    @functools.cached_property
+    def slow(self): return 7
+
+    @staticmethod
+    def plain(): return 8
+
+    @property
+    def value(self): return [add(scaled(helper.number)) for _ in range(9)]
+"""
+
+
+def digest(monkeypatch, script, number=1):
+    helper = ModuleType("helper")
+    helper.number = number
+    monkeypatch.setitem(sys.modules, "helper", helper)
+    scope = {"__name__": "notebook"}
+    exec(script, scope)
+    return fingerprint(scope["Mine"]())
+
+
+@pytest.mark.parametrize("old", ["by=2", "adder(3", "= 4", "rng(5", "six", "n 7", "n 8", "e(9"])
+def test_each_edit_is_noticed(monkeypatch, old):
+    assert SCRIPT.count(old) == 1
+    assert digest(monkeypatch, SCRIPT.replace(old, old + "1")) != digest(monkeypatch, SCRIPT)
+
+
+def test_a_helper_module_counts_and_line_numbers_do_not(monkeypatch):
+    first = digest(monkeypatch, SCRIPT)
+    assert digest(monkeypatch, "\n\n" + SCRIPT) == first
+    assert digest(monkeypatch, SCRIPT, number=2) != first
