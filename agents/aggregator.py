@@ -8,7 +8,7 @@ import numpy as np
 
 from derbid.agents.agent import Agent, repeated_names
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.builder import Sketchbook, name_prefix
+from derbid.algorithms.builder import ModelFactory, name_prefix
 from derbid.algorithms.model.program import Indices, Program
 from derbid.grid.errors import Problem
 from derbid.market import BidTerms, Day, ReserveNeed, Scenario
@@ -147,10 +147,10 @@ class Aggregator(Agent):
             down_mw=np.sum([need.down_mw for need in needs], axis=0),
         )
 
-    def plan(self, book: Sketchbook, day: Day) -> Plan:
+    def plan(self, book: ModelFactory, day: Day) -> Plan:
         """The aggregator's fragment. The coordinator adds revenue and reactive cost, (1b)-(1d)."""
-        with book.sketch("the aggregator") as sketch:
-            model = sketch.model
+        with book.builder("the aggregator") as builder:
+            model = builder.model
             bids = BidTerms(
                 **{
                     term: model.addMVar(day.periods, lb=-np.inf, name=f"bid.{term}")
@@ -161,12 +161,12 @@ class Aggregator(Agent):
             fleet = self.constrain(model, day, bids, award)
             model.setObjective(day.period_hours * fleet.hourly_cost.sum())
             return Plan(
-                program=sketch.read().program,
-                bids=sketch.positions(gp.vstack(list(bids.terms().values()))),
-                award=sketch.positions(award.stacked()),
-                output_mw=sketch.positions(fleet.output_mw),
-                hourly_cost=sketch.positions(fleet.hourly_cost),
-                stored_mwh={name: sketch.positions(mwh) for name, mwh in fleet.stored_mwh.items()},
+                program=builder.read().program,
+                bids=builder.positions(gp.vstack(list(bids.terms().values()))),
+                award=builder.positions(award.stacked()),
+                output_mw=builder.positions(fleet.output_mw),
+                hourly_cost=builder.positions(fleet.hourly_cost),
+                stored_mwh={name: builder.positions(mwh) for name, mwh in fleet.stored_mwh.items()},
             )
 
     def problems(self) -> Iterator[Problem]:

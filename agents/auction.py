@@ -52,7 +52,7 @@ class Auction:
 
     def bid_problems(self, bids: Bids) -> Iterator[Problem]:
         """What the market would not accept in these bids."""
-        program, inputs = self.market.fragment.program, self.market.fragment.inputs
+        program, inputs = self.market.fragment.program, self.market.fragment.linking
         lower, upper = (
             b[inputs].reshape(-1, self.day.periods) for b in (program.lower, program.upper)
         )

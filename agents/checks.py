@@ -8,7 +8,12 @@ import numpy as np
 
 from derbid.agents.schedule import Controls, Schedule, SecurityCheck
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.followers.response import Reply, ReplyAudit, audit_reply, reply
+from derbid.algorithms.followers.response import (
+    BestResponse,
+    ResponseAudit,
+    audit_response,
+    best_response,
+)
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats, Indices
 from derbid.algorithms.solvers.interface import Solver
@@ -71,7 +76,7 @@ class CheckFragment:
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Inspection:
+class SecuritySubproblems:
     """All of a day's checks, with the tap's ratios, the banks' names and the DSO's corrections."""
 
     day: Day
@@ -86,10 +91,12 @@ class Inspection:
 
     def check(self, schedule: Schedule, solver: Solver) -> SecurityCheck:
         return self.answer(
-            [reply(f.follower, f.check.pick(schedule.p_mw), solver) for f in self.fragments]
+            [best_response(f.follower, f.check.pick(schedule.p_mw), solver) for f in self.fragments]
         )
 
-    def audit(self, schedule: Schedule, controls: Controls, workers: Workers) -> list[ReplyAudit]:
+    def audit(
+        self, schedule: Schedule, controls: Controls, workers: Workers
+    ) -> list[ResponseAudit]:
         """Solve each check again, to see whether these controls are the DSO's answer."""
         steps = np.reshape(
             [controls.bank_steps[bank] for bank in self.banks], (-1, *controls.tap.shape)
@@ -99,18 +106,18 @@ class Inspection:
         tasks = [
             (
                 f.follower,
-                np.r_[f.follower.inputs, f.q_mvar, f.bank_steps, f.raised, f.tap],
+                np.r_[f.follower.linking, f.q_mvar, f.bank_steps, f.raised, f.tap],
                 f.check.pick(claim),
             )
             for f in self.fragments
         ]
-        return workers.map(audit_reply, tasks, timed=False)
+        return workers.map(audit_response, tasks, timed=False)
 
-    def answer(self, replies: Sequence[Reply | None]) -> SecurityCheck:
+    def answer(self, responses: Sequence[BestResponse | None]) -> SecurityCheck:
         """The followers' replies, in the DSO's terms. None stands for an insecure check."""
-        deviation = np.array([np.nan if each is None else each.objective for each in replies])
+        deviation = np.array([np.nan if each is None else each.objective for each in responses])
         return SecurityCheck(
-            controls=self.controls([None if each is None else each.values for each in replies]),
+            controls=self.controls([None if each is None else each.values for each in responses]),
             deviation=deviation.reshape(self.day.periods, len(Scenario)).T,
         )
 

@@ -12,10 +12,10 @@ import pandas as pd
 from gurobipy import GRB
 
 from derbid.agents.agent import Agent, repeated_names, unknown_bus
-from derbid.agents.checks import Check, CheckFragment, Inspection, reactive_cost
+from derbid.agents.checks import Check, CheckFragment, SecuritySubproblems, reactive_cost
 from derbid.agents.schedule import CapacitorBank, LineLimit, Schedule, SecurityCheck, TapChanger
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.builder import Sketchbook, open_sketchbook
+from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Indices, Mask
 from derbid.algorithms.solvers.runtime import pick_solver
@@ -98,7 +98,7 @@ class DSO(Agent):
 
     def check(self, schedule: Schedule, solver: str = "auto") -> SecurityCheck:
         """Answer a schedule. Among equally good controls, the aggregator's cheapest are taken."""
-        with open_sketchbook() as book:
+        with open_factory() as book:
             inspection = self.inspection(book, schedule.day, schedule.units)
         return inspection.check(schedule, pick_solver(solver))
 
@@ -218,8 +218,8 @@ class DSO(Agent):
         return LinearFlow.of(self.circuit)
 
     def inspection(
-        self, book: Sketchbook, day: Day, units: tuple[Unit, ...], links: Indices | None = None
-    ) -> Inspection:
+        self, book: ModelFactory, day: Day, units: tuple[Unit, ...], links: Indices | None = None
+    ) -> SecuritySubproblems:
         """The DSO's fragments. In a game, `links` are the leader's columns of the schedule."""
         refuse(self.unit_problems(units))
         fragments = [
@@ -230,7 +230,7 @@ class DSO(Agent):
             )
             for check in Check.each(day, units)
         ]
-        return Inspection(
+        return SecuritySubproblems(
             day=day,
             fragments=tuple(fragments),
             ratios=self.tap.ratios(),
@@ -238,7 +238,7 @@ class DSO(Agent):
             corrections=self.corrections,
         )
 
-    def reinspection(self, book: Sketchbook, earlier: Inspection) -> Inspection:
+    def reinspection(self, book: ModelFactory, earlier: SecuritySubproblems) -> SecuritySubproblems:
         """`inspection`, given that of the same DSO with other corrections."""
         before, now = (0.0 if c is None else c for c in (earlier.corrections, self.corrections))
         moved = np.not_equal(before, now)
@@ -250,33 +250,33 @@ class DSO(Agent):
         )
         return attrs.evolve(earlier, fragments=tuple(fragments), corrections=self.corrections)
 
-    def _fragment(self, book: Sketchbook, check: Check, links: Indices) -> CheckFragment:
-        with book.sketch("the DSO") as sketch:
-            model = sketch.model
-            feeder = self.add_variables(model, sketch.inputs(links, "p_mw").tolist(), check)
+    def _fragment(self, book: ModelFactory, check: Check, links: Indices) -> CheckFragment:
+        with book.builder("the DSO") as builder:
+            model = builder.model
+            feeder = self.add_variables(model, builder.linking(links, "p_mw").tolist(), check)
             self.constrain(model, feeder, check)
-            limits = sketch.extent()
+            limits = builder.extent()
             objective = self.objective(model, feeder, check)
-            own = sketch.extent()
+            own = builder.extent()
             model.setObjective(reactive_cost(model, feeder.q_mvar, check))
-            leader_cost = sketch.cost()
+            leader_cost = builder.cost()
             model.setObjective(objective)
             return CheckFragment(
                 check=check,
                 follower=Follower(
                     name=check.name,
-                    program=sketch.read().linear("the DSO"),
+                    program=builder.read().linear("the DSO"),
                     links=links,
                     limits=limits,
                     own=own,
                     leader_cost=leader_cost,
                     tolerance=DEVIATION_TOLERANCE,
-                    stage=check.period,
+                    subproblem=check.period,
                 ),
-                q_mvar=sketch.positions(feeder.q_mvar),
-                bank_steps=sketch.positions(feeder.bank_steps),
-                raised=sketch.positions(feeder.raised),
-                tap=sketch.positions([feeder.tap]),
+                q_mvar=builder.positions(feeder.q_mvar),
+                bank_steps=builder.positions(feeder.bank_steps),
+                raised=builder.positions(feeder.raised),
+                tap=builder.positions([feeder.tap]),
             )
 
     def _scaled(self, phasors: Response, feeder: FeederVariables, check: Check) -> list[gp.LinExpr]:

@@ -8,17 +8,17 @@ import numpy as np
 
 from derbid.agents.aggregator import Aggregator, Plan
 from derbid.agents.auction import Auction
-from derbid.agents.checks import Inspection
+from derbid.agents.checks import SecuritySubproblems
 from derbid.agents.dso import DSO
 from derbid.agents.iso import ISO
 from derbid.agents.schedule import Schedule
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.builder import open_sketchbook
+from derbid.algorithms.builder import open_factory
 from derbid.algorithms.coordinator import Method, Status, coordinate
 from derbid.algorithms.markets.single_level import Leader, MarketMethod
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats
-from derbid.algorithms.search.state import Answer, Ledger
+from derbid.algorithms.search.state import BilevelPoint, SearchState
 from derbid.algorithms.solvers.runtime import Clock, Workers
 from derbid.market import Award, Bids, Day, ReserveNeed
 from derbid.market.bids import BID_TERMS
@@ -33,12 +33,12 @@ class Game:
     reserve_need: ReserveNeed
     plan: Plan
     auction: Auction
-    inspection: Inspection | None
+    inspection: SecuritySubproblems | None
 
     @classmethod
     def between(cls, aggregator: Aggregator, iso: ISO, dso: DSO | None, day: Day) -> Self:
         units, need = aggregator.units, aggregator.reserve_need(day)
-        with open_sketchbook() as book:
+        with open_factory() as book:
             plan = aggregator.plan(book, day)
             return cls(
                 day=day,
@@ -57,7 +57,7 @@ class Game:
 
     def bids(self, decisions: Floats) -> Bids:
         """The bids among values for the plan's columns, cleared of a solver's rounding."""
-        program, inputs = self.auction.market.fragment.program, self.auction.market.fragment.inputs
+        program, inputs = self.auction.market.fragment.program, self.auction.market.fragment.linking
         values = np.clip(
             decisions[self.plan.bids].ravel(), program.lower[inputs], program.upper[inputs]
         )
@@ -96,7 +96,7 @@ class Planner:
     method: Method
     market: MarketMethod
     gap: float
-    ledgers: list[Ledger] = attrs.Factory(list)
+    states: list[SearchState] = attrs.Factory(list)
     status: Status = Status.CONVERGED
 
     def best(
@@ -104,24 +104,24 @@ class Planner:
         leader: Leader,
         followers: Sequence[Follower] = (),
         *,
-        known: Answer | None = None,
+        known: BilevelPoint | None = None,
         share: float = 0.5,
-    ) -> Answer:
+    ) -> BilevelPoint:
         """The best answer, to the gap, that `share` of the remaining time gives.
 
         Without followers a search is quick, so it goes to within 0.01% whatever the gap.
         """
         gap = self.gap if followers or leader.conditions else min(self.gap, _QUICK_GAP)
-        ledger = Ledger(gap, Clock(share * self.workers.clock.remaining))
+        state = SearchState(gap, Clock(share * self.workers.clock.remaining))
         if known is not None:
-            ledger.offer(known)
-        status = coordinate(leader, followers, self.method, ledger, self.workers)
-        if ledger.best is None:
+            state.offer(known)
+        status = coordinate(leader, followers, self.method, state, self.workers)
+        if state.incumbent is None:
             raise NoAnswerError(status)
-        self.ledgers.append(ledger)
+        self.states.append(state)
         if status is not Status.CONVERGED:
             self.status = status
-        return ledger.best
+        return state.incumbent
 
 
 def at_no_cost(followers: Sequence[Follower]) -> list[Follower]:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from derbid.agents.agent import Agent, repeated_names, unknown_bus
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
-from derbid.algorithms.builder import Sketchbook, open_sketchbook
+from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.markets.clearing import Market
 from derbid.algorithms.model.program import Indices, diagonal
 from derbid.algorithms.solvers.runtime import pick_solver
@@ -78,7 +78,7 @@ class ISO(Agent):
         Where several prices clear it, those of one more unit of demand are taken. Where several
         awards do, as when an offer equals the price, the solver picks one.
         """
-        with open_sketchbook() as book:
+        with open_factory() as book:
             auction = self.auction(book, bids.day, bids.reserve_need)
         return auction.clear(bids, pick_solver(solver))
 
@@ -197,7 +197,7 @@ class ISO(Agent):
 
     def auction(
         self,
-        book: Sketchbook,
+        book: ModelFactory,
         day: Day,
         need: ReserveNeed,
         links: tuple[Indices, Indices] | None = None,
@@ -207,17 +207,17 @@ class ISO(Agent):
             np.zeros((len(BID_TERMS), day.periods), dtype=np.intp),
             np.zeros((4, day.periods), dtype=np.intp),
         )
-        with book.sketch("the ISO") as sketch:
-            model = sketch.model
+        with book.builder("the ISO") as builder:
+            model = builder.model
             terms = zip(BID_TERMS, bid_links, strict=True)
-            bids = BidTerms(**{term: sketch.inputs(link, f"bid.{term}") for term, link in terms})
+            bids = BidTerms(**{term: builder.linking(link, f"bid.{term}") for term, link in terms})
             self.limit_bids(bids)
             market = self.add_variables(model, day, bids)
             self.constrain(model, market, day)
-            balance = sketch.positions(self.balance_energy(model, market, day)).reshape(
+            balance = builder.positions(self.balance_energy(model, market, day)).reshape(
                 -1, day.periods
             )
-            up, down = map(sketch.positions, self.require_reserve(model, market, day, need))
+            up, down = map(builder.positions, self.require_reserve(model, market, day, need))
             model.setObjective(self.hourly_cost(market))
             (own_bus,) = self.network.positions([self.connects_at])
             offers = pd.Index([offer.name for offer in self.offers], name="offer")
@@ -233,8 +233,8 @@ class ISO(Agent):
             return Auction(
                 day=day,
                 market=Market(
-                    fragment=sketch.read(),
-                    award=sketch.positions(market.award.stacked()).ravel(),
+                    fragment=builder.read(),
+                    award=builder.positions(market.award.stacked()).ravel(),
                     award_links=award_links.ravel(),
                     price_rows=np.concatenate([balance[own_bus], up, down]),
                     revenue_weight=day.period_hours,
@@ -242,7 +242,7 @@ class ISO(Agent):
                 balance_rows=pd.DataFrame(balance.T, day.period_numbers, self.network.buses.index),
                 columns={
                     name: pd.DataFrame(
-                        sketch.positions(getattr(market, name)).T, day.period_numbers, labels
+                        builder.positions(getattr(market, name)).T, day.period_numbers, labels
                     )
                     for name, labels in tables.items()
                 },

@@ -8,12 +8,12 @@ import pandas as pd
 
 from derbid.agents.dso import limit_in_row
 from derbid.agents.game import Game, Planner, at_no_cost
-from derbid.algorithms.followers.response import Reply, reply
+from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.milp.elastic import with_slack
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Program, diagonal, numbered
-from derbid.algorithms.search.state import Answer
+from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Solver
 from derbid.market import Award, Clearing, Prices
 from derbid.market.clearing import PRODUCTS
@@ -35,13 +35,13 @@ class Delivery:
         refused: The positions of the checks that those fail.
     """
 
-    answer: Answer
+    answer: BilevelPoint
     unchecked: Floats
     refused: tuple[int, ...] = ()
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Dispatcher:
+class Redispatcher:
     """Meets one award. A cut is measured in MW, summed over products and periods.
 
     Attributes:
@@ -54,22 +54,24 @@ class Dispatcher:
     premium: float
     planner: Planner
 
-    def deliver(self, plan: Answer | None, respect_feeder: bool) -> Delivery:
+    def deliver(self, plan: BilevelPoint | None, respect_feeder: bool) -> Delivery:
         """Keep the strategy's own plan if it meets the award and passes the check."""
         followers, as_planned = self.game.followers, plan is not None and self._meets(plan)
-        own = plan if plan is not None and as_planned else self.least_cut(())
-        if len(own.replies) == len(followers):
+        own = plan if plan is not None and as_planned else self.least_imbalance(())
+        if len(own.responses) == len(followers):
             return Delivery(answer=own, unchecked=own.values)
-        replies = self._replies(own.values, followers)
-        refused = tuple(index for index, answer in enumerate(replies) if answer is None)
+        responses = self._responses(own.values, followers)
+        refused = tuple(index for index, answer in enumerate(responses) if answer is None)
         if refused or (respect_feeder and not as_planned):
             # Knowing the feeder, it also weighs what the DSO's replies will cost.
-            answer = self.least_cut(followers, None if refused else own)
+            answer = self.least_imbalance(followers, None if refused else own)
         else:
-            answer = attrs.evolve(own, replies=tuple(r for r in replies if r is not None))
+            answer = attrs.evolve(own, responses=tuple(r for r in responses if r is not None))
         return Delivery(answer=answer, unchecked=own.values, refused=refused)
 
-    def least_cut(self, followers: Sequence[Follower], least: Answer | None = None) -> Answer:
+    def least_imbalance(
+        self, followers: Sequence[Follower], least: BilevelPoint | None = None
+    ) -> BilevelPoint:
         """The most profitable among the deliveries nearest to the award.
 
         A limit on the day's total ties the periods together, which makes the DSO's replies slow to
@@ -93,15 +95,17 @@ class Dispatcher:
         followers: Sequence[Follower],
         known: Floats,
         share: float,
-    ) -> Answer:
+    ) -> BilevelPoint:
         """The most profitable delivery in which no row of `cuts` comes to more than at `known`."""
         assembly = Assembly.starting_from(program)
         terms = [(cuts, np.arange(program.columns))]
         assembly.add_rows(numbered("least_cut", len(cuts)), terms, upper=cuts @ known + _ROOM_MW)
-        replies = tuple(r for r in self._replies(known, followers) if r is not None)
-        objective = program.objective(known) + sum(each.leader_cost for each in replies)
-        secure = len(replies) == len(followers)
-        start = Answer(values=known, replies=replies, objective=objective) if secure else None
+        responses = tuple(r for r in self._responses(known, followers) if r is not None)
+        objective = program.objective(known) + sum(each.leader_cost for each in responses)
+        secure = len(responses) == len(followers)
+        start = (
+            BilevelPoint(values=known, responses=responses, objective=objective) if secure else None
+        )
         leader = Leader(program=assembly.program())
         return self.planner.best(leader, followers, known=start, share=share)
 
@@ -126,19 +130,21 @@ class Dispatcher:
         cuts[:, short] = cuts[:, surplus] = np.tile(np.eye(day.periods), count // day.periods)
         return assembly.program(), cuts
 
-    def _meets(self, plan: Answer) -> bool:
+    def _meets(self, plan: BilevelPoint) -> bool:
         miss = self.game.award(plan.values).to_array() - self.award.to_array()
         return bool(abs(miss).max() <= SAME_MW)
 
-    def _replies(self, values: Floats, followers: Sequence[Follower]) -> list[Reply | None]:
+    def _responses(
+        self, values: Floats, followers: Sequence[Follower]
+    ) -> list[BestResponse | None]:
         tasks = [(follower, values[follower.links]) for follower in followers]
-        return self.planner.workers.map(reply, tasks, timed=False)
+        return self.planner.workers.map(best_response, tasks, timed=False)
 
 
 _EQUIPMENT = ("tap", "most_mvar", "least_mvar")  # the DSO's rows that are not limits of the feeder
 
 
-def cut_figures(
+def imbalance_figures(
     award: Award, delivered: Award, prices: Prices, premium: float, hours: float
 ) -> pd.DataFrame:
     """The numbers of cuts.csv."""
@@ -152,17 +158,17 @@ def cut_figures(
     )
 
 
-def cut_energy_mwh(cuts: pd.DataFrame, hours: float) -> float:
+def imbalance_mwh(cuts: pd.DataFrame, hours: float) -> float:
     """The size of all cuts, over products and periods."""
     return hours * float(abs(cuts["awarded_mw"] - cuts["delivered_mw"]).sum())
 
 
-def cut_table(
+def imbalance_table(
     game: Game, clearing: Clearing, delivery: Delivery, premium: float, solver: Solver
 ) -> pd.DataFrame:
     """The table of cuts.csv. The cause is "units" if they would fall as short on any feeder."""
     delivered, hours = game.schedule(delivery.answer.values).sales(), game.day.period_hours
-    table = cut_figures(clearing.award, delivered, clearing.prices, premium, hours)
+    table = imbalance_figures(clearing.award, delivered, clearing.prices, premium, hours)
     sold = clearing.award.to_array()
     unchecked_cut = abs(sold - game.award(delivery.unchecked).to_array())
     by_feeder = abs(sold - delivered.to_array()) > unchecked_cut + SAME_MW
@@ -188,7 +194,7 @@ def _breaches(game: Game, delivery: Delivery, solver: Solver) -> dict[int, str]:
 
 def _worst_limit(follower: Follower, inputs: Floats, solver: Solver) -> str:
     """The limit that is broken most, under the controls that break the limits least."""
-    limits = follower.feasible_set().fixed(follower.inputs, inputs)
+    limits = follower.feasible_set().fixed(follower.linking, inputs)
     soft = np.array([not name.startswith(_EQUIPMENT) for name in limits.row_names])
     least = solver.solve(with_slack(limits, soft, np.ones(limits.rows))[0])
     if not least.found:

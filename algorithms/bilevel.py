@@ -11,7 +11,7 @@ from derbid.algorithms.coordinator import Method, Status, coordinate
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.model.fragment import Extent, Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, numbered
-from derbid.algorithms.search.state import Ledger, relative_gap
+from derbid.algorithms.search.state import SearchState, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
 
 _TOLERANCE = 1e-7
@@ -56,10 +56,10 @@ class BilevelProblem:
 
 @attrs.frozen(kw_only=True, eq=False)
 class BilevelSolution:
-    """The best answer found. Without one, `objective` is infinite and `x` and `y` are empty.
+    """The incumbent found. Without one, `objective` is infinite and `x` and `y` are empty.
 
     Attributes:
-        y: The followers' true replies to `x`, one after another.
+        y: The followers' best responses to `x`, one after another.
         bound_proven: False if the bound rests on a penalty that could not be derived.
     """
 
@@ -88,23 +88,23 @@ def solve_bilevel(
 ) -> BilevelSolution:
     """Solve to a relative gap, or until `time_limit` seconds or Ctrl-C."""
     clock = Clock(time_limit)
-    ledger = Ledger(gap, clock)
+    state = SearchState(gap, clock)
     with clock.catching_interrupt(), Workers(pick_solver(solver), workers, clock) as pool:
-        status = coordinate(Leader(program=problem.leader), problem.followers, method, ledger, pool)
+        status = coordinate(Leader(program=problem.leader), problem.followers, method, state, pool)
     x = y = np.empty(0)
-    if (best := ledger.best) is not None:
-        replies = zip(problem.followers, best.replies, strict=True)
+    if (best := state.incumbent) is not None:
+        responses = zip(problem.followers, best.responses, strict=True)
         x = best.values
-        y = np.concatenate([y, *(r.values[len(f.links) : f.own.columns] for f, r in replies)])
+        y = np.concatenate([y, *(r.values[len(f.links) : f.own.columns] for f, r in responses)])
     return BilevelSolution(
         status=status,
-        objective=ledger.objective,
-        bound=ledger.bound,
-        bound_proven=ledger.proven,
+        objective=state.objective,
+        bound=state.bound,
+        bound_proven=state.proven,
         x=x,
         y=y,
-        iterations=len(ledger.iterations),
-        notes=tuple(ledger.notes),
+        iterations=len(state.iterations),
+        notes=tuple(state.notes),
     )
 
 

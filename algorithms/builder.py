@@ -18,14 +18,14 @@ from derbid.algorithms.solvers.gurobi import open_environment
 _LONGEST_PREFIX = 40  # Gurobi refuses names of over 255 bytes
 
 
-class Sketch:
-    """A gurobipy model that is being written. Take its inputs before adding anything else."""
+class ModelBuilder:
+    """A gurobipy model that is being written. Take its linking variables before adding anything else."""
 
     def __init__(self, model: gp.Model) -> None:
         self.model = model
         self._links: list[int] = []
 
-    def inputs(self, links: Indices, name: str) -> gp.MVar:
+    def linking(self, links: Indices, name: str) -> gp.MVar:
         """Variables that stand for the leader's columns `links`, in the same shape."""
         if self.extent().columns != len(self._links):
             raise RuntimeError("A fragment's inputs must come before its own variables.")
@@ -73,37 +73,37 @@ class Sketch:
             row_names=np.array(model.getAttr("ConstrName"), dtype=object),
         )
         links = np.array(self._links, dtype=np.intp)
-        return Fragment(program=program, links=links, cost_per_input=self._cost_per_input())
+        return Fragment(program=program, links=links, bilinear_cost=self._bilinear_cost())
 
-    def _cost_per_input(self) -> sp.csr_array:
-        inputs, model = len(self._links), self.model
+    def _bilinear_cost(self) -> sp.csr_array:
+        linking, model = len(self._links), self.model
         if not model.NumQNZs:
-            return sp.csr_array((model.NumVars, inputs))
+            return sp.csr_array((model.NumVars, linking))
         products = sp.csr_array(model.getQ() + model.getQ().T) * model.ModelSense
-        per_input = sp.csr_array(products[:, :inputs])
-        if per_input[:inputs].nnz or products[inputs:, inputs:].nnz:
+        bilinear = sp.csr_array(products[:, :linking])
+        if bilinear[:linking].nnz or products[linking:, linking:].nnz:
             raise UnsupportedModelError(
                 f"The objective of {model.ModelName} must be linear in its own variables."
             )
-        return per_input
+        return bilinear
 
 
-class Sketchbook:
+class ModelFactory:
     """Sketches that share one Gurobi environment, which can be slow to open."""
 
     def __init__(self, environment: gp.Env) -> None:
         self._environment = environment
 
     @contextmanager
-    def sketch(self, name: str) -> Iterator[Sketch]:
+    def builder(self, name: str) -> Iterator[ModelBuilder]:
         with gp.Model(name, env=self._environment) as model:
-            yield Sketch(model)
+            yield ModelBuilder(model)
 
 
 @contextmanager
-def open_sketchbook() -> Iterator[Sketchbook]:
+def open_factory() -> Iterator[ModelFactory]:
     with open_environment() as environment:
-        yield Sketchbook(environment)
+        yield ModelFactory(environment)
 
 
 @contextmanager

@@ -7,11 +7,11 @@ from typing import Literal
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.search.lagrangian import Memory, run_rounds
+from derbid.algorithms.search.lagrangian import WarmStart, run_lagrangian
 from derbid.algorithms.search.master import Master, Search
-from derbid.algorithms.search.rbrd import Decomposition
-from derbid.algorithms.search.state import Answer, Ledger
-from derbid.algorithms.solvers.interface import Outcome
+from derbid.algorithms.search.rbrd import Rbrd
+from derbid.algorithms.search.state import BilevelPoint, SearchState
+from derbid.algorithms.solvers.interface import SolverStatus
 from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
 
 Method = Literal["auto", "a-rbrd", "rbrd"]
@@ -32,56 +32,58 @@ def coordinate(
     leader: Leader,
     followers: Sequence[Follower],
     method: Method,
-    ledger: Ledger,
+    state: SearchState,
     workers: Workers,
-    start: Answer | None = None,
-    memory: Memory | None = None,
+    start: BilevelPoint | None = None,
+    warm_start: WarmStart | None = None,
 ) -> Status:
-    """Search for the leader's best decisions. They are left in the ledger, with their bound.
+    """Search for the leader's best decisions. They are left in the search state, with their bound.
 
-    `start` and `memory` come from searches for the same leader, whose followers may have had other
+    `start` and `warm_start` come from searches for the same leader, whose followers may have had other
     numbers.
     """
-    memory = memory or Memory()
+    warm_start = warm_start or WarmStart()
     for note in leader.notes:
-        ledger.note(note)
-    outcome: Outcome | None = Outcome.STOPPED
+        state.note(note)
+    status: SolverStatus | None = SolverStatus.STOPPED
     try:
-        ledger.enter("relaxation")
+        state.enter("relaxation")
         master = Master(leader.program, followers, workers.solver)
-        search = Search(leader, master, ledger, workers, memory.replies)
-        ledger.integer_variables = int(master.program.integer.sum())
-        outcome = _run(search, method, start, memory)
+        search = Search(leader, master, state, workers, warm_start.responses)
+        state.integer_variables = int(master.program.integer.sum())
+        status = _run(search, method, start, warm_start)
     except OutOfTimeError:
-        pass  # the ledger holds what was found until then
+        pass  # the search state holds what was found until then
     except UndecidedError as error:
-        if ledger.best is None:
+        if state.incumbent is None:
             raise
-        ledger.note_failure(str(error))
-        outcome = None
-    ledger.end_iteration(only_if_new=True)
-    if ledger.converged:
+        state.note_failure(str(error))
+        status = None
+    state.end_iteration(only_if_new=True)
+    if state.converged:
         return Status.CONVERGED
-    if outcome is Outcome.INFEASIBLE and ledger.best is None:
+    if status is SolverStatus.INFEASIBLE and state.incumbent is None:
         return Status.INFEASIBLE
-    if ledger.clock.expired or outcome is Outcome.STOPPED:
-        return Status.INTERRUPTED if ledger.clock.interrupted else Status.TIME_LIMIT
+    if state.clock.expired or status is SolverStatus.STOPPED:
+        return Status.INTERRUPTED if state.clock.interrupted else Status.TIME_LIMIT
     # With integers, cuts that are not yet known may still bound an unbounded master.
-    if outcome is Outcome.UNBOUNDED and not any(len(f.setting) for f in followers):
+    if status is SolverStatus.UNBOUNDED and not any(len(f.assignment) for f in followers):
         return Status.UNBOUNDED
     return Status.STALLED
 
 
-def _run(search: Search, method: Method, start: Answer | None, memory: Memory) -> Outcome:
+def _run(
+    search: Search, method: Method, start: BilevelPoint | None, warm_start: WarmStart
+) -> SolverStatus:
     """The outcome of the last master, if it came to one."""
-    ledger, relaxed = search.ledger, search.relax()
-    staged = relaxed.found and method == "auto" and bool(search.master.followers)
-    if start is not None and not staged:
+    state, relaxed = search.state, search.relax()
+    decomposed = relaxed.found and method == "auto" and bool(search.master.followers)
+    if start is not None and not decomposed:
         search.repair(start)
-    if relaxed.found and search.leader.conditions and not ledger.finished:
+    if relaxed.found and search.leader.conditions and not state.finished:
         search.start_among_conditions()
-    if staged and not ledger.finished:
-        run_rounds(search, relaxed, memory, start)
-    if ledger.finished:
-        return Outcome.STOPPED
-    return Decomposition(search, accelerate=method != "rbrd").run()
+    if decomposed and not state.finished:
+        run_lagrangian(search, relaxed, warm_start, start)
+    if state.finished:
+        return SolverStatus.STOPPED
+    return Rbrd(search, accelerate=method != "rbrd").run()

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from derbid.algorithms.builder import open_sketchbook
+from derbid.algorithms.builder import open_factory
 from derbid.simulations import BUNDLED_CASES, Case, PlayedDay, load_case, play, solve
 
 BASELINES = (
@@ -28,7 +28,7 @@ BASELINES = (
 def second_clearing_error(case: Case, played: PlayedDay) -> float:
     """The largest difference in a sale, or in the price of one that is made."""
     bids = played.bids
-    with open_sketchbook() as book:
+    with open_factory() as book:
         market = case.iso.auction(book, bids.day, bids.reserve_need).market
     inputs = bids.to_array().ravel()
     sales, prices = played.award.to_array().ravel(), played.prices.to_array().ravel()

@@ -13,7 +13,7 @@ import pandas as pd
 from derbid.agents.dso import DEVIATION_TOLERANCE
 from derbid.agents.game import Game
 from derbid.agents.profit import profit_by_kind, profit_by_unit
-from derbid.agents.redispatch import cut_energy_mwh, cut_figures
+from derbid.agents.redispatch import imbalance_figures, imbalance_mwh
 from derbid.agents.security.flows import Flows
 from derbid.algorithms.followers.response import nearest_point
 from derbid.algorithms.model.program import Assembly, Floats, Indices, diagonal, numbered
@@ -236,8 +236,8 @@ def derived_faults(saved: SavedResult, claim: Claim, played: bool) -> Iterator[s
     if played:
         premium, hours = saved.case.imbalance_premium, claim.day.period_hours
         delivered = claim.schedule.sales()
-        tables["cuts"] = cut_figures(claim.award, delivered, claim.prices, premium, hours)
-        cut_mwh = cut_energy_mwh(tables["cuts"], hours)
+        tables["cuts"] = imbalance_figures(claim.award, delivered, claim.prices, premium, hours)
+        cut_mwh = imbalance_mwh(tables["cuts"], hours)
         given = saved.summary.get("cut_mwh", cut_mwh)
         if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE:
             yield f"cut_mwh is given as {given}, but comes to {cut_mwh:.6f}"

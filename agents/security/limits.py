@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from derbid.agents.checks import CheckFragment, Inspection
+from derbid.agents.checks import CheckFragment, SecuritySubproblems
 from derbid.agents.dso import CURRENT, DSO, VOLTAGE_MAX, VOLTAGE_MIN, limit_in_row
 from derbid.agents.game import Game
 from derbid.agents.schedule import LineLimit
@@ -22,7 +22,7 @@ from derbid.agents.security.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, F
 from derbid.algorithms.followers.response import optimal_face
 from derbid.algorithms.milp.branching import Block, alternate, with_choices_fixed
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program, numbered
-from derbid.algorithms.search.state import Answer
+from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Effort, Solution, Solver
 from derbid.algorithms.solvers.runtime import Clock, Workers
 from derbid.market import Scenario
@@ -59,7 +59,7 @@ class JointProgram:
             columns.append(own := assembly.include(part, links, f"{check.name}."))
             assembly.add_cost(own, part.cost)
             span = np.arange(first, assembly.rows)
-            blocks.append(Block(rows=span, inputs=links, integers=own[part.integer]))
+            blocks.append(Block(rows=span, linking=links, integers=own[part.integer]))
             for row, name in enumerate(part.row_names[: fragment.follower.limits.rows]):
                 if (label := limit_in_row(name)) is not None and label in places:
                     place = places[label], check.scenario, check.period
@@ -159,8 +159,8 @@ class LimitValuation:
     """An answer with the programs that it solves, kept to value its limits when that is asked."""
 
     leader: Program
-    inspection: Inspection
-    answer: Answer
+    inspection: SecuritySubproblems
+    answer: BilevelPoint
 
     def table(self, flows: Flows, solver: Solver, clock: Clock) -> pd.DataFrame:
         """The table of binding.csv.
@@ -170,8 +170,10 @@ class LimitValuation:
         if not flows.binding.any():
             return pd.DataFrame(columns=BINDING_COLUMNS)
         parts = [
-            (fragment, optimal_face(fragment.follower, reply.values, solver))
-            for fragment, reply in zip(self.inspection.fragments, self.answer.replies, strict=True)
+            (fragment, optimal_face(fragment.follower, response.values, solver))
+            for fragment, response in zip(
+                self.inspection.fragments, self.answer.responses, strict=True
+            )
         ]
         held = with_choices_fixed(self.leader, self.answer.values)
         return _gains(JointProgram.of(held, flows.dso, parts), flows, solver, clock)

@@ -5,12 +5,12 @@ import numpy as np
 
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.game import NoAnswerError
-from derbid.agents.redispatch import Dispatcher
+from derbid.agents.redispatch import Redispatcher
 from derbid.agents.strategies.firm import MARGIN_MW, firm_bids, firmness, free_offers
 from derbid.agents.strategies.strategy import Outlook, Strategy, Tender
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.markets.single_level import Firmness, Leader, absorb_market
-from derbid.algorithms.search.state import Answer
+from derbid.algorithms.search.state import BilevelPoint
 from derbid.market import Award, Prices
 
 _TIME_SHARE = 0.8  # firm bids leave little to do afterwards
@@ -51,13 +51,13 @@ def _solve_game(outlook: Outlook, firm: Firmness | None) -> tuple[Leader, Tender
         bids=game.bids(plan.values),
         planned_profit=-plan.objective,
         plan=plan,
-        bound=-planner.ledgers[-1].bound,
+        bound=-planner.states[-1].bound,
         market_method=leader.market_method,
     )
     return leader, tender, Prices.from_array(plan.values[leader.prices])
 
 
-def _step_back(outlook: Outlook, plan: Answer, prices: Prices) -> Answer:
+def _step_back(outlook: Outlook, plan: BilevelPoint, prices: Prices) -> BilevelPoint:
     """Without regions, shrink all sales alike, the largest by the margin.
 
     The others' cost is convex, so just short of a sale the prices are those that pay most for it.
@@ -67,6 +67,6 @@ def _step_back(outlook: Outlook, plan: Answer, prices: Prices) -> Answer:
     decisions[firmness(game, outlook.iso).withheld(prices.to_array().ravel())] = 0.0
     sales = game.award(decisions).to_array()
     target = Award.from_array(sales * (1 - MARGIN_MW / np.max(abs(sales), initial=MARGIN_MW)))
-    return Dispatcher(
+    return Redispatcher(
         game=game, award=target, prices=prices, premium=0.0, planner=outlook.planner
-    ).least_cut(game.followers)
+    ).least_imbalance(game.followers)

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.game import Game, Planner
 from derbid.agents.iso import ISO
-from derbid.algorithms.search.state import Answer
+from derbid.algorithms.search.state import BilevelPoint
 from derbid.market import Award, Bids, Clearing, Day, Prices
 
 
@@ -53,7 +53,7 @@ class Tender:
 
     bids: Bids
     planned_profit: float = math.nan
-    plan: Answer | None = None
+    plan: BilevelPoint | None = None
     bound: float = math.inf
     market_method: str = ""
     notes: tuple[str, ...] = ()

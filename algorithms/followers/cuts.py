@@ -1,11 +1,11 @@
 """The optimality cuts (22d) of RBRD, and their reduction (24) in A-RBRD.
 
-The setting may be infeasible for other inputs, so its rows get slack at a penalty. The rule for
+The assignment may be infeasible for other linking variables, so its rows get slack at a penalty. The rule for
 the penalty: one slip of slack costs more than the follower's objective can vary. So the cut
 either says nothing, or compares with a point that is feasible to within a slip.
 
-A row of whole numbers slips by one or not at all. If the setting has room in its rows for all
-inputs, that room serves as the slip, and no slack is ever used. Otherwise a row slips by `SLIP`,
+A row of whole numbers slips by one or not at all. If the assignment has room in its rows for all
+linking variables, that room serves as the slip, and no slack is ever used. Otherwise a row slips by `EPSILON`,
 and a penalty that large defeats a solver's tolerances. Then the cut is divided by it.
 """
 
@@ -18,10 +18,10 @@ import scipy.sparse as sp
 
 from derbid.algorithms.followers.value_function import (
     Affine,
+    AssignmentForm,
+    AssignmentSolver,
     Cell,
-    SettingForm,
-    SettingSolver,
-    setting_program,
+    assignment_program,
 )
 from derbid.algorithms.milp.elastic import Elasticity, highest_optimum, least_room, with_slack
 from derbid.algorithms.milp.intervals import Interval, dense_row, extremes, implied_bounds
@@ -34,21 +34,21 @@ _IMPLIED = 1e-9
 
 
 def reduced(
-    program: Program, inputs: int, worst: float, ceiling: Affine | None, solver: Solver
+    program: Program, linking: int, worst: float, value_bound: Affine | None, solver: Solver
 ) -> tuple[Program, Indices]:
-    """A smaller LP with the same optimum for all inputs, and the rows that it keeps.
+    """A smaller LP with the same optimum for all linking variables, and the rows that it keeps.
 
     Only points with an objective up to `worst` count, as a cut with a higher one says nothing.
-    With a `ceiling` on the optimum, only those under it do: that is the optimality in (24).
+    With a `value_bound` on the optimum, only those under it do: that is the optimality in (24).
     """
-    program = _without_implied_sides(program, inputs, worst, ceiling, solver)
-    return _without_determined_columns(program, inputs)
+    program = _without_implied_sides(program, linking, worst, value_bound, solver)
+    return _without_determined_columns(program, linking)
 
 
 def _without_implied_sides(
-    program: Program, inputs: int, worst: float, ceiling: Affine | None, solver: Solver
+    program: Program, linking: int, worst: float, value_bound: Affine | None, solver: Solver
 ) -> Program:
-    constraints = Constraints.of(program, inputs)
+    constraints = Constraints.of(program, linking)
     sides = np.array(constraints.sides)
     reach = Interval(program.lower, program.upper).image(program.matrix)
     sides[0, : program.rows][reach.lower >= program.row_lower] = -np.inf
@@ -56,17 +56,19 @@ def _without_implied_sides(
 
     # Column bounds are rows here, so that each side can be lifted while it is tested.
     assembly = Assembly()
-    free = np.full(program.columns - inputs, np.inf)
+    free = np.full(program.columns - linking, np.inf)
     columns = assembly.add_columns(
         program.column_names,
-        np.r_[program.lower[:inputs], -free],
-        np.r_[program.upper[:inputs], free],
+        np.r_[program.lower[:linking], -free],
+        np.r_[program.upper[:linking], free],
     )
     assembly.add_rows(constraints.names, [(constraints.matrix, columns)], *sides)
     assembly.add_rows(["level"], [(program.cost, columns)], upper=worst - program.offset)
-    if ceiling is not None:
-        terms = [(program.cost, columns), (-ceiling.slope, columns[:inputs])]
-        assembly.add_rows(["ceiling"], terms, upper=ceiling.constant - program.offset + _IMPLIED)
+    if value_bound is not None:
+        terms = [(program.cost, columns), (-value_bound.slope, columns[:linking])]
+        assembly.add_rows(
+            ["ceiling"], terms, upper=value_bound.constant - program.offset + _IMPLIED
+        )
     on_one_column = np.diff(constraints.own.indptr) == 1
     on_one_column[program.rows :] = False
     tested = np.flatnonzero(~constraints.equalities & ~on_one_column)
@@ -85,18 +87,18 @@ def _without_implied_sides(
 
     lower, upper = sides[:, : program.rows]
     return attrs.evolve(program, row_lower=lower, row_upper=upper).bounded(
-        np.arange(inputs, program.columns), *sides[:, program.rows :]
+        np.arange(linking, program.columns), *sides[:, program.rows :]
     )
 
 
-def _without_determined_columns(program: Program, inputs: int) -> tuple[Program, Indices]:
+def _without_determined_columns(program: Program, linking: int) -> tuple[Program, Indices]:
     """Substitute each free column that is in a single row: its cost makes that row bind."""
     rows = np.flatnonzero(np.isfinite([program.row_lower, program.row_upper]).any(axis=0))
     program = program.select(rows, np.arange(program.columns))
     while True:
         by_column = sp.csc_array(program.matrix)
         free = np.isinf([program.lower, program.upper]).all(axis=0)
-        columns = inputs + np.flatnonzero((free & (np.diff(by_column.indptr) == 1))[inputs:])
+        columns = linking + np.flatnonzero((free & (np.diff(by_column.indptr) == 1))[linking:])
         holders, first = np.unique(by_column.indices[by_column.indptr[columns]], return_index=True)
         columns = columns[first]
         duals = program.cost[columns] / by_column.data[by_column.indptr[columns]]
@@ -112,51 +114,51 @@ def _without_determined_columns(program: Program, inputs: int) -> tuple[Program,
         rows = rows[left]
 
 
-SLIP = 1e-5
-"""How near the edge of a setting's feasibility a bound stops looking, relative to a row's largest
-coefficient. The leader may want a setting only just infeasible, so some such width must exist."""
+EPSILON = 1e-5
+"""How near the edge of an assignment's feasibility a bound stops looking, relative to a row's largest
+coefficient. The leader may want an assignment only just infeasible, so some such width must exist."""
 
 _ENOUGH_ROOM = 2e-4  # with less, the exact penalty is itself too large for a solver
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Cut:
-    """Rows and columns for the master. The first columns are the follower's inputs, and then its
+    """Rows and columns for the master. The first columns are the follower's linking variables, and then its
     objective less its tolerance.
 
     Attributes:
-        slacks, slips: The columns that measure infeasibility, and one slip of each.
+        slacks, epsilons: The columns that measure infeasibility, and one slip of each.
         proven: False if the objective's range has no limit, so that the rule could not be kept.
     """
 
     program: Program
     slacks: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
-    slips: Floats = attrs.field(factory=lambda: np.empty(0))
+    epsilons: Floats = attrs.field(factory=lambda: np.empty(0))
     proven: bool = True
 
 
 def make_cut(
-    follower: Follower, setting: Floats, inputs: Floats, accelerate: bool, solver: Solver
+    follower: Follower, assignment: Floats, linking: Floats, accelerate: bool, solver: Solver
 ) -> Cut:
-    """The cut for a setting that is feasible at `inputs`, valid within the inputs' bounds."""
+    """The cut for an assignment that is feasible at `linking`, valid within the linking variables' bounds."""
     problem, count = follower.problem(), len(follower.links)
     reach = extremes(problem, sp.csr_array(problem.cost[None, :]), solver)
     least, worst = (float(end[0]) + problem.offset for end in reach)
-    program, origin = setting_program(follower, setting)
+    program, origin = assignment_program(follower, assignment)
     program, whole = _rounded_sides(program)
-    ceiling = _ceiling(follower, setting, inputs, solver)
+    value_bound = _value_bound(follower, assignment, linking, solver)
     if accelerate:
-        program, kept = reduced(program, count, worst, ceiling, solver)
+        program, kept = reduced(program, count, worst, value_bound, solver)
         origin, whole = origin[kept], whole[kept]
-    builder = _Builder(solver, accelerate, ceiling, count, least - follower.tolerance, worst)
+    builder = _Builder(solver, accelerate, value_bound, count, least - follower.tolerance, worst)
     no_rows = np.zeros(program.rows, dtype=bool)
-    if not len(setting):  # the only setting, which the master itself keeps feasible
+    if not len(assignment):  # the only assignment, which the master itself keeps feasible
         return builder.penalised(program, no_rows, np.full(program.rows, np.inf), worst)
-    at_inputs = solver.solve(program.fixed(follower.inputs, inputs), tolerance=FINE_TOLERANCE)
-    elasticity = Elasticity(program, count, at_inputs.require_optimal(follower.name).values)
+    at_linking = solver.solve(program.fixed(follower.linking, linking), tolerance=FINE_TOLERANCE)
+    elasticity = Elasticity(program, count, at_linking.require_optimal(follower.name).values)
     elastic = elasticity.rows
     if whole[elastic].all():
-        # With slack the setting may do better than at any feasible point. The penalty covers that.
+        # With slack the assignment may do better than at any feasible point. The penalty covers that.
         rigid = program.select(np.flatnonzero(~elastic), np.arange(program.columns))
         (lowest,), _ = extremes(rigid, sp.csr_array(rigid.cost[None, :]), solver)
         if math.isfinite(span := worst - min(builder.least, lowest + program.offset)):
@@ -174,8 +176,8 @@ def make_cut(
 class _Builder:
     solver: Solver
     accelerate: bool
-    ceiling: Affine | None
-    inputs: int
+    value_bound: Affine | None
+    linking: int
     least: float
     worst: float
 
@@ -190,7 +192,7 @@ class _Builder:
         """
         relaxed, _ = with_slack(self._with_objective(program), elastic, penalties)
         assembly, _ = self._optimal(relaxed, highest - relaxed.offset, penalties)
-        excess = np.where(np.arange(relaxed.columns) == self.inputs, 1.0, -relaxed.cost)
+        excess = np.where(np.arange(relaxed.columns) == self.linking, 1.0, -relaxed.cost)
         assembly.add_rows(
             ["no_worse"], [(excess, np.arange(relaxed.columns))], upper=relaxed.offset
         )
@@ -200,7 +202,7 @@ class _Builder:
         """The cut divided by its penalty, so that every dual is at most one.
 
         Beating the follower's objective becomes one more row, and the LP minimises total slack.
-        The setting is no better if that total is positive, or if the new row has a positive dual;
+        The assignment is no better if that total is positive, or if the new row has a positive dual;
         this dual is the reciprocal of the penalty.
         """
         proven = math.isfinite(self.span)
@@ -209,12 +211,12 @@ class _Builder:
         columns = np.arange(program.columns)
         assembly = Assembly()
         assembly.include(program)
-        beats = np.where(columns == self.inputs, -1.0, program.cost)
+        beats = np.where(columns == self.linking, -1.0, program.cost)
         (better,) = assembly.add_rows(["better"], [(beats, columns)], upper=-program.offset)
         program, elastic = assembly.program(), np.append(elasticity.rows, True)
         penalties = 1 / np.append(sizes, weight)
         fallback = Interval(
-            *np.insert(elasticity.fallback, self.inputs, [self.least, self.worst], axis=1)
+            *np.insert(elasticity.fallback, self.linking, [self.least, self.worst], axis=1)
         )
         relaxed, rows = with_slack(program, elastic, penalties)
         assembly, duals = self._optimal(
@@ -230,20 +232,22 @@ class _Builder:
         # Duals can be scaled up until one meets its penalty. Tiny ones would drown in tolerances.
         assembly.add_rows(["duals_not_tiny"], [(shares, duals.columns)], lower=1.0)
         terms = [(penalties[rows], slacks), (shares * (duals.constraint == better), duals.columns)]
-        assembly.add_rows(["no_worse"], terms, lower=SLIP)
+        assembly.add_rows(["no_worse"], terms, lower=EPSILON)
         limits = rows != better
-        slips = SLIP / penalties[rows[limits]]
-        return Cut(program=assembly.program(), slacks=slacks[limits], slips=slips, proven=proven)
+        epsilons = EPSILON / penalties[rows[limits]]
+        return Cut(
+            program=assembly.program(), slacks=slacks[limits], epsilons=epsilons, proven=proven
+        )
 
     def _with_objective(self, program: Program) -> Program:
-        """The program with the follower's objective as one more input."""
+        """The program with the follower's objective as one more linking variable."""
         assembly = Assembly()
-        first = slice(self.inputs)
-        inputs = assembly.add_columns(
+        first = slice(self.linking)
+        linking = assembly.add_columns(
             program.column_names[first], program.lower[first], program.upper[first]
         )
         assembly.add_columns(["objective"], self.least, self.worst)
-        assembly.add_cost(assembly.include(program, inputs), program.cost)
+        assembly.add_cost(assembly.include(program, linking), program.cost)
         assembly.offset = program.offset
         return assembly.program()
 
@@ -251,38 +255,42 @@ class _Builder:
         self, program: Program, highest: float, row_duals: Floats
     ) -> tuple[Assembly, Duals]:
         """An LP and its KKT conditions, given its highest optimum and duals."""
-        inputs, columns = self.inputs + 1, np.arange(program.columns)
+        linking, columns = self.linking + 1, np.arange(program.columns)
         fragment = Fragment(
             program=program,
-            links=columns[:inputs],
-            cost_per_input=sp.csr_array((program.columns, inputs)),
+            links=columns[:linking],
+            bilinear_cost=sp.csr_array((program.columns, linking)),
         )
         level = Assembly.starting_from(program)
         level.add_rows(["level"], [(program.cost, columns)], upper=highest + 1e-6)
-        constraints = Constraints.of(program, inputs)
+        constraints = Constraints.of(program, linking)
         activity = implied_bounds(level.program()).image(constraints.matrix)
         unlimited = np.flatnonzero(~np.isfinite(activity.meet(constraints.sides)).all(axis=0))
         found = extremes(level.program(), sp.csr_array(constraints.matrix[unlimited]), self.solver)
         activity.lower[unlimited], activity.upper[unlimited] = found
-        most = np.r_[row_duals, np.full(program.columns - inputs, np.inf)]
+        most = np.r_[row_duals, np.full(program.columns - linking, np.inf)]
         ranges = derive_ranges(fragment, Ranges(activity=activity, dual=Interval(-most, most)))
         assembly = Assembly()
         assembly.include(program)
-        if self.ceiling is not None:
+        if self.value_bound is not None:
             # Implied by the cut, but it needs no binaries and so tightens the relaxation.
-            terms = [(np.append(-self.ceiling.slope, 1.0), columns[:inputs])]
-            assembly.add_rows(["ceiling"], terms, upper=self.ceiling.constant)
+            terms = [(np.append(-self.value_bound.slope, 1.0), columns[:linking])]
+            assembly.add_rows(["ceiling"], terms, upper=self.value_bound.constant)
         ranges = attrs.evolve(ranges, decisive=self.accelerate)
         return assembly, add_optimality(assembly, fragment, columns, ranges, "")
 
 
-def _ceiling(follower: Follower, setting: Floats, inputs: Floats, solver: Solver) -> Affine | None:
-    box = Interval(follower.program.lower, follower.program.upper).pick(follower.inputs)
-    form = SettingForm.of(follower, setting)
-    if not box.finite or len(form.cost) == len(inputs):
+def _value_bound(
+    follower: Follower, assignment: Floats, linking: Floats, solver: Solver
+) -> Affine | None:
+    box = Interval(follower.program.lower, follower.program.upper).pick(follower.linking)
+    form = AssignmentForm.of(follower, assignment)
+    if not box.finite or len(form.cost) == len(linking):
         return None
-    with closing(SettingSolver(form, solver)) as rival:
-        return rival.ceiling(Cell(np.empty((0, len(inputs))), box), box.clipped(inputs)).ceiling
+    with closing(AssignmentSolver(form, solver)) as candidate:
+        return candidate.value_bound(
+            Cell(np.empty((0, len(linking))), box), box.clipped(linking)
+        ).value_bound
 
 
 def _rounded_sides(program: Program) -> tuple[Program, Mask]:

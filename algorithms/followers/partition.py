@@ -7,8 +7,13 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
-from derbid.algorithms.followers.value_function import Affine, Cell, SettingForm, SettingSolver
-from derbid.algorithms.milp.branching import best_settings
+from derbid.algorithms.followers.value_function import (
+    Affine,
+    AssignmentForm,
+    AssignmentSolver,
+    Cell,
+)
+from derbid.algorithms.milp.branching import best_assignments
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, diagonal, numbered
@@ -18,69 +23,75 @@ _MOST_TRIED = 6
 
 
 @attrs.frozen(eq=False)
-class Rival:
-    """A setting of a follower's integer columns, and its LP."""
+class Assignment:
+    """An assignment of a follower's integer columns, and its LP."""
 
-    setting: Floats
-    form: SettingForm
+    assignment: Floats
+    form: AssignmentForm
 
 
-class Rivals:
-    """Solvers for a list of rivals, which grows in place. Rivals go by their position in it."""
+class AssignmentPool:
+    """Solvers for a list of pooled assignments, which grows in place. Pooled assignments go by their position in it."""
 
-    def __init__(self, follower: Follower, known: list[Rival], solver: Solver) -> None:
+    def __init__(self, follower: Follower, known: list[Assignment], solver: Solver) -> None:
         self.known = known
         self._follower = follower
         self._solver = solver
-        self._open: dict[int, SettingSolver] = {}
+        self._open: dict[int, AssignmentSolver] = {}
         self._recent = list(range(len(known)))
 
-    def __getitem__(self, rival: int) -> SettingSolver:
-        if rival not in self._open:
-            self._open[rival] = SettingSolver(self.known[rival].form, self._solver)
-        return self._open[rival]
+    def __getitem__(self, candidate: int) -> AssignmentSolver:
+        if candidate not in self._open:
+            self._open[candidate] = AssignmentSolver(self.known[candidate].form, self._solver)
+        return self._open[candidate]
 
     def close(self) -> None:
         for solver in self._open.values():
             solver.close()
 
-    def learn(self, setting: Floats) -> int:
-        """The rival with this setting, which is added if it is new."""
-        same = (n for n, rival in enumerate(self.known) if np.array_equal(rival.setting, setting))
-        if (rival := next(same, len(self.known))) == len(self.known):
-            self.known.append(Rival(setting, SettingForm.of(self._follower, setting)))
-        self._recent = [rival, *(other for other in self._recent if other != rival)]
-        return rival
+    def learn(self, assignment: Floats) -> int:
+        """The pooled assignment with this assignment, which is added if it is new."""
+        same = (
+            n
+            for n, candidate in enumerate(self.known)
+            if np.array_equal(candidate.assignment, assignment)
+        )
+        if (candidate := next(same, len(self.known))) == len(self.known):
+            self.known.append(Assignment(assignment, AssignmentForm.of(self._follower, assignment)))
+        self._recent = [candidate, *(other for other in self._recent if other != candidate)]
+        return candidate
 
-    def ranked(self, inputs: Floats, also: list[int]) -> list[tuple[float, int]]:
-        """The optimum and the position of each recent rival that is feasible here, best first."""
+    def ranked(self, linking: Floats, also: list[int]) -> list[tuple[float, int]]:
+        """The optimum and the position of each recent pooled assignment that is feasible here, best first."""
         tried = dict.fromkeys([*also, *self._recent[:_MOST_TRIED]])
-        solutions = ((self[rival].at(inputs), rival) for rival in tried)
+        solutions = ((self[candidate].at(linking), candidate) for candidate in tried)
         return sorted(
-            (solution.objective, rival) for solution, rival in solutions if solution.found
+            (solution.objective, candidate) for solution, candidate in solutions if solution.found
         )
 
-    def best(self, inputs: Floats) -> tuple[float, int] | None:
-        """The same for the best of all settings, if a reply exists and is easily found."""
+    def best(self, linking: Floats) -> tuple[float, int] | None:
+        """The same for the best of all assignments, if a response exists and is easily found."""
         follower = self._follower
-        found = best_settings(follower.problem().fixed(follower.inputs, inputs), 0.0, self._solver)
+        found = best_assignments(
+            follower.problem().fixed(follower.linking, linking), 0.0, self._solver
+        )
         if not found:
             return None
-        return found[0].objective, self.learn(found[0].values[follower.setting].round())
+        return found[0].objective, self.learn(found[0].values[follower.assignment].round())
 
 
-CEILINGS = 3
+VALUE_BOUNDS = 3
 SLABS = 4
 
 
-class RelaxedReply:
-    """The leader picks the inputs and any reply that keeps the follower's limits and the ceilings.
+class NodeRelaxation:
+    """The leader picks the linking variables and any response that keeps the follower's limits and the value-function bounds.
 
-    A ceiling may be broken at a price. That is still a relaxation, and spares the solver LPs that
+    A value-function bound may be broken at a price. That is still a relaxation, and spares the solver LPs that
     are only just infeasible.
 
     Attributes:
-        coordinates: The columns that a node bounds: inputs, slabs, then the integer columns.
+        coordinates: The columns that a node bounds: linking variables, slabs, then the integer columns.
     """
 
     def __init__(self, follower: Follower, price: float, solver: Solver) -> None:
@@ -90,43 +101,45 @@ class RelaxedReply:
         assembly.add_cost(columns, follower.leader_cost)
         excess = assembly.add_columns(["excess"])
         assembly.add_cost(excess, np.array([price]))
-        objectives = np.tile(follower.program.cost, (CEILINGS, 1))
-        terms = [(objectives, columns), (-np.ones((CEILINGS, 1)), excess)]
-        self._ceiling_rows = assembly.add_rows(numbered("ceiling", CEILINGS), terms, upper=0.0)
+        objectives = np.tile(follower.program.cost, (VALUE_BOUNDS, 1))
+        terms = [(objectives, columns), (-np.ones((VALUE_BOUNDS, 1)), excess)]
+        self._value_bound_rows = assembly.add_rows(
+            numbered("ceiling", VALUE_BOUNDS), terms, upper=0.0
+        )
         names = numbered("slab", SLABS)
         slabs = assembly.add_columns(names, lower=-np.inf)
         self._slab_rows = assembly.add_rows(names, [(diagonal(-1, SLABS), slabs)], 0.0, 0.0)
-        self.coordinates = np.r_[follower.inputs, slabs, follower.setting]
+        self.coordinates = np.r_[follower.linking, slabs, follower.assignment]
         program = assembly.program()
         self._cost, self._session = program.cost, solver.load(program)
-        self._loaded: list[Affine | None] = [None] * CEILINGS
+        self._loaded: list[Affine | None] = [None] * VALUE_BOUNDS
 
     def close(self) -> None:
         self._session.close()
 
     def set_slope(self, slope: Floats) -> None:
-        """Minimise the reply's cost plus `slope @ inputs`."""
+        """Minimise the response's cost plus `slope @ linking`."""
         cost = self._cost.copy()
         cost[: len(slope)] += slope
         self._session.set_cost(cost)
 
     def set_directions(self, directions: Floats) -> None:
         for row, direction in zip(self._slab_rows.tolist(), directions, strict=False):
-            self._session.set_coefficients(row, self._follower.inputs, direction)
+            self._session.set_coefficients(row, self._follower.linking, direction)
 
-    def solve(self, bounds: Interval, ceilings: list[Affine | None]) -> Solution:
-        follower, sides = self._follower, np.full(CEILINGS, np.inf)
-        for place, ceiling in enumerate(ceilings):
-            if ceiling is None:
+    def solve(self, bounds: Interval, value_bounds: list[Affine | None]) -> Solution:
+        follower, sides = self._follower, np.full(VALUE_BOUNDS, np.inf)
+        for place, value_bound in enumerate(value_bounds):
+            if value_bound is None:
                 continue
-            sides[place] = ceiling.constant + follower.tolerance - follower.program.offset
-            if ceiling is not self._loaded[place]:
-                on_inputs = follower.program.cost[follower.inputs] - ceiling.slope
+            sides[place] = value_bound.constant + follower.tolerance - follower.program.offset
+            if value_bound is not self._loaded[place]:
+                on_linking = follower.program.cost[follower.linking] - value_bound.slope
                 self._session.set_coefficients(
-                    int(self._ceiling_rows[place]), follower.inputs, on_inputs
+                    int(self._value_bound_rows[place]), follower.linking, on_linking
                 )
-                self._loaded[place] = ceiling
-        self._session.set_row_bounds(self._ceiling_rows, np.full(CEILINGS, -np.inf), sides)
+                self._loaded[place] = value_bound
+        self._session.set_row_bounds(self._value_bound_rows, np.full(VALUE_BOUNDS, -np.inf), sides)
         self._session.set_bounds(self.coordinates, *bounds)
         return self._session.solve()
 
@@ -134,10 +147,10 @@ class RelaxedReply:
         program = self._follower.program
         return program.objective(solution.values[: program.columns])
 
-    def cost_at(self, inputs: Floats, setting: Floats, optimum: float) -> float:
-        """The leader's cost if the follower takes this setting, whose optimum is known."""
-        ends = (np.r_[inputs, np.full(SLABS, end), setting] for end in (-np.inf, np.inf))
-        solution = self.solve(Interval(*ends), [Affine(optimum, np.zeros(len(inputs)))])
+    def cost_at(self, linking: Floats, assignment: Floats, optimum: float) -> float:
+        """The leader's cost if the follower takes this assignment, whose optimum is known."""
+        ends = (np.r_[linking, np.full(SLABS, end), assignment] for end in (-np.inf, np.inf))
+        solution = self.solve(Interval(*ends), [Affine(optimum, np.zeros(len(linking)))])
         return float(self._cost @ solution.values) if solution.found else np.inf
 
 
@@ -146,18 +159,18 @@ _OUTSIDE = 1e-6
 
 
 class Node(NamedTuple):
-    """A cell of inputs and a range of settings, with a proven limit on cost + slope @ inputs.
+    """A cell of linking variables and a range of assignments, with a proven limit on cost + slope @ linking variables.
 
     Attributes:
-        bounds: On the inputs, then on the slabs, then on the integer columns.
-        ceilings: By rival. Each holds on the whole cell.
+        bounds: On the linking variables, then on the slabs, then on the integer columns.
+        value_bounds: By pooled assignment. Each holds on the whole cell.
         solves: How often it was solved since its cell last shrank.
     """
 
     bound: float
     order: int
     bounds: Interval
-    ceilings: dict[int, Affine | None]
+    value_bounds: dict[int, Affine | None]
     solves: int = 0
 
     def halves(self, index: int, below: float, above: float) -> tuple[Self, Self]:
@@ -170,14 +183,14 @@ class Node(NamedTuple):
 
 
 @attrs.define(eq=False)
-class FloorTree:
-    """It goes to a worker and back, and each later floor builds on it.
+class Partition:
+    """It goes to a worker and back, and each later underestimator builds on it.
 
     Attributes:
-        domain: Bounds on each input and, last, on their sum. The floor holds within them.
+        domain: Bounds on each linking variable and, last, on their sum. The underestimator holds within them.
         directions: Those of the cells' slabs; the first is the sum.
-        nodes: A heap that covers all feasible inputs and settings.
-        samples: Inputs and, last, their cost. They steer the search but prove nothing.
+        nodes: A heap that covers all feasible linking variables and assignments.
+        samples: Linking variables and, last, their cost. They steer the search but prove nothing.
     """
 
     domain: Interval
@@ -186,7 +199,7 @@ class FloorTree:
     root: Node
     nodes: list[Node]
     samples: list[Floats] = attrs.Factory(list)
-    rivals: list[Rival] = attrs.Factory(list)
+    pool: list[Assignment] = attrs.Factory(list)
     pushed: int = 0
     refined: int = 0
 
@@ -195,7 +208,7 @@ class FloorTree:
         count = len(follower.links)
         own = np.array([follower.program.lower, follower.program.upper])
         slabs = np.repeat([[-np.inf], [np.inf]], SLABS, axis=1)
-        bounds = Interval(*np.hstack([own[:, :count], slabs, own[:, follower.setting]]))
+        bounds = Interval(*np.hstack([own[:, :count], slabs, own[:, follower.assignment]]))
         domain = Interval(*np.column_stack([own[:, :count], own[:, :count].sum(axis=1)]))
         root = Node(-math.inf, 0, bounds, {})
         return cls(domain, np.zeros(count), np.ones((1, count)), root, [root])
@@ -205,13 +218,13 @@ class FloorTree:
         return self.domain.pick(slice(-1))
 
     @property
-    def floor(self) -> Affine:
-        """The cost is at least this, for all inputs."""
+    def underestimator(self) -> Affine:
+        """The cost is at least this, for all linking variables."""
         return Affine(self.nodes[0].bound if self.nodes else math.inf, -self.slope)
 
     @property
     def levels(self) -> Floats:
-        """Each sample's cost + slope @ inputs. No floor with this slope is above the least."""
+        """Each sample's cost + slope @ linking variables. No underestimator with this slope is above the least."""
         samples = np.array(self.samples)
         return np.asarray(samples[:, -1] + samples[:, :-1] @ self.slope)
 
@@ -227,11 +240,11 @@ class FloorTree:
         self.refined += 1
         return heapq.heappop(self.nodes)
 
-    def covers(self, inputs: Floats) -> bool:
-        point = np.append(inputs, inputs.sum())
+    def covers(self, linking: Floats) -> bool:
+        point = np.append(linking, linking.sum())
         return bool((abs(point - self.domain.clipped(point)) <= _OUTSIDE).all())
 
-    def narrow(self, domain: Interval) -> None:
+    def tighten(self, domain: Interval) -> None:
         """Forget all that lies outside a smaller domain."""
         self.domain = domain
         nodes = (node._replace(bounds=self._within_domain(node)) for node in self.nodes)
@@ -242,7 +255,7 @@ class FloorTree:
     def turn(self, slope: Floats, tolerated: float) -> None:
         """Take another slope. Each node's limit changes by the least that it can in its box.
 
-        Cells that were cut for one slope are a burden for a very different one. So if the floor
+        Cells that were cut for one slope are a burden for a very different one. So if the underestimator
         would tilt by more than is `tolerated`, the partition starts again.
         """
         change, self.slope = slope - self.slope, slope

@@ -6,24 +6,24 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.errors import UnsupportedModelError
-from derbid.algorithms.milp.branching import best_of, best_settings, minimise
+from derbid.algorithms.milp.branching import best_assignments, best_of, minimise
 from derbid.algorithms.milp.elastic import with_slack
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Outcome, Solver
+from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solver, SolverStatus
 
 TOLERANCE_USED = 0.97
-"""The share of its tolerance that a reply may use, so that a check with the whole accepts it."""
+"""The share of its tolerance that a response may use, so that a check with the whole accepts it."""
 
 _NO_PRESOLVE = Effort(presolve=False)  # one row has hardly more room than presolve's tolerances
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Reply:
-    """The leader's cheapest among a follower's optimal replies.
+class BestResponse:
+    """The leader's cheapest among a follower's optimal responses.
 
     Attributes:
-        values: For all the follower's columns; empty if the leader's rows allow no such reply.
+        values: For all the follower's columns; empty if the leader's rows allow no such response.
         objective, leader_cost: What it costs the follower and the leader; else infinite.
         best: Values of the follower's own problem at its exact optimum.
     """
@@ -34,18 +34,18 @@ class Reply:
     best: Floats
 
 
-def reply(follower: Follower, inputs: Floats, solver: Solver) -> Reply | None:
-    """The follower's reply, or None if its problem is infeasible."""
-    problem, setting = follower.problem().fixed(follower.inputs, inputs), follower.setting
+def best_response(follower: Follower, linking: Floats, solver: Solver) -> BestResponse | None:
+    """The follower's response, or None if its problem is infeasible."""
+    problem, assignment = follower.problem().fixed(follower.linking, linking), follower.assignment
     tolerance = TOLERANCE_USED * follower.tolerance
-    tied = best_settings(problem, tolerance, solver)
+    tied = best_assignments(problem, tolerance, solver)
     best = best_of(tied, problem, solver)
-    if best.outcome is Outcome.INFEASIBLE:
+    if best.status is SolverStatus.INFEASIBLE:
         return None
-    if best.outcome is Outcome.UNBOUNDED:
+    if best.status is SolverStatus.UNBOUNDED:
         raise UnsupportedModelError(f"The objective of {follower.name} has no lower limit.")
 
-    program = follower.program.fixed(follower.inputs, inputs)
+    program = follower.program.fixed(follower.linking, linking)
     assembly = Assembly()
     columns = assembly.include(program)
     assembly.add_cost(columns, follower.leader_cost)
@@ -53,12 +53,12 @@ def reply(follower: Follower, inputs: Floats, solver: Solver) -> Reply | None:
     assembly.add_rows(["optimal"], [(program.cost, columns)], upper=most)
     choices = [optimal := assembly.program()]
     if tied is not None:
-        choices = [optimal.fixed(setting, each.values[setting].round()) for each in tied]
+        choices = [optimal.fixed(assignment, each.values[assignment].round()) for each in tied]
     solutions = [solver.solve(choice, _NO_PRESOLVE, FINE_TOLERANCE) for choice in choices]
-    if any(solution.outcome is Outcome.UNBOUNDED for solution in solutions):
+    if any(solution.status is SolverStatus.UNBOUNDED for solution in solutions):
         raise UnsupportedModelError(f"The leader gains without limit from ties in {follower.name}.")
     cheapest = min(solutions, key=lambda solution: solution.objective)
-    return Reply(
+    return BestResponse(
         values=cheapest.values,
         objective=program.objective(cheapest.values) if cheapest.found else math.inf,
         leader_cost=cheapest.objective,
@@ -87,13 +87,13 @@ def nearest_point(program: Program, columns: Indices, claimed: Floats, solver: S
 
 
 @attrs.frozen(kw_only=True)
-class ReplyAudit:
-    """How a claimed reply compares with a follower's problem.
+class ResponseAudit:
+    """How a claimed response compares with a follower's problem.
 
     Attributes:
         breach, size: The name of the row or column that it breaks most, and by how much.
         objective: The follower's objective under the claim.
-        best: The follower's optimum; infinite if it has no feasible reply.
+        best: The follower's optimum; infinite if it has no feasible response.
     """
 
     breach: str
@@ -102,10 +102,10 @@ class ReplyAudit:
     best: float
 
 
-def audit_reply(
+def audit_response(
     follower: Follower, columns: Indices, claimed: Floats, solver: Solver
-) -> ReplyAudit:
-    """Audit values of some of a follower's columns, which start with its inputs."""
+) -> ResponseAudit:
+    """Audit values of some of a follower's columns, which start with its linking variables."""
     problem = follower.problem()
     held = problem.fixed(columns, claimed)
     claim, violations = minimise(held, solver), np.zeros(held.rows)
@@ -116,11 +116,11 @@ def audit_reply(
     outside = np.maximum(problem.lower[columns] - claimed, claimed - problem.upper[columns])
     fraction = abs(claimed - claimed.round()) * problem.integer[columns]
     sizes = np.r_[violations, np.maximum(outside, fraction)]
-    return ReplyAudit(
+    return ResponseAudit(
         breach=np.r_[held.row_names, held.column_names[columns]][np.argmax(sizes)],
         size=float(sizes.max()),
         objective=claim.objective,
-        best=minimise(problem.fixed(follower.inputs, claimed[follower.inputs]), solver).objective,
+        best=minimise(problem.fixed(follower.linking, claimed[follower.linking]), solver).objective,
     )
 
 
@@ -136,18 +136,18 @@ _ZERO_DUAL = 1e-8
 
 
 def optimal_face(follower: Follower, values: Floats, solver: Solver) -> Program:
-    """The follower's optimal replies with this setting and these duals, at the leader's cost.
+    """The follower's optimal responses with this assignment and these duals, at the leader's cost.
 
     A feasible point is optimal if it is complementary to optimal duals, and duals stay feasible
-    when inputs and limits move.
+    when linking variables and limits move.
     """
-    setting, inputs = follower.setting, follower.inputs
-    chosen = values[setting].round()
-    problem = follower.problem().fixed(setting, chosen).fixed(inputs, values[inputs])
+    assignment, linking = follower.assignment, follower.linking
+    chosen = values[assignment].round()
+    problem = follower.problem().fixed(assignment, chosen).fixed(linking, values[linking])
     best = solver.solve(problem, tolerance=FINE_TOLERANCE).require_optimal(follower.name)
     reduced_costs = problem.cost - problem.matrix.T @ best.duals
-    held = np.setdiff1d(np.flatnonzero(abs(reduced_costs) > _ZERO_DUAL), inputs)
-    program = follower.program.fixed(setting, chosen).fixed(held, best.values[held])
+    held = np.setdiff1d(np.flatnonzero(abs(reduced_costs) > _ZERO_DUAL), linking)
+    program = follower.program.fixed(assignment, chosen).fixed(held, best.values[held])
     duals = np.pad(best.duals, (0, program.rows - problem.rows))
     return attrs.evolve(
         program,

@@ -1,6 +1,6 @@
 """Affine upper bounds on a follower's optimal value over a cell, from affine decision rules.
 
-Take one setting, and a rule for its continuous columns that is affine in the inputs and feasible
+Take one assignment, and a rule for its continuous columns that is affine in the linking variables and feasible
 on the whole box. The follower can do at least as well as that rule. Under it each absolute value
 in the objective lies below its chord, so the limit is affine too.
 """
@@ -20,22 +20,25 @@ _FIXED = 1e-11
 _BROKEN = 1e-8
 
 
-def setting_program(follower: Follower, setting: Floats) -> tuple[Program, Indices]:
-    """The LP, and which of the follower's rows it keeps. Its first columns are still the inputs.
+def assignment_program(follower: Follower, assignment: Floats) -> tuple[Program, Indices]:
+    """The LP, and which of the follower's rows it keeps. Its first columns are still the linking variables.
 
-    Columns that the setting fixes are substituted, and rows on one column become its bounds.
-    Whatever makes the setting impossible stays, so that the LP is then infeasible.
+    Columns that the assignment fixes are substituted, and rows on one column become its bounds.
+    Whatever makes the assignment impossible stays, so that the LP is then infeasible.
     """
-    program, inputs = follower.problem().fixed(follower.setting, setting), len(follower.links)
+    program, linking = (
+        follower.problem().fixed(follower.assignment, assignment),
+        len(follower.links),
+    )
     origin = np.arange(program.rows)
     while True:
         widths = program.upper - program.lower
         fixed = np.flatnonzero((widths <= _FIXED) & (widths >= -_BROKEN))
-        fixed = fixed[fixed >= inputs]
+        fixed = fixed[fixed >= linking]
         program = _substituted(program, fixed)
         matrix = program.matrix
-        entries, with_inputs = np.diff(matrix.indptr), program.rows_with(np.arange(inputs))
-        single = np.flatnonzero((entries == 1) & ~with_inputs)
+        entries, with_linking = np.diff(matrix.indptr), program.rows_with(np.arange(linking))
+        single = np.flatnonzero((entries == 1) & ~with_linking)
         columns, factors = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
         least, most = np.sort(
             [program.row_lower[single], program.row_upper[single]] / factors, axis=0
@@ -44,7 +47,7 @@ def setting_program(follower: Follower, setting: Floats) -> tuple[Program, Indic
         np.maximum.at(lower, columns, least)
         np.minimum.at(upper, columns, most)
         broken = (entries == 0) & (np.maximum(program.row_lower, -program.row_upper) > _BROKEN)
-        kept = np.flatnonzero((entries > 1) | with_inputs | broken)
+        kept = np.flatnonzero((entries > 1) | with_linking | broken)
         program = attrs.evolve(program, lower=lower, upper=upper).select(
             kept, np.arange(len(lower))
         )
@@ -64,7 +67,7 @@ def _substituted(program: Program, columns: Indices) -> Program:
 _TINY = 1e-30
 _PROJECTIONS = 6
 _IF_SPLIT = 0.2  # of a slab's width
-_SLAB_BLAME = 0.6  # so that a slab is split in preference to the inputs in it
+_SLAB_BLAME = 0.6  # so that a slab is split in preference to the linking variables in it
 _RIDGE = 1e-9
 
 
@@ -80,9 +83,9 @@ class Swings(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """The inputs within `bounds`, whose coordinates are the inputs and then `directions @ inputs`.
+    """The linking variables within `bounds`, whose coordinates are the linking variables and then `directions @ linking`.
 
-    A limit that depends on several inputs runs aslant through boxes. A slab along it follows it.
+    A limit that depends on several linking variables runs aslant through boxes. A slab along it follows it.
     """
 
     directions: Floats
@@ -149,37 +152,37 @@ _STEEP = 1e3
 
 
 class Affine(NamedTuple):
-    """The function `constant + slope @ inputs`."""
+    """The function `constant + slope @ linking`."""
 
     constant: float
     slope: Floats
 
-    def at(self, inputs: Floats) -> float:
-        return float(self.constant + self.slope @ inputs)
+    def at(self, linking: Floats) -> float:
+        return float(self.constant + self.slope @ linking)
 
 
 class Attempt(NamedTuple):
-    """A ceiling, if one was found, and what stands in the way of a lower one.
+    """A value-function bound, if one was found, and what stands in the way of a lower one.
 
     Attributes:
-        blame: By coordinate of the cell, its share in the ceiling's error or absence.
-        worst: The slope in the inputs of the limit or term that is most at fault.
+        blame: By coordinate of the cell, its share in the value-function bound's error or absence.
+        worst: The slope in the linking variables of the limit or term that is most at fault.
     """
 
-    ceiling: Affine | None
+    value_bound: Affine | None
     blame: Floats
     worst: Floats
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class SettingForm:
-    """A setting's LP in dense arrays, over z = (inputs, controls) and sizes d:
+class AssignmentForm:
+    """An assignment's LP in dense arrays, over z = (linking variables, controls) and sizes d:
 
     minimise   cost @ z + weights @ d + offset
     such that  d >= |terms @ z + term_offsets|,  limits @ z + size_limits @ d <= sides
     """
 
-    inputs: int
+    linking: int
     cost: Floats
     offset: float
     weights: Floats
@@ -190,17 +193,17 @@ class SettingForm:
     sides: Floats
 
     @classmethod
-    def of(cls, follower: Follower, setting: Floats) -> Self:
-        program, inputs = setting_program(follower, setting)[0], len(follower.links)
-        matrix, sides, cost, offset = _as_inequalities(program, inputs)
-        sizes, above, below = _absolute_values(matrix, sides, cost, inputs)
+    def of(cls, follower: Follower, assignment: Floats) -> Self:
+        program, linking = assignment_program(follower, assignment)[0], len(follower.links)
+        matrix, sides, cost, offset = _as_inequalities(program, linking)
+        sizes, above, below = _absolute_values(matrix, sides, cost, linking)
         others = np.setdiff1d(np.arange(len(cost)), sizes)
         scale = -matrix[above, sizes]
         # A limit that only keeps sizes from being negative follows from their own two rows.
         idle = ~matrix[:, others].any(axis=1) & (matrix[:, sizes] <= 0).all(axis=1) & (sides >= 0)
         limits = np.setdiff1d(np.flatnonzero(~idle), np.r_[above, below])
         return cls(
-            inputs=inputs,
+            linking=linking,
             cost=cost[others],
             offset=offset,
             weights=cost[sizes],
@@ -209,17 +212,17 @@ class SettingForm:
             limits=matrix[limits][:, others],
             size_limits=matrix[limits][:, sizes],
             sides=sides[limits],
-        ).with_signs_settled(Interval(program.lower, program.upper).pick(slice(inputs)))
+        ).with_signs_settled(Interval(program.lower, program.upper).pick(slice(linking)))
 
     def with_signs_settled(self, box: Interval) -> Self:
         """The form in which each term that keeps its sign on the box is plainly linear."""
-        bounding = np.count_nonzero(self.limits[:, self.inputs :], axis=1) == 1
+        bounding = np.count_nonzero(self.limits[:, self.linking :], axis=1) == 1
         bounding &= ~self.size_limits.any(axis=1)
-        free = np.full(len(self.cost) - self.inputs, np.inf)
+        free = np.full(len(self.cost) - self.linking, np.inf)
         bounds = Interval(np.r_[box.lower, -free], np.r_[box.upper, free])
         rows = Interval(np.full(bounding.sum(), -np.inf), self.sides[bounding])
         controls = propagate(sp.csr_array(self.limits[bounding]), rows, bounds).pick(
-            slice(self.inputs, None)
+            slice(self.linking, None)
         )
         reach = Interval(*np.hstack([box, controls])).image(sp.csr_array(self.terms))
         signs = 1.0 * (reach.lower + self.term_offsets >= 0) - (reach.upper + self.term_offsets < 0)
@@ -242,7 +245,7 @@ class SettingForm:
         Its last column, held at zero, eases all limits at a steep price.
         """
         sizes, columns = len(self.weights), len(self.cost) + len(self.weights) + 1
-        eye, controls = np.eye(sizes), slice(self.inputs, None)
+        eye, controls = np.eye(sizes), slice(self.linking, None)
         easing = np.r_[-abs(self.limits).max(axis=1, initial=0.0), np.zeros(2 * sizes)]
         gradient = abs(self.cost[controls]) + self.weights @ abs(self.terms[:, controls])
         matrix = np.block(
@@ -262,39 +265,39 @@ class SettingForm:
         )
 
 
-class SettingSolver:
-    """Solves one setting's LP again and again, for its optimum at a point or a limit on a box."""
+class AssignmentSolver:
+    """Solves one assignment's LP again and again, for its optimum at a point or a limit on a box."""
 
-    def __init__(self, form: SettingForm, solver: Solver) -> None:
+    def __init__(self, form: AssignmentForm, solver: Solver) -> None:
         self.form = form
         program = form.program()
         self._session = solver.load(program, FINE_TOLERANCE)
-        self._inputs = np.arange(form.inputs)
+        self._linking = np.arange(form.linking)
         self._sizes = len(form.cost) + np.arange(len(form.weights))
         self._program, self._rows = program, np.arange(program.rows)
 
     def close(self) -> None:
         self._session.close()
 
-    def at(self, inputs: Floats) -> Solution:
-        """The setting's optimum. The reduced costs of the inputs are its slope."""
-        self._session.set_bounds(self._inputs, inputs, inputs)
+    def at(self, linking: Floats) -> Solution:
+        """The assignment's optimum. The reduced costs of the linking variables are its slope."""
+        self._session.set_bounds(self._linking, linking, linking)
         return self._session.solve()
 
     def rule(self, optimum: Solution) -> Floats:
-        """How z moves with the inputs if what binds at an optimum goes on binding."""
+        """How z moves with the linking variables if what binds at an optimum goes on binding."""
         form, count = self.form, len(self.form.sides)
         binds = abs(optimum.duals) > _NO_DUAL
         above, below = binds[count:].reshape(2, -1)
         at_zero = (above & below) | (abs(optimum.reduced_costs[self._sizes]) > _NO_DUAL)
         held = np.vstack([form.limits[binds[:count]], form.terms[at_zero]])
-        moves = np.linalg.lstsq(held[:, form.inputs :], -held[:, : form.inputs], rcond=1e-9)[0]
-        return np.vstack([np.eye(form.inputs), moves])
+        moves = np.linalg.lstsq(held[:, form.linking :], -held[:, : form.linking], rcond=1e-9)[0]
+        return np.vstack([np.eye(form.linking), moves])
 
-    def ceiling(self, cell: Cell, near: Floats | None = None) -> Attempt:
+    def value_bound(self, cell: Cell, near: Floats | None = None) -> Attempt:
         """Look for a limit on the follower's optimum over a cell.
 
-        The rule is that of its middle or, if the setting is infeasible there, of the point `near`.
+        The rule is that of its middle or, if the assignment is infeasible there, of the point `near`.
         """
         form, point = self.form, cell.middle(near)
         if not (optimum := self.at(point)).found and near is not None:
@@ -350,21 +353,21 @@ class SettingSolver:
             session.set_row_bounds(self._rows, program.row_lower, program.row_upper)
 
 
-def _blamed(ceiling: Affine | None, weights: Floats, parts: Floats, slopes: Floats) -> Attempt:
+def _blamed(value_bound: Affine | None, weights: Floats, parts: Floats, slopes: Floats) -> Attempt:
     shares = weights * parts.sum(axis=1)
     worst = slopes[np.argmax(shares)] if shares.any() else np.zeros(slopes.shape[1])
-    return Attempt(ceiling, weights @ parts, worst)
+    return Attempt(value_bound, weights @ parts, worst)
 
 
-def _as_inequalities(program: Program, inputs: int) -> tuple[Floats, Floats, Floats, float]:
+def _as_inequalities(program: Program, linking: int) -> tuple[Floats, Floats, Floats, float]:
     """`matrix @ x <= sides` and a cost, with bounds as rows and equalities substituted."""
-    own = np.eye(program.columns)[inputs:]
+    own = np.eye(program.columns)[linking:]
     matrix = np.vstack([program.matrix.toarray(), own])
-    lower = np.r_[program.row_lower, program.lower[inputs:]]
-    upper = np.r_[program.row_upper, program.upper[inputs:]]
+    lower = np.r_[program.row_lower, program.lower[linking:]]
+    upper = np.r_[program.row_upper, program.upper[linking:]]
     cost, offset, kept = program.cost.copy(), program.offset, np.ones(program.columns, dtype=bool)
     for row in np.flatnonzero(lower == upper):
-        candidates = inputs + np.flatnonzero(abs(matrix[row, inputs:]) > 1e-6)
+        candidates = linking + np.flatnonzero(abs(matrix[row, linking:]) > 1e-6)
         if len(candidates):
             column = candidates[np.argmin(np.count_nonzero(matrix[:, candidates], axis=0))]
             pivot, side = matrix[row] / matrix[row, column], upper[row] / matrix[row, column]
@@ -378,13 +381,13 @@ def _as_inequalities(program: Program, inputs: int) -> tuple[Floats, Floats, Flo
 
 
 def _absolute_values(
-    matrix: Floats, sides: Floats, cost: Floats, inputs: int
+    matrix: Floats, sides: Floats, cost: Floats, linking: int
 ) -> tuple[Indices, Indices, Indices]:
     """The columns whose cost pushes them down onto two mirrored rows, and those rows."""
     found = []
-    with_inputs = matrix[:, :inputs].any(axis=1)
-    for column in inputs + np.flatnonzero(cost[inputs:] > 0):
-        rows = np.flatnonzero((matrix[:, column] < 0) & with_inputs)
+    with_linking = matrix[:, :linking].any(axis=1)
+    for column in linking + np.flatnonzero(cost[linking:] > 0):
+        rows = np.flatnonzero((matrix[:, column] < 0) & with_linking)
         if len(rows) == 2:
             first, second = (
                 np.column_stack([matrix[rows], sides[rows]]) / -matrix[rows, column][:, None]

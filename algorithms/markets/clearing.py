@@ -13,14 +13,14 @@ import scipy.sparse as sp
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.model.fragment import Fragment
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
-from derbid.algorithms.solvers.interface import Outcome, Reloader, Session, Solution, Solver
+from derbid.algorithms.solvers.interface import Reloader, Session, Solution, Solver, SolverStatus
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Market:
-    """A linear program that takes the leader's bids as its inputs.
+    """A linear program that takes the leader's bids as its linking variables.
 
-    What the leader's inputs and award add to a price row is a sale, paid at that row's dual.
+    What the leader's linking variables and award add to a price row is a sale, paid at that row's dual.
 
     Attributes:
         award: The market's columns that say what it takes from the leader.
@@ -40,8 +40,8 @@ class Market:
 
     @property
     def trade(self) -> Indices:
-        """The columns that the market shares with the leader: inputs, then award."""
-        return np.concatenate([self.fragment.inputs, self.award])
+        """The columns that the market shares with the leader: linking variables, then award."""
+        return np.concatenate([self.fragment.linking, self.award])
 
     @property
     def trade_links(self) -> Indices:
@@ -54,8 +54,8 @@ class Market:
 
     def blocks(self) -> Iterator["Block"]:
         """The parts of the market that clear apart from one another."""
-        program, per_input = self.fragment.program, self.fragment.cost_per_input
-        ties = per_input @ sp.eye_array(per_input.shape[1], program.columns, format="csr")
+        program, bilinear = self.fragment.program, self.fragment.bilinear_cost
+        ties = bilinear @ sp.eye_array(bilinear.shape[1], program.columns, format="csr")
         for rows, columns in program.blocks(sp.csr_array(ties)):
             awarded = np.isin(self.award, columns)
             priced = np.flatnonzero(np.isin(self.price_rows, rows))
@@ -80,7 +80,7 @@ class Market:
         bid_rows = program.rows_with(self.trade)
         bid_rows[self.price_rows] = False
         mixed = program.row_names[bid_rows & program.rows_with(self.others)]
-        if len(mixed) or self.fragment.cost_per_input[self.others].nnz:
+        if len(mixed) or self.fragment.bilinear_cost[self.others].nnz:
             raise UnsupportedModelError(
                 f"The market ties the leader to other sellers in {[*mixed, 'its objective'][0]}, "
                 "which the leader is not paid for, so its revenue cannot be made linear. Write "
@@ -113,10 +113,10 @@ class Block(NamedTuple):
     columns: Indices
     prices: Indices
 
-    def at(self, inputs: Floats) -> Program:
-        """Its program for the whole market's inputs, less the whole's constant cost."""
+    def at(self, linking: Floats) -> Program:
+        """Its program for the whole market's linking variables, less the whole's constant cost."""
         fragment = self.market.fragment
-        return attrs.evolve(fragment.at(inputs[self.columns[fragment.inputs]]), offset=0.0)
+        return attrs.evolve(fragment.at(linking[self.columns[fragment.linking]]), offset=0.0)
 
 
 NUDGE = 1e-5
@@ -148,11 +148,11 @@ class Regret:
     price: float
 
 
-def clear(market: Market, inputs: Floats, demand_rows: Indices, solver: Solver) -> Equilibrium:
+def clear(market: Market, linking: Floats, demand_rows: Indices, solver: Solver) -> Equilibrium:
     """Clear the market. Among tied duals, take those for a little more of `demand_rows`."""
     parts = []
     for block in market.blocks():
-        with solver.load(program := block.at(inputs)) as session:
+        with solver.load(program := block.at(linking)) as session:
             solution = session.solve().require_optimal("The market")
             rows = np.flatnonzero(np.isin(block.rows, demand_rows))
             duals = _duals_for_more(session, program, solution, rows)
@@ -161,7 +161,7 @@ def clear(market: Market, inputs: Floats, demand_rows: Indices, solver: Solver) 
 
 
 def audit(
-    market: Market, inputs: Floats, sales: Floats, prices: Floats, solver: Solver
+    market: Market, linking: Floats, sales: Floats, prices: Floats, solver: Solver
 ) -> tuple[Equilibrium, list[Regret]]:
     """Clear the market again, and measure how far claimed sales and prices are from doing so.
 
@@ -171,7 +171,7 @@ def audit(
     with closing(Reloader(solver)) as reloader:
         for block in market.blocks():
             claim = sales[block.prices], prices[block.prices]
-            solution, regret = _audit_block(block, block.at(inputs), *claim, reloader)
+            solution, regret = _audit_block(block, block.at(linking), *claim, reloader)
             parts.append((block, solution))
             regrets.append(regret)
     return _joined(market, parts), regrets
@@ -207,7 +207,7 @@ def _audit_block(
 def _duals_for_more(session: Session, program: Program, base: Solution, rows: Indices) -> Floats:
     session.set_row_bounds(rows, program.row_lower[rows] + NUDGE, program.row_upper[rows] + NUDGE)
     nudged = session.solve()
-    if nudged.outcome is not Outcome.OPTIMAL:
+    if nudged.status is not SolverStatus.OPTIMAL:
         return base.duals
     # If the nudge passed a further kink, its duals are not optimal for the real demand.
     expected = base.objective + NUDGE * nudged.duals[rows].sum()

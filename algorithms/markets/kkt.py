@@ -14,7 +14,7 @@ from derbid.algorithms.markets.regions import Pricing
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
 from derbid.algorithms.milp.kkt import Constraints, Duals, Ranges, add_optimality, derive_ranges
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
-from derbid.algorithms.solvers.interface import Outcome, Solver
+from derbid.algorithms.solvers.interface import Solver, SolverStatus
 from derbid.algorithms.solvers.runtime import Workers
 
 _PRICE_ROUNDS = 4
@@ -24,9 +24,11 @@ _LEVEL_MARGIN = 1e-4  # keeps rounding from cutting optimal solutions out of a l
 
 def market_ranges(market: Market, trade: Interval, workers: Workers) -> Ranges:
     """Ranges that hold whenever the bids and the award lie within `trade`."""
-    fragment, inputs = market.fragment, market.fragment.inputs
-    fragment = attrs.evolve(fragment, program=fragment.program.bounded(inputs, *trade.pick(inputs)))
-    constraints = Constraints.of(fragment.program, len(inputs))
+    fragment, linking = market.fragment, market.fragment.linking
+    fragment = attrs.evolve(
+        fragment, program=fragment.program.bounded(linking, *trade.pick(linking))
+    )
+    constraints = Constraints.of(fragment.program, len(linking))
     feasible = fragment.program.bounded(market.trade, *trade)
     dual = constraints.dual_signs()
     uncertain = np.empty(0, dtype=np.intp)
@@ -68,7 +70,7 @@ class _DualLevel:
             return None
         rest, price_rows = market.rest()
         rest = rest.shifted(price_rows, -box.centre)
-        if (centre := workers.solver.solve(rest)).outcome is not Outcome.OPTIMAL:
+        if (centre := workers.solver.solve(rest)).status is not SolverStatus.OPTIMAL:
             return None
         program, signed, objective = _dual_of(rest)
         level_set = program

@@ -23,7 +23,7 @@ from derbid.algorithms.model.program import (
     diagonal,
     numbered,
 )
-from derbid.algorithms.solvers.interface import Outcome, Solver
+from derbid.algorithms.solvers.interface import Solver, SolverStatus
 
 _PAD = 1e-3  # of the box, so that the prices just beyond its faces, which hold on them, are found
 _COST_TOLERANCE = 1e-6
@@ -32,7 +32,7 @@ _SAME_POINT = 1e-9
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class PriceRegions:
+class CriticalRegions:
     """Region r is where `intercepts[r] - prices[r] @ sales` is the cost, less a constant.
 
     Attributes:
@@ -48,7 +48,7 @@ class PriceRegions:
 
 def find_regions(
     rest: Program, price_rows: Indices, box: Interval, solver: Solver
-) -> PriceRegions | None:
+) -> CriticalRegions | None:
     """The regions that meet a box of sales, or None if the LP has no optimum somewhere in it."""
     pad = _PAD * (1 + box.radius)
     padded = Interval(box.lower - pad, box.upper + pad)
@@ -61,7 +61,7 @@ def find_regions(
             visited = np.vstack([visited, fresh])
             for sales in fresh:
                 session.set_row_bounds(price_rows, lower - sales, upper - sales)
-                if (solution := session.solve()).outcome is not Outcome.OPTIMAL:
+                if (solution := session.solve()).status is not SolverStatus.OPTIMAL:
                     return None
                 price = solution.duals[price_rows]
                 excess = solution.objective - np.max(intercepts - prices @ sales, initial=-np.inf)
@@ -72,7 +72,7 @@ def find_regions(
             vertices, contains = _envelope(prices, intercepts, padded)
     meets = np.array([_is_region_in(box, vertices[own]) for own in contains])
     used = contains[meets].any(axis=0)
-    return PriceRegions(
+    return CriticalRegions(
         prices=prices[meets],
         intercepts=intercepts[meets] - intercepts[meets].min(),
         vertices=vertices[used],
@@ -138,7 +138,9 @@ class Pricing:
     revenue: tuple[Floats, Indices]
 
 
-def choose_region(assembly: Assembly, market: Market, regions: PriceRegions, name: str) -> Pricing:
+def choose_region(
+    assembly: Assembly, market: Market, regions: CriticalRegions, name: str
+) -> Pricing:
     """Make the sales a convex combination of the vertices of one region."""
     region, vertex = np.nonzero(regions.contains)
     count, points = len(regions.prices), regions.vertices[vertex]
@@ -172,28 +174,28 @@ class MarginalOffers:
 
     @classmethod
     def find(
-        cls, market: Market, regions: PriceRegions, leader: Program
+        cls, market: Market, regions: CriticalRegions, leader: Program
     ) -> "MarginalOffers | None":
         """The offers, if the leader is free to make them at every region's prices."""
         fragment, award = market.fragment, market.award
-        per_input = sp.csr_array(fragment.cost_per_input[award])
-        priced, inputs = np.diff(per_input.indptr) > 0, per_input.indices.astype(np.intp)
-        one_offer_each = priced.sum() == len(inputs) == len(set(inputs))
-        offers = fragment.links[inputs]
-        constrained = leader.rows_with(offers).any() or fragment.program.rows_with(inputs).any()
+        bilinear = sp.csr_array(fragment.bilinear_cost[award])
+        priced, linking = np.diff(bilinear.indptr) > 0, bilinear.indices.astype(np.intp)
+        one_offer_each = priced.sum() == len(linking) == len(set(linking))
+        offers = fragment.links[linking]
+        constrained = leader.rows_with(offers).any() or fragment.program.rows_with(linking).any()
         if not one_offer_each or constrained or leader.cost[offers].any():
             return None
         per_price = market.sales[:, len(fragment.links) :].toarray().T
         cost = fragment.program.cost[award]
         worth = regions.prices @ per_price.T - cost
-        needed = worth[:, priced] / per_input.data
+        needed = worth[:, priced] / bilinear.data
         allowed = np.maximum(leader.lower[offers] - needed, needed - leader.upper[offers])
         if (allowed > _PRICE_TOLERANCE).any() or not _stay_at_zero(market, ~priced, worth):
             return None
         return cls(
             offers=offers,
-            per_price=per_price[priced] / per_input.data[:, None],
-            fixed_cost=cost[priced] / per_input.data,
+            per_price=per_price[priced] / bilinear.data[:, None],
+            fixed_cost=cost[priced] / bilinear.data,
             idle=market.award_links[~priced & (worth < -_PRICE_TOLERANCE).any(axis=0)],
         )
 
@@ -222,7 +224,7 @@ def _stay_at_zero(market: Market, unpriced: Mask, worth: Floats) -> bool:
     return True
 
 
-def condensed(market: Market, regions: PriceRegions) -> Market:
+def condensed(market: Market, regions: CriticalRegions) -> Market:
     """The market with everyone but the leader replaced by the planes of their cost.
 
     It has the same prices and awards, and is small enough for its KKT conditions.
@@ -238,12 +240,10 @@ def condensed(market: Market, regions: PriceRegions) -> Market:
     terms = [(np.ones((count, 1)), cost), (-regions.prices, relief)]
     assembly.add_rows(numbered("plane", count), terms, lower=regions.intercepts)
     padding = sp.eye_array(assembly.columns, len(trade), format="csr")
-    per_input = sp.csr_array(padding @ fragment.cost_per_input[market.trade])
+    bilinear = sp.csr_array(padding @ fragment.bilinear_cost[market.trade])
     return attrs.evolve(
         market,
-        fragment=Fragment(
-            program=assembly.program(), links=fragment.links, cost_per_input=per_input
-        ),
+        fragment=Fragment(program=assembly.program(), links=fragment.links, bilinear_cost=bilinear),
         award=trade[len(fragment.links) :],
         price_rows=price_rows,
     )

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from derbid.algorithms.markets.clearing import NUDGE, Block, Market
 from derbid.algorithms.markets.kkt import MarketConditions, add_conditions, market_ranges
 from derbid.algorithms.markets.regions import (
+    CriticalRegions,
     MarginalOffers,
-    PriceRegions,
     Pricing,
     choose_region,
     condensed,
@@ -53,7 +53,7 @@ class Firmness:
         return np.unique(self.columns[self.worth @ prices <= self.least])
 
     def choose_region(
-        self, assembly: Assembly, block: Block, regions: PriceRegions, trade: Interval, name: str
+        self, assembly: Assembly, block: Block, regions: CriticalRegions, trade: Interval, name: str
     ) -> Pricing:
         """Make the sales lie well inside one region. The offers are left to the caller."""
         market = block.market
@@ -76,7 +76,7 @@ class Firmness:
         return pricing
 
 
-def _room(regions: PriceRegions, movable: Mask, margin: float) -> Floats:
+def _room(regions: CriticalRegions, movable: Mask, margin: float) -> Floats:
     """By other region and by a region's vertex: its distance from their border, less the margin.
 
     The distance is linear in the sales, so it is the same mix of the vertices' as they are.
@@ -93,14 +93,14 @@ def _room(regions: PriceRegions, movable: Mask, margin: float) -> Floats:
     return room[room.any(axis=1)]
 
 
-def find_ties(market: Market, inputs: Floats, solver: Solver) -> Mask:
+def find_ties(market: Market, linking: Floats, solver: Solver) -> Mask:
     """For each price row, whether its sale could be another, or the price of a sale that is made.
 
     An LP's optimum is unique in a direction exactly if small pushes both ways do not move it.
     """
     tied = np.zeros(len(market.price_rows), dtype=bool)
     for block in market.blocks():
-        part, program = block.market, block.at(inputs)
+        part, program = block.market, block.at(linking)
         with solver.load(program) as session:
             for at, row in enumerate(part.price_rows):
                 sale = np.zeros(program.columns)
@@ -167,7 +167,7 @@ def absorb_market(
 ) -> Leader:
     """Put the market's answer, and the revenue from it, into the leader's program.
 
-    Each block of the market becomes price regions where it can, and KKT conditions where not.
+    Each block of the market becomes critical regions where it can, and KKT conditions where not.
     With `firmness`, sales stay well inside their regions, and the caller sets the offers.
     """
     assembly = Assembly.starting_from(under_bid_rules(own, market))
@@ -177,7 +177,7 @@ def absorb_market(
     prices = assembly.add_columns("price." + price_names, lower=-np.inf)
     blocks = [block for block in market.blocks() if len(block.prices)]
     trades = [bounds.pick(block.market.trade_links) for block in blocks]
-    found: list[PriceRegions | None] = [None] * len(blocks)
+    found: list[CriticalRegions | None] = [None] * len(blocks)
     if method != "kkt":
         found = workers.map(_regions_of, zip((b.market for b in blocks), trades, strict=True))
 
@@ -237,7 +237,7 @@ def _within_market_bounds(own: Program, market: Market) -> Program:
     return own.bounded(links, *accepted.meet(Interval(own.lower, own.upper).pick(links)))
 
 
-def _regions_of(market: Market, trade: Interval, solver: Solver) -> PriceRegions | None:
+def _regions_of(market: Market, trade: Interval, solver: Solver) -> CriticalRegions | None:
     box = trade.image(market.sales)
     if len(market.price_rows) > _MOST_REGION_DIMENSIONS or not box.finite:
         return None
@@ -247,7 +247,7 @@ def _regions_of(market: Market, trade: Interval, solver: Solver) -> PriceRegions
 def _add_condensed(
     assembly: Assembly,
     market: Market,
-    regions: PriceRegions,
+    regions: CriticalRegions,
     trade: Interval,
     workers: Workers,
     name: str,

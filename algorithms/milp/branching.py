@@ -25,10 +25,10 @@ from derbid.algorithms.solvers.interface import (
     UNBOUNDED,
     USUAL_TOLERANCE,
     Effort,
-    Outcome,
     Session,
     Solution,
     Solver,
+    SolverStatus,
     Watcher,
 )
 from derbid.algorithms.solvers.runtime import Workers
@@ -40,8 +40,8 @@ _MOST_SOLVES = 250
 _COLD = Effort(presolve=False)  # on these sizes it takes longer than the solve
 
 
-def best_settings(program: Program, within: float, solver: Solver) -> list[Solution] | None:
-    """The optimum for each setting of the integers that comes `within` the best, best first.
+def best_assignments(program: Program, within: float, solver: Solver) -> list[Solution] | None:
+    """The optimum for each assignment of the integers that comes `within` the best, best first.
 
     With `within` zero, only one. None if the search is long enough to need a real MIP solver.
     """
@@ -123,7 +123,7 @@ class _Frontier:
                 solution = UNBOUNDED  # either way, nothing is known beyond the parent's limit
             if solution.found:
                 self.push(solution.objective, [node], solution)
-            elif solution.outcome is Outcome.UNBOUNDED:
+            elif solution.status is SolverStatus.UNBOUNDED:
                 self._solves = 0
                 self.push(limit, [node])
         return None
@@ -138,21 +138,21 @@ def _either_side(node: Interval, index: int, values: Floats) -> Iterator[Interva
             yield child
 
 
-def _all_but(node: Interval, setting: Floats) -> Iterator[Interval]:
+def _all_but(node: Interval, assignment: Floats) -> Iterator[Interval]:
     for index in np.flatnonzero(node.radius).tolist():
-        yield from _either_side(node, index, setting)
-        node = Interval(*np.where(np.arange(len(setting)) <= index, setting, node))
+        yield from _either_side(node, index, assignment)
+        node = Interval(*np.where(np.arange(len(assignment)) <= index, assignment, node))
 
 
 def minimise(program: Program, solver: Solver) -> Solution:
     """Solve a follower's program, or one as small, to the fine tolerance."""
-    return best_of(best_settings(program, 0.0, solver), program, solver)
+    return best_of(best_assignments(program, 0.0, solver), program, solver)
 
 
-def best_of(settings: list[Solution] | None, program: Program, solver: Solver) -> Solution:
-    if settings is None:
+def best_of(assignments: list[Solution] | None, program: Program, solver: Solver) -> Solution:
+    if assignments is None:
         return solver.solve(program, tolerance=FINE_TOLERANCE)
-    return settings[0] if settings else INFEASIBLE
+    return assignments[0] if assignments else INFEASIBLE
 
 
 _ROUNDING = 1e-7
@@ -190,10 +190,10 @@ def solve_complementary(program: Program, solver: Solver, effort: Effort) -> Sol
                 best = exact
                 if effort.watcher is not None:
                     effort.watcher.on_incumbent(best.values)
-        if found.outcome is Outcome.STOPPED:
-            return attrs.evolve(best, outcome=Outcome.STOPPED, bound=min(bound, elsewhere))
+        if found.status is SolverStatus.STOPPED:
+            return attrs.evolve(best, status=SolverStatus.STOPPED, bound=min(bound, elsewhere))
         settled = best.objective <= found.objective + _ROUNDING * (1 + abs(found.objective))
-        if found.outcome is Outcome.UNBOUNDED:
+        if found.status is SolverStatus.UNBOUNDED:
             pair = _pair_without_big_m(node)
             if pair is None:
                 return UNBOUNDED
@@ -266,7 +266,7 @@ class Block:
     """Some rows of a program, the columns that they take as given, and their own integers."""
 
     rows: Indices
-    inputs: Indices
+    linking: Indices
     integers: Indices
 
 
@@ -301,11 +301,11 @@ def alternate(program: Program, blocks: Sequence[Block], gap: float, workers: Wo
 def _with_own_choices(
     program: Program, blocks: Sequence[Block], values: Floats, workers: Workers
 ) -> Program:
-    """The program with each block's integers at their best for its inputs, where it has any."""
+    """The program with each block's integers at their best for its linking variables, where it has any."""
     used = [program.matrix[block.rows].indices.astype(np.intp) for block in blocks]
     used = [np.union1d(columns, b.integers) for columns, b in zip(used, blocks, strict=True)]
     parts = [
-        (program.fixed(block.inputs, values[block.inputs]).select(block.rows, columns),)
+        (program.fixed(block.linking, values[block.linking]).select(block.rows, columns),)
         for block, columns in zip(blocks, used, strict=True)
     ]
     for block, columns, alone in zip(blocks, used, workers.map(minimise, parts), strict=True):

@@ -1,4 +1,4 @@
-"""A setting's LP with slack on its rows, so that it has an optimum for all inputs."""
+"""An assignment's LP with slack on its rows, so that it has an optimum for all linking variables."""
 
 import itertools
 
@@ -13,10 +13,10 @@ _MOST_CORNER_INPUTS = 8
 
 
 class Elasticity:
-    """Which rows of an LP need slack, given a point that keeps them all for some inputs.
+    """Which rows of an LP need slack, given a point that keeps them all for some linking variables.
 
-    Rows without inputs need none. Nor do rows that only move one column's bounds, if these never
-    cross: the point, moved into those bounds, then keeps every rigid row for all inputs.
+    Rows without linking variables need none. Nor do rows that only move one column's bounds, if these never
+    cross: the point, moved into those bounds, then keeps every rigid row for all linking variables.
 
     Attributes:
         rows: Those that need slack.
@@ -38,7 +38,7 @@ class Elasticity:
 
     def _try_as_bounds(self, column: int, rows: Indices, factors: Floats) -> None:
         program = self._program
-        # Each bound on the column is `side + slope @ inputs`; the last is the column's own.
+        # Each bound on the column is `side + slope @ linking`; the last is the column's own.
         sides = np.sort([program.row_lower[rows], program.row_upper[rows]] / factors, axis=0)
         least, most = np.column_stack([sides, [program.lower[column], program.upper[column]]])
         slopes = -self._on_inputs[rows].toarray() / factors[:, None]
@@ -73,7 +73,7 @@ def with_slack(program: Program, rows: Mask, penalties: Floats) -> tuple[Program
 
 
 def highest_optimum(program: Program, rows: Mask, penalties: Floats, fallback: Interval) -> float:
-    """A limit on the optimum of `with_slack`, for all inputs: what the fallback point can cost."""
+    """A limit on the optimum of `with_slack`, for all linking variables: what the fallback point can cost."""
     reach = fallback.image(program.matrix).pick(rows)
     with np.errstate(invalid="ignore"):
         excess = np.fmax(
@@ -86,8 +86,8 @@ def highest_optimum(program: Program, rows: Mask, penalties: Floats, fallback: I
 def least_room(
     program: Program, inputs: int, sizes: Floats, highest: float, solver: Solver
 ) -> float:
-    """The share of their `sizes` by which all rows can be kept clear at once, for all inputs,
-    with an objective up to `highest`. It is concave, so the corners of the inputs' box tell."""
+    """The share of their `sizes` by which all rows can be kept clear at once, for all linking variables,
+    with an objective up to `highest`. It is concave, so the corners of the linking variables' box tell."""
     box = Interval(program.lower[:inputs], program.upper[:inputs])
     two_sided = np.isfinite([program.row_lower, program.row_upper]).all(axis=0)
     corners = np.count_nonzero(box.radius) <= _MOST_CORNER_INPUTS

@@ -8,7 +8,7 @@ import numpy.typing as npt
 import scipy.sparse as sp
 
 from derbid.algorithms.model.program import Floats, Indices, Program
-from derbid.algorithms.solvers.interface import Outcome, Solver
+from derbid.algorithms.solvers.interface import Solver, SolverStatus
 
 _ROUNDS = 25
 _PROGRESS = 1e-7
@@ -128,7 +128,7 @@ def extremes(program: Program, forms: sp.csr_array, solver: Solver) -> Interval:
         for side, sign in enumerate((1.0, -1.0)):
             for index in range(forms.shape[0]):
                 session.set_cost(sign * dense_row(forms, index))
-                if (solution := session.solve()).outcome is Outcome.OPTIMAL:
+                if (solution := session.solve()).status is SolverStatus.OPTIMAL:
                     ends[side, index] = solution.objective
     return Interval(ends[0], -ends[1])
 

@@ -32,30 +32,30 @@ _LEAST_M = 1e-3  # a larger M is as valid, and a tiny coefficient troubles a sol
 
 @attrs.frozen(kw_only=True, eq=False)
 class Constraints:
-    """A program's rows, then the bounds of all columns but its first `inputs`, in one matrix."""
+    """A program's rows, then the bounds of all columns but its first `linking`, in one matrix."""
 
     matrix: sp.csr_array
     sides: Interval
     names: Names
-    inputs: int
+    linking: int
 
     @classmethod
-    def of(cls, program: Program, inputs: int = 0) -> Self:
-        bounds = sp.eye_array(program.columns, format="csr")[inputs:]
+    def of(cls, program: Program, linking: int = 0) -> Self:
+        bounds = sp.eye_array(program.columns, format="csr")[linking:]
         return cls(
             matrix=sp.csr_array(sp.vstack([program.matrix, bounds])),
             sides=Interval(
-                np.r_[program.row_lower, program.lower[inputs:]],
-                np.r_[program.row_upper, program.upper[inputs:]],
+                np.r_[program.row_lower, program.lower[linking:]],
+                np.r_[program.row_upper, program.upper[linking:]],
             ),
-            names=np.r_[program.row_names, program.column_names[inputs:] + ".bound"],
-            inputs=inputs,
+            names=np.r_[program.row_names, program.column_names[linking:] + ".bound"],
+            linking=linking,
         )
 
     @property
     def own(self) -> sp.csr_array:
         """The matrix on the fragment's own columns."""
-        return sp.csr_array(self.matrix[:, self.inputs :])
+        return sp.csr_array(self.matrix[:, self.linking :])
 
     @property
     def equalities(self) -> Mask:
@@ -69,7 +69,7 @@ class Constraints:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Ranges:
-    """By constraint, proven limits that an optimal solution keeps for every possible input.
+    """By constraint, proven limits that an optimal solution keeps for every possible linking variable.
 
     These are the big-Ms. An infinite one is left to branching. If `decisive`, a side that they
     show to bind always, or never, gets no binary.
@@ -110,11 +110,11 @@ def add_optimality(
     ]
     fields = zip(*(attrs.astuple(part, recurse=False) for part in parts), strict=True)
     duals = Duals(**dict(zip(attrs.fields_dict(Duals), map(np.concatenate, fields), strict=True)))
-    own = slice(constraints.inputs, None)
+    own = slice(constraints.linking, None)
     cost = fragment.program.cost[own]
     terms = [
         (constraints.own[duals.constraint].T @ diagonal(duals.sign), duals.columns),
-        (-fragment.cost_per_input[own], columns[: constraints.inputs]),
+        (-fragment.bilinear_cost[own], columns[: constraints.linking]),
     ]
     assembly.add_rows(
         prefix + fragment.program.column_names[own] + ".stationary", terms, cost, cost
@@ -191,7 +191,7 @@ _ROUNDS = 4
 
 
 def derive_ranges(fragment: Fragment, known: Ranges | None = None) -> Ranges:
-    """Ranges for every input within the bounds of the fragment's input columns.
+    """Ranges for every linking variable within the bounds of the fragment's linking variable columns.
 
     The two sides tighten each other: a constraint that cannot bind has no dual, and a column
     whose cost must be paid by some inequality cannot stray beyond all of them. Whatever is
@@ -199,8 +199,8 @@ def derive_ranges(fragment: Fragment, known: Ranges | None = None) -> Ranges:
     """
     program, constraints = fragment.program, Constraints.of(fragment.program, len(fragment.links))
     columns = Interval(program.lower, program.upper)
-    per_input = columns.pick(fragment.inputs).image(fragment.cost_per_input)
-    cost = Interval(*(program.cost + np.array(per_input))).pick(slice(constraints.inputs, None))
+    bilinear = columns.pick(fragment.linking).image(fragment.bilinear_cost)
+    cost = Interval(*(program.cost + np.array(bilinear))).pick(slice(constraints.linking, None))
     activity, dual = constraints.sides, constraints.dual_signs()
     if known is not None:
         activity, dual = activity.meet(known.activity), dual.meet(known.dual)
@@ -232,10 +232,10 @@ def _held_by_some_side(
 ) -> Interval:
     """A column whose cost pushes it down rests on a side that holds it up, so it is no higher
     than the highest of them. With a sign of -1, the same the other way round."""
-    matrix, equal, inputs = constraints.matrix, constraints.equalities, constraints.inputs
+    matrix, equal, linking = constraints.matrix, constraints.equalities, constraints.linking
     paid = dual.pick(equal).image(sp.csr_array(constraints.own[equal].T))
     pushed = np.zeros(matrix.shape[1], dtype=bool)
-    pushed[inputs:] = (cost.lower - paid.upper if sign > 0 else paid.lower - cost.upper) > _MARGIN
+    pushed[linking:] = (cost.lower - paid.upper if sign > 0 else paid.lower - cost.upper) > _MARGIN
 
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     others, from_below = columns.of_other_terms(matrix), sign * matrix.data > 0

@@ -1,4 +1,4 @@
-"""Where a follower's inputs can be, among the points of a program that beat a cutoff."""
+"""Where a follower's linking variables can be, among the points of a program that beat a cutoff."""
 
 import itertools
 import math
@@ -18,9 +18,9 @@ _NO_ROOM = 1e-3
 _NODES = 30
 
 
-def narrowed(
+def tightened_bounds(
     program: Program,
-    inputs: Indices,
+    linking: Indices,
     domain: Interval,
     cutoff: float,
     known: list[Floats],
@@ -28,7 +28,7 @@ def narrowed(
     deadline: Deadline,
     thorough: bool,
 ) -> tuple[Interval, list[Floats]]:
-    """Bounds on each input and, last, on their sum, within `domain`, and inputs near them.
+    """Bounds on each linking variable and, last, on their sum, within `domain`, and linking variables near them.
 
     Each side gets a short branch and bound, unless a point that is `known` to beat the cutoff is
     there already. If `thorough`, it gets a whole MILP instead.
@@ -37,8 +37,8 @@ def narrowed(
     most = cutoff - program.offset + 1e-6 * (1 + abs(cutoff))
     assembly.add_rows(["cutoff"], [(program.cost, np.arange(program.columns))], upper=most)
     better = attrs.evolve(assembly.program(), offset=0.0)
-    picks = sp.eye_array(program.columns, format="csr")[inputs]
-    forms = sp.csr_array(np.vstack([np.eye(len(inputs)), np.ones(len(inputs))])) @ picks
+    picks = sp.eye_array(program.columns, format="csr")[linking]
+    forms = sp.csr_array(np.vstack([np.eye(len(linking)), np.ones(len(linking))])) @ picks
     ends, seen = np.array(domain), np.asarray(forms @ np.array(known).T)
     inner = np.array([seen.min(axis=1), seen.max(axis=1)])
     near = _NEAR * (2 * domain.radius[:-1]).max()
@@ -63,7 +63,7 @@ def narrowed(
                 if limit < math.inf:
                     ends[side, index] = sign * max(limit, sign * ends[side, index])
                 if point is not None:
-                    extremes.append(point[inputs])
+                    extremes.append(point[linking])
     # What the known points reach stays, whatever a solver says.
     ends = np.array([np.minimum(ends[0], inner[0]), np.maximum(ends[1], inner[1])])
     return Interval(*ends).outwards().meet(domain), extremes

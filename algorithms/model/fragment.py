@@ -19,57 +19,57 @@ class Extent(NamedTuple):
 
 @attrs.frozen(kw_only=True, eq=False)
 class Fragment:
-    """A program whose first columns, its inputs, stand for decisions of the leader.
+    """A program whose first columns, its linking variables, stand for decisions of the leader.
 
     Attributes:
-        links: For each input, the leader's column that it stands for.
-        cost_per_input: A row for each column and a column for each input: what one unit of the
-            input adds to that column's cost.
+        links: For each linking variable, the leader's column that it stands for.
+        bilinear_cost: A row for each column and a column for each linking variable: what one unit of the
+            linking variable adds to that column's cost.
     """
 
     program: Program
     links: Indices
-    cost_per_input: sp.csr_array
+    bilinear_cost: sp.csr_array
 
     @property
-    def inputs(self) -> Indices:
+    def linking(self) -> Indices:
         return np.arange(len(self.links))
 
-    def at(self, inputs: Floats) -> Program:
+    def at(self, linking: Floats) -> Program:
         """The program to solve once the leader has decided."""
-        cost = self.program.cost + self.cost_per_input @ inputs
-        return attrs.evolve(self.program.fixed(self.inputs, inputs), cost=cost)
+        cost = self.program.cost + self.bilinear_cost @ linking
+        return attrs.evolve(self.program.fixed(self.linking, linking), cost=cost)
 
     def linear(self, name: str) -> Program:
-        """The program, which must not have costs that depend on the inputs."""
-        if self.cost_per_input.nnz:
+        """The program, which must not have costs that depend on the linking variables."""
+        if self.bilinear_cost.nnz:
             raise UnsupportedModelError(f"The objective of {name} must be linear.")
         return self.program
 
     def select(self, rows: Indices, columns: Indices) -> Self:
         """The fragment on these rows and these columns, which must be in ascending order."""
-        inputs = columns[columns < len(self.links)]
+        linking = columns[columns < len(self.links)]
         return attrs.evolve(
             self,
             program=self.program.select(rows, columns),
-            links=self.links[inputs],
-            cost_per_input=sp.csr_array(self.cost_per_input[columns][:, inputs]),
+            links=self.links[linking],
+            bilinear_cost=sp.csr_array(self.bilinear_cost[columns][:, linking]),
         )
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Follower:
-    """A follower with a mixed-integer problem, and what its reply means to the leader.
+    """A follower with a mixed-integer problem, and what its response means to the leader.
 
-    The program's first columns are inputs, as in a `Fragment`. Then come three sections:
+    The program's first columns are linking variables, as in a `Fragment`. Then come three sections:
 
     - its limits, up to `limits`;
     - what only serves to express its objective, up to `own`;
-    - the leader's valuation of the reply: rows and columns that the follower does not see.
+    - the leader's valuation of the response: rows and columns that the follower does not see.
 
     The program's cost is the follower's. `leader_cost` is the leader's, on the same columns.
-    A reply counts as optimal if its objective is within `tolerance` of the best. Followers of
-    one `stage` share many of the leader's decisions, and those of different stages few.
+    A response counts as optimal if its objective is within `tolerance` of the best. Followers of
+    one `subproblem` share many of the leader's decisions, and those of different subproblems few.
     """
 
     name: str
@@ -79,14 +79,14 @@ class Follower:
     own: Extent
     leader_cost: Floats
     tolerance: float
-    stage: int = 0
+    subproblem: int = 0
 
     @property
-    def inputs(self) -> Indices:
+    def linking(self) -> Indices:
         return np.arange(len(self.links))
 
     @property
-    def setting(self) -> Indices:
+    def assignment(self) -> Indices:
         """The follower's own integer columns."""
         own = np.arange(len(self.links), self.own.columns)
         return own[self.program.integer[own]]

@@ -7,28 +7,34 @@ import numpy as np
 from derbid.algorithms.followers.response import optimal_face
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
 from derbid.algorithms.model.program import Assembly, Floats, Program, diagonal, numbered
-from derbid.algorithms.search.master import Search, add_floor
-from derbid.algorithms.search.state import Answer
-from derbid.algorithms.search.subproblems import Stages, StageWork, solve_stage
+from derbid.algorithms.search.master import Search, add_underestimator
+from derbid.algorithms.search.state import BilevelPoint
+from derbid.algorithms.search.subproblems import Decomposition, SubproblemState, solve_subproblem
 from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort
 from derbid.algorithms.solvers.runtime import Workers
 
 _ROUGHER = 5.0  # proving one large MILP takes far longer than many small ones
 
 
-def with_links_held(stages: Stages, values: Floats, gap: float, workers: Workers) -> Floats | None:
-    """The best point with the links as in `values`, found stage by stage.
+def with_coupling_fixed(
+    decomposition: Decomposition, values: Floats, gap: float, workers: Workers
+) -> Floats | None:
+    """The best point with the links as in `values`, found subproblem by subproblem.
 
-    If some stages have none, the links are let go, and the others keep their whole-number choices.
+    If some subproblems have none, the links are let go, and the others keep their whole-number choices.
     """
-    master, share, deadline = stages.master, gap / len(stages.stages), workers.clock.deadline()
-    found = workers.map(
-        solve_stage, [(program, share, deadline) for program in stages.held(values)]
+    master, share, deadline = (
+        decomposition.master,
+        gap / len(decomposition.subproblems),
+        workers.clock.deadline(),
     )
-    point = stages.joined(
+    found = workers.map(
+        solve_subproblem, [(program, share, deadline) for program in decomposition.held(values)]
+    )
+    point = decomposition.joined(
         [
-            solution.values if solution.found else np.full(len(stage.columns), np.nan)
-            for stage, solution in zip(stages.stages, found, strict=True)
+            solution.values if solution.found else np.full(len(subproblem.columns), np.nan)
+            for subproblem, solution in zip(decomposition.subproblems, found, strict=True)
         ]
     )
     if all(solution.found for solution in found):
@@ -36,30 +42,38 @@ def with_links_held(stages: Stages, values: Floats, gap: float, workers: Workers
     if not len(chosen := np.flatnonzero(master.integer & np.isfinite(point))):
         return None
     rest = master.fixed(chosen, point[chosen].round())
-    mended = solve_stage(rest, _ROUGHER * gap, deadline, workers.solver)
+    mended = solve_subproblem(rest, _ROUGHER * gap, deadline, workers.solver)
     return mended.values if mended.found else None
 
 
-def guide(stages: Stages, works: Sequence[StageWork], pull: float) -> Program:
+def guide(decomposition: Decomposition, works: Sequence[SubproblemState], pull: float) -> Program:
     """The master, with costs that lead it to good answers. Its optimum is no bound.
 
-    It has all the floors, though they hold only in their domains. And moving an input across its
-    whole range, away from the stage's best true point, costs `pull` times that reply's cost.
+    It has all the underestimators, though they hold only in their domains. And moving a linking variable across its
+    whole range, away from the subproblem's best true point, costs `pull` times that response's cost.
     """
-    master = stages.master
+    master = decomposition.master
     assembly = Assembly.starting_from(master)
-    for stage, work in zip(stages.stages, works, strict=True):
+    for subproblem, work in zip(decomposition.subproblems, works, strict=True):
         for place, member in enumerate(work.members):
-            columns = np.where(member.columns >= 0, stage.columns[member.columns], -1)
-            for floor in member.floors:
-                add_floor(assembly, member.follower, columns, floor)
-            if pull and work.best is not None and (answer := work.best.replies[place]) is not None:
-                inputs, best = stage.columns[member.inputs], work.best.values[member.inputs]
-                count, widest = len(inputs), (master.upper - master.lower)[inputs].max(initial=0.0)
+            columns = np.where(member.columns >= 0, subproblem.columns[member.columns], -1)
+            for underestimator in member.underestimators:
+                add_underestimator(assembly, member.follower, columns, underestimator)
+            if (
+                pull
+                and work.best is not None
+                and (answer := work.best.responses[place]) is not None
+            ):
+                linking, best = subproblem.columns[member.linking], work.best.values[member.linking]
+                count, widest = (
+                    len(linking),
+                    (master.upper - master.lower)[linking].max(initial=0.0),
+                )
                 names = numbered("away", count)
                 above, below = assembly.add_columns(names), assembly.add_columns(names)
                 terms = [
-                    (diagonal(sign, count), c) for sign, c in ((1, inputs), (-1, above), (1, below))
+                    (diagonal(sign, count), c)
+                    for sign, c in ((1, linking), (-1, above), (1, below))
                 ]
                 assembly.add_rows(names, terms, best, best)
                 rate = pull * abs(answer.leader_cost) / max(widest, 1e-9)
@@ -67,7 +81,7 @@ def guide(stages: Stages, works: Sequence[StageWork], pull: float) -> Program:
     return assembly.program()
 
 
-def crossed(
+def crossover(
     program: Program, feasible: Floats, other: Floats, gap: float, workers: Workers
 ) -> Floats | None:
     """The best point that keeps each whole-number choice on which two points agree."""
@@ -86,16 +100,16 @@ def crossed(
     return exact.values if exact.found else None
 
 
-# A follower may answer the first step with another setting, which the second then makes use of.
+# A follower may answer the first step with another assignment, which the second then makes use of.
 _STEPS = 2
 
 
-def polish(search: Search, answer: Answer) -> None:
-    """Keep the leader's choices and what decides each reply, and move all else as one LP."""
+def polish(search: Search, answer: BilevelPoint) -> None:
+    """Keep the leader's choices and what decides each response, and move all else as one LP."""
     master, workers = search.master, search.workers
     for _ in range(_STEPS):
-        replies = (reply.values for reply in answer.replies)
-        faces = workers.map(optimal_face, zip(master.followers, replies, strict=True))
+        responses = (response.values for response in answer.responses)
+        faces = workers.map(optimal_face, zip(master.followers, responses, strict=True))
         assembly = Assembly.starting_from(with_choices_fixed(master.leader, answer.values))
         places = [
             assembly.include(face, follower.links)
@@ -107,6 +121,6 @@ def polish(search: Search, answer: Answer) -> None:
         if not (moved := workers.solver.solve(assembly.program(), effort, FINE_TOLERANCE)).found:
             return
         point = master.point(moved.values, [moved.values[columns] for columns in places])
-        if (found := search.offer(point, search.replies_to(point))) is None:
+        if (found := search.offer(point, search.responses_to(point))) is None:
             return
         answer = found

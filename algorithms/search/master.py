@@ -8,20 +8,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.followers.cuts import Cut
-from derbid.algorithms.followers.response import TOLERANCE_USED, Reply, reply
+from derbid.algorithms.followers.response import TOLERANCE_USED, BestResponse, best_response
 from derbid.algorithms.followers.value_function import Affine
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
-from derbid.algorithms.milp.obbt import narrowed
+from derbid.algorithms.milp.obbt import tightened_bounds
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
-from derbid.algorithms.search.state import Answer, Ledger
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Outcome, Solution, Solver
+from derbid.algorithms.search.state import BilevelPoint, SearchState
+from derbid.algorithms.solvers.interface import (
+    FINE_TOLERANCE,
+    Effort,
+    Solution,
+    Solver,
+    SolverStatus,
+)
 from derbid.algorithms.solvers.runtime import Deadline, Workers
 
-_FEW_INPUTS = 24  # up to which each is worth two MILPs
-_CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided setting is made
+_FEW_LINKING = 24  # up to which each is worth two MILPs
+_CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided assignment is made
 
 
 class Master:
@@ -29,7 +35,7 @@ class Master:
 
     Attributes:
         given: The followers as they came.
-        followers: With the bounds and integrality that the leader's program gives their inputs.
+        followers: With the bounds and integrality that the leader's program gives their linking variables.
         columns: For each follower, where its columns are. Those that only express its objective
             are left out, as -1, until it has a cut.
     """
@@ -47,9 +53,9 @@ class Master:
         self._first = self._program = self._assembly.program()
         self._links = np.unique(np.concatenate([[], *(f.links for f in followers)])).astype(np.intp)
         self._box = Interval(leader.lower.copy(), leader.upper.copy())
-        self._narrow(self._links, implied_bounds(self._program).pick(self._links))
+        self._tighten(self._links, implied_bounds(self._program).pick(self._links))
         if not self._box.pick(self._links).finite:
-            self._narrow(self._links, extremes(self._program, self._picking(self._links), solver))
+            self._tighten(self._links, extremes(self._program, self._picking(self._links), solver))
 
     @property
     def program(self) -> Program:
@@ -58,35 +64,35 @@ class Master:
         return self._program.bounded(self._links, *self._box.pick(self._links))
 
     def assumed_cost(self, index: int, values: Floats) -> float:
-        """What a solution of the master takes a follower's reply to cost the leader."""
+        """What a solution of the master takes a follower's response to cost the leader."""
         return assumed_cost(self.followers[index], self.columns[index], values)
 
-    def point(self, decisions: Floats, replies: Sequence[Floats]) -> Floats:
+    def point(self, decisions: Floats, responses: Sequence[Floats]) -> Floats:
         """Values for the master's columns, while it has no cuts, from those of its parts."""
         values = np.zeros(self._assembly.columns)
         values[: self.leader.columns] = decisions[: self.leader.columns]
-        for columns, own in zip(self.columns, replies, strict=True):
+        for columns, own in zip(self.columns, responses, strict=True):
             values[columns[columns >= 0]] = own[columns >= 0]
         return values
 
-    def narrow_inputs(self, cutoff: float, known: Floats, deadline: Deadline) -> None:
-        """Keep continuous inputs to where the objective can be `cutoff`, as it is at `known`."""
+    def tighten_linking(self, cutoff: float, known: Floats, deadline: Deadline) -> None:
+        """Keep continuous linking variables to where the objective can be `cutoff`, as it is at `known`."""
         links = self._links[~self.leader.integer[self._links]]
         if len(links) and (box := self._box.pick(links)).finite:
             domain = Interval(*np.column_stack([box, np.sum(box, axis=1)]))
             program, points = self._first.bounded(links, *box), [known[: self._first.columns]]
-            thorough = len(links) <= _FEW_INPUTS
-            domain, _ = narrowed(
+            thorough = len(links) <= _FEW_LINKING
+            domain, _ = tightened_bounds(
                 program, links, domain, cutoff, points, self._solver, deadline, thorough
             )
-            self._narrow(links, domain.pick(slice(-1)))
+            self._tighten(links, domain.pick(slice(-1)))
 
-    def adopt(self, index: int, box: Interval, floors: Sequence[Affine]) -> None:
-        """Take on a box for a follower's inputs that holds the best answer, and floors for it."""
+    def adopt(self, index: int, box: Interval, underestimators: Sequence[Affine]) -> None:
+        """Take on a box for a follower's linking variables that holds the incumbent, and underestimators for it."""
         follower = self.followers[index]
-        self._narrow(follower.links, box)
-        for floor in floors:
-            add_floor(self._assembly, follower, self.columns[index], floor)
+        self._tighten(follower.links, box)
+        for underestimator in underestimators:
+            add_underestimator(self._assembly, follower, self.columns[index], underestimator)
         self._first = self.program
 
     def state_objective(self, index: int) -> bool:
@@ -113,13 +119,13 @@ class Master:
         shared = np.append(follower.links, self._objectives[index][1])
         prefix = f"{_prefix(follower)}cut{len(self._slacks) + 1}."
         columns = assembly.include(cut.program, shared, prefix)
-        self._slacks.append((columns[cut.slacks], cut.slips))
+        self._slacks.append((columns[cut.slacks], cut.epsilons))
 
     def settle(self, values: Floats) -> Floats | None:
         """A solution made exact, and moved off the knife edges that the cuts allow.
 
-        Its choices stay. Where that is possible, replies use no more of their tolerance than a
-        true one may, and a setting that was only just infeasible becomes clearly so.
+        Its choices stay. Where that is possible, responses use no more of their tolerance than a
+        true one may, and an assignment that was only just infeasible becomes clearly so.
         """
         program = with_choices_fixed(self.program, values)
         solution = self._solver.solve(program, tolerance=FINE_TOLERANCE)
@@ -136,11 +142,11 @@ class Master:
         return program.shifted(rows, -(1 - TOLERANCE_USED) * tolerances - 30 * FINE_TOLERANCE)
 
     def _clear_of_edges(self, program: Program, values: Floats) -> Program:
-        for slacks, slips in self._slacks:
-            shares = values[slacks] / slips
+        for slacks, epsilons in self._slacks:
+            shares = values[slacks] / epsilons
             if 1e-4 < shares.max(initial=0.0) < _CLEARANCE:
                 worst = np.argmax(shares, keepdims=True)
-                least = _CLEARANCE * slips[worst]
+                least = _CLEARANCE * epsilons[worst]
                 program = program.bounded(slacks[worst], least, program.upper[slacks[worst]])
         return program
 
@@ -156,14 +162,14 @@ class Master:
         self._assembly.add_cost(places[columns], follower.leader_cost[columns])
         return places
 
-    def _narrow(self, links: Indices, bounds: Interval) -> None:
+    def _tighten(self, links: Indices, bounds: Interval) -> None:
         box = self._box
         box.lower[links], box.upper[links] = box.pick(links).meet(bounds)
         whole = self.leader.integer
         box.lower[whole] = np.ceil(box.lower[whole] - 1e-6)
         box.upper[whole] = np.floor(box.upper[whole] + 1e-6)
         for index, follower in enumerate(self.followers):
-            program = follower.program.bounded(follower.inputs, *box.pick(follower.links))
+            program = follower.program.bounded(follower.linking, *box.pick(follower.links))
             integer = np.r_[whole[follower.links], program.integer[len(follower.links) :]]
             self.followers[index] = attrs.evolve(
                 follower, program=attrs.evolve(program, integer=integer)
@@ -177,11 +183,13 @@ def assumed_cost(follower: Follower, columns: Indices, values: Floats) -> float:
     return float(follower.leader_cost[columns >= 0] @ values[columns[columns >= 0]])
 
 
-def add_floor(assembly: Assembly, follower: Follower, columns: Indices, floor: Affine) -> None:
-    """Keep what a follower's reply is taken to cost the leader above a function of its inputs."""
+def add_underestimator(
+    assembly: Assembly, follower: Follower, columns: Indices, underestimator: Affine
+) -> None:
+    """Keep what a follower's response is taken to cost the leader above a function of its linking variables."""
     cost = (follower.leader_cost[columns >= 0], columns[columns >= 0])
-    terms = [cost, (-floor.slope, columns[follower.inputs])]
-    assembly.add_rows([f"{_prefix(follower)}floor"], terms, lower=floor.constant)
+    terms = [cost, (-underestimator.slope, columns[follower.linking])]
+    assembly.add_rows([f"{_prefix(follower)}floor"], terms, lower=underestimator.constant)
 
 
 def _has_objective_section(follower: Follower) -> bool:
@@ -195,7 +203,7 @@ def _prefix(follower: Follower) -> str:
     return f"{follower.name}."
 
 
-ResponseCache = dict[tuple[Follower, bytes], Reply | None]
+ResponseCache = dict[tuple[Follower, bytes], BestResponse | None]
 """Best responses by follower and the values of its linking variables."""
 
 _DISAPPOINTING = 1e-8
@@ -205,67 +213,67 @@ _REPAIR_GAP = 0.001
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Surprise:
-    """A follower whose true reply at `inputs` costs the leader more than the master assumed."""
+class OptimalityViolation:
+    """A follower whose best response at `linking` costs the leader more than the master assumed."""
 
     follower: int
-    inputs: Floats
-    reply: Reply | None
+    linking: Floats
+    response: BestResponse | None
 
 
 class Search:
     """Turns solutions of the master into true answers, and watches the master's solves.
 
     Attributes:
-        surprises: Those found since they were last cleared.
-        best_point: The solution of the master behind this search's best answer.
+        violations: Those found since they were last cleared.
+        incumbent_values: The solution of the master behind this search's incumbent.
     """
 
     def __init__(
         self,
         leader: Leader,
         master: Master,
-        ledger: Ledger,
+        state: SearchState,
         workers: Workers,
         responses: ResponseCache,
     ) -> None:
         self.leader = leader
         self.master = master
-        self.ledger = ledger
+        self.state = state
         self.workers = workers
         self.responses = responses
-        self.surprises: list[Surprise] = []
-        self.best_point: Floats | None = None
+        self.violations: list[OptimalityViolation] = []
+        self.incumbent_values: Floats | None = None
         self._best_objective = math.inf
         self._until_answer = False
 
     def solve_master(self, until_answer: bool = False) -> Solution:
         """Solve the master until it is optimal, the gap is met, or time runs out."""
-        ledger, program, solver = self.ledger, self.master.program, self.workers.solver
-        self._until_answer, ledger.integer_variables = until_answer, int(program.integer.sum())
-        known = next((x for x in (ledger.objective, ledger.bound) if math.isfinite(x)), 0.0)
+        state, program, solver = self.state, self.master.program, self.workers.solver
+        self._until_answer, state.integer_variables = until_answer, int(program.integer.sum())
+        known = next((x for x in (state.objective, state.bound) if math.isfinite(x)), 0.0)
         effort = Effort(
-            seconds=ledger.clock.remaining,
-            gap=_GAP_SHARE * min(ledger.target_gap, 1.0) * abs(known),
+            seconds=state.clock.remaining,
+            gap=_GAP_SHARE * min(state.target_gap, 1.0) * abs(known),
             watcher=self,
         )
         solution = solve_complementary(program, solver, effort)
-        if ledger.beats(solution.bound):
-            effort = attrs.evolve(effort, seconds=ledger.clock.remaining, presolve=False)
+        if state.beats(solution.bound):
+            effort = attrs.evolve(effort, seconds=state.clock.remaining, presolve=False)
             solution = solve_complementary(program, solver, effort)
-        if solution.outcome is not Outcome.INFEASIBLE or ledger.best is not None:
-            ledger.raise_bound(solution.bound)
-        if solution.found and not ledger.converged:
+        if solution.status is not SolverStatus.INFEASIBLE or state.incumbent is not None:
+            state.raise_bound(solution.bound)
+        if solution.found and not state.converged:
             self.examine(solution.values)
-        ledger.end_iteration()
+        state.end_iteration()
         return solution
 
     def relax(self) -> Solution:
         """The master's LP relaxation, which gives a first bound."""
-        effort = Effort(seconds=self.ledger.clock.remaining)
+        effort = Effort(seconds=self.state.clock.remaining)
         relaxed = self.workers.solver.solve(self.master.program.relaxed(), effort)
         if relaxed.found:
-            self.ledger.raise_bound(relaxed.bound)
+            self.state.raise_bound(relaxed.bound)
         return relaxed
 
     def start_among_conditions(self) -> None:
@@ -274,20 +282,20 @@ class Search:
         A solver finds few feasible points among those. So sales are chosen without them, and then
         the other sellers' binding sides are held as they are at those sales.
         """
-        program, solver, clock = self.master.program, self.workers.solver, self.ledger.clock
+        program, solver, clock = self.master.program, self.workers.solver, self.state.clock
         integer = program.integer.copy()
         integer[program.pairs[:, 0]] = False
-        rough = clock.deadline().effort(_START_GAP * abs(self.ledger.bound))
+        rough = clock.deadline().effort(_START_GAP * abs(self.state.bound))
         if (free := solver.solve(attrs.evolve(program, integer=integer), rough)).found:
             held = program.fixed(*self.leader.switches_at(free.values, solver))
             if (start := solver.solve(held, attrs.evolve(rough, seconds=clock.remaining))).found:
                 self.examine(start.values)
 
-    def repair(self, earlier: Answer) -> None:
+    def repair(self, earlier: BilevelPoint) -> None:
         """Look for an answer with the leader's whole-number choices as in an earlier one."""
         choices = np.flatnonzero(self.leader.program.integer)
         held = self.master.program.fixed(choices, earlier.values[choices].round())
-        effort = self.ledger.clock.deadline().effort(_REPAIR_GAP * abs(earlier.objective))
+        effort = self.state.clock.deadline().effort(_REPAIR_GAP * abs(earlier.objective))
         if (found := solve_complementary(held, self.workers.solver, effort)).found:
             self.examine(found.values)
 
@@ -295,45 +303,49 @@ class Search:
         """Put a solution of the master to the followers."""
         settled = self.master.settle(values)
         point = values if settled is None else settled
-        replies = self.replies_to(point)
+        responses = self.responses_to(point)
         for index, (follower, answer) in enumerate(
-            zip(self.master.followers, replies, strict=True)
+            zip(self.master.followers, responses, strict=True)
         ):
             assumed = self.master.assumed_cost(index, point)
             if answer is None or answer.leader_cost > assumed + _DISAPPOINTING:
-                self.surprises.append(
-                    Surprise(follower=index, inputs=point[follower.links], reply=answer)
+                self.violations.append(
+                    OptimalityViolation(
+                        follower=index, linking=point[follower.links], response=answer
+                    )
                 )
         if settled is not None:
-            self.offer(settled, replies)
+            self.offer(settled, responses)
 
-    def offer(self, values: Floats, replies: list[Reply | None]) -> Answer | None:
-        """Enter exactly feasible decisions in the ledger, if every follower has a reply."""
-        true = tuple(answer for answer in replies if answer is not None)
+    def offer(self, values: Floats, responses: list[BestResponse | None]) -> BilevelPoint | None:
+        """Enter exactly feasible decisions in the search state, if every follower has a response."""
+        true = tuple(answer for answer in responses if answer is not None)
         decisions = values[: self.leader.program.columns]
         objective = self.leader.program.objective(decisions) + sum(r.leader_cost for r in true)
-        if len(true) < len(replies) or math.isinf(objective):
+        if len(true) < len(responses) or math.isinf(objective):
             return None
         if objective < self._best_objective:
-            self.best_point, self._best_objective = values, objective
-        self.ledger.offer(answer := Answer(values=decisions, replies=true, objective=objective))
+            self.incumbent_values, self._best_objective = values, objective
+        self.state.offer(
+            answer := BilevelPoint(values=decisions, responses=true, objective=objective)
+        )
         return answer
 
-    def replies_to(self, values: Floats) -> list[Reply | None]:
+    def responses_to(self, values: Floats) -> list[BestResponse | None]:
         followers, known = self.master.followers, self.responses
         keys = [(f, (values[f.links].round(11) + 0.0).tobytes()) for f in self.master.given]
         new = [index for index, key in enumerate(keys) if key not in known]
         tasks = [(followers[index], values[followers[index].links]) for index in new]
         # The first answer is worth finishing after the time limit; later ones are not.
-        found = self.workers.map(reply, tasks, timed=self.ledger.best is not None)
+        found = self.workers.map(best_response, tasks, timed=self.state.incumbent is not None)
         known.update(zip((keys[index] for index in new), found, strict=True))
         return [known[key] for key in keys]
 
     def on_incumbent(self, values: Floats) -> None:
-        if self._until_answer or self.master.program.objective(values) < self.ledger.objective:
+        if self._until_answer or self.master.program.objective(values) < self.state.objective:
             self.examine(values)
 
     def should_stop(self, bound: float) -> bool:
-        if math.isfinite(bound) and not self.ledger.beats(bound):
-            self.ledger.raise_bound(bound)
-        return self.ledger.finished or (self._until_answer and self.best_point is not None)
+        if math.isfinite(bound) and not self.state.beats(bound):
+            self.state.raise_bound(bound)
+        return self.state.finished or (self._until_answer and self.incumbent_values is not None)

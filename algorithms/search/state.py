@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import attrs
 
-from derbid.algorithms.followers.response import Reply
+from derbid.algorithms.followers.response import BestResponse
 from derbid.algorithms.model.program import Floats
 from derbid.algorithms.solvers.runtime import Clock
 
@@ -14,16 +14,16 @@ _SOLVER_ERROR = 1e-6
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Answer:
-    """The leader's decisions with the followers' true replies, and the leader's real objective."""
+class BilevelPoint:
+    """The leader's decisions with the followers' best responses, and the leader's real objective."""
 
     values: Floats
-    replies: tuple[Reply, ...]
+    responses: tuple[BestResponse, ...]
     objective: float
 
 
 @attrs.frozen(kw_only=True)
-class Standing:
+class IterationRecord:
     """Where a search is. The leader minimises; both figures are infinite until known."""
 
     phase: str
@@ -44,20 +44,20 @@ def relative_gap(objective: float, bound: float) -> float:
     return (objective - bound) / abs(objective) if objective else math.inf
 
 
-class Ledger:
-    """Keeps the best answer and every bound, and tells `report` of each change.
+class SearchState:
+    """Keeps the incumbent and every bound, and tells `report` of each change.
 
     Attributes:
         iterations: The standing after each master or round, with the master's integer variables.
     """
 
     def __init__(
-        self, gap: float, clock: Clock, report: Callable[[Standing], None] | None = None
+        self, gap: float, clock: Clock, report: Callable[[IterationRecord], None] | None = None
     ) -> None:
         self.target_gap = gap
         self.clock = clock
-        self.best: Answer | None = None
-        self.iterations: list[tuple[Standing, int]] = []
+        self.incumbent: BilevelPoint | None = None
+        self.iterations: list[tuple[IterationRecord, int]] = []
         self.integer_variables = 0
         self.notes: list[str] = []
         self.proven = True
@@ -67,15 +67,15 @@ class Ledger:
 
     @property
     def objective(self) -> float:
-        return math.inf if self.best is None else self.best.objective
+        return math.inf if self.incumbent is None else self.incumbent.objective
 
     @property
     def bound(self) -> float:
         return min(self._bounds[-1], self.objective)
 
     @property
-    def standing(self) -> Standing:
-        return Standing(
+    def record(self) -> IterationRecord:
+        return IterationRecord(
             phase=self._phase,
             seconds=self.clock.elapsed,
             objective=self.objective,
@@ -84,7 +84,10 @@ class Ledger:
 
     @property
     def converged(self) -> bool:
-        return self.best is not None and relative_gap(self.objective, self.bound) <= self.target_gap
+        return (
+            self.incumbent is not None
+            and relative_gap(self.objective, self.bound) <= self.target_gap
+        )
 
     @property
     def finished(self) -> bool:
@@ -101,9 +104,9 @@ class Ledger:
     def note_failure(self, failure: str) -> None:
         self.note(f"{failure} That step was left out. The profit and the bound do not rest on it.")
 
-    def offer(self, answer: Answer) -> None:
+    def offer(self, answer: BilevelPoint) -> None:
         if answer.objective < self.objective:
-            self.best = answer
+            self.incumbent = answer
             # A search for any answer at all is a step on the way, and gives nothing to report.
             self.clock.answered |= math.isfinite(self.target_gap)
             self._drop_beaten_bounds()
@@ -116,13 +119,13 @@ class Ledger:
             self._announce()
 
     def beats(self, bound: float) -> bool:
-        """Whether the best answer shows this bound to be wrong."""
+        """Whether the incumbent shows this bound to be wrong."""
         return bound > self.objective + _SOLVER_ERROR * (1 + abs(self.objective))
 
     def end_iteration(self, only_if_new: bool = False) -> None:
-        last = [(standing.objective, standing.bound) for standing, _ in self.iterations[-1:]]
+        last = [(record.objective, record.bound) for record, _ in self.iterations[-1:]]
         if not only_if_new or last != [(self.objective, self.bound)]:
-            self.iterations.append((self.standing, self.integer_variables))
+            self.iterations.append((self.record, self.integer_variables))
 
     def _drop_beaten_bounds(self) -> None:
         while self.beats(self._bounds[-1]):
@@ -134,7 +137,7 @@ class Ledger:
 
     def _announce(self) -> None:
         if self._report is not None:
-            self._report(self.standing)
+            self._report(self.record)
 
 
 _LEAD_ON_THE_WAY = 0.5
@@ -145,7 +148,7 @@ class OutbidError(Exception):
     """An answer that fails the test is so good that the model should change."""
 
 
-class ScreenedLedger(Ledger):
+class ScreenedState(SearchState):
     """Its bound holds for all answers of the model, so also for those that pass.
 
     A better answer that fails is set aside, and its lead must be made up by the bound. If that
@@ -153,15 +156,17 @@ class ScreenedLedger(Ledger):
 
     Attributes:
         passes: The test. Set it once there is an answer that passes.
-        refused: The best answer that failed, if it is better than `best`.
+        refused: The incumbent that failed, if it is better than `best`.
     """
 
-    def __init__(self, gap: float, clock: Clock, report: Callable[[Standing], None] | None) -> None:
+    def __init__(
+        self, gap: float, clock: Clock, report: Callable[[IterationRecord], None] | None
+    ) -> None:
         super().__init__(gap, clock, report)
-        self.passes: Callable[[Answer], bool] | None = None
-        self.refused: Answer | None = None
+        self.passes: Callable[[BilevelPoint], bool] | None = None
+        self.refused: BilevelPoint | None = None
 
-    def offer(self, answer: Answer) -> None:
+    def offer(self, answer: BilevelPoint) -> None:
         if answer.objective >= self.objective:
             return
         lowest = math.inf if self.refused is None else self.refused.objective

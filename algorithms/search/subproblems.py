@@ -1,12 +1,12 @@
 """The Lagrangian decomposition of a master, and raising the bound of one subproblem.
 
-Give each stage its own copy of its links, at prices that add up to their real cost. The stages'
+Give each subproblem its own copy of its links, at prices that add up to their real cost. The subproblems'
 optima then add up to a bound (Lagrangian decomposition). Hold the links at values instead, and
-the stages' solutions together solve the master.
+the subproblems' solutions together solve the master.
 
-Only points that beat the stage's best true one can lower its bound. So the followers' inputs are
-kept to where such points are, and floors are proved for that domain alone. As floors rise, the
-domain shrinks, and the next floors are both higher and quicker to prove.
+Only points that beat the subproblem's best true one can lower its bound. So the followers' linking variables are
+kept to where such points are, and underestimators are proved for that domain alone. As underestimators rise, the
+domain shrinks, and the next underestimators are both higher and quicker to prove.
 """
 
 import math
@@ -19,38 +19,38 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from derbid.algorithms.errors import UndecidedError
-from derbid.algorithms.followers.partition import FloorTree
-from derbid.algorithms.followers.response import Reply, reply
+from derbid.algorithms.followers.partition import Partition
+from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.followers.underestimator import (
     Aim,
     inwards,
     landmarks,
-    raise_floor,
+    prove_underestimator,
     steepness,
 )
 from derbid.algorithms.followers.value_function import Affine
 from derbid.algorithms.milp.branching import solve_complementary
 from derbid.algorithms.milp.intervals import implied_bounds
-from derbid.algorithms.milp.obbt import narrowed
+from derbid.algorithms.milp.obbt import tightened_bounds
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
-from derbid.algorithms.search.master import add_floor, assumed_cost
+from derbid.algorithms.search.master import add_underestimator, assumed_cost
 from derbid.algorithms.solvers.interface import Solution, Solver
 from derbid.algorithms.solvers.runtime import Deadline
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Stage:
+class Subproblem:
     """Some of a master's rows, with all the columns in them.
 
     Attributes:
-        links: Which of those columns other stages have too.
-        first: Which of them no earlier stage has. Their cost is this stage's.
+        links: Which of those columns other subproblems have too.
+        first: Which of them no earlier subproblem has. Their cost is this subproblem's.
     """
 
     rows: Indices
     columns: Indices
-    links: Mask
+    coupling: Mask
     first: Mask
 
     def program(self, master: Program) -> Program:
@@ -59,21 +59,25 @@ class Stage:
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Stages:
-    """A master, with bounds on its links, and its stages. One stage means no split was found."""
+class Decomposition:
+    """A master, with bounds on its links, and its subproblems. One subproblem means no split was found."""
 
     master: Program
-    stages: tuple[Stage, ...]
+    subproblems: tuple[Subproblem, ...]
 
     @classmethod
     def of(cls, master: Program, seeds: Sequence[Indices]) -> Self:
-        """Give each row to the stage whose seed columns are the fewest steps away."""
+        """Give each row to the subproblem whose seed columns are the fewest steps away."""
         split = cls._by_label(master, _nearest_seed(master, seeds))
-        links = split.links
-        bounds = implied_bounds(master).pick(links)
-        if not bounds.finite or master.integer[links].any() or np.isin(master.pairs, links).any():
+        coupling = split.coupling
+        bounds = implied_bounds(master).pick(coupling)
+        if (
+            not bounds.finite
+            or master.integer[coupling].any()
+            or np.isin(master.pairs, coupling).any()
+        ):
             return cls.whole(master)
-        return attrs.evolve(split, master=master.bounded(links, *bounds))
+        return attrs.evolve(split, master=master.bounded(coupling, *bounds))
 
     @classmethod
     def whole(cls, master: Program) -> Self:
@@ -81,53 +85,57 @@ class Stages:
 
     @classmethod
     def _by_label(cls, master: Program, labels: Indices) -> Self:
-        """`labels` names a stage for each row, and then for each column."""
+        """`labels` names a subproblem for each row, and then for each column."""
         rows, columns = [], []
         for label in np.unique(labels):
             rows.append(np.flatnonzero(labels[: master.rows] == label))
             own = np.flatnonzero(labels[master.rows :] == label)
             columns.append(np.union1d(own, master.matrix[rows[-1]].indices))
         holders = np.bincount(np.concatenate(columns), minlength=master.columns)
-        stages, seen = [], np.zeros(master.columns, dtype=bool)
+        decomposition, seen = [], np.zeros(master.columns, dtype=bool)
         for own_rows, own in zip(rows, columns, strict=True):
-            stages.append(
-                Stage(rows=own_rows, columns=own, links=holders[own] > 1, first=~seen[own])
+            decomposition.append(
+                Subproblem(rows=own_rows, columns=own, coupling=holders[own] > 1, first=~seen[own])
             )
             seen[own] = True
-        return cls(master=master, stages=tuple(stages))
+        return cls(master=master, subproblems=tuple(decomposition))
 
     @property
-    def links(self) -> Indices:
-        return np.unique(np.concatenate([stage.columns[stage.links] for stage in self.stages]))
+    def coupling(self) -> Indices:
+        return np.unique(
+            np.concatenate(
+                [subproblem.columns[subproblem.coupling] for subproblem in self.subproblems]
+            )
+        )
 
     def prices(self, duals: Floats) -> list[Floats]:
-        """For each stage, the prices of its links that duals of the master's rows imply."""
+        """For each subproblem, the prices of its links that duals of the master's rows imply."""
         matrix = self.master.matrix
-        return [(duals[s.rows] @ matrix[s.rows])[s.columns[s.links]] for s in self.stages]
+        return [(duals[s.rows] @ matrix[s.rows])[s.columns[s.coupling]] for s in self.subproblems]
 
     def priced(self, prices: Sequence[Floats]) -> list[Program]:
-        """The stages' programs. What the prices leave of a link's cost goes to its first copy."""
+        """The subproblems' programs. What the prices leave of a link's cost goes to its first copy."""
         left = self.master.cost.copy()
-        for stage, own in zip(self.stages, prices, strict=True):
-            left[stage.columns[stage.links]] -= own
+        for subproblem, own in zip(self.subproblems, prices, strict=True):
+            left[subproblem.columns[subproblem.coupling]] -= own
         programs = []
-        for stage, own in zip(self.stages, prices, strict=True):
-            cost = left[stage.columns] * stage.first
-            cost[stage.links] += own
-            programs.append(attrs.evolve(stage.program(self.master), cost=cost))
+        for subproblem, own in zip(self.subproblems, prices, strict=True):
+            cost = left[subproblem.columns] * subproblem.first
+            cost[subproblem.coupling] += own
+            programs.append(attrs.evolve(subproblem.program(self.master), cost=cost))
         return programs
 
     def held(self, values: Floats) -> list[Program]:
-        """The stages' programs, with their links held as in values for the master's columns."""
+        """The subproblems' programs, with their links held as in values for the master's columns."""
         return [
-            s.program(self.master).fixed(np.flatnonzero(s.links), values[s.columns[s.links]])
-            for s in self.stages
+            s.program(self.master).fixed(np.flatnonzero(s.coupling), values[s.columns[s.coupling]])
+            for s in self.subproblems
         ]
 
     def joined(self, solutions: Sequence[Floats]) -> Floats:
         values = np.zeros(self.master.columns)
-        for stage, own in zip(self.stages, solutions, strict=True):
-            values[stage.columns] = own
+        for subproblem, own in zip(self.subproblems, solutions, strict=True):
+            values[subproblem.columns] = own
         return values
 
 
@@ -136,17 +144,19 @@ def _nearest_seed(master: Program, seeds: Sequence[Indices]) -> Indices:
     indptr = np.r_[matrix.indptr, np.full(master.columns, matrix.nnz)]
     graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices + master.rows, indptr), (size, size))
     label = np.zeros(size + 1, dtype=np.intp)  # the last is for what no seed reaches
-    for stage, columns in enumerate(seeds):
-        label[master.rows + columns] = stage
+    for subproblem, columns in enumerate(seeds):
+        label[master.rows + columns] = subproblem
     starts = master.rows + np.concatenate(seeds)
     _, _, sources = dijkstra(graph, False, starts, return_predecessors=True, min_only=True)
     return label[np.where(sources < 0, size, sources)]
 
 
 _PASSES = 5
-_MAJOR = 0.3  # of the largest shortfall in the stage
-_ACCURACY = 0.2  # of a floor's own shortfall; the next pass has a smaller domain to be exact on
-_NARROW_AGAIN = 0.6  # of the stage's gap when the domain was last narrowed
+_MAJOR = 0.3  # of the largest shortfall in the subproblem
+_ACCURACY = (
+    0.2  # of an underestimator's own shortfall; the next pass has a smaller domain to be exact on
+)
+_TIGHTEN_AGAIN = 0.6  # of the subproblem's gap when the domain was last narrowed
 _LEAST_NODES = 20
 _GRACE_SECONDS = 1.0
 _FAILURES_BORNE = 2
@@ -154,41 +164,41 @@ _FAILURES_BORNE = 2
 
 @attrs.define(eq=False)
 class Member:
-    """A follower in a stage.
+    """A follower in a subproblem.
 
     Attributes:
-        columns: Where its columns are in the stage's program, as in `Master.columns`.
-        floors: All that were proved, each for the domain of its time.
+        columns: Where its columns are in the subproblem's program, as in `Master.columns`.
+        underestimators: All that were proved, each for the domain of its time.
     """
 
     follower: Follower
     columns: Indices
-    tree: FloorTree
-    floors: list[Affine] = attrs.Factory(list)
-    narrowed_at: float = math.inf
-    narrowed_thoroughly: bool = False
+    partition: Partition
+    underestimators: list[Affine] = attrs.Factory(list)
+    tightened_at: float = math.inf
+    tightened_thoroughly: bool = False
 
     @property
-    def inputs(self) -> Indices:
-        return self.columns[self.follower.inputs]
+    def linking(self) -> Indices:
+        return self.columns[self.follower.linking]
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Trial:
-    """A point of a stage, and how far under each true reply's cost the stage's program is there."""
+    """A point of a subproblem, and how far under each best response's cost the subproblem's program is there."""
 
     values: Floats
-    replies: list[Reply | None]
+    responses: list[BestResponse | None]
     shortfalls: Floats
     true_objective: float
 
 
 @attrs.define(eq=False)
-class StageWork:
-    """A stage's state between rounds.
+class SubproblemState:
+    """A subproblem's state between rounds.
 
     Attributes:
-        program: With its floors so far.
+        program: With its underestimators so far.
         latest: Its optimum, once solved.
         best: The point with the lowest true objective so far.
         stuck: Whether more nodes would no longer raise the bound.
@@ -214,11 +224,11 @@ class StageWork:
 
 @attrs.frozen(kw_only=True)
 class Budget:
-    """How far to take a stage in one round.
+    """How far to take a subproblem in one round.
 
     Attributes:
         gap: Between its best true objective and its bound.
-        nodes: For its floors together. A count, unlike a time, gives the same result each run.
+        nodes: For its underestimators together. A count, unlike a time, gives the same result each run.
         thorough: Whether domains may be narrowed by whole MILPs.
     """
 
@@ -228,12 +238,12 @@ class Budget:
     thorough: bool = False
 
 
-def solve_stage(program: Program, gap: float, deadline: Deadline, solver: Solver) -> Solution:
+def solve_subproblem(program: Program, gap: float, deadline: Deadline, solver: Solver) -> Solution:
     return solve_complementary(program, solver, deadline.effort(gap, heuristics=False))
 
 
-def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
-    """Add floors where the stage's optimum underrates a reply's cost, and solve it again."""
+def tighten(work: SubproblemState, budget: Budget, solver: Solver) -> SubproblemState:
+    """Add underestimators where the subproblem's optimum underrates a response's cost, and solve it again."""
     try:
         _run_passes(work, budget, solver)
     except UndecidedError as error:
@@ -242,7 +252,7 @@ def tighten(work: StageWork, budget: Budget, solver: Solver) -> StageWork:
     return work
 
 
-def _run_passes(work: StageWork, budget: Budget, solver: Solver) -> None:
+def _run_passes(work: SubproblemState, budget: Budget, solver: Solver) -> None:
     if work.latest is None:
         _solve(work, budget, solver)
     nodes = budget.nodes
@@ -250,16 +260,16 @@ def _run_passes(work: StageWork, budget: Budget, solver: Solver) -> None:
         if work.latest is None or work.gap <= budget.gap or nodes <= 0 or budget.deadline.passed:
             break
         before = work.program.rows, work.gap, nodes
-        nodes -= _add_floors(work, work.latest, attrs.evolve(budget, nodes=nodes), solver)
+        nodes -= _add_underestimators(work, work.latest, attrs.evolve(budget, nodes=nodes), solver)
         _solve(work, budget, solver)
         if work.program.rows == before[0] and not work.gap < 0.9 * before[1]:
             work.stuck = nodes > 0
             break
 
 
-def _solve(work: StageWork, budget: Budget, solver: Solver) -> None:
-    # The solve that uses a round's floors is worth finishing after its deadline.
-    solution = solve_stage(
+def _solve(work: SubproblemState, budget: Budget, solver: Solver) -> None:
+    # The solve that uses a round's underestimators is worth finishing after its deadline.
+    solution = solve_subproblem(
         work.program, budget.gap / 20, budget.deadline.later(_GRACE_SECONDS), solver
     )
     if solution.found:
@@ -269,21 +279,23 @@ def _solve(work: StageWork, budget: Budget, solver: Solver) -> None:
         work.stuck = True
 
 
-def _try(work: StageWork, values: Floats, solver: Solver) -> Trial:
-    replies = []
+def _try(work: SubproblemState, values: Floats, solver: Solver) -> Trial:
+    responses = []
     for place, member in enumerate(work.members):
-        inputs = member.tree.box.clipped(values[member.inputs])
+        linking = member.partition.box.clipped(values[member.linking])
         known = [
             t
             for t in (work.latest, work.best)
-            if t and np.allclose(t.values[member.inputs], inputs, 0, 1e-9)
+            if t and np.allclose(t.values[member.linking], linking, 0, 1e-9)
         ]
-        replies.append(known[0].replies[place] if known else reply(member.follower, inputs, solver))
-    true = np.array([math.inf if answer is None else answer.leader_cost for answer in replies])
+        responses.append(
+            known[0].responses[place] if known else best_response(member.follower, linking, solver)
+        )
+    true = np.array([math.inf if answer is None else answer.leader_cost for answer in responses])
     shortfalls = true - [assumed_cost(m.follower, m.columns, values) for m in work.members]
     trial = Trial(
         values=values,
-        replies=replies,
+        responses=responses,
         shortfalls=shortfalls,
         true_objective=work.program.objective(values) + float(shortfalls.sum()),
     )
@@ -292,79 +304,91 @@ def _try(work: StageWork, values: Floats, solver: Solver) -> Trial:
     return trial
 
 
-def _add_floors(work: StageWork, trial: Trial, budget: Budget, solver: Solver) -> int:
-    """Prove a floor for each follower whose shortfall matters. Returns the nodes that it took."""
+def _add_underestimators(
+    work: SubproblemState, trial: Trial, budget: Budget, solver: Solver
+) -> int:
+    """Prove an underestimator for each follower whose shortfall matters. Returns the nodes that it took."""
     spent, share = 0, budget.gap / len(work.members)
     for member, answer, shortfall in zip(
-        work.members, trial.replies, trial.shortfalls, strict=True
+        work.members, trial.responses, trial.shortfalls, strict=True
     ):
-        tree = member.tree
-        if answer is None or not (share / 2 <= shortfall < math.inf and tree.box.finite):
+        partition = member.partition
+        if answer is None or not (share / 2 <= shortfall < math.inf and partition.box.finite):
             continue
         weight = shortfall / trial.shortfalls[np.isfinite(trial.shortfalls)].max()
-        extremes = _narrow(work, member, trial, budget, solver) if weight >= _MAJOR else []
-        inputs = tree.box.clipped(trial.values[member.inputs])
-        # What earlier floors have claimed is no longer in the program's own cost of moving.
-        rates = steepness(work.program, member.inputs, inputs, tree.box, solver)
-        rates = np.maximum(rates, np.minimum(inwards(inputs, tree.box) * tree.slope, 2 * rates))
+        extremes = _tighten(work, member, trial, budget, solver) if weight >= _MAJOR else []
+        linking = partition.box.clipped(trial.values[member.linking])
+        # What earlier underestimators have claimed is no longer in the program's own cost of moving.
+        rates = steepness(work.program, member.linking, linking, partition.box, solver)
+        rates = np.maximum(
+            rates, np.minimum(inwards(linking, partition.box) * partition.slope, 2 * rates)
+        )
         aim = Aim(
-            inputs=inputs,
-            setting=answer.best[member.follower.setting].round(),
+            linking=linking,
+            assignment=answer.best[member.follower.assignment].round(),
             cost=answer.leader_cost,
             steepness=rates,
             landmarks=landmarks(
-                [p for p in extremes if tree.covers(p)], inputs, rates, answer.leader_cost, tree.box
+                [p for p in extremes if partition.covers(p)],
+                linking,
+                rates,
+                answer.leader_cost,
+                partition.box,
             ),
             accuracy=max(_ACCURACY * shortfall, share / 4),
             nodes=max(int(weight * budget.nodes), _LEAST_NODES),
         )
-        refined, sampled = tree.refined, len(tree.samples)
-        raise_floor(member.follower, tree, aim, budget.deadline, solver)
-        spent += tree.refined - refined
-        if answer.leader_cost - shortfall + aim.accuracy / 4 < tree.floor.at(inputs) < math.inf:
+        refined, sampled = partition.refined, len(partition.samples)
+        prove_underestimator(member.follower, partition, aim, budget.deadline, solver)
+        spent += partition.refined - refined
+        if (
+            answer.leader_cost - shortfall + aim.accuracy / 4
+            < partition.underestimator.at(linking)
+            < math.inf
+        ):
             assembly = Assembly.starting_from(work.program)
-            add_floor(assembly, member.follower, member.columns, tree.floor)
+            add_underestimator(assembly, member.follower, member.columns, partition.underestimator)
             work.program = assembly.program()
-            member.floors.append(tree.floor)
+            member.underestimators.append(partition.underestimator)
         if weight >= _MAJOR:
             _try_new_samples(work, member, aim, sampled, budget, solver)
     return spent
 
 
-def _narrow(
-    work: StageWork, member: Member, trial: Trial, budget: Budget, solver: Solver
+def _tighten(
+    work: SubproblemState, member: Member, trial: Trial, budget: Budget, solver: Solver
 ) -> list[Floats]:
     """Quickly whenever the gap has fallen, and thoroughly, once, when it stops falling."""
-    fallen = work.gap < _NARROW_AGAIN * member.narrowed_at
-    if work.best is None or not (fallen or (budget.thorough and not member.narrowed_thoroughly)):
+    fallen = work.gap < _TIGHTEN_AGAIN * member.tightened_at
+    if work.best is None or not (fallen or (budget.thorough and not member.tightened_thoroughly)):
         return []
-    member.narrowed_at, member.narrowed_thoroughly = work.gap, not fallen
+    member.tightened_at, member.tightened_thoroughly = work.gap, not fallen
     known = [trial.values, work.best.values]
-    domain, extremes = narrowed(
+    domain, extremes = tightened_bounds(
         work.program,
-        member.inputs,
-        member.tree.domain,
+        member.linking,
+        member.partition.domain,
         work.cutoff,
         known,
         solver,
         budget.deadline,
         not fallen,
     )
-    member.tree.narrow(domain)
-    work.program = work.program.bounded(member.inputs, *member.tree.box)
+    member.partition.tighten(domain)
+    work.program = work.program.bounded(member.linking, *member.partition.box)
     return extremes
 
 
 def _try_new_samples(
-    work: StageWork, member: Member, aim: Aim, first: int, budget: Budget, solver: Solver
+    work: SubproblemState, member: Member, aim: Aim, first: int, budget: Budget, solver: Solver
 ) -> None:
-    """A proof finds inputs where the follower flips to a cheaper setting. Try the cheapest."""
-    tree = member.tree
-    levels = tree.levels[first:]
-    if len(levels) and levels.min() < aim.cost + tree.slope @ aim.inputs - aim.accuracy / 2:
-        inputs = tree.samples[first + int(np.argmin(levels))][:-1]
-        held = solve_stage(
-            work.program.fixed(member.inputs, inputs), budget.gap / 20, budget.deadline, solver
+    """A proof finds linking variables where the follower flips to a cheaper assignment. Try the cheapest."""
+    partition = member.partition
+    levels = partition.levels[first:]
+    if len(levels) and levels.min() < aim.cost + partition.slope @ aim.linking - aim.accuracy / 2:
+        linking = partition.samples[first + int(np.argmin(levels))][:-1]
+        held = solve_subproblem(
+            work.program.fixed(member.linking, linking), budget.gap / 20, budget.deadline, solver
         )
         if held.objective < work.cutoff:
             _try(work, held.values, solver)

@@ -16,10 +16,10 @@ from derbid.algorithms.solvers.interface import (
     UNBOUNDED,
     USUAL_TOLERANCE,
     Effort,
-    Outcome,
     Session,
     Solution,
     Solver,
+    SolverStatus,
     Watcher,
     solver_threads,
 )
@@ -124,7 +124,9 @@ class _GurobiSession(Session):
             return INFEASIBLE
         if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.INTERRUPTED):
             raise UndecidedError(f"Gurobi failed with status {model.Status}.")
-        return self._solution(Outcome.OPTIMAL if model.Status == GRB.OPTIMAL else Outcome.STOPPED)
+        return self._solution(
+            SolverStatus.OPTIMAL if model.Status == GRB.OPTIMAL else SolverStatus.STOPPED
+        )
 
     def _sides(self) -> Floats:
         lower, upper = self._row_bounds[:, self._source]
@@ -135,7 +137,7 @@ class _GurobiSession(Session):
         self.set_cost(np.zeros_like(cost))
         self._optimise(None)
         verdicts = {GRB.OPTIMAL: UNBOUNDED, GRB.INFEASIBLE: INFEASIBLE}
-        verdict = verdicts.get(self._model.Status, Solution(Outcome.STOPPED))
+        verdict = verdicts.get(self._model.Status, Solution(SolverStatus.STOPPED))
         self.set_cost(cost)
         return verdict
 
@@ -166,15 +168,15 @@ class _GurobiSession(Session):
             bound = _infinite_if_huge(self._model.cbGet(GRB.Callback.MIP_OBJBND))
         return watcher.should_stop(bound)
 
-    def _solution(self, outcome: Outcome) -> Solution:
+    def _solution(self, status: SolverStatus) -> Solution:
         model = self._model
         if not self._is_mip:
-            if outcome is Outcome.STOPPED:
-                return Solution(outcome)
+            if status is SolverStatus.STOPPED:
+                return Solution(status)
             duals = np.zeros(self._row_bounds.shape[1])
             np.add.at(duals, self._source, self._rows.Pi)
             return Solution(
-                outcome,
+                status,
                 model.ObjVal,
                 model.ObjVal,
                 np.array(self._x.X),
@@ -183,8 +185,8 @@ class _GurobiSession(Session):
             )
         bound = _infinite_if_huge(model.ObjBound)
         if not model.SolCount:
-            return Solution(outcome, bound=bound)
-        return Solution(outcome, model.ObjVal, bound, np.array(self._x.X))
+            return Solution(status, bound=bound)
+        return Solution(status, model.ObjVal, bound, np.array(self._x.X))
 
     def _explain(self, error: gp.GurobiError) -> str:
         if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:

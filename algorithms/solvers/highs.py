@@ -19,10 +19,10 @@ from derbid.algorithms.solvers.interface import (
     UNBOUNDED,
     USUAL_TOLERANCE,
     Effort,
-    Outcome,
     Session,
     Solution,
     Solver,
+    SolverStatus,
     Watcher,
     solver_threads,
 )
@@ -128,7 +128,9 @@ class _HighsSession(Session):
             status = self._run(effort, deadline, presolve=True)
         self._has_basis = not self._is_mip
         if status in _ANSWERED:
-            return self._solution(Outcome.STOPPED if status in _STOPPED else Outcome.OPTIMAL)
+            return self._solution(
+                SolverStatus.STOPPED if status in _STOPPED else SolverStatus.OPTIMAL
+            )
         if status == HighsModelStatus.kInfeasible:
             return INFEASIBLE
         if status in _UNBOUNDED and self._cost.any():
@@ -138,10 +140,10 @@ class _HighsSession(Session):
     def _unbounded_if_feasible(self, deadline: float) -> Solution:
         cost = self._cost
         self.set_cost(np.zeros_like(cost))
-        outcome = self.solve(Effort(seconds=deadline - time.monotonic())).outcome
+        status = self.solve(Effort(seconds=deadline - time.monotonic())).status
         self.set_cost(cost)
-        verdicts = {Outcome.OPTIMAL: UNBOUNDED, Outcome.INFEASIBLE: INFEASIBLE}
-        return verdicts.get(outcome, Solution(Outcome.STOPPED))
+        verdicts = {SolverStatus.OPTIMAL: UNBOUNDED, SolverStatus.INFEASIBLE: INFEASIBLE}
+        return verdicts.get(status, Solution(SolverStatus.STOPPED))
 
     def _run(self, effort: Effort, deadline: float, presolve: bool) -> HighsModelStatus:
         highs = self._highs
@@ -161,20 +163,20 @@ class _HighsSession(Session):
             _Relay(effort.watcher).run(highs)
         return highs.getModelStatus()
 
-    def _solution(self, outcome: Outcome) -> Solution:
+    def _solution(self, status: SolverStatus) -> Solution:
         highs = self._highs
         if not self._is_mip:
-            if outcome is Outcome.STOPPED:
-                return Solution(outcome)
+            if status is SolverStatus.STOPPED:
+                return Solution(status)
             point, objective = highs.getSolution(), highs.getObjectiveValue()
             values, duals = np.array(point.col_value), np.array(point.row_dual)
-            return Solution(outcome, objective, objective, values, duals, np.array(point.col_dual))
+            return Solution(status, objective, objective, values, duals, np.array(point.col_dual))
         info = highs.getInfo()
         bound = info.mip_dual_bound if info.valid else -math.inf
         if not (info.valid and math.isfinite(info.objective_function_value)):
-            return Solution(outcome, bound=bound)
+            return Solution(status, bound=bound)
         values = np.array(highs.getSolution().col_value)
-        return Solution(outcome, info.objective_function_value, bound, values)
+        return Solution(status, info.objective_function_value, bound, values)
 
 
 class _Relay:

@@ -16,7 +16,7 @@ USUAL_TOLERANCE = 1e-7
 FINE_TOLERANCE = 1e-9
 
 
-class Outcome(Enum):
+class SolverStatus(Enum):
     OPTIMAL = auto()  # to within the gap that was asked for
     INFEASIBLE = auto()
     UNBOUNDED = auto()
@@ -33,7 +33,7 @@ class Solution:
         reduced_costs: The same for a column's bound.
     """
 
-    outcome: Outcome
+    status: SolverStatus
     objective: float = math.inf
     bound: float = -math.inf
     values: Floats = attrs.field(factory=lambda: np.empty(0))
@@ -45,13 +45,13 @@ class Solution:
         return math.isfinite(self.objective)
 
     def require_optimal(self, what: str) -> Self:
-        if self.outcome is not Outcome.OPTIMAL:
-            raise UndecidedError(f"{what} has no optimum: it is {self.outcome.name.lower()}.")
+        if self.status is not SolverStatus.OPTIMAL:
+            raise UndecidedError(f"{what} has no optimum: it is {self.status.name.lower()}.")
         return self
 
 
-INFEASIBLE = Solution(Outcome.INFEASIBLE, bound=math.inf)
-UNBOUNDED = Solution(Outcome.UNBOUNDED)
+INFEASIBLE = Solution(SolverStatus.INFEASIBLE, bound=math.inf)
+UNBOUNDED = Solution(SolverStatus.UNBOUNDED)
 
 
 class Watcher(Protocol):

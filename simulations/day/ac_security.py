@@ -194,7 +194,7 @@ def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, A
             candidates.append(correction.settle(quickly))
     best = min(candidates, key=lambda found: (found.gap, found.answer.objective))
     cost = _cost(search, correction, best)
-    best.ledger.note(
+    best.state.note(
         "The DSO's limits were corrected for the linear flow's error. The bound is for that "
         "corrected model, not for every schedule that the AC flow would allow."
     )
@@ -253,15 +253,15 @@ def _cost(search: DaySearch, correction: AcCorrection[Attempt], best: Attempt) -
     first, rounds = correction.linear, len(correction.outcomes)
     if first is None:
         return AcCost(rounds=rounds, linear_profit=None, linear_bound=None)
-    ledgers = [first.ledger]
+    states = [first.state]
     beaten = best.answer.objective < first.answer.objective
     if beaten and first.dso is not None and best.dso is not first.dso and not search.clock.expired:
         with suppress(StoppedError):
-            ledgers.append(search.repair(best, first.dso).ledger)
+            states.append(search.repair(best, first.dso).state)
     return AcCost(
         rounds=rounds,
-        linear_profit=max(-ledger.objective for ledger in ledgers),
-        linear_bound=min(-ledger.bound for ledger in ledgers),
+        linear_profit=max(-state.objective for state in states),
+        linear_bound=min(-state.bound for state in states),
     )
 
 

@@ -11,16 +11,16 @@ from derbid.agents import DSO, Controls, Schedule
 from derbid.agents.game import Game
 from derbid.agents.security.limits import ElasticModel
 from derbid.algorithms import Status
-from derbid.algorithms.builder import open_sketchbook
+from derbid.algorithms.builder import open_factory
 from derbid.algorithms.coordinator import coordinate
 from derbid.algorithms.markets.single_level import Leader, absorb_market
-from derbid.algorithms.search.lagrangian import Memory
+from derbid.algorithms.search.lagrangian import WarmStart
 from derbid.algorithms.search.state import (
-    Answer,
-    Ledger,
+    BilevelPoint,
+    IterationRecord,
     OutbidError,
-    ScreenedLedger,
-    Standing,
+    ScreenedState,
+    SearchState,
     relative_gap,
 )
 from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
@@ -39,20 +39,20 @@ class Attempt:
     dso: DSO | None
     game: Game
     leader: Leader
-    ledger: ScreenedLedger
+    state: ScreenedState
     status: Status
-    answer: Answer
+    answer: BilevelPoint
 
     @cached_property
     def claim(self) -> Claim:
-        game, values, replies = self.game, self.answer.values, self.answer.replies
+        game, values, responses = self.game, self.answer.values, self.answer.responses
         return Claim(
             profit=-self.answer.objective,
             bids=game.bids(values),
             award=game.award(values),
             prices=Prices.from_array(values[self.leader.prices]),
             schedule=game.schedule(values),
-            controls=game.inspection.answer(replies).controls if game.inspection else None,
+            controls=game.inspection.answer(responses).controls if game.inspection else None,
         )
 
     @property
@@ -65,7 +65,7 @@ class Attempt:
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.answer.objective, self.ledger.bound)
+        return relative_gap(self.answer.objective, self.state.bound)
 
 
 class DaySearch:
@@ -77,14 +77,14 @@ class DaySearch:
         day: Day,
         options: Options,
         workers: Workers,
-        report: Callable[[Standing], None] | None = None,
+        report: Callable[[IterationRecord], None] | None = None,
     ) -> None:
         self.workers = workers
         self.clock = workers.clock
         self._method, self._report = options.method, report
-        self._memory = Memory()
+        self._memory = WarmStart()
         self._games: dict[DSO | None, Game] = {}
-        setup = Ledger(options.gap, self.clock, report)
+        setup = SearchState(options.gap, self.clock, report)
         setup.enter("model")
         with self._building():
             self._games[None] = game = Game.between(case.aggregator, case.iso, None, day)
@@ -100,16 +100,16 @@ class DaySearch:
             raise stopped(self.clock) from None
 
     def attempt(self, dso: DSO | None, gap: float) -> Attempt:
-        return self._search(dso, ScreenedLedger(gap, self.clock, self._report), None)
+        return self._search(dso, ScreenedState(gap, self.clock, self._report), None)
 
     def repair(self, earlier: Attempt, dso: DSO) -> Attempt:
         """A first answer, near an earlier one, to the same DSO with other corrections."""
         if dso not in self._games and (inspection := earlier.game.inspection) is not None:
-            with open_sketchbook() as book:
+            with open_factory() as book:
                 inspection = dso.reinspection(book, inspection)
             self._games[dso] = attrs.evolve(earlier.game, inspection=inspection)
-        ledger = ScreenedLedger(math.inf, self.clock, self._report)
-        return self._search(dso, ledger, earlier.answer)
+        state = ScreenedState(math.inf, self.clock, self._report)
+        return self._search(dso, state, earlier.answer)
 
     def resume(
         self, earlier: Attempt, gap: float, passes: Callable[[Attempt], bool]
@@ -119,20 +119,20 @@ class DaySearch:
         Beside the best of those, gives a better one that fails, if there is any. The search ends
         early if that one puts the gap out of reach.
         """
-        ledger = earlier.ledger
-        ledger.target_gap, self.clock.answered = gap, True
-        ledger.passes = lambda answer: passes(attrs.evolve(earlier, answer=answer))
+        state = earlier.state
+        state.target_gap, self.clock.answered = gap, True
+        state.passes = lambda answer: passes(attrs.evolve(earlier, answer=answer))
         try:
-            found = self._search(earlier.dso, ledger, None)
+            found = self._search(earlier.dso, state, None)
         except OutbidError:
-            found = attrs.evolve(earlier, answer=ledger.best or earlier.answer)
-        refused, ledger.refused = ledger.refused, None
+            found = attrs.evolve(earlier, answer=state.incumbent or earlier.answer)
+        refused, state.refused = state.refused, None
         return found, None if refused is None else attrs.evolve(found, answer=refused)
 
     def game(self, dso: DSO | None) -> Game:
         if dso is not None and dso not in self._games:
             game = self._games[None]
-            with self._building(), open_sketchbook() as book:
+            with self._building(), open_factory() as book:
                 inspection = dso.inspection(book, game.day, game.units, game.plan.output_mw)
             self._games[dso] = attrs.evolve(game, inspection=inspection)
         return self._games[dso]
@@ -148,13 +148,13 @@ class DaySearch:
         if len(self._games) < 2:
             self.clock.hold_back(_VERIFYING_PER_BUILDING * (self.clock.elapsed - began))
 
-    def _search(self, dso: DSO | None, ledger: ScreenedLedger, start: Answer | None) -> Attempt:
+    def _search(self, dso: DSO | None, state: ScreenedState, start: BilevelPoint | None) -> Attempt:
         game, leader = self.game(dso), self.leader
         status = coordinate(
-            leader, game.followers, self._method, ledger, self.workers, start, self._memory
+            leader, game.followers, self._method, state, self.workers, start, self._memory
         )
-        if ledger.best is None:
+        if state.incumbent is None:
             raise why_no_answer(status, leader.program, game, dso, self.workers)
         return Attempt(
-            dso=dso, game=game, leader=leader, ledger=ledger, status=status, answer=ledger.best
+            dso=dso, game=game, leader=leader, state=state, status=status, answer=state.incumbent
         )

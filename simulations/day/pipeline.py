@@ -11,12 +11,12 @@ import pandas as pd
 
 from derbid.agents import DSO, Controls, Outlook, Schedule, Strategy, Tender
 from derbid.agents.game import Game, NoAnswerError, Planner
-from derbid.agents.redispatch import Delivery, Dispatcher, cut_table
+from derbid.agents.redispatch import Delivery, Redispatcher, imbalance_table
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation, remedies
 from derbid.algorithms import SolverError, Status
 from derbid.algorithms.markets.single_level import under_bid_rules
-from derbid.algorithms.search.state import Ledger, Standing, relative_gap
+from derbid.algorithms.search.state import IterationRecord, SearchState, relative_gap
 from derbid.algorithms.solvers.runtime import (
     Clock,
     OutOfTimeError,
@@ -91,8 +91,8 @@ def solve_day(
             case, day, options, workers, progress and (lambda now: progress(_in_profit(now)))
         )
         found, ac_cost = _answer(search, case.dso, options)
-        claim, ledger = found.claim, found.ledger
-        ledger.enter("verifying")
+        claim, state = found.claim, found.state
+        state.enter("verifying")
         verified = check_claim(found.game, claim, workers)
         if not verified.passed or verified.clearing is None:
             failures = "\n".join(map(str, verified.failures))
@@ -103,8 +103,8 @@ def solve_day(
         case=case.name,
         currency=case.currency,
         status=found.status,
-        bound=-ledger.bound,
-        bound_proven=ledger.proven,
+        bound=-state.bound,
+        bound_proven=state.proven,
         method=options.method,
         market_method=search.leader.market_method,
         solver=solver.name,
@@ -114,8 +114,8 @@ def solve_day(
         flows=flows,
         valuation=valuation,
         ac_cost=ac_cost,
-        iterations=iteration_table(ledger),
-        notes=(*verified.clearing.emergencies(), *ledger.notes),
+        iterations=iteration_table(state),
+        notes=(*verified.clearing.emergencies(), *state.notes),
         seconds=clock.elapsed,
     )
 
@@ -143,12 +143,12 @@ def _security(found: Attempt) -> tuple[Flows | None, LimitValuation | None]:
     return Flows.of(dso, found.schedule, controls), valuation
 
 
-def _in_profit(standing: Standing) -> Progress:
+def _in_profit(record: IterationRecord) -> Progress:
     return Progress(
-        phase=standing.phase,
-        seconds=standing.seconds,
-        profit=-standing.objective,
-        bound=-standing.bound,
+        phase=record.phase,
+        seconds=record.seconds,
+        profit=-record.objective,
+        bound=-record.bound,
     )
 
 
@@ -170,13 +170,13 @@ class Round:
     @property
     def controls(self) -> Controls | None:
         inspection = self.game.inspection
-        return inspection.answer(self.delivery.answer.replies).controls if inspection else None
+        return inspection.answer(self.delivery.answer.responses).controls if inspection else None
 
     @property
     def claim(self) -> Claim:
         answer, plan = self.delivery.answer, self.game.plan.program
         running = plan.objective(answer.values[: plan.columns])
-        reactive = sum(reply.leader_cost for reply in answer.replies)
+        reactive = sum(response.leader_cost for response in answer.responses)
         return Claim(
             profit=float(self.settlement["aggregator"].sum()) - running - reactive,
             bids=self.tender.bids,
@@ -207,7 +207,9 @@ def _moves(case: Case, strategy: Strategy, game: Game, planner: Planner) -> Roun
     tender = _tender(strategy, Outlook(game=seen, iso=case.iso, planner=planner))
     clearing = game.auction.clear(tender.bids, planner.workers.solver)
     award, prices, premium = clearing.award, clearing.prices, case.imbalance_premium
-    dispatcher = Dispatcher(game=game, award=award, prices=prices, premium=premium, planner=planner)
+    dispatcher = Redispatcher(
+        game=game, award=award, prices=prices, premium=premium, planner=planner
+    )
     delivery = dispatcher.deliver(tender.plan, strategy.respect_feeder)
     charge = imbalance_charge(award, game.award(delivery.answer.values), prices, premium)
     return Round(
@@ -280,14 +282,14 @@ def _verified(case: Case, entry: Entry, played: Round, ac_cost: AcCost | None) -
     if failures := (*verified.failures, *balance_failures(played.settlement)):
         listed = "\n".join(map(str, failures))
         raise VerificationError(f"The played day failed its verification:\n{listed}")
-    tied, ledgers = game.auction.tied_periods(claim.bids, solver), planner.ledgers
+    tied, states = game.auction.tied_periods(claim.bids, solver), planner.states
     return PlayedDay(
         **attrs.asdict(claim, recurse=False),
         case=case.name,
         currency=case.currency,
         status=planner.status,
         bound=_bound(tender, claim.profit),
-        bound_proven=math.isfinite(tender.bound) and all(each.proven for each in ledgers[:1]),
+        bound_proven=math.isfinite(tender.bound) and all(each.proven for each in states[:1]),
         method=planner.method,
         market_method=tender.market_method,
         solver=solver.name,
@@ -296,12 +298,16 @@ def _verified(case: Case, entry: Entry, played: Round, ac_cost: AcCost | None) -
         profit_by_unit=verified.profit_by_unit,
         flows=Flows.of(case.dso, claim.schedule, claim.controls) if claim.controls else None,
         ac_cost=ac_cost,
-        iterations=iteration_table(ledgers[0] if ledgers and tender.plan else Ledger(0.0, Clock())),
+        iterations=iteration_table(
+            states[0] if states and tender.plan else SearchState(0.0, Clock())
+        ),
         notes=tuple(dict.fromkeys(_notes(played, tied))),
         strategy=entry.name,
         planned_profit=tender.planned_profit,
         tied_periods=tuple(tied),
-        cuts=cut_table(game, played.clearing, played.delivery, case.imbalance_premium, solver),
+        cuts=imbalance_table(
+            game, played.clearing, played.delivery, case.imbalance_premium, solver
+        ),
         settlement=played.settlement.reset_index(),
         seconds=planner.workers.clock.elapsed,
     )
@@ -316,8 +322,8 @@ def _bound(tender: Tender, profit: float) -> float:
 def _notes(played: Round, tied: list[int]) -> Iterator[str]:
     yield from played.clearing.emergencies()
     yield from played.tender.notes
-    for ledger in played.planner.ledgers:
-        yield from ledger.notes
+    for state in played.planner.states:
+        yield from state.notes
     if tied:
         yield (
             f"The bids are not firm in period {listing(tied, most=len(tied))}: another award or "

@@ -16,13 +16,13 @@ from derbid.agents import Controls, Outcome, Schedule
 from derbid.agents.auction import price_curves
 from derbid.agents.dso import CURRENT, VOLTAGE_MIN
 from derbid.agents.profit import profit_by_kind
-from derbid.agents.redispatch import cut_energy_mwh
+from derbid.agents.redispatch import imbalance_mwh
 from derbid.agents.schedule import long_table
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.agents.security.limits import LimitValuation
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
 from derbid.algorithms.markets.clearing import Market
-from derbid.algorithms.search.state import Ledger, relative_gap
+from derbid.algorithms.search.state import SearchState, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, pick_solver
 from derbid.grid.errors import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
@@ -266,10 +266,10 @@ class Result(Claim):
         }
 
 
-def iteration_table(ledger: Ledger) -> pd.DataFrame:
+def iteration_table(state: SearchState) -> pd.DataFrame:
     rows = [
-        (number, standing.seconds, -standing.objective, -standing.bound, integers)
-        for number, (standing, integers) in enumerate(ledger.iterations, start=1)
+        (number, record.seconds, -record.objective, -record.bound, integers)
+        for number, (record, integers) in enumerate(state.iterations, start=1)
     ]
     table = pd.DataFrame(
         rows, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]
@@ -310,7 +310,7 @@ class PlayedDay(Result):
         return super().summary() | {
             "strategy": self.strategy,
             "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
-            "cut_mwh": cut_energy_mwh(self.cuts, self.day.period_hours),
+            "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
             "firm": not self.tied_periods,
         }
 

@@ -18,7 +18,7 @@ _CONNECT_SECONDS = 10
 
 
 @attrs.frozen
-class Venue:
+class Runner:
     """An executor, or None for this process, and how many days it is given at a time."""
 
     executor: Executor | None = None
@@ -38,27 +38,27 @@ class Venue:
 
 
 @contextmanager
-def open_venue(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Venue]:
+def open_runner(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Runner]:
     """The user's executor, which stays open; or a cluster's; or a pool of so many workers."""
     if executor is not None and scheduler is not None:
         raise _bad("an executor is given as well", "Give one of them")
     if executor is not None:
-        yield Venue(executor, _UNKNOWN_WIDTH)
+        yield Runner(executor, _UNKNOWN_WIDTH)
     elif scheduler is not None:
-        with _cluster(scheduler) as venue:
-            yield venue
+        with _cluster(scheduler) as runner:
+            yield runner
     elif workers == 1:
-        yield Venue()
+        yield Runner()
     else:
         pool = start_workers(workers)
         try:
-            yield Venue(pool, 2 * workers)
+            yield Runner(pool, 2 * workers)
         finally:
             pool.shutdown(kill_workers=True)
 
 
 @contextmanager
-def _cluster(address: str) -> Iterator[Venue]:
+def _cluster(address: str) -> Iterator[Runner]:
     try:
         from distributed import Client
     except ImportError as error:
@@ -70,7 +70,7 @@ def _cluster(address: str) -> Iterator[Venue]:
         raise _bad(fault, "Give a running one's address, as tcp://HOST:8786") from error
     with client:
         width = max(2 * sum(client.nthreads().values()), _UNKNOWN_WIDTH)
-        yield Venue(client.get_executor(pure=False), width)
+        yield Runner(client.get_executor(pure=False), width)
 
 
 def _run_pickled(task: bytes) -> Value:  # type: ignore[type-var]

@@ -23,7 +23,7 @@ from derbid.simulations.day.pipeline import play_day
 from derbid.simulations.errors import StoppedError
 from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
 from derbid.simulations.results.result import outcome_of
-from derbid.simulations.runs.executors import Venue, open_venue
+from derbid.simulations.runs.executors import Runner, open_runner
 from derbid.simulations.runs.fingerprint import fingerprint
 from derbid.simulations.runs.record import FailedDaysError, Finished, Record
 
@@ -34,7 +34,7 @@ class Series:
 
     case: Case
     options: Options
-    venue: Venue
+    runner: Runner
     record: Record
 
     def play(self, entry: Entry, days: Sequence[Day]) -> None:
@@ -57,7 +57,7 @@ class Series:
                 inputs = self._inputs(entry, day)
                 if self.record.resume(day, inputs) is None:
                     running[self._submit(entry, day)] = day, inputs
-                    collect(leaving=self.venue.width - 1)
+                    collect(leaving=self.runner.width - 1)
             collect(leaving=0)
         finally:
             for future in running:
@@ -84,11 +84,11 @@ class Series:
             entry = entry._replace(strategy=learnt)
 
     def _submit(self, entry: Entry, day: Day) -> Future[Finished]:
-        here = self.venue.executor is None
+        here = self.runner.executor is None
         options = self.options if here else attrs.evolve(self.options, workers=1)
         # A copy here too, so that nothing a day does to its strategy depends on the venue.
         case, entry = attrs.evolve(self.case, days=(day,)), copy.deepcopy(entry)
-        return self.venue.submit(partial(_finish, case, entry, options))
+        return self.runner.submit(partial(_finish, case, entry, options))
 
     def _inputs(self, entry: Entry, day: Day) -> str:
         case, options = self.case, attrs.evolve(self.options, workers=None)
@@ -244,11 +244,11 @@ def _play(
     """Days that cannot run side by side stay in this process, and use the workers themselves."""
     parallel = len(days) > 1 and not all(entry.strategy.learns for entry, _ in runs)
     workers = min(options.workers or default_workers(), len(days)) if parallel else 1
-    with open_venue(executor, scheduler, workers) as venue:
+    with open_runner(executor, scheduler, workers) as runner:
         for entry, record in runs:
             here = entry.strategy.learns and executor is None and scheduler is None
             series = Series(
-                case=case, options=options, venue=Venue() if here else venue, record=record
+                case=case, options=options, runner=Runner() if here else runner, record=record
             )
             series.play(entry, days)
 

@@ -87,7 +87,7 @@ def test_an_integer_leader_reaches_the_optimum_of_enumeration(seed):
     ],
     ids=["a bound implied where the setting is feasible", "a row that the setting shifts"],
 )
-def test_a_setting_that_would_pay_hugely_where_it_is_infeasible_cuts_nothing_off(
+def test_a_assignment_that_would_pay_hugely_where_it_is_infeasible_cuts_nothing_off(
     most_x, least_y, cy, follower, method
 ):
     problem = {
@@ -114,7 +114,7 @@ def test_a_master_that_the_presolve_of_highs_gets_wrong():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_continuous_leader_gets_a_true_reply_and_beats_every_point_of_a_grid(seed):
+def test_a_continuous_leader_gets_a_true_response_and_beats_every_point_of_a_grid(seed):
     problem = random_problem(seed, integer_leader=False)
     found = solve_bilevel(BilevelProblem.from_dict(problem), solver="highs")
     assert found.objective <= least_on_grid(problem) + 1e-4
@@ -133,7 +133,7 @@ def test_a_malformed_problem_is_named(part, key, value):
         BilevelProblem.from_dict(problem)
 
 
-def test_an_optimum_where_two_settings_tie_on_the_edge_of_one_is_reached():
+def test_an_optimum_where_two_assignments_tie_on_the_edge_of_one_is_reached():
     """At x = (0.75, -1) both settings give the follower -5.5, and the leader's choice -8.25."""
     found = solve_bilevel(BilevelProblem.from_dict(random_problem(194, False)))
     assert (found.status, found.objective) == ("converged", pytest.approx(-8.25, abs=1e-6))

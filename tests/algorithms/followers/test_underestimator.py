@@ -8,16 +8,16 @@ import pytest
 
 from builders import data_of, hours_of, random_case, solved
 from derbid.agents.game import Game
-from derbid.algorithms.followers.partition import FloorTree
-from derbid.algorithms.followers.response import reply
-from derbid.algorithms.followers.underestimator import Aim, pruned, raise_floor
-from derbid.algorithms.followers.value_function import Cell, SettingForm, SettingSolver
+from derbid.algorithms.followers.partition import Partition
+from derbid.algorithms.followers.response import best_response
+from derbid.algorithms.followers.underestimator import Aim, prove_underestimator, pruned
+from derbid.algorithms.followers.value_function import AssignmentForm, AssignmentSolver, Cell
 from derbid.algorithms.markets.single_level import absorb_market
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.fragment import Extent, Follower
 from derbid.algorithms.model.program import Assembly, numbered
 from derbid.algorithms.search.master import Master
-from derbid.algorithms.search.subproblems import Stages
+from derbid.algorithms.search.subproblems import Decomposition
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Deadline, Workers
 from oracle.feeder import Feeder
@@ -33,7 +33,7 @@ def first_master(case):
 
 
 def box_of(follower):
-    return Interval(follower.program.lower, follower.program.upper).pick(follower.inputs)
+    return Interval(follower.program.lower, follower.program.upper).pick(follower.linking)
 
 
 def points_in(box, rng, count):
@@ -41,18 +41,20 @@ def points_in(box, rng, count):
     return box.centre + box.radius * rng.uniform(-1.5, 1.5, (count, len(box.lower))).clip(-1, 1)
 
 
-def true_reply(case, inputs):
+def true_response(case, linking):
     names = [unit.name for unit in case.aggregator.units]
-    return Feeder(data_of(case)).reply(0, "normal", dict(zip(names, inputs, strict=True)), tie=1e-5)
+    return Feeder(data_of(case)).response(
+        0, "normal", dict(zip(names, linking, strict=True)), tie=1e-5
+    )
 
 
-def aim_at(follower, inputs, nodes):
-    answer = reply(follower, inputs, HIGHS)
+def aim_at(follower, linking, nodes):
+    answer = best_response(follower, linking, HIGHS)
     return Aim(
-        inputs=inputs,
-        setting=answer.best[follower.setting].round(),
+        linking=linking,
+        assignment=answer.best[follower.assignment].round(),
         cost=answer.leader_cost,
-        steepness=np.full(len(inputs), 60.0),
+        steepness=np.full(len(linking), 60.0),
         landmarks=[],
         accuracy=0.05 * answer.leader_cost + 0.01,
         nodes=nodes,
@@ -60,36 +62,48 @@ def aim_at(follower, inputs, nodes):
 
 
 @pytest.mark.parametrize(("seed", "nodes"), [(0, 3), (1, 150), (2, 150), (5, 150), (6, 20)])
-def test_a_floor_is_under_the_true_cost_wherever_its_proof_stopped(seed, nodes):
+def test_a_underestimator_is_under_the_true_cost_wherever_its_proof_stopped(seed, nodes):
     case, rng = random_case(seed), np.random.default_rng(seed)
     master = first_master(case)
     follower = master.followers[0]
-    tree = FloorTree.of(follower)
+    partition = Partition.of(follower)
     optimum = HIGHS.solve(master.program).values[follower.links]
-    raise_floor(
-        follower, tree, aim_at(follower, tree.box.clipped(optimum), nodes), Deadline(), HIGHS
+    prove_underestimator(
+        follower,
+        partition,
+        aim_at(follower, partition.box.clipped(optimum), nodes),
+        Deadline(),
+        HIGHS,
     )
 
-    near = tree.box.clipped(optimum + rng.normal(0, 0.1, (8, len(optimum))))
-    points = [*near, *points_in(tree.box, rng, 6), *(sample[:-1] for sample in tree.samples[:6])]
-    costs = [(tree.floor.at(p), true.hourly_cost) for p in points if (true := true_reply(case, p))]
+    near = partition.box.clipped(optimum + rng.normal(0, 0.1, (8, len(optimum))))
+    points = [
+        *near,
+        *points_in(partition.box, rng, 6),
+        *(sample[:-1] for sample in partition.samples[:6]),
+    ]
+    costs = [
+        (partition.underestimator.at(p), true.hourly_cost)
+        for p in points
+        if (true := true_response(case, p))
+    ]
     assert len(costs) > 5
-    assert all(floor <= cost + 1e-5 for floor, cost in costs)
+    assert all(underestimator <= cost + 1e-5 for underestimator, cost in costs)
 
 
-def test_a_floor_comes_as_near_to_the_true_cost_as_asked():
+def test_a_underestimator_comes_as_near_to_the_true_cost_as_asked():
     case = hours_of("ieee30-voltage", 19)
     follower = first_master(case).followers[0]
-    inputs = box_of(follower).upper
-    tree, aim = FloorTree.of(follower), aim_at(follower, inputs, 500)
-    raise_floor(follower, tree, aim, Deadline(), HIGHS)
+    linking = box_of(follower).upper
+    partition, aim = Partition.of(follower), aim_at(follower, linking, 500)
+    prove_underestimator(follower, partition, aim, Deadline(), HIGHS)
     # At the evening peak both generators give all they can: 15 a Mvar, at a power factor of 0.9.
     generators = 2 * 15 * 3 * math.tan(math.acos(0.9))
-    assert generators - aim.accuracy <= tree.floor.at(inputs) <= generators + 0.5
+    assert generators - aim.accuracy <= partition.underestimator.at(linking) <= generators + 0.5
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_ceiling_is_above_the_best_deviation_throughout_its_cell(seed):
+def test_a_value_bound_is_above_the_best_deviation_throughout_its_cell(seed):
     case, rng = random_case(seed), np.random.default_rng(seed)
     master = first_master(case)
     follower = master.followers[0]
@@ -98,13 +112,15 @@ def test_a_ceiling_is_above_the_best_deviation_throughout_its_cell(seed):
     direction = rng.normal(size=(1, len(centre)))
     slab = direction @ box.centre + np.array([[-0.05], [0.05]])
     cell = Cell.tight(direction, Interval(*np.hstack([box, slab])))
-    setting = reply(follower, box.centre, HIGHS).best[follower.setting].round()
-    with closing(SettingSolver(SettingForm.of(pruned(follower, box), setting), HIGHS)) as rival:
-        ceiling = rival.ceiling(cell).ceiling
+    assignment = best_response(follower, box.centre, HIGHS).best[follower.assignment].round()
+    with closing(
+        AssignmentSolver(AssignmentForm.of(pruned(follower, box), assignment), HIGHS)
+    ) as candidate:
+        value_bound = candidate.value_bound(cell).value_bound
 
     points = points_in(box, rng, 200)
     inside = points[abs((points - box.centre) @ direction[0]) <= 0.05][:6]
-    excess = [ceiling.at(point) - true_reply(case, point).deviation for point in inside]
+    excess = [value_bound.at(point) - true_response(case, point).deviation for point in inside]
     assert -1e-8 <= min(excess) <= 0.01
 
 
@@ -124,7 +140,7 @@ def test_a_cell_bounds_linear_functions_at_all_its_points():
         assert (moves <= change.upper + 1e-12).all()
 
 
-def test_pruning_drops_limits_but_changes_no_reply():
+def test_pruning_drops_limits_but_changes_no_response():
     follower = first_master(hours_of("ieee30-congested", 19)).followers[0]
     whole = box_of(follower)
     box = Interval(whole.clipped(whole.upper - 1.5), whole.upper)
@@ -132,7 +148,7 @@ def test_pruning_drops_limits_but_changes_no_reply():
     assert fewer.limits.rows < follower.limits.rows
     secure = []
     for point in points_in(box, np.random.default_rng(0), 12):
-        full, short = (reply(each, point, HIGHS) for each in (follower, fewer))
+        full, short = (best_response(each, point, HIGHS) for each in (follower, fewer))
         secure.append(full is not None)
         assert (short and short.leader_cost) == pytest.approx(full and full.leader_cost, abs=1e-6)
     assert any(secure)
@@ -141,14 +157,21 @@ def test_pruning_drops_limits_but_changes_no_reply():
 
 def test_periods_share_only_stored_energy_and_any_prices_give_a_bound():
     master = first_master(random_case(3, periods=3))
-    stages = Stages.of(master.program, [master.followers[3 * t].links for t in range(3)])
-    assert list(master.program.column_names[stages.links]) == [
+    decomposition = Decomposition.of(
+        master.program, [master.followers[3 * t].links for t in range(3)]
+    )
+    assert list(master.program.column_names[decomposition.links]) == [
         f"ess1.energy_mwh[{t}]" for t in (1, 2)
     ]
     optimum, rng = HIGHS.solve(master.program).objective, np.random.default_rng(0)
     for _ in range(3):
-        prices = [rng.normal(0, 200, stage.links.sum()) for stage in stages.stages]
-        assert sum(HIGHS.solve(part).objective for part in stages.priced(prices)) <= optimum + 1e-6
+        prices = [
+            rng.normal(0, 200, subproblem.links.sum()) for subproblem in decomposition.subproblems
+        ]
+        assert (
+            sum(HIGHS.solve(part).objective for part in decomposition.priced(prices))
+            <= optimum + 1e-6
+        )
 
 
 @pytest.mark.parametrize(
@@ -198,19 +221,23 @@ def one_follower(rows, cost, lower, upper, integer):
 
 
 @pytest.mark.parametrize("limit", [[0, 2, 0, 3], [0, 2, 1, 3]])
-def test_a_setting_that_breaks_a_limit_of_its_own_has_no_optimum(limit):
+def test_a_assignment_that_breaks_a_limit_of_its_own_has_no_optimum(limit):
     """Either way 2 y <= 3: at once, or as q <= 3 - 2 y with q >= 0."""
     follower = one_follower([limit, [-4, 1, 0, 0]], [0, -1, 1], 0, [1, 3, 10], [0, 1, 0])
     optima = [
-        SettingSolver(SettingForm.of(follower, np.array([y])), HIGHS).at(np.ones(1)).objective
+        AssignmentSolver(AssignmentForm.of(follower, np.array([y])), HIGHS).at(np.ones(1)).objective
         for y in (1.0, 2.0)
     ]
     assert optima == [pytest.approx(-1), np.inf]
 
 
-def test_a_limit_that_the_controls_hardly_move_still_allows_a_ceiling():
+def test_a_limit_that_the_controls_hardly_move_still_allows_a_value_bound():
     """With x + y / 10,000 <= 1, the least -y is 10,000 (x - 1)."""
     follower = one_follower([[1, 1e-4, 1]], [0, -1], [0, -5], [1, 5], False)
     cell = Cell(np.empty((0, 1)), Interval(np.array([0.9998]), np.array([0.9999])))
-    ceiling = SettingSolver(SettingForm.of(follower, np.empty(0)), HIGHS).ceiling(cell).ceiling
-    assert [ceiling.at(end) for end in cell.box] == pytest.approx([-2, -1])
+    value_bound = (
+        AssignmentSolver(AssignmentForm.of(follower, np.empty(0)), HIGHS)
+        .value_bound(cell)
+        .value_bound
+    )
+    assert [value_bound.at(end) for end in cell.box] == pytest.approx([-2, -1])

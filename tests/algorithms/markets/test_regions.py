@@ -46,7 +46,7 @@ def test_region_prices_clear_random_markets(market):
         data = random_data(seed, market=market)
         seen += compare(data, regions_of(as_case(data)), seed, points=8)
     energy, up, down = np.transpose(seen)
-    rules = data.settings["market"]
+    rules = data.assignments["market"]
     assert len(np.unique(energy.round(6))) > 3
     if market == "negative":
         assert energy.min() < 0

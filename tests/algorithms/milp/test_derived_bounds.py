@@ -15,7 +15,7 @@ from derbid.algorithms.model.program import Assembly, numbered
 from derbid.algorithms.solvers.interface import EXHAUSTIVE
 from derbid.algorithms.solvers.runtime import pick_solver
 
-INPUTS, OWN, ROWS = 2, 3, 4
+LINKING, OWN, ROWS = 2, 3, 4
 SEEDS = range(15)
 
 
@@ -25,31 +25,31 @@ class RandomLp:
 
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
-        self.matrix = rng.normal(size=(ROWS, INPUTS + OWN)) * (rng.random((ROWS, 5)) < 0.7)
-        self.sides = self.matrix[:, :INPUTS].clip(0).sum(axis=1) + self.matrix[:, INPUTS:].sum(1)
+        self.matrix = rng.normal(size=(ROWS, LINKING + OWN)) * (rng.random((ROWS, 5)) < 0.7)
+        self.sides = self.matrix[:, :LINKING].clip(0).sum(axis=1) + self.matrix[:, LINKING:].sum(1)
         self.sides += rng.uniform(0.1, 1, ROWS)
-        self.upper = np.r_[np.ones(INPUTS), np.where(rng.random(OWN) < 0.5, 4.0, np.inf)]
-        self.cost = np.where(np.isinf(self.upper[INPUTS:]), 2.0, 0.0) + rng.uniform(-1, 1, OWN)
-        self.per_input = rng.uniform(-0.4, 0.4, (OWN, INPUTS))
+        self.upper = np.r_[np.ones(LINKING), np.where(rng.random(OWN) < 0.5, 4.0, np.inf)]
+        self.cost = np.where(np.isinf(self.upper[LINKING:]), 2.0, 0.0) + rng.uniform(-1, 1, OWN)
+        self.bilinear = rng.uniform(-0.4, 0.4, (OWN, LINKING))
 
         assembly = Assembly()
-        columns = assembly.add_columns(numbered("x", INPUTS + OWN), upper=self.upper)
+        columns = assembly.add_columns(numbered("x", LINKING + OWN), upper=self.upper)
         assembly.add_rows(numbered("row", ROWS), [(self.matrix, columns)], upper=self.sides)
-        assembly.add_cost(columns[INPUTS:], self.cost)
+        assembly.add_cost(columns[LINKING:], self.cost)
         self.program = assembly.program()
-        per_input = sp.csr_array(np.vstack([np.zeros((INPUTS, INPUTS)), self.per_input]))
+        bilinear = sp.csr_array(np.vstack([np.zeros((LINKING, LINKING)), self.bilinear]))
         self.fragment = Fragment(
-            program=self.program, links=np.arange(INPUTS), cost_per_input=per_input
+            program=self.program, links=np.arange(LINKING), bilinear_cost=bilinear
         )
 
-    def inputs(self):
-        return np.vstack([list(itertools.product((0, 1), repeat=2)), self.rng.random((2, INPUTS))])
+    def linking(self):
+        return np.vstack([list(itertools.product((0, 1), repeat=2)), self.rng.random((2, LINKING))])
 
-    def optimum(self, inputs):
-        sides = self.sides - self.matrix[:, :INPUTS] @ inputs
-        bounds = [(0, upper) for upper in self.upper[INPUTS:]]
-        cost = self.cost + self.per_input @ inputs
-        return linprog(cost, self.matrix[:, INPUTS:], sides, bounds=bounds)
+    def optimum(self, linking):
+        sides = self.sides - self.matrix[:, :LINKING] @ linking
+        bounds = [(0, upper) for upper in self.upper[LINKING:]]
+        cost = self.cost + self.bilinear @ linking
+        return linprog(cost, self.matrix[:, LINKING:], sides, bounds=bounds)
 
     def least(self, form):
         found = linprog(form, self.matrix, self.sides, bounds=[(0, u) for u in self.upper])
@@ -63,7 +63,7 @@ def holds(interval, values):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_image_of_a_box_is_reached_at_its_corners(seed):
     lp = RandomLp(seed)
-    box = Interval(*np.sort(lp.rng.normal(size=(2, INPUTS + OWN)), axis=0))
+    box = Interval(*np.sort(lp.rng.normal(size=(2, LINKING + OWN)), axis=0))
     values = np.array(list(itertools.product(*np.transpose(box)))) @ lp.matrix.T
     assert np.allclose(box.image(lp.program.matrix), [values.min(axis=0), values.max(axis=0)])
 
@@ -71,7 +71,7 @@ def test_the_image_of_a_box_is_reached_at_its_corners(seed):
 def test_implied_bounds_tighten_but_cut_off_no_feasible_point():
     tightened = 0
     for lp in map(RandomLp, SEEDS):
-        bounds, forms = implied_bounds(lp.program), np.eye(INPUTS + OWN)
+        bounds, forms = implied_bounds(lp.program), np.eye(LINKING + OWN)
         assert holds(bounds, np.array([lp.least(form) for form in forms]))
         assert holds(bounds, np.array([-lp.least(-form) for form in forms]))
         tightened += (bounds.upper < lp.upper).sum()
@@ -81,7 +81,7 @@ def test_implied_bounds_tighten_but_cut_off_no_feasible_point():
 @pytest.mark.parametrize("solver", ["highs", "gurobi"])
 def test_extremes_are_those_of_bounding_lps(solver):
     for lp in map(RandomLp, SEEDS):
-        forms = lp.rng.normal(size=(2, INPUTS + OWN))
+        forms = lp.rng.normal(size=(2, LINKING + OWN))
         expected = [[lp.least(form) for form in forms], [-lp.least(-form) for form in forms]]
         assert np.allclose(extremes(lp.program, sp.csr_array(forms), pick_solver(solver)), expected)
 
@@ -90,10 +90,10 @@ def test_derived_big_ms_hold_at_every_optimum():
     finite = 0
     for lp in map(RandomLp, SEEDS):
         ranges = derive_ranges(lp.fragment)
-        for inputs in lp.inputs():
-            best = lp.optimum(inputs)
+        for linking in lp.linking():
+            best = lp.optimum(linking)
             duals = np.r_[best.ineqlin.marginals, best.lower.marginals + best.upper.marginals]
-            assert holds(ranges.activity, np.r_[lp.matrix @ np.r_[inputs, best.x], best.x])
+            assert holds(ranges.activity, np.r_[lp.matrix @ np.r_[linking, best.x], best.x])
             assert holds(ranges.dual, duals)
         finite += ranges.dual.finite
     assert finite > len(SEEDS) / 2
@@ -101,14 +101,14 @@ def test_derived_big_ms_hold_at_every_optimum():
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_kkt_conditions_admit_the_optimum_and_nothing_worse(seed):
-    lp, own = RandomLp(seed), np.arange(INPUTS, INPUTS + OWN)
-    for inputs in lp.inputs()[::2]:
-        cost = lp.cost + lp.per_input @ inputs
+    lp, own = RandomLp(seed), np.arange(LINKING, LINKING + OWN)
+    for linking in lp.linking()[::2]:
+        cost = lp.cost + lp.bilinear @ linking
         assembly = Assembly.starting_from(lp.program)
         add_optimality(
-            assembly, lp.fragment, np.arange(INPUTS + OWN), derive_ranges(lp.fragment), "lp."
+            assembly, lp.fragment, np.arange(LINKING + OWN), derive_ranges(lp.fragment), "lp."
         )
         assembly.add_cost(own, -lp.cost - cost)  # seek the worst point that the conditions admit
-        program = assembly.program().fixed(np.arange(INPUTS), inputs)
+        program = assembly.program().fixed(np.arange(LINKING), linking)
         worst = solve_complementary(program, pick_solver("highs"), EXHAUSTIVE)
-        assert cost @ worst.values[own] == pytest.approx(lp.optimum(inputs).fun, abs=1e-6)
+        assert cost @ worst.values[own] == pytest.approx(lp.optimum(linking).fun, abs=1e-6)

@@ -9,7 +9,7 @@ from derbid.agents.game import Game
 from derbid.algorithms.coordinator import coordinate
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.markets.single_level import absorb_market
-from derbid.algorithms.search.state import Ledger
+from derbid.algorithms.search.state import SearchState
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Clock, Workers
 from derbid.simulations import load_case
@@ -20,8 +20,8 @@ OPTIMUM_OF_TINY = 1689.724  # from an independent prototype
 class Flaky(Highs):
     """Once the ledger has an answer, it leaves some of the solves undecided."""
 
-    def __init__(self, ledger, chance, seed):
-        self.ledger, self.chance, self.rng = ledger, chance, np.random.default_rng(seed)
+    def __init__(self, state, chance, seed):
+        self.state, self.chance, self.rng = state, chance, np.random.default_rng(seed)
         self.failures = itertools.count()
 
     def load(self, *arguments):
@@ -29,7 +29,7 @@ class Flaky(Highs):
         solve = session.solve
 
         def sometimes(*effort):
-            if self.ledger.best is not None and self.rng.random() < self.chance:
+            if self.state.incumbent is not None and self.rng.random() < self.chance:
                 next(self.failures)
                 raise UndecidedError("It failed.")
             return solve(*effort)
@@ -48,11 +48,11 @@ def game():
 
 @pytest.mark.parametrize(("seed", "chance"), [(0, 0.02), (1, 0.05), (2, 0.2), (3, 1.0)])
 def test_profit_and_bound_still_enclose_the_optimum(game, seed, chance):
-    ledger = Ledger(0.002, Clock())
-    solver = Flaky(ledger, chance, seed)
-    status = coordinate(*game, "auto", ledger, Workers(solver))
+    state = SearchState(0.002, Clock())
+    solver = Flaky(state, chance, seed)
+    status = coordinate(*game, "auto", state, Workers(solver))
     assert next(solver.failures) > 0
-    assert -ledger.objective <= OPTIMUM_OF_TINY + 0.05
-    assert -ledger.bound >= OPTIMUM_OF_TINY - 1e-3
-    assert status == "converged" or any("It failed." in note for note in ledger.notes)
+    assert -state.objective <= OPTIMUM_OF_TINY + 0.05
+    assert -state.bound >= OPTIMUM_OF_TINY - 1e-3
+    assert status == "converged" or any("It failed." in note for note in state.notes)
     assert status in ("converged", "stalled")

@@ -29,7 +29,7 @@ def test_a_search_that_goes_on_under_other_corrections_encloses_their_optimum():
     assert [old is new for old, new in pairs] == [True] * 3 + [False] * 3
 
     optimum = 1689.724  # from an independent prototype
-    assert -earlier.ledger.bound < optimum <= -later.ledger.bound
+    assert -earlier.state.bound < optimum <= -later.state.bound
     assert 0.996 * optimum <= later.claim.profit <= optimum + 0.05
     # Arbitrary corrections are not AC-secure, but all else must hold.
     assert all("AC flow" in failure.message for failure in verify(case, later.claim).failures)

@@ -6,7 +6,7 @@ import pytest
 
 from builders import as_case, bundled_data, data_of, random_case
 from derbid.agents import Aggregator, PriceMaker
-from derbid.algorithms.builder import open_sketchbook
+from derbid.algorithms.builder import open_factory
 from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.market import Bids
 from derbid.simulations import play, solve
@@ -67,7 +67,7 @@ def test_tiny_is_paid_its_plan_under_either_solver(tiny, security, game):
 
 def test_the_games_own_bids_rest_on_a_tie(tiny):
     bids = solve(tiny, **ALONE).bids
-    with open_sketchbook() as book:
+    with open_factory() as book:
         auction = tiny.iso.auction(book, bids.day, bids.reserve_need)
     assert auction.tied_periods(bids, pick_solver("highs")) == [1, 2]
     assert auction.tied_periods(Bids.of(bids.day, bids.reserve_need), pick_solver("highs")) == []
