@@ -301,7 +301,7 @@ def alternate(program: Program, blocks: Sequence[Block], gap: float, workers: Wo
 def _with_own_choices(
     program: Program, blocks: Sequence[Block], values: Floats, workers: Workers
 ) -> Program:
-    """The program with each block's integers at their best for its linking variables, where it has any."""
+    """The program with each feasible block's integers at their best for its linking variables."""
     used = [program.matrix[block.rows].indices.astype(np.intp) for block in blocks]
     used = [np.union1d(columns, b.integers) for columns, b in zip(used, blocks, strict=True)]
     parts = [

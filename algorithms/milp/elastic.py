@@ -1,4 +1,4 @@
-"""An assignment's LP with slack on its rows, so that it has an optimum for all linking variables."""
+"""An assignment's LP with slack on its rows, so that it has an optimum on the whole box."""
 
 import itertools
 
@@ -9,48 +9,48 @@ from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program, diagonal
 from derbid.algorithms.solvers.interface import Solver
 
-_MOST_CORNER_INPUTS = 8
+_MOST_CORNER_DIMENSIONS = 8
 
 
 class Elasticity:
-    """Which rows of an LP need slack, given a point that keeps them all for some linking variables.
+    """Which rows of an LP need slack, given a point that is feasible somewhere in the box.
 
-    Rows without linking variables need none. Nor do rows that only move one column's bounds, if these never
-    cross: the point, moved into those bounds, then keeps every rigid row for all linking variables.
+    Rows without linking variables need none. Nor do rows that only move one column's bounds, if
+    these never cross: the point, moved into those bounds, then keeps every rigid row on the box.
 
     Attributes:
         rows: Those that need slack.
         fallback: By column, where that moved point can be.
     """
 
-    def __init__(self, program: Program, inputs: int, point: Floats) -> None:
+    def __init__(self, program: Program, linking: int, point: Floats) -> None:
         self._program = program
-        self._box = Interval(program.lower[:inputs], program.upper[:inputs])
-        self._on_inputs = sp.csr_array(program.matrix[:, :inputs])
-        self.rows: Mask = np.diff(self._on_inputs.indptr) > 0
-        self.fallback = Interval(*(np.r_[bound, point[inputs:]] for bound in self._box))
-        own = sp.csr_array(program.matrix[:, inputs:])
+        self._box = Interval(program.lower[:linking], program.upper[:linking])
+        self._on_linking = sp.csr_array(program.matrix[:, :linking])
+        self.rows: Mask = np.diff(self._on_linking.indptr) > 0
+        self.fallback = Interval(*(np.r_[bound, point[linking:]] for bound in self._box))
+        own = sp.csr_array(program.matrix[:, linking:])
         single = np.flatnonzero(self.rows & (np.diff(own.indptr) == 1))
         column_of, factors = own.indices[own.indptr[single]], own.data[own.indptr[single]]
         for column in np.setdiff1d(column_of, own[~self.rows].indices):
             mine = column_of == column
-            self._try_as_bounds(inputs + column, single[mine], factors[mine])
+            self._try_as_bounds(linking + column, single[mine], factors[mine])
 
     def _try_as_bounds(self, column: int, rows: Indices, factors: Floats) -> None:
         program = self._program
         # Each bound on the column is `side + slope @ linking`; the last is the column's own.
         sides = np.sort([program.row_lower[rows], program.row_upper[rows]] / factors, axis=0)
         least, most = np.column_stack([sides, [program.lower[column], program.upper[column]]])
-        slopes = -self._on_inputs[rows].toarray() / factors[:, None]
+        slopes = -self._on_linking[rows].toarray() / factors[:, None]
         slopes = np.vstack([slopes, np.zeros(slopes.shape[1])])
-        floors, ceilings = np.flatnonzero(least > -np.inf), np.flatnonzero(most < np.inf)
-        below, above = (positions.ravel() for positions in np.meshgrid(floors, ceilings))
+        lowers, uppers = np.flatnonzero(least > -np.inf), np.flatnonzero(most < np.inf)
+        below, above = (positions.ravel() for positions in np.meshgrid(lowers, uppers))
         closing = self._box.image(sp.csr_array(slopes[above] - slopes[below])).lower
         if (most[above] - least[below] + closing >= -1e-12).all():
             moves, (lower, upper) = self._box.image(sp.csr_array(slopes)), self.fallback
             self.rows[rows] = False
-            lower[column] = (most[ceilings] + moves.lower[ceilings]).min(initial=lower[column])
-            upper[column] = (least[floors] + moves.upper[floors]).max(initial=upper[column])
+            lower[column] = (most[uppers] + moves.lower[uppers]).min(initial=lower[column])
+            upper[column] = (least[lowers] + moves.upper[lowers]).max(initial=upper[column])
 
 
 def with_slack(program: Program, rows: Mask, penalties: Floats) -> tuple[Program, Indices]:
@@ -73,7 +73,7 @@ def with_slack(program: Program, rows: Mask, penalties: Floats) -> tuple[Program
 
 
 def highest_optimum(program: Program, rows: Mask, penalties: Floats, fallback: Interval) -> float:
-    """A limit on the optimum of `with_slack`, for all linking variables: what the fallback point can cost."""
+    """An upper bound on the optimum of `with_slack` on the box: the fallback's highest cost."""
     reach = fallback.image(program.matrix).pick(rows)
     with np.errstate(invalid="ignore"):
         excess = np.fmax(
@@ -84,13 +84,13 @@ def highest_optimum(program: Program, rows: Mask, penalties: Floats, fallback: I
 
 
 def least_room(
-    program: Program, inputs: int, sizes: Floats, highest: float, solver: Solver
+    program: Program, linking: int, sizes: Floats, highest: float, solver: Solver
 ) -> float:
-    """The share of their `sizes` by which all rows can be kept clear at once, for all linking variables,
-    with an objective up to `highest`. It is concave, so the corners of the linking variables' box tell."""
-    box = Interval(program.lower[:inputs], program.upper[:inputs])
+    """The share of their `sizes` by which all rows can be kept clear at once, on the whole box,
+    with an objective up to `highest`. It is concave in the linking variables, so corners tell."""
+    box = Interval(program.lower[:linking], program.upper[:linking])
     two_sided = np.isfinite([program.row_lower, program.row_upper]).all(axis=0)
-    corners = np.count_nonzero(box.radius) <= _MOST_CORNER_INPUTS
+    corners = np.count_nonzero(box.radius) <= _MOST_CORNER_DIMENSIONS
     if not (box.finite and corners and np.isfinite(highest)) or sizes[two_sided].any():
         return 0.0
     assembly = Assembly()
@@ -103,7 +103,7 @@ def least_room(
     least = 1.0
     with solver.load(assembly.program()) as session:
         for corner in map(np.array, itertools.product(*map(set, zip(*box, strict=True)))):
-            session.set_bounds(columns[:inputs], corner, corner)
+            session.set_bounds(columns[:linking], corner, corner)
             if (least := min(least, -session.solve().objective)) <= 0:
                 return 0.0
     return least

@@ -69,7 +69,7 @@ class Constraints:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Ranges:
-    """By constraint, proven limits that an optimal solution keeps for every possible linking variable.
+    """By constraint, proven limits that an optimal solution keeps on the whole box.
 
     These are the big-Ms. An infinite one is left to branching. If `decisive`, a side that they
     show to bind always, or never, gets no binary.
@@ -191,7 +191,7 @@ _ROUNDS = 4
 
 
 def derive_ranges(fragment: Fragment, known: Ranges | None = None) -> Ranges:
-    """Ranges for every linking variable within the bounds of the fragment's linking variable columns.
+    """Ranges that hold on the whole box of the linking variables.
 
     The two sides tighten each other: a constraint that cannot bind has no dual, and a column
     whose cost must be paid by some inequality cannot stray beyond all of them. Whatever is

@@ -28,7 +28,7 @@ def tightened_bounds(
     deadline: Deadline,
     thorough: bool,
 ) -> tuple[Interval, list[Floats]]:
-    """Bounds on each linking variable and, last, on their sum, within `domain`, and linking variables near them.
+    """Bounds within `domain` on each linking variable and on their sum, and points near them.
 
     Each side gets a short branch and bound, unless a point that is `known` to beat the cutoff is
     there already. If `thorough`, it gets a whole MILP instead.

@@ -23,8 +23,8 @@ class Fragment:
 
     Attributes:
         links: For each linking variable, the leader's column that it stands for.
-        bilinear_cost: A row for each column and a column for each linking variable: what one unit of the
-            linking variable adds to that column's cost.
+        bilinear_cost: By column and linking variable: what one unit of the linking variable adds
+            to that column's cost.
     """
 
     program: Program

@@ -97,7 +97,7 @@ def _first_answer(
     ) is not None:
         search.examine(held)
     if search.incumbent_values is None and not state.finished:
-        search.solve_master(until_answer=True)
+        search.solve_master(until_feasible=True)
 
 
 def _slack(state: SearchState) -> float:

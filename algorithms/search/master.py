@@ -27,7 +27,7 @@ from derbid.algorithms.solvers.interface import (
 from derbid.algorithms.solvers.runtime import Deadline, Workers
 
 _FEW_LINKING = 24  # up to which each is worth two MILPs
-_CLEARANCE = 0.2  # of a slip: how clearly infeasible an avoided assignment is made
+_CLEARANCE = 0.2  # of epsilon: how clearly infeasible an avoided assignment is made
 
 
 class Master:
@@ -35,7 +35,7 @@ class Master:
 
     Attributes:
         given: The followers as they came.
-        followers: With the bounds and integrality that the leader's program gives their linking variables.
+        followers: With the leader's bounds and integrality on their linking variables.
         columns: For each follower, where its columns are. Those that only express its objective
             are left out, as -1, until it has a cut.
     """
@@ -45,7 +45,7 @@ class Master:
         self._solver = solver
         self._assembly = Assembly.starting_from(leader)
         self._objectives: dict[int, tuple[int, int]] = {}  # by follower: its row and column
-        self._slacks: list[tuple[Indices, Floats]] = []  # by cut: its columns and their slips
+        self._slacks: list[tuple[Indices, Floats]] = []  # by cut: its columns and their epsilons
         self.given = tuple(followers)
         self.followers = list(followers)
         self.columns = [self._add_limits(follower) for follower in followers]
@@ -76,7 +76,7 @@ class Master:
         return values
 
     def tighten_linking(self, cutoff: float, known: Floats, deadline: Deadline) -> None:
-        """Keep continuous linking variables to where the objective can be `cutoff`, as it is at `known`."""
+        """Bound tightening: keep only what can reach `cutoff`, as the point `known` does."""
         links = self._links[~self.leader.integer[self._links]]
         if len(links) and (box := self._box.pick(links)).finite:
             domain = Interval(*np.column_stack([box, np.sum(box, axis=1)]))
@@ -88,7 +88,7 @@ class Master:
             self._tighten(links, domain.pick(slice(-1)))
 
     def adopt(self, index: int, box: Interval, underestimators: Sequence[Affine]) -> None:
-        """Take on a box for a follower's linking variables that holds the incumbent, and underestimators for it."""
+        """Take on a follower's box, which must hold the incumbent, and underestimators on it."""
         follower = self.followers[index]
         self._tighten(follower.links, box)
         for underestimator in underestimators:
@@ -184,12 +184,13 @@ def assumed_cost(follower: Follower, columns: Indices, values: Floats) -> float:
 
 
 def add_underestimator(
-    assembly: Assembly, follower: Follower, columns: Indices, underestimator: Affine
+    master: Assembly, follower: Follower, columns: Indices, bound: Affine
 ) -> None:
-    """Keep what a follower's response is taken to cost the leader above a function of its linking variables."""
-    cost = (follower.leader_cost[columns >= 0], columns[columns >= 0])
-    terms = [cost, (-underestimator.slope, columns[follower.linking])]
-    assembly.add_rows([f"{_prefix(follower)}floor"], terms, lower=underestimator.constant)
+    """Add `leader_cost @ y >= constant + slope @ x`, valid on the box of x where it was proved."""
+    present = columns >= 0  # the master omits columns that only express the follower's objective
+    x, y = columns[follower.linking], columns[present]
+    terms = [(follower.leader_cost[present], y), (-bound.slope, x)]
+    master.add_rows([f"{_prefix(follower)}underestimator"], terms, lower=bound.constant)
 
 
 def _has_objective_section(follower: Follower) -> bool:
@@ -222,7 +223,7 @@ class OptimalityViolation:
 
 
 class Search:
-    """Turns solutions of the master into true answers, and watches the master's solves.
+    """Turns solutions of the master into bilevel-feasible ones, and watches its solves.
 
     Attributes:
         violations: Those found since they were last cleared.
@@ -245,12 +246,12 @@ class Search:
         self.violations: list[OptimalityViolation] = []
         self.incumbent_values: Floats | None = None
         self._best_objective = math.inf
-        self._until_answer = False
+        self._until_feasible = False
 
-    def solve_master(self, until_answer: bool = False) -> Solution:
+    def solve_master(self, until_feasible: bool = False) -> Solution:
         """Solve the master until it is optimal, the gap is met, or time runs out."""
         state, program, solver = self.state, self.master.program, self.workers.solver
-        self._until_answer, state.integer_variables = until_answer, int(program.integer.sum())
+        self._until_feasible, state.integer_variables = until_feasible, int(program.integer.sum())
         known = next((x for x in (state.objective, state.bound) if math.isfinite(x)), 0.0)
         effort = Effort(
             seconds=state.clock.remaining,
@@ -277,7 +278,7 @@ class Search:
         return relaxed
 
     def start_among_conditions(self) -> None:
-        """A first answer where the market is written as KKT conditions.
+        """A first incumbent where the market is written as KKT conditions.
 
         A solver finds few feasible points among those. So sales are chosen without them, and then
         the other sellers' binding sides are held as they are at those sales.
@@ -292,7 +293,7 @@ class Search:
                 self.examine(start.values)
 
     def repair(self, earlier: BilevelPoint) -> None:
-        """Look for an answer with the leader's whole-number choices as in an earlier one."""
+        """Look for an incumbent with the leader's whole-number choices as in an earlier one."""
         choices = np.flatnonzero(self.leader.program.integer)
         held = self.master.program.fixed(choices, earlier.values[choices].round())
         effort = self.state.clock.deadline().effort(_REPAIR_GAP * abs(earlier.objective))
@@ -304,48 +305,47 @@ class Search:
         settled = self.master.settle(values)
         point = values if settled is None else settled
         responses = self.responses_to(point)
-        for index, (follower, answer) in enumerate(
+        for index, (follower, response) in enumerate(
             zip(self.master.followers, responses, strict=True)
         ):
             assumed = self.master.assumed_cost(index, point)
-            if answer is None or answer.leader_cost > assumed + _DISAPPOINTING:
+            if response is None or response.leader_cost > assumed + _DISAPPOINTING:
                 self.violations.append(
                     OptimalityViolation(
-                        follower=index, linking=point[follower.links], response=answer
+                        follower=index, linking=point[follower.links], response=response
                     )
                 )
         if settled is not None:
             self.offer(settled, responses)
 
     def offer(self, values: Floats, responses: list[BestResponse | None]) -> BilevelPoint | None:
-        """Enter exactly feasible decisions in the search state, if every follower has a response."""
-        true = tuple(answer for answer in responses if answer is not None)
+        """Offer exactly feasible decisions as incumbent, if every follower has a response."""
+        found = tuple(response for response in responses if response is not None)
         decisions = values[: self.leader.program.columns]
-        objective = self.leader.program.objective(decisions) + sum(r.leader_cost for r in true)
-        if len(true) < len(responses) or math.isinf(objective):
+        objective = self.leader.program.objective(decisions) + sum(r.leader_cost for r in found)
+        if len(found) < len(responses) or math.isinf(objective):
             return None
         if objective < self._best_objective:
             self.incumbent_values, self._best_objective = values, objective
-        self.state.offer(
-            answer := BilevelPoint(values=decisions, responses=true, objective=objective)
-        )
-        return answer
+        point = BilevelPoint(values=decisions, responses=found, objective=objective)
+        self.state.offer(point)
+        return point
 
     def responses_to(self, values: Floats) -> list[BestResponse | None]:
         followers, known = self.master.followers, self.responses
         keys = [(f, (values[f.links].round(11) + 0.0).tobytes()) for f in self.master.given]
         new = [index for index, key in enumerate(keys) if key not in known]
         tasks = [(followers[index], values[followers[index].links]) for index in new]
-        # The first answer is worth finishing after the time limit; later ones are not.
+        # The first incumbent is worth finishing after the time limit; later ones are not.
         found = self.workers.map(best_response, tasks, timed=self.state.incumbent is not None)
         known.update(zip((keys[index] for index in new), found, strict=True))
         return [known[key] for key in keys]
 
     def on_incumbent(self, values: Floats) -> None:
-        if self._until_answer or self.master.program.objective(values) < self.state.objective:
+        if self._until_feasible or self.master.program.objective(values) < self.state.objective:
             self.examine(values)
 
     def should_stop(self, bound: float) -> bool:
         if math.isfinite(bound) and not self.state.beats(bound):
             self.state.raise_bound(bound)
-        return self.state.finished or (self._until_answer and self.incumbent_values is not None)
+        return self.state.finished or (self._until_feasible and self.incumbent_values is not None)

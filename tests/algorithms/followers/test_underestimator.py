@@ -160,13 +160,13 @@ def test_periods_share_only_stored_energy_and_any_prices_give_a_bound():
     decomposition = Decomposition.of(
         master.program, [master.followers[3 * t].links for t in range(3)]
     )
-    assert list(master.program.column_names[decomposition.links]) == [
+    assert list(master.program.column_names[decomposition.coupling]) == [
         f"ess1.energy_mwh[{t}]" for t in (1, 2)
     ]
     optimum, rng = HIGHS.solve(master.program).objective, np.random.default_rng(0)
     for _ in range(3):
         prices = [
-            rng.normal(0, 200, subproblem.links.sum()) for subproblem in decomposition.subproblems
+            rng.normal(0, 200, subproblem.coupling.sum()) for subproblem in decomposition.subproblems
         ]
         assert (
             sum(HIGHS.solve(part).objective for part in decomposition.priced(prices))
