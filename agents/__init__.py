@@ -18,7 +18,7 @@ from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
 from derbid.agents.units.cdg import CDG
 from derbid.agents.units.ess import ESS
 from derbid.agents.units.pv import PV
-from derbid.agents.units.unit import Unit, UnitVariables
+from derbid.agents.units.unit import UNIT_KINDS, ProfileUse, Unit, UnitVariables
 
 __all__ = [
     "CDG",
@@ -26,6 +26,7 @@ __all__ = [
     "ESS",
     "ISO",
     "PV",
+    "UNIT_KINDS",
     "Aggregator",
     "CapacitorBank",
     "Check",
@@ -38,6 +39,7 @@ __all__ = [
     "Outlook",
     "PriceMaker",
     "PriceTaker",
+    "ProfileUse",
     "Schedule",
     "SecurityCheck",
     "Strategy",

@@ -28,8 +28,10 @@ class Agent:
         return iter(())
 
 
-def unknown_bus(field: str, bus: int, network: Network) -> Iterator[Problem]:
-    if bus not in network.buses.index:
+def unknown_bus(field: str, bus: int | None, network: Network) -> Iterator[Problem]:
+    if bus is None:
+        yield Problem(field=field, fault="it is missing", fix=f"Name a bus of {network.source}")
+    elif bus not in network.buses.index:
         nearest = sorted(sorted(network.buses.index, key=lambda known: abs(known - bus))[:3])
         yield Problem(
             field=field,

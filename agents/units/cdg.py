@@ -20,17 +20,21 @@ class GeneratorVariables:
     down_reserve_mw: gp.MVar
 
 
+def _whole_rating(generator: "CDG") -> float:
+    return max(0.0, generator.p_max_mw)
+
+
 @attrs.frozen(kw_only=True)
 class CDG(ReactiveUnit):
     """A generator that is always on, with a cost for each MWh of its scheduled output."""
 
     kind: ClassVar[str] = "cdg"
 
-    p_min_mw: float
+    p_min_mw: float = 0.0
     p_max_mw: float
-    up_max_mw: float
-    down_max_mw: float
-    energy_cost: float
+    up_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
+    down_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
+    energy_cost: float = 0.0
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         generator = self.add_variables(model, day)  # (5a)-(5c)

@@ -33,6 +33,10 @@ class StorageVariables:
         return 1 - self.charging
 
 
+def _half_full(battery: "ESS") -> float:
+    return (battery.energy_min_mwh + battery.energy_max_mwh) / 2
+
+
 @attrs.frozen(kw_only=True)
 class ESS(Unit):
     """A battery that starts and ends the day at `energy_initial_mwh`. Costs are for each MWh."""
@@ -41,13 +45,13 @@ class ESS(Unit):
 
     charge_max_mw: float
     discharge_max_mw: float
-    energy_min_mwh: float
+    energy_min_mwh: float = 0.0
     energy_max_mwh: float
-    energy_initial_mwh: float
-    charge_efficiency: float
-    discharge_efficiency: float
-    charge_cost: float
-    discharge_cost: float
+    energy_initial_mwh: float = attrs.Factory(_half_full, takes_self=True)
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    charge_cost: float = 0.0
+    discharge_cost: float = 0.0
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         battery = self.add_variables(model, day)

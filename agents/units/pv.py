@@ -7,7 +7,13 @@ import attrs
 import gurobipy as gp
 import numpy as np
 
-from derbid.agents.units.unit import ReactiveUnit, UnitVariables, negative_costs
+from derbid.agents.units.unit import (
+    NO_COST,
+    ProfileUse,
+    ReactiveUnit,
+    UnitVariables,
+    negative_costs,
+)
 from derbid.grid.errors import InputError, Problem, out_of_range
 from derbid.grid.network import Floats
 from derbid.market import ByScenario, Day, ReserveNeed
@@ -25,8 +31,8 @@ class PV(ReactiveUnit):
 
     capacity_mw: float
     profile: str
-    forecast_error: float
-    curtailment_cost: ByScenario
+    forecast_error: float = 0.0
+    curtailment_cost: ByScenario = NO_COST
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         available = self.available_mw(day)
@@ -38,6 +44,9 @@ class PV(ReactiveUnit):
             down_mw=down,
             hourly_cost=self.curtailment_cost.to_array() @ curtailed,
         )
+
+    def profile_uses(self) -> Iterator[ProfileUse]:
+        yield ProfileUse(self.profile, "a share of PV capacity", 0, 1)
 
     def forecast_mw(self, day: Day) -> Floats:
         share = day.profile(self.profile)

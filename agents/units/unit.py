@@ -1,9 +1,9 @@
-"""What every kind of unit gives its aggregator and the DSO."""
+"""What every kind of unit gives its aggregator and the DSO, and the registry of kinds."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import attrs
 import gurobipy as gp
@@ -13,6 +13,17 @@ from derbid.grid.network import Floats
 from derbid.market import ByScenario, Day, ReserveNeed, Scenario
 
 Expression: TypeAlias = gp.MVar | gp.MLinExpr
+
+NO_COST = ByScenario(normal=0.0, up=0.0, down=0.0)
+
+
+class ProfileUse(NamedTuple):
+    """A column of the profiles that a unit reads, what it is for, and the range of its values."""
+
+    column: str
+    role: str = "a unit's profile"
+    low: float = -math.inf
+    high: float = math.inf
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -38,18 +49,24 @@ class UnitVariables:
 
 @attrs.frozen(kw_only=True)
 class Unit(ABC):
-    """A resource at a bus of the feeder. A new kind of unit implements `constrain`.
+    """One of the aggregator's resources. A new kind sets `kind` and implements `constrain`.
 
     Attributes:
-        kind: The heading under which its profit is reported.
+        kind: The name of its table in a case file, and the heading of its profit.
         flexible: Whether it is bid as flexible energy and sells reserve.
+        bus: Where it is on the feeder. A case without a feeder needs none.
     """
 
     kind: ClassVar[str] = "other"
     flexible: ClassVar[bool] = True
 
     name: str
-    bus: int
+    bus: int = attrs.field(default=None)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if all(cls.kind != getattr(base, "kind", None) for base in cls.__bases__):
+            _register(cls)
 
     def __attrs_post_init__(self) -> None:
         refuse(self.problems())
@@ -57,6 +74,10 @@ class Unit(ABC):
     @abstractmethod
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         """Add the unit's variables and limits to the aggregator's model."""
+
+    def profile_uses(self) -> Iterator[ProfileUse]:
+        """The profiles that it reads, which are loaded and checked with the case."""
+        return iter(())
 
     def reserve_need(self, day: Day) -> ReserveNeed:
         """The reserve that the market must hold against this unit's uncertainty."""
@@ -76,12 +97,39 @@ class Unit(ABC):
             yield Problem(field="name", fault="it is empty", fix="Give the unit a name")
 
 
+UNIT_KINDS: dict[str, type[Unit]] = {}
+"""The class of each kind. A subclass of `Unit` that sets a new `kind` enters as it is defined."""
+
+# By full name, so that a class that is defined again, as in a notebook, replaces itself.
+_CLASSES: dict[str, type[Unit]] = {}
+
+
+def _register(cls: type[Unit]) -> None:
+    """Enter a class under its `kind`. The first class to take a kind keeps it."""
+    name = full_name(cls)
+    if (earlier := _CLASSES.get(name)) and UNIT_KINDS.get(earlier.kind) is earlier:
+        del UNIT_KINDS[earlier.kind]
+    _CLASSES[name] = cls
+    for each in _CLASSES.values():
+        if isinstance(each.kind, str):  # and not a field, which names no table
+            UNIT_KINDS.setdefault(each.kind, each)
+
+
+def namesakes(kind: str) -> list[type[Unit]]:
+    """The classes that set this kind after another had taken it."""
+    return [cls for cls in _CLASSES.values() if cls.kind == kind and cls is not UNIT_KINDS[kind]]
+
+
+def full_name(cls: type) -> str:
+    return f"{cls.__module__}.{cls.__qualname__}"
+
+
 @attrs.frozen(kw_only=True)
 class ReactiveUnit(Unit):
     """A unit that must give the DSO reactive power within its power factor, (13)-(14)."""
 
-    power_factor: float
-    reactive_cost: ByScenario
+    power_factor: float = 1.0
+    reactive_cost: ByScenario = NO_COST
 
     def mvar_per_mw(self) -> float:
         return math.tan(math.acos(self.power_factor))

@@ -59,7 +59,7 @@ def _sizes(case: Case) -> Iterator[str]:
     devices: list[Unit | CapacitorBank] = [*case.aggregator.units, *case.dso.capacitors]
     for device in devices:
         for key, size in attrs.asdict(device).items():
-            is_size = key.endswith(("_mw", "_mwh", "_mvar"))
+            is_size = key.endswith(("_mw", "_mwh", "_mvar")) and isinstance(size, int | float)
             hours = 10 if key.endswith("_mwh") else 1
             if is_size and size > _LARGEST_UNIT_IN_FEEDER_LOADS * hours * load_mw > 0:
                 yield (

@@ -23,11 +23,12 @@ from derbid.simulations.inputs.offers import OfferList, derive_offers, read_offe
 from derbid.simulations.inputs.profiles import Use, read_profiles
 from derbid.simulations.inputs.schema import (
     KEYS,
+    UNITS,
     CaseFile,
     DerivedOffers,
     Structurer,
     find_case,
-    read_document,
+    read_case_file,
 )
 
 
@@ -85,8 +86,8 @@ def load_case(
     """
     path, findings = find_case(case), Findings()
     structurer = Structurer(str(path), findings, KEYS)
-    file: CaseFile = structurer.build(CaseFile, read_document(path, findings))
-    loader = _Loader(path, file, structurer, findings)
+    file, units = read_case_file(path, structurer)
+    loader = _Loader(path, file, units, structurer, findings)
 
     grid = loader.market_network(market_network)
     feeder = loader.feeder_network(feeder_network)
@@ -120,6 +121,7 @@ class _Loader:
 
     path: Path
     file: CaseFile
+    units: dict[str, Unit]
     structurer: Structurer
     findings: Findings
 
@@ -203,15 +205,26 @@ class _Loader:
         return None
 
     def aggregator(self, feeder: Network | None) -> Aggregator | None:
-        units = self.file.units
+        units = tuple(self.units.values())
         if feeder:
             units = _placed(units, feeder)
             with self.findings.catch(str(self.path)):
                 refuse(p for u in units for p in unknown_bus(f"bus of {u.name}", u.bus, feeder))
-        if units or not self.structurer.faulty & {"cdg", "ess", "pv"}:
+        if units or UNITS not in self.structurer.faulty:
             with self.findings.catch(str(self.path)):
                 return Aggregator(units=units)
         return None
+
+    def unit_defaults(self) -> dict[str, dict[str, object]]:
+        """By each unit's name, the keys that the file leaves out and the values that they took."""
+        return {
+            unit.name: {
+                key.removeprefix(f"{place}."): value
+                for key, value in self.structurer.defaults.items()
+                if key.startswith(f"{place}.")
+            }
+            for place, unit in self.units.items()
+        }
 
     def _network(self, given: NetworkSource | None, named: str | None, side: str) -> Network | None:
         source = self._source(given, named, f"{side}.network")
@@ -242,7 +255,7 @@ class _Loader:
 
     def _uses(self, offers: OfferList | None) -> list[Use]:
         market, feeder = self.file.market, self.file.feeder
-        uses = [Use(pv.profile, "a share of PV capacity", 0, 1) for pv in self.file.pv]
+        uses = [Use(*use) for unit in self.units.values() for use in unit.profile_uses()]
         if market:
             uses += [Use(name, "load") for name in market.load_profiles]
             uses += [Use(n, "reserve", 0) for n in (market.up_requirement, market.down_requirement)]

@@ -3,20 +3,22 @@
 cattrs would turn 3.7 or true into a bus number, and gives up a whole table for one bad key.
 """
 
+import inspect
 import re
 import shutil
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType, NoneType, UnionType
-from typing import Any, get_args, get_origin
+from typing import Any, Literal, Union, get_args, get_origin
 
 import attrs
 
-from derbid.agents import CDG, ESS, PV, CapacitorBank, LineLimit, TapChanger, Unit
+from derbid.agents import UNIT_KINDS, CapacitorBank, LineLimit, TapChanger, Unit
+from derbid.agents.units.unit import full_name, namesakes
 from derbid.grid import limits
-from derbid.grid.errors import Problem, bad_input, out_of_range, refuse
+from derbid.grid.errors import InputError, Problem, bad_input, out_of_range, refuse
 from derbid.simulations.inputs.findings import Findings, nearest, read_text, suggestion
 
 _FOLDER = Path(__file__).parent.parent / "cases"
@@ -65,6 +67,7 @@ _FAULTY: Any = object()
 _GIVEN: dict[type, str] = {dict: "a table", list: "a list"}
 _WANTED: dict[type, str] = {
     str: "text in quotes",
+    bool: "true or false, without quotes",
     int: "a whole number, without quotes",
     float: f"a number below {limits.LARGEST_NUMBER:g}, without quotes",
     tuple: "a list of tables, as [[name]] or [{ ... }]",
@@ -78,15 +81,17 @@ class Structurer:
     Attributes:
         keys: The key of each (class, field) that is not spelled like the field.
         faulty: The places of the values that were left out.
+        defaults: The value taken at each place that the file leaves out, unless that is nothing.
     """
 
     file: str
     findings: Findings
     keys: Mapping[tuple[type, str], str]
     faulty: set[str] = attrs.Factory(set)
+    defaults: dict[str, object] = attrs.Factory(dict)
 
     def build(self, kind: Any, value: object, place: str = "") -> Any:
-        options = get_args(kind) if isinstance(kind, UnionType) else (kind,)
+        options = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
         for option in options:
             shape = get_origin(option) or option
             if shape is tuple and isinstance(value, list):
@@ -97,10 +102,13 @@ class Structurer:
                 return self._instance(shape, value, place)
             if shape is str and isinstance(value, str):
                 return value if value.strip() else self._fault(place, "it is empty", "Fill it in")
+            if shape is bool and isinstance(value, bool):
+                return value
+            if shape is Literal and value in get_args(option):
+                return value
             if shape in (int, float) and _is_number(value) and shape(value) == value:
                 return shape(value)
-        shapes = [get_origin(option) or option for option in options if option is not NoneType]
-        wanted = " or ".join(_WANTED.get(shape, "a table") for shape in shapes)
+        wanted = " or ".join(_wanted(option) for option in options if option is not NoneType)
         given = _GIVEN.get(type(value)) or repr(value)[:40]
         return self._fault(place, f"{given} is not possible", f"Give {wanted}")
 
@@ -121,7 +129,8 @@ class Structurer:
 
     def _instance(self, cls: type, table: dict[str, object], place: str) -> Any:
         prefix = f"{place}." if place else ""
-        fields = {self.keys.get((cls, f.name), f.name): f for f in attrs.fields(cls)}
+        settable = (field for field in attrs.fields(attrs.resolve_types(cls)) if field.init)
+        fields = {self.keys.get((cls, field.name), field.alias): field for field in settable}
         absent = [key for key in fields if key not in table]
         for key in (key for key in table if key not in fields):
             meant = nearest(key, absent)
@@ -132,16 +141,29 @@ class Structurer:
         for key, field in fields.items():
             value = self.build(field.type, table[key], prefix + key) if key in table else _FAULTY
             if value is not _FAULTY:
-                values[field.name] = value
+                values[field.alias] = value
                 continue
             if key in table:
                 self.faulty.add(prefix + key)
             if field.default is attrs.NOTHING:
                 self.missing(prefix + key)
-                values[field.name] = None if NoneType in get_args(field.type) else _FAULTY
-        if not any(value is _FAULTY for value in values.values()):
-            with self.findings.catch(self.file, prefix):
+                values[field.alias] = None if NoneType in get_args(field.type) else _FAULTY
+        if any(value is _FAULTY for value in values.values()):
+            return _FAULTY
+        instance = self._call(cls, values, place)
+        for key in absent:
+            if (default := getattr(instance, fields[key].name, None)) not in (None, ()):
+                self.defaults[prefix + key] = default
+        return instance
+
+    def _call(self, cls: type, values: dict[str, Any], place: str) -> Any:
+        with self.findings.catch(self.file, f"{place}." if place else ""):
+            try:
                 return cls(**values)
+            except InputError:
+                raise
+            except ValueError as error:  # from the validators of a user's class
+                self._fault(place, f"{cls.__name__} refuses it ({error})", "Correct it")
         return _FAULTY
 
     def missing(self, place: str) -> None:
@@ -152,6 +174,17 @@ class Structurer:
     def _fault(self, place: str, fault: str, fix: str) -> Any:
         self.findings.problems.append(Problem(file=self.file, field=place, fault=fault, fix=fix))
         return _FAULTY
+
+
+def _wanted(kind: Any) -> str:
+    shape = get_origin(kind) or kind
+    if shape is Literal:
+        return " or ".join(map(repr, get_args(kind)))
+    if shape is tuple and get_args(kind)[0] in _WANTED:
+        return "a list"
+    if shape in _WANTED or shape is dict or attrs.has(shape):
+        return _WANTED.get(shape, "a table")
+    return "this field, in its class, the type float, int, str or bool, or a tuple of one"
 
 
 def _is_number(value: object) -> bool:
@@ -229,7 +262,7 @@ class SettlementSection:
 
 @attrs.frozen(kw_only=True)
 class CaseFile:
-    """A required key is None here only if it is faulty, so that the rest can still be checked."""
+    """All but the units. A required key is None only if it is faulty, so the rest is checked."""
 
     format: int | None
     name: str | None
@@ -239,13 +272,74 @@ class CaseFile:
     market: MarketSection | None
     feeder: FeederSection | None
     settlement: SettlementSection = SettlementSection()
-    cdg: tuple[CDG, ...] = ()
-    ess: tuple[ESS, ...] = ()
-    pv: tuple[PV, ...] = ()
 
-    @property
-    def units(self) -> tuple[Unit, ...]:
-        return (*self.cdg, *self.ess, *self.pv)
+
+UNITS = "units"
+"""The place that is faulty if any table of units is."""
+
+_FIRST_KINDS = ("cdg", "ess", "pv")  # so that their order in results never changes
+_SUMS_OF_PROFIT = ("total", "imbalance")  # rows beside the kinds in a result's breakdown
+
+
+def read_case_file(path: Path, structurer: Structurer) -> tuple[CaseFile, dict[str, Unit]]:
+    """The file's sections, and its sound units by their place, such as `ess[2]`."""
+    document, keys = read_document(path, structurer.findings), list(attrs.fields_dict(CaseFile))
+    refuse(_misnamed_kinds(keys))
+    kinds = sorted(UNIT_KINDS, key=lambda kind: (kind not in _FIRST_KINDS, kind))
+    tables = {kind: document.pop(kind) for kind in kinds if kind in document}
+    for key in [key for key in document if key not in keys]:
+        meant = nearest(key, keys + kinds)
+        if meant in kinds or (isinstance(document[key], list) and not meant):
+            del document[key]
+            fix = f"{suggestion(key, keys + kinds)}, or give --import MODULE for a kind of your own"
+            structurer.findings.add(Problem(field=key, fault="unknown key", fix=fix), str(path))
+            structurer.faulty.add(UNITS)
+    file: CaseFile = structurer.build(CaseFile, document)
+    units: dict[str, Unit] = {}
+    for kind, table in tables.items():
+        with structurer.findings.catch(str(path)):
+            units |= _units_in(table, kind, structurer)
+    if len(units) < sum(len(t) if isinstance(t, list) else 1 for t in tables.values()):
+        structurer.faulty.add(UNITS)
+    return file, units
+
+
+def _units_in(table: object, kind: str, structurer: Structurer) -> dict[str, Unit]:
+    if not isinstance(table, list):
+        structurer.build(tuple[Unit, ...], table, kind)  # which says what is wanted
+        return {}
+    cls, units = _class_of(kind, structurer), {}
+    for number, entry in enumerate(table, 1):
+        place = f"{kind}[{number}]"
+        unit = structurer.build(cls, entry, place)
+        # A default that stands in for a faulty value would lead to further, false findings.
+        if unit is not _FAULTY and not any(at.startswith(f"{place}.") for at in structurer.faulty):
+            units[place] = unit
+    return units
+
+
+def _misnamed_kinds(keys: list[str]) -> Iterator[Problem]:
+    for kind in (*keys, *_SUMS_OF_PROFIT):
+        if kind in UNIT_KINDS:
+            yield Problem(
+                field=f"kind of {full_name(UNIT_KINDS[kind])}",
+                fault=f"{kind!r} has another meaning in case files or results",
+                fix="Give the class another kind",
+            )
+
+
+def _class_of(kind: str, structurer: Structurer) -> type[Unit]:
+    cls, others = UNIT_KINDS[kind], " and ".join(map(full_name, namesakes(kind)))
+    if others and cls.__module__.startswith("derbid."):
+        # A user's class may take one of derbid's kinds only to be reported under its heading.
+        structurer.findings.warn(structurer.file, f"[[{kind}]] is derbid's own, not {others}")
+    elif others:
+        fault = f"it is the kind of {full_name(cls)} and of {others}"
+        raise InputError(Problem(field=kind, fault=fault, fix="Give each class its own kind"))
+    if inspect.isabstract(cls):
+        fault = f"{full_name(cls)} lacks {', '.join(sorted(cls.__abstractmethods__))}"
+        raise InputError(Problem(field=kind, fault=fault, fix="Add that method to the class"))
+    return cls
 
 
 def find_case(case: str | PathLike[str]) -> Path:
