@@ -2,6 +2,10 @@
 
 import functools
 import math
+import os
+import threading
+import weakref
+from pathlib import Path
 
 import gurobipy as gp
 import numpy as np
@@ -25,23 +29,65 @@ from derbid.algorithms.solvers.interface import (
 )
 
 BUNDLED_LICENCE_LIMIT = 2000
+_LICENCE_FOLDERS = ("/opt/gurobi", "/Library/gurobi", "C:/gurobi")
 
 
-def open_environment() -> gp.Env:
-    """A started environment that prints nothing. The caller closes it."""
-    try:
-        return gp.Env(params={"OutputFlag": 0})
-    except gp.GurobiError as error:
-        raise SolverError(
-            f"gurobipy, in which the agents write their equations, did not start: {error}. "
-            "If its bundled licence has expired, run: pip install --upgrade gurobipy"
-        ) from error
+class _Lease:
+    """An environment that is closed when its thread or the process ends."""
+
+    def __init__(self) -> None:
+        try:
+            self.environment = gp.Env(params={"OutputFlag": 0})
+        except gp.GurobiError as error:
+            raise SolverError(_explain_start(error)) from error
+        self.process = os.getpid()
+        weakref.finalize(self, _release, self.environment, self.process)
+
+
+_thread = threading.local()
+_inherited: list[gp.Env] = []
+
+
+def environment() -> gp.Env:
+    """This process's environment, which prints nothing. Do not close it.
+
+    Opening one can take a token from a licence server. Gurobi's environments are not thread-safe
+    and do not survive a fork, so a further thread or a forked child opens its own.
+    """
+    lease: _Lease | None = getattr(_thread, "lease", None)
+    if lease is None or lease.process != os.getpid():
+        lease = _thread.lease = _Lease()
+    return lease.environment
+
+
+def _release(held: gp.Env, process: int) -> None:
+    if process == os.getpid():
+        held.close()
+    else:
+        _inherited.append(held)  # freeing it in a forked child would hand back the parent's token
+
+
+def _explain_start(error: gp.GurobiError) -> str:
+    fault = (
+        "gurobipy did not start, and the agents write their equations in it whichever solver "
+        f"runs them: {str(error).rstrip('.')}."
+    )
+    instead = "to use the licence that comes with gurobipy, which is enough for HiGHS."
+    if named := os.environ.get("GRB_LICENSE_FILE"):
+        return (
+            f"{fault} GRB_LICENSE_FILE names the licence file {named}. Renew that file, or unset "
+            f"the variable {instead}"
+        )
+    for folder in (Path.home(), *map(Path, _LICENCE_FOLDERS)):
+        if (found := folder / "gurobi.lic").is_file():
+            return f"{fault} It found the licence file {found}. Renew that, or move it {instead}"
+    return f"{fault} If its bundled licence has expired, run: pip install --upgrade gurobipy"
 
 
 @functools.cache
 def has_full_licence() -> bool:
     """Whether the licence in force has no size limit, which shows only when a model is solved."""
-    with open_environment() as environment, gp.Model(env=environment) as model:
+    with gp.Model(env=environment()) as model:
         model.addVars(BUNDLED_LICENCE_LIMIT + 1)
         try:
             model.optimize()
@@ -61,8 +107,7 @@ class _GurobiSession(Session):
     """Gurobi's rows have one side each, so a row with two distinct bounds becomes two."""
 
     def __init__(self, program: Program, tolerance: float) -> None:
-        self._environment = open_environment()
-        self._model = model = gp.Model(env=self._environment)
+        self._model = model = gp.Model(env=environment())
         self._is_mip = bool(program.integer.any())
         model.Params.Threads = solver_threads()
         model.Params.FeasibilityTol = model.Params.OptimalityTol = tolerance
@@ -110,7 +155,6 @@ class _GurobiSession(Session):
 
     def close(self) -> None:
         self._model.close()
-        self._environment.close()
 
     def solve(self, effort: Effort = EXHAUSTIVE) -> Solution:
         model = self._model
