@@ -1,8 +1,9 @@
 """The players and their units. Each writes its own equations, in methods made to be extended."""
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.checks import Check
+from derbid.agents.checks import Check, Limit
 from derbid.agents.dso import DSO, FeederVariables
+from derbid.agents.exchange import GivenPrices, Zone
 from derbid.agents.iso import ISO, MarketVariables
 from derbid.agents.schedule import (
     CapacitorBank,
@@ -32,6 +33,8 @@ __all__ = [
     "Check",
     "Controls",
     "FeederVariables",
+    "GivenPrices",
+    "Limit",
     "LineLimit",
     "MarginalCost",
     "MarketVariables",
@@ -47,4 +50,5 @@ __all__ = [
     "Tender",
     "Unit",
     "UnitVariables",
+    "Zone",
 ]

@@ -44,3 +44,15 @@ def repeated_names(field: str, names: Iterable[str]) -> Iterator[Problem]:
     for name, count in Counter(names).items():
         if count > 1:
             yield Problem(field=field, fault=f"{name!r} is used {count} times", fix="Rename one")
+
+
+def wrong_kind(field: str, value: object, kind: type) -> Iterator[Problem]:
+    if not isinstance(value, kind):
+        fault = f"{type(value).__name__} is not possible here"
+        yield Problem(field=field, fault=fault, fix=f"Give an instance of {kind.__name__}")
+
+
+def wrong_kinds(field: str, values: Iterable[object], kind: type) -> Iterator[Problem]:
+    for index, value in enumerate(values, start=1):
+        if not isinstance(value, kind):
+            yield from wrong_kind(f"{field}[{index}]", value, kind)

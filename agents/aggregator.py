@@ -6,12 +6,12 @@ import attrs
 import gurobipy as gp
 import numpy as np
 
-from derbid.agents.agent import Agent, repeated_names
+from derbid.agents.agent import Agent, repeated_names, wrong_kinds
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, name_prefix
 from derbid.algorithms.model.program import Indices, Program
 from derbid.grid.errors import Problem
-from derbid.market import BidTerms, Day, ReserveNeed, Scenario
+from derbid.market import BidTerms, Day, Product, ReserveNeed, Scenario
 from derbid.market.bids import BID_TERMS
 
 
@@ -158,6 +158,8 @@ class Aggregator(Agent):
                 }
             )
             award = AwardVariables.add_to(model, day)
+            for product, sold in ((Product.UP, award.up_mw), (Product.DOWN, award.down_mw)):
+                sold.UB = np.inf if product in day.products else 0.0
             fleet = self.constrain(model, day, bids, award)
             model.setObjective(day.period_hours * fleet.hourly_cost.sum())
             return Plan(
@@ -171,5 +173,6 @@ class Aggregator(Agent):
 
     def problems(self) -> Iterator[Problem]:
         if not self.units:
-            yield Problem(field="units", fault="there are none", fix="Add a cdg, an ess or a pv")
-        yield from repeated_names("name", (unit.name for unit in self.units))
+            yield Problem(field="units", fault="there are none", fix="Add a unit, such as an ess")
+        wrong = list(wrong_kinds("units", self.units, Unit))
+        yield from wrong or repeated_names("name", (unit.name for unit in self.units))

@@ -14,8 +14,8 @@ from derbid.algorithms.markets.single_level import find_ties
 from derbid.algorithms.model.program import Floats, Indices, Program
 from derbid.algorithms.solvers.interface import Reloader, Session, Solver
 from derbid.grid.errors import Problem, refuse
-from derbid.market import Award, Bids, Clearing, Day, Prices
-from derbid.market.clearing import PRODUCTS
+from derbid.market import Award, Bids, Clearing, Day, OfferBook, Prices, Product
+from derbid.market.products import RESERVES, ByProduct
 
 _BID_TOLERANCE = 1e-7
 
@@ -24,10 +24,11 @@ _BID_TOLERANCE = 1e-7
 class Auction:
     """The ISO's fragment, with the positions of what a `Clearing` reports.
 
-    The market's price rows are those of energy, up and down, each by period.
+    The market's price rows are by product, for those that are traded, and then by period.
     """
 
     day: Day
+    offers: OfferBook
     market: Market
     balance_rows: pd.DataFrame
     columns: dict[str, pd.DataFrame]
@@ -41,7 +42,7 @@ class Auction:
         self, bids: Bids, award: Award, prices: Prices, solver: Solver
     ) -> tuple[Clearing, list[Regret]]:
         """Clear again, to see whether this award and these prices are an answer to the bids."""
-        claim = award.to_array().ravel(), prices.to_array().ravel()
+        claim = self.by_row(award), self.by_row(prices)
         equilibrium, regrets = audit(self.market, bids.to_array().ravel(), *claim, solver)
         return self._clearing(equilibrium), regrets
 
@@ -71,20 +72,34 @@ class Auction:
                 fix="Bid a range that is not empty",
             )
 
+    def by_row(self, values: ByProduct) -> Floats:
+        """A value for each of the market's price rows."""
+        return np.concatenate([values[product] for product in self.day.products])
+
+    def by_product(self, values: Floats) -> dict[Product, Floats]:
+        """The reverse of `by_row`."""
+        return dict(zip(self.day.products, values.reshape(-1, self.day.periods), strict=True))
+
+    def prices(self, duals: Floats) -> Prices:
+        """The prices that the duals of the price rows amount to."""
+        return Prices.of(self.by_product(duals))
+
     def award(self, trade: Floats) -> Award:
         """The award that values of the market's `trade` columns amount to."""
-        return Award.from_array(self.market.sales @ trade)
+        return Award.of(self.by_product(self.market.sales @ trade))
 
     def _clearing(self, cleared: Equilibrium) -> Clearing:
         sides = self.market.fragment.program.row_lower
-        _, up, down = sides[self.market.price_rows].reshape(-1, self.day.periods)
+        required = Award.of(self.by_product(sides[self.market.price_rows]))
         return Clearing(
             award=self.award(cleared.values[self.market.trade]),
-            prices=Prices.from_array(cleared.duals[self.market.price_rows]),
+            prices=self.prices(cleared.duals[self.market.price_rows]),
             cost=cleared.cost * self.day.period_hours,
             nodal_prices=_looked_up(cleared.duals, self.balance_rows),
             demand_mw=_looked_up(sides, self.balance_rows),
-            required_mw=pd.DataFrame({"up": up, "down": down}, self.day.period_numbers),
+            required_mw=pd.DataFrame(
+                {p.value: required[p] for p in RESERVES}, self.day.period_numbers
+            ),
             **{name: _looked_up(cleared.values, table) for name, table in self.columns.items()},
         )
 
@@ -109,10 +124,10 @@ class _Tangent(NamedTuple):
     price: float
 
 
-def price_curves(market: Market, award: Award, solver: Solver) -> pd.DataFrame:
+def price_curves(auction: Auction, award: Award, solver: Solver) -> pd.DataFrame:
     """The table of price_curves.csv: each price's steps, with all other sales as awarded."""
-    by_product = award.to_array()
-    sales, periods = by_product.ravel(), by_product.shape[1]
+    market, sales, periods = auction.market, auction.by_row(award), auction.day.periods
+    by_product = sales.reshape(-1, periods)
     lowest = _REACH * np.minimum(by_product.min(axis=1), 0.0)
     highest = np.maximum(_REACH * by_product.max(axis=1), _LEAST_REACH_MW)
     rows = []
@@ -126,7 +141,7 @@ def price_curves(market: Market, award: Award, solver: Solver) -> pd.DataFrame:
                 product, period = divmod(int(index), periods)
                 at = partial(_tangent, session, rest, price_rows, sales[block.prices], place)
                 steps = _steps(at, at(lowest[product]), at(highest[product]))
-                rows += [(period + 1, PRODUCTS[product], *step) for step in steps]
+                rows += [(period + 1, auction.day.products[product].value, *step) for step in steps]
     table = pd.DataFrame(rows, columns=CURVE_COLUMNS)
     return table.sort_values("period", kind="stable", ignore_index=True)
 

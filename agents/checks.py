@@ -1,6 +1,7 @@
 """A day's security checks as the DSO wrote them: takes a schedule in and gives controls out."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import attrs
 import gurobipy as gp
@@ -35,7 +36,7 @@ class Check:
     @classmethod
     def each(cls, day: Day, units: tuple[Unit, ...]) -> Iterator["Check"]:
         for period in range(day.periods):
-            for scenario in Scenario:
+            for scenario in day.scenarios:
                 yield cls(day=day, period=period, scenario=scenario, units=units)
 
     @property
@@ -49,6 +50,20 @@ class Check:
     def pick(self, values: Floats) -> Floats:
         """This check's part of an array whose last axes are scenario and period."""
         return values[..., self.scenario, self.period]
+
+
+class Limit(NamedTuple):
+    """One of the feeder's limits, as results name it.
+
+    Attributes:
+        kind: "voltage_min", "voltage_max" or "current".
+        element: The bus or line, as "bus 4" or "line 3-4".
+        side: Which side of the octagon a row of a current limit states.
+    """
+
+    kind: str
+    element: str
+    side: int = 0
 
 
 def reactive_cost(model: gp.Model, q_mvar: list[gp.Var], check: Check) -> gp.LinExpr:
@@ -65,7 +80,7 @@ def reactive_cost(model: gp.Model, q_mvar: list[gp.Var], check: Check) -> gp.Lin
 
 @attrs.frozen(kw_only=True, eq=False)
 class CheckFragment:
-    """One check as a follower, with the columns of the DSO's controls."""
+    """One check as a follower, with the columns of the DSO's controls and its limits by row."""
 
     check: Check
     follower: Follower
@@ -73,6 +88,7 @@ class CheckFragment:
     bank_steps: Indices
     raised: Indices
     tap: Indices
+    limits: dict[int, Limit]
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -115,10 +131,13 @@ class SecuritySubproblems:
 
     def answer(self, responses: Sequence[BestResponse | None]) -> SecurityCheck:
         """The followers' replies, in the DSO's terms. None stands for an insecure check."""
-        deviation = np.array([np.nan if each is None else each.objective for each in responses])
+        deviation = np.full((len(Scenario), self.day.periods), np.nan)
+        for fragment, each in zip(self.fragments, responses, strict=True):
+            if each is not None:
+                deviation[fragment.check.scenario, fragment.check.period] = each.objective
         return SecurityCheck(
             controls=self.controls([None if each is None else each.values for each in responses]),
-            deviation=deviation.reshape(self.day.periods, len(Scenario)).T,
+            deviation=self.day.in_all_scenarios(deviation),
         )
 
     def controls(self, solutions: Sequence[Floats | None]) -> Controls:
@@ -133,6 +152,7 @@ class SecuritySubproblems:
                 tap[at] = self.ratios[round(values[fragment.raised].sum())]
                 steps[at] = values[fragment.bank_steps].round()
                 q_mvar[at] = values[fragment.q_mvar]
+        tap, steps, q_mvar = map(self.day.in_all_scenarios, (tap, steps, q_mvar))
         return Controls(
             day=self.day,
             tap=tap,

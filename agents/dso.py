@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from gurobipy import GRB
 
-from derbid.agents.agent import Agent, repeated_names, unknown_bus
-from derbid.agents.checks import Check, CheckFragment, SecuritySubproblems, reactive_cost
+from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kind, wrong_kinds
+from derbid.agents.checks import Check, CheckFragment, Limit, SecuritySubproblems, reactive_cost
 from derbid.agents.schedule import CapacitorBank, LineLimit, Schedule, SecurityCheck, TapChanger
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, open_factory
@@ -39,13 +39,6 @@ OCTAGON = np.exp(0.25j * np.pi * np.arange(8)).round(15)
 _LIMIT_ROW = re.compile(rf"({VOLTAGE_MIN}|{VOLTAGE_MAX}|{CURRENT})\[([^,\]]+)")
 
 
-def limit_in_row(name: str) -> tuple[str, str] | None:
-    """The limit that a row of the DSO states, if any, as in `DSO.limit_labels`."""
-    if not (match := _LIMIT_ROW.match(name)):
-        return None
-    return match[1], f"{'line' if match[1] == CURRENT else 'bus'} {match[2]}"
-
-
 @attrs.frozen(kw_only=True, eq=False)
 class FeederVariables:
     """The DSO's decisions in one check.
@@ -65,6 +58,11 @@ class FeederVariables:
     raised: list[gp.Var]
     tap: gp.Var
     tap_squared: gp.Var
+    _limits: list[tuple[gp.Constr, Limit]] = attrs.field(factory=list, repr=False)
+
+    def record(self, constraint: gp.Constr, limit: Limit) -> None:
+        """Say which limit a row states, so that results can name it, value it and ease it."""
+        self._limits.append((constraint, limit))
 
     @property
     def positions(self) -> list[gp.LinExpr]:
@@ -140,16 +138,18 @@ class DSO(Agent):
     def limit_voltages(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
         voltages, limits = self.scaled_voltages(feeder, check), self.linear_limits(check)[:2]
         for (bus, voltage), lowest, highest in zip(voltages.items(), *limits, strict=True):
-            model.addLConstr(voltage, ">", feeder.tap * lowest, f"{VOLTAGE_MIN}[{bus}]")
-            model.addLConstr(voltage, "<", feeder.tap * highest, f"{VOLTAGE_MAX}[{bus}]")
+            for kind, sense, pu in ((VOLTAGE_MIN, ">", lowest), (VOLTAGE_MAX, "<", highest)):
+                row = model.addLConstr(voltage, sense, feeder.tap * pu, f"{kind}[{bus}]")
+                feeder.record(row, Limit(kind, f"bus {bus}"))
 
     def limit_currents(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
         *_, limits = self.linear_limits(check)
         for branch in np.flatnonzero(np.isfinite(limits)).tolist():
             sides = self._scaled(self.flow.current.along(branch, OCTAGON), feeder, check)
             for side, current in enumerate(sides):
-                name = f"{CURRENT}[{self._branch_names[branch]},{side}]"
-                model.addLConstr(current, "<", feeder.tap * limits[branch], name)
+                line, most = self._branch_names[branch], feeder.tap * limits[branch]
+                row = model.addLConstr(current, "<", most, f"{CURRENT}[{line},{side}]")
+                feeder.record(row, Limit(CURRENT, f"line {line}", side))
 
     def objective(self, model: gp.Model, feeder: FeederVariables, check: Check) -> gp.LinExpr:
         """(10). Dividing by the tap is one product for the whole feeder, not one for each bus.
@@ -261,11 +261,12 @@ class DSO(Agent):
             model.setObjective(reactive_cost(model, feeder.q_mvar, check))
             leader_cost = builder.cost()
             model.setObjective(objective)
+            program = builder.read().linear("the DSO")
             return CheckFragment(
                 check=check,
                 follower=Follower(
                     name=check.name,
-                    program=builder.read().linear("the DSO"),
+                    program=program,
                     links=links,
                     limits=limits,
                     own=own,
@@ -277,6 +278,7 @@ class DSO(Agent):
                 bank_steps=builder.positions(feeder.bank_steps),
                 raised=builder.positions(feeder.raised),
                 tap=builder.positions([feeder.tap]),
+                limits=_limits_by_row(feeder, program.row_names[: limits.rows]),
             )
 
     def _scaled(self, phasors: Response, feeder: FeederVariables, check: Check) -> list[gp.LinExpr]:
@@ -311,6 +313,14 @@ class DSO(Agent):
             yield from unknown_bus(f"bus of {unit.name}", unit.bus, self.network)
 
     def problems(self) -> Iterator[Problem]:
+        if wrong := [
+            *wrong_kind("network", self.network, Network),
+            *wrong_kind("tap", self.tap, TapChanger),
+            *wrong_kinds("capacitors", self.capacitors, CapacitorBank),
+            *wrong_kinds("line_limits", self.line_limits, LineLimit),
+        ]:
+            yield from wrong
+            return
         yield from feeder_problems(self.network)
         yield from (
             out_of_range("voltage_min", self.voltage_min, 0, 2)
@@ -329,3 +339,12 @@ class DSO(Agent):
                 yield Problem(field=field, fault=fault, fix="Name the two ends of a branch")
             elif line in lines[:index]:
                 yield Problem(field=field, fault=f"{line} has a limit already", fix="Keep one")
+
+
+def _limits_by_row(feeder: FeederVariables, names: Iterable[str]) -> dict[int, Limit]:
+    """Those that were recorded, and any other row that is named like one of the DSO's own."""
+    limits = {constraint.index: limit for constraint, limit in feeder._limits}
+    for row, name in enumerate(names):
+        if row not in limits and (match := _LIMIT_ROW.match(name)):
+            limits[row] = Limit(match[1], f"{'line' if match[1] == CURRENT else 'bus'} {match[2]}")
+    return limits

@@ -1,6 +1,5 @@
-"""One day's Stackelberg game: the agents' fragments, linked, and the searches on them."""
+"""One day's Stackelberg game: the agents' fragments, linked, and the way back from them."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import attrs
@@ -11,16 +10,14 @@ from derbid.agents.auction import Auction
 from derbid.agents.checks import SecuritySubproblems
 from derbid.agents.dso import DSO
 from derbid.agents.iso import ISO
-from derbid.agents.schedule import Schedule
+from derbid.agents.schedule import Controls, Schedule
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import open_factory
-from derbid.algorithms.coordinator import Method, Status, coordinate
-from derbid.algorithms.markets.single_level import Leader, MarketMethod
+from derbid.algorithms.markets.single_level import LinearForm
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats
-from derbid.algorithms.search.state import BilevelPoint, SearchState
-from derbid.algorithms.solvers.runtime import Clock, Workers
-from derbid.market import Award, Bids, Day, ReserveNeed
+from derbid.algorithms.search.state import BilevelPoint
+from derbid.market import Award, Bids, Day, Prices, ReserveNeed
 from derbid.market.bids import BID_TERMS
 
 
@@ -37,6 +34,7 @@ class Game:
 
     @classmethod
     def between(cls, aggregator: Aggregator, iso: ISO, dso: DSO | None, day: Day) -> Self:
+        day = day.trading(iso.products)
         units, need = aggregator.units, aggregator.reserve_need(day)
         with open_factory() as book:
             plan = aggregator.plan(book, day)
@@ -68,62 +66,24 @@ class Game:
     def award(self, decisions: Floats) -> Award:
         return self.auction.award(decisions[self.auction.market.trade_links])
 
+    def controls(self, point: BilevelPoint) -> Controls | None:
+        """What the DSO sets at a point; None without a security check."""
+        return self.inspection.answer(point.responses).controls if self.inspection else None
+
+    def profit_terms(self, prices: Prices) -> dict[str, LinearForm]:
+        """(1) at fixed prices, in the plan's columns: each product's revenue, and running cost."""
+        market, periods = self.auction.market, self.day.periods
+        terms = {"running_cost": LinearForm.gain_of(self.plan.program)}
+        for place, product in enumerate(self.day.products):
+            sales = market.sales[place * periods : (place + 1) * periods]
+            paid = market.revenue_weight * (sales.T @ prices[product])
+            terms[product] = LinearForm(paid, market.trade_links)
+        return terms
+
     def schedule(self, decisions: Floats) -> Schedule:
         return Schedule(
             day=self.day,
             units=self.units,
-            p_mw=decisions[self.plan.output_mw],
+            p_mw=self.day.in_all_scenarios(decisions[self.plan.output_mw]),
             stored_mwh={name: decisions[mwh] for name, mwh in self.plan.stored_mwh.items()},
         )
-
-
-_QUICK_GAP = 1e-4
-
-
-class NoAnswerError(RuntimeError):
-    """A search ended without an answer, for the reason in `status`."""
-
-    def __init__(self, status: Status) -> None:
-        super().__init__(status)
-        self.status = status
-
-
-@attrs.define(kw_only=True, eq=False)
-class Planner:
-    """Runs searches and keeps their ledgers. Its `status` is converged only if each search's is."""
-
-    workers: Workers
-    method: Method
-    market: MarketMethod
-    gap: float
-    states: list[SearchState] = attrs.Factory(list)
-    status: Status = Status.CONVERGED
-
-    def best(
-        self,
-        leader: Leader,
-        followers: Sequence[Follower] = (),
-        *,
-        known: BilevelPoint | None = None,
-        share: float = 0.5,
-    ) -> BilevelPoint:
-        """The best answer, to the gap, that `share` of the remaining time gives.
-
-        Without followers a search is quick, so it goes to within 0.01% whatever the gap.
-        """
-        gap = self.gap if followers or leader.conditions else min(self.gap, _QUICK_GAP)
-        state = SearchState(gap, Clock(share * self.workers.clock.remaining))
-        if known is not None:
-            state.offer(known)
-        status = coordinate(leader, followers, self.method, state, self.workers)
-        if state.incumbent is None:
-            raise NoAnswerError(status)
-        self.states.append(state)
-        if status is not Status.CONVERGED:
-            self.status = status
-        return state.incumbent
-
-
-def at_no_cost(followers: Sequence[Follower]) -> list[Follower]:
-    """Followers whose limits must be kept, but whose replies cost the leader nothing."""
-    return [attrs.evolve(each, leader_cost=0 * each.leader_cost) for each in followers]

@@ -1,7 +1,10 @@
 """The independent system operator, who clears energy and reserve together: (8)-(9)."""
 
-from collections.abc import Iterator, Mapping
-from typing import cast
+import datetime
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import ClassVar, Self, cast
 
 import attrs
 import gurobipy as gp
@@ -9,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from derbid.agents.agent import Agent, repeated_names, unknown_bus
+from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kind, wrong_kinds
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
 from derbid.algorithms.builder import ModelFactory, open_factory
@@ -19,7 +22,7 @@ from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import DcFlow, Network
 from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
-from derbid.market import Bids, BidTerms, Clearing, Day, Offer, ReserveNeed
+from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.bids import BID_TERMS
 
 
@@ -29,10 +32,12 @@ class MarketVariables:
 
     Attributes:
         bids: The aggregator's decisions, which the ISO takes as given.
-        energy_mw, up_mw, down_mw: By offer.
+        energy_mw, up_mw, down_mw: By offer. A purchase is negative, and reserve that is not
+            traded has no rows.
         flow_mw: By branch.
         shed_mw, spill_mw: By bus.
         shortfall_mw: Of up reserve, then of down reserve.
+        offers: The day's offers, in the order of the variables.
     """
 
     bids: BidTerms[gp.MVar]
@@ -44,6 +49,13 @@ class MarketVariables:
     shed_mw: gp.MVar
     spill_mw: gp.MVar
     shortfall_mw: gp.MVar
+    offers: OfferBook | None = None
+
+    @property
+    def book(self) -> OfferBook:
+        """`offers`, which the ISO fills in before it writes any equation."""
+        assert self.offers is not None
+        return self.offers
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -54,23 +66,75 @@ class ISO(Agent):
 
     Attributes:
         load_profile: The profile that multiplies every bus's load, or one for each area.
-        up_requirement, down_requirement: The profiles of required reserve, in MW.
-        connects_at: The bus of the feeder, and so of the aggregator.
-        feeder_load_mw, feeder_load_profile: The feeder's total load and its multiplier.
+        offers: Those of all other participants.
+        up_requirement, down_requirement: The profiles of required reserve, in MW. Reserve that
+            has none is not traded.
+        energy_price_cap, energy_price_floor: For each MWh, the prices at which load is shed and
+            energy is spilled.
+        reserve_price_cap: For each MW and hour, the price at which reserve falls short.
+        curtailment_penalty: Inflexible energy is refused when the price is below minus this.
+        offer_floor: The lowest energy offer that the aggregator may make; by default zero.
+        connects_at: The bus of the aggregator and its feeder.
+        feeder_load_mw, feeder_load_profile: The feeder's total load and its multiplier. Unless
+            they are given, a case takes them from its feeder.
     """
+
+    kind: ClassVar[str] = "network"
 
     network: Network = attrs.field(repr=False)
     offers: tuple[Offer, ...] = attrs.field(converter=tuple[Offer, ...], repr=False)
     load_profile: str | Mapping[int, str]
-    up_requirement: str
-    down_requirement: str
+    up_requirement: str | None = None
+    down_requirement: str | None = None
     energy_price_cap: float
     energy_price_floor: float
-    reserve_price_cap: float
-    curtailment_penalty: float
+    reserve_price_cap: float = 0.0
+    curtailment_penalty: float = 0.0
+    offer_floor: float | None = None
     connects_at: int
-    feeder_load_mw: float
-    feeder_load_profile: str
+    feeder_load_mw: float = 0.0
+    feeder_load_profile: str | None = None
+    _from_feeder: tuple[float, str | None] = attrs.field(default=(0.0, None), repr=False)
+
+    @property
+    def products(self) -> tuple[Product, ...]:
+        """Energy, and each reserve that has a requirement."""
+        return (Product.ENERGY, *self._requirements)
+
+    @property
+    def lowest_offer(self) -> float:
+        """`offer_floor`, or its default."""
+        return self.offer_floor or 0.0
+
+    def serving(self, load_mw: float, profile: str | None) -> Self:
+        """The market with this feeder's load, except for a value that the caller has set."""
+        if (load_mw, profile) == self._from_feeder:
+            return self
+        mw_before, profile_before = self._from_feeder
+        own_mw, own_profile = self.feeder_load_mw, self.feeder_load_profile
+        keeps_mw = own_mw != mw_before or (profile_before is None and own_profile is not None)
+        return attrs.evolve(
+            self,
+            feeder_load_mw=own_mw if keeps_mw else load_mw,
+            feeder_load_profile=own_profile if own_profile != profile_before else profile,
+            from_feeder=(load_mw, profile),
+        )
+
+    def with_defaults(self, days: Sequence[Day]) -> Self:
+        """The market with any values that follow from a case's days filled in."""
+        return self
+
+    def for_days(self, days: Sequence[Day]) -> Self:
+        """The market as these days need it, which is without the offers of other dates."""
+        dates = {None, *(day.date for day in days)}
+        if dates.issuperset(self._offers_by_date):
+            return self
+        kept = sorted(n for date in dates for n in self._offers_by_date.get(date, ()))
+        return attrs.evolve(self, offers=[self.offers[n] for n in kept])
+
+    def offer_book(self, day: Day) -> OfferBook:
+        """The offers that hold on a day, as arrays by offer and period."""
+        return OfferBook.of(self.for_days([day]).offers, day)
 
     def clear(self, bids: Bids, solver: str = "auto") -> Clearing:
         """Clear the market for these bids.
@@ -89,27 +153,34 @@ class ISO(Agent):
 
     def add_variables(self, model: gp.Model, day: Day, bids: BidTerms[gp.MVar]) -> MarketVariables:
         """The variables, with the bounds (9e)-(9f) and the line ratings of (9k)."""
-        by_offer, by_bus = (len(self.offers), day.periods), (len(self.network.buses), day.periods)
+        book, by_bus = self.offer_book(day), (len(self.network.buses), day.periods)
         rating = self.network.branches[["rating_mva"]].to_numpy(float)
+        up, down = (
+            most if product in self.products else most[:0]
+            for product, most in ((Product.UP, book.up_max_mw), (Product.DOWN, book.down_max_mw))
+        )
         return MarketVariables(
             bids=bids,
             award=AwardVariables.add_to(model, day),
-            energy_mw=model.addMVar(by_offer, name="energy_mw"),
-            up_mw=model.addMVar(by_offer, ub=self._offered("up_max_mw")[:, None], name="up_mw"),
-            down_mw=model.addMVar(
-                by_offer, ub=self._offered("down_max_mw")[:, None], name="down_mw"
-            ),
+            energy_mw=model.addMVar(book.lowest_mw.shape, book.lowest_mw, name="energy_mw"),
+            up_mw=model.addMVar(up.shape, ub=up, name="up_mw"),
+            down_mw=model.addMVar(down.shape, ub=down, name="down_mw"),
             flow_mw=model.addMVar((len(rating), day.periods), -rating, rating, name="flow_mw"),
             shed_mw=model.addMVar(by_bus, name="shed_mw"),
             spill_mw=model.addMVar(by_bus, name="spill_mw"),
             shortfall_mw=model.addMVar((2, day.periods), name="shortfall_mw"),
+            offers=book,
         )
 
     def limit_generators(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
         """An offer's energy leaves room for its reserve, both ways."""
-        available = np.reshape([o.available_mw(day) for o in self.offers], (-1, day.periods))
-        model.addConstr(market.energy_mw + market.up_mw <= available, name="headroom")
-        model.addConstr(market.energy_mw >= market.down_mw, name="footroom")
+        book, energy = market.book, market.energy_mw
+        if market.up_mw.size:
+            model.addConstr(energy + market.up_mw <= book.highest_mw, name="headroom")
+        else:
+            energy.setAttr("UB", book.highest_mw)
+        if market.down_mw.size:
+            model.addConstr(energy - market.down_mw >= book.lowest_mw, name="footroom")
 
     def limit_award(self, model: gp.Model, market: MarketVariables) -> None:
         """The aggregator is held to its bids."""
@@ -124,6 +195,8 @@ class ISO(Agent):
 
     def relate_flows(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
         """Flows follow from bus angles, which keeps the rows sparse where a PTDF would not."""
+        if not market.flow_mw.size:
+            return
         flow = DcFlow.of(self.network)
         swing = np.full((len(self.network.buses), 1), np.inf)
         swing[flow.references] = 0.0
@@ -137,7 +210,9 @@ class ISO(Agent):
         network, award = self.network, market.award
         sale = gp.vstack([award.flexible_mw, market.bids.inflexible_mw, award.curtailed_mw])
         supply = (
-            _each_period(network.placement(offer.bus for offer in self.offers), market.energy_mw)
+            _each_period(
+                network.placement(b for b in market.book.buses if b is not None), market.energy_mw
+            )
             + _each_period(network.placement([self.connects_at] * 3) @ diagonal([1, 1, -1]), sale)
             - _each_period(sp.csr_array(network.incidence().T), market.flow_mw)
         )
@@ -146,22 +221,32 @@ class ISO(Agent):
 
     def require_reserve(
         self, model: gp.Model, market: MarketVariables, day: Day, need: ReserveNeed
-    ) -> tuple[gp.MConstr, gp.MConstr]:
-        """(9b)-(9c), as "at least". The duals are the reserve prices."""
-        up = market.award.up_mw + market.up_mw.sum(axis=0) + market.shortfall_mw[0]
-        down = market.award.down_mw + market.down_mw.sum(axis=0) + market.shortfall_mw[1]
-        return (
-            model.addConstr(up >= day.profile(self.up_requirement) + need.up_mw, name="up"),
-            model.addConstr(down >= day.profile(self.down_requirement) + need.down_mw, name="down"),
-        )
+    ) -> tuple[gp.MConstr | None, gp.MConstr | None]:
+        """(9b)-(9c), as "at least". The duals are the reserve prices. None if it is not traded."""
+        award, rows = market.award, {}
+        sources = {
+            Product.UP: (award.up_mw, market.up_mw, market.shortfall_mw[0], need.up_mw),
+            Product.DOWN: (award.down_mw, market.down_mw, market.shortfall_mw[1], need.down_mw),
+        }
+        for product, profile in self._requirements.items():
+            sold, offered, shortfall, needed = sources[product]
+            held, required = sold + offered.sum(axis=0) + shortfall, day.share(profile) + needed
+            if (idle := required == 0).any():
+                # Else one more MW, which nobody asks for, would set a price.
+                held += model.addMVar(day.periods, ub=np.where(idle, np.inf, 0.0), name="waived")
+            rows[product] = model.addConstr(held >= required, name=product)
+        return rows.get(Product.UP), rows.get(Product.DOWN)
 
     def hourly_cost(self, market: MarketVariables) -> gp.MQuadExpr:
         """(8) and the penalties. It leaves out the hours, so that duals are prices."""
         bids, award = market.bids, market.award
-        others = (
-            self._offered("energy_price") @ market.energy_mw
-            + self._offered("up_price") @ market.up_mw
-            + self._offered("down_price") @ market.down_mw
+        others = sum(
+            prices[: mw.shape[0]].ravel() @ mw.reshape(-1)
+            for prices, mw in (
+                (market.book.energy_price, market.energy_mw),
+                (market.book.up_price, market.up_mw),
+                (market.book.down_price, market.down_mw),
+            )
         )
         penalties = (
             self.curtailment_penalty * award.curtailed_mw.sum()
@@ -174,15 +259,18 @@ class ISO(Agent):
             + bids.up_offer @ award.up_mw
             + bids.down_offer @ award.down_mw
         )
-        return aggregator + others.sum() + penalties
+        return aggregator + others + penalties
 
     def limit_bids(self, bids: BidTerms[gp.MVar]) -> None:
-        """(2d), (3e): what the market accepts. Offers lie between zero and the cap."""
+        """(2d), (3e): what the market accepts. Offers lie between their floor and the cap."""
         for term in (bids.inflexible_mw, bids.up_max_mw, bids.down_max_mw):
             term.LB = 0.0
-        bids.energy_offer.LB, bids.energy_offer.UB = 0.0, self.energy_price_cap
+        bids.energy_offer.LB, bids.energy_offer.UB = self.lowest_offer, self.energy_price_cap
         for offer in (bids.up_offer, bids.down_offer):
             offer.LB, offer.UB = 0.0, self.reserve_price_cap
+        for product, size in ((Product.UP, bids.up_max_mw), (Product.DOWN, bids.down_max_mw)):
+            if product not in self.products:
+                size.UB = 0.0
 
     def demand_mw(self, day: Day) -> Floats:
         """By bus and period: load, what the shunts draw, and the feeder's load."""
@@ -191,8 +279,8 @@ class ISO(Agent):
         for area in set(buses["area"][buses["load_mw"] != 0]):
             profile = day.profile(profiles if isinstance(profiles, str) else profiles[area])
             demand += np.outer(buses["load_mw"].where(buses["area"] == area, 0.0), profile)
-        feeder_load = self.feeder_load_mw * day.profile(self.feeder_load_profile)
-        demand[self.network.positions([self.connects_at])] += feeder_load
+        share = 1.0 if self.feeder_load_profile is None else day.profile(self.feeder_load_profile)
+        demand[self.network.positions([self.connects_at])] += self.feeder_load_mw * share
         return demand
 
     def auction(
@@ -203,6 +291,9 @@ class ISO(Agent):
         links: tuple[Indices, Indices] | None = None,
     ) -> Auction:
         """The ISO's fragment. In a game, `links` are the leader's columns of bids and award."""
+        if (iso := self.with_defaults([day])) is not self:
+            return iso.auction(book, day, need, links)
+        day = day.trading(self.products)
         bid_links, award_links = links or (
             np.zeros((len(BID_TERMS), day.periods), dtype=np.intp),
             np.zeros((4, day.periods), dtype=np.intp),
@@ -213,18 +304,20 @@ class ISO(Agent):
             bids = BidTerms(**{term: builder.linking(link, f"bid.{term}") for term, link in terms})
             self.limit_bids(bids)
             market = self.add_variables(model, day, bids)
+            market = attrs.evolve(market, offers=market.offers or self.offer_book(day))
             self.constrain(model, market, day)
             balance = builder.positions(self.balance_energy(model, market, day)).reshape(
                 -1, day.periods
             )
-            up, down = map(builder.positions, self.require_reserve(model, market, day, need))
+            required = self.require_reserve(model, market, day, need)
+            reserves = [builder.positions(rows) for rows in required if rows is not None]
             model.setObjective(self.hourly_cost(market))
             (own_bus,) = self.network.positions([self.connects_at])
-            offers = pd.Index([offer.name for offer in self.offers], name="offer")
+            offers = pd.Index(market.book.names, name="offer")
             tables = {
                 "energy_mw": offers,
-                "up_mw": offers,
-                "down_mw": offers,
+                "up_mw": offers[: market.up_mw.shape[0]],
+                "down_mw": offers[: market.down_mw.shape[0]],
                 "flow_mw": pd.Index(self.network.branch_names(), name="branch"),
                 "shed_mw": self.network.buses.index,
                 "spill_mw": self.network.buses.index,
@@ -232,11 +325,12 @@ class ISO(Agent):
             }
             return Auction(
                 day=day,
+                offers=market.book,
                 market=Market(
                     fragment=builder.read(),
                     award=builder.positions(market.award.stacked()).ravel(),
                     award_links=award_links.ravel(),
-                    price_rows=np.concatenate([balance[own_bus], up, down]),
+                    price_rows=np.concatenate([balance[own_bus], *reserves]),
                     revenue_weight=day.period_hours,
                 ),
                 balance_rows=pd.DataFrame(balance.T, day.period_numbers, self.network.buses.index),
@@ -249,33 +343,70 @@ class ISO(Agent):
             )
 
     def problems(self) -> Iterator[Problem]:
-        yield from out_of_range("energy_price_cap", self.energy_price_cap, 0, above=True)
-        yield from out_of_range("energy_price_floor", self.energy_price_floor, high=0)
-        yield from out_of_range("reserve_price_cap", self.reserve_price_cap, 0)
+        if wrong := [
+            *wrong_kind("network", self.network, Network),
+            *wrong_kinds("offers", self.offers, Offer),
+        ]:
+            yield from wrong
+            return
+        cap, floor = self.energy_price_cap, self.energy_price_floor
+        limits = out_of_range("energy_price_cap", cap, 0, above=True)
+        limits += out_of_range("energy_price_floor", floor, high=0)
+        limits += out_of_range("reserve_price_cap", self.reserve_price_cap, 0)
+        yield from limits or self._price_problems()
         yield from out_of_range("curtailment_penalty", self.curtailment_penalty, 0)
         yield from out_of_range("feeder_load_mw", self.feeder_load_mw)
+        yield from self._name_problems()
+        yield from self._place_problems()
+
+    def _price_problems(self) -> Iterator[Problem]:
+        energy, reserve = (self.energy_price_floor, self.energy_price_cap), self.reserve_price_cap
+        if self.offer_floor is not None:
+            yield from out_of_range("offer_floor", self.offer_floor, *energy)
+        ranges = {"energy_price": energy}
+        if reserve:
+            ranges |= {f"{product}_price": (0.0, reserve) for product in self._requirements}
+        for price, (low, high) in ranges.items():
+            for index, offer in enumerate(self.offers, start=1):
+                if not low <= (value := getattr(offer, price)) <= high:
+                    yield from out_of_range(f"offers[{index}].{price}", value, low, high)
+
+    def _name_problems(self) -> Iterator[Problem]:
+        """A name may come again only at another time."""
+        times = Counter((o.name, o.date, o.period) for o in self.offers if o.name)
+        clashes: Counter[str] = Counter()
+        for (name, date, period), count in times.items():
+            wider = {(name, None, period), (name, date, None), (name, None, None)}
+            overlap = sum(times.get(key, 0) for key in wider - {(name, date, period)})
+            clashes[name] = max(clashes[name], count + overlap)
+        yield from repeated_names("offers", clashes.elements())
+
+    def _place_problems(self) -> Iterator[Problem]:
         yield from unknown_bus("connects_at", self.connects_at, self.network)
-        yield from repeated_names("offers", (offer.name for offer in self.offers))
-        caps = {
-            "energy_price": self.energy_price_cap,
-            "up_price": self.reserve_price_cap,
-            "down_price": self.reserve_price_cap,
-        }
+        known = set(self.network.buses.index)
         for index, offer in enumerate(self.offers, start=1):
-            yield from unknown_bus(f"offers[{index}].bus", offer.bus, self.network)
-            for price, cap in caps.items():
-                if cap > 0:
-                    yield from out_of_range(
-                        f"offers[{index}].{price}", getattr(offer, price), 0, cap
-                    )
+            if offer.bus is None:
+                fix = "Give each offer a bus of the network"
+                yield Problem(field=f"offers[{index}].bus", fault="it is missing", fix=fix)
+            elif offer.bus not in known:
+                yield from unknown_bus(f"offers[{index}].bus", offer.bus, self.network)
         if not isinstance(self.load_profile, str):
             buses = self.network.buses
             for area in sorted(set(buses["area"][buses["load_mw"] != 0]) - set(self.load_profile)):
                 fault = f"area {area} has load but no profile"
                 yield Problem(field="load_profile", fault=fault, fix="Name a column for it")
 
-    def _offered(self, field: str) -> Floats:
-        return np.array([getattr(offer, field) for offer in self.offers], dtype=float)
+    @property
+    def _requirements(self) -> dict[Product, str]:
+        named = {Product.UP: self.up_requirement, Product.DOWN: self.down_requirement}
+        return {product: profile for product, profile in named.items() if profile is not None}
+
+    @cached_property
+    def _offers_by_date(self) -> dict[datetime.date | None, list[int]]:
+        positions: dict[datetime.date | None, list[int]] = {}
+        for position, offer in enumerate(self.offers):
+            positions.setdefault(offer.date, []).append(position)
+        return positions
 
 
 def _each_period(matrix: sp.csr_array, variables: gp.MVar) -> gp.MLinExpr:

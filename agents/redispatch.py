@@ -6,23 +6,24 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents.dso import limit_in_row
-from derbid.agents.game import Game, Planner, at_no_cost
+from derbid.agents.checks import CheckFragment
+from derbid.agents.game import Game
+from derbid.agents.planner import Planner, at_no_cost
 from derbid.algorithms.followers.response import BestResponse, best_response
-from derbid.algorithms.markets.single_level import Leader
+from derbid.algorithms.markets.single_level import Leader, LinearForm
 from derbid.algorithms.milp.elastic import with_slack
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Program, diagonal, numbered
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Solver
-from derbid.market import Award, Clearing, Prices
-from derbid.market.clearing import PRODUCTS
+from derbid.market import Award, Clearing, Prices, Product
+from derbid.market.products import PRODUCTS
 from derbid.market.settlement import imbalance_charge
 
 SAME_MW = 1e-6
-"""A delivery this near the award is not a cut."""
+"""A delivery this near the award leaves no imbalance."""
 
-_ROOM_MW = 1e-8  # so that the least cut, as a limit, is not lost to rounding
+_ROOM_MW = 1e-8  # so that the least imbalance, as a limit, is not lost to rounding
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -30,22 +31,22 @@ class Delivery:
     """How an award is met.
 
     Attributes:
-        answer: The units' decisions, with the DSO's replies if there is a check.
+        point: The units' decisions, with the DSO's responses if there is a check.
         unchecked: The decisions as they would be without the feeder.
         refused: The positions of the checks that those fail.
     """
 
-    answer: BilevelPoint
+    point: BilevelPoint
     unchecked: Floats
     refused: tuple[int, ...] = ()
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Redispatcher:
-    """Meets one award. A cut is measured in MW, summed over products and periods.
+    """Meets one award. An imbalance is measured in MW, summed over products and periods.
 
     Attributes:
-        premium: The share of the price's size that is lost on each MW that is cut.
+        premium: The share of the price's size that is lost on each MW of imbalance.
     """
 
     game: Game
@@ -59,26 +60,26 @@ class Redispatcher:
         followers, as_planned = self.game.followers, plan is not None and self._meets(plan)
         own = plan if plan is not None and as_planned else self.least_imbalance(())
         if len(own.responses) == len(followers):
-            return Delivery(answer=own, unchecked=own.values)
+            return Delivery(point=own, unchecked=own.values)
         responses = self._responses(own.values, followers)
-        refused = tuple(index for index, answer in enumerate(responses) if answer is None)
+        refused = tuple(index for index, each in enumerate(responses) if each is None)
         if refused or (respect_feeder and not as_planned):
-            # Knowing the feeder, it also weighs what the DSO's replies will cost.
-            answer = self.least_imbalance(followers, None if refused else own)
+            # Knowing the feeder, it also weighs what the DSO's responses will cost.
+            point = self.least_imbalance(followers, None if refused else own)
         else:
-            answer = attrs.evolve(own, responses=tuple(r for r in responses if r is not None))
-        return Delivery(answer=answer, unchecked=own.values, refused=refused)
+            point = attrs.evolve(own, responses=tuple(r for r in responses if r is not None))
+        return Delivery(point=point, unchecked=own.values, refused=refused)
 
     def least_imbalance(
         self, followers: Sequence[Follower], least: BilevelPoint | None = None
     ) -> BilevelPoint:
         """The most profitable among the deliveries nearest to the award.
 
-        A limit on the day's total ties the periods together, which makes the DSO's replies slow to
-        weigh. So the cut is first shared among the periods without them, unless `least` has that.
+        A limit on the day's total ties the periods together, which makes the DSO's responses slow to
+        weigh. So the imbalance is first shared among them without the DSO, unless `least` has.
         """
-        program, cuts = self._program()
-        total, free = cuts.sum(axis=0), at_no_cost(followers)
+        program, sizes = self._program()
+        total, free = sizes.sum(axis=0), at_no_cost(followers)
         if least is None:
             nearest = attrs.evolve(program, cost=total, offset=0.0)
             least = self.planner.best(Leader(program=nearest), free)
@@ -86,20 +87,22 @@ class Redispatcher:
                 least = self._best_within(program, total[None], free, least.values, 0.3)
         if not followers:
             return least
-        return self._best_within(program, cuts, followers, least.values, 0.8)
+        return self._best_within(program, sizes, followers, least.values, 0.8)
 
     def _best_within(
         self,
         program: Program,
-        cuts: Floats,
+        sizes: Floats,
         followers: Sequence[Follower],
         known: Floats,
         share: float,
     ) -> BilevelPoint:
-        """The most profitable delivery in which no row of `cuts` comes to more than at `known`."""
+        """The most profitable delivery in which no row of `sizes` comes to more than at `known`."""
         assembly = Assembly.starting_from(program)
-        terms = [(cuts, np.arange(program.columns))]
-        assembly.add_rows(numbered("least_cut", len(cuts)), terms, upper=cuts @ known + _ROOM_MW)
+        terms = [(sizes, np.arange(program.columns))]
+        assembly.add_rows(
+            numbered("least_imbalance", len(sizes)), terms, upper=sizes @ known + _ROOM_MW
+        )
         responses = tuple(r for r in self._responses(known, followers) if r is not None)
         objective = program.objective(known) + sum(each.leader_cost for each in responses)
         secure = len(responses) == len(followers)
@@ -110,25 +113,27 @@ class Redispatcher:
         return self.planner.best(leader, followers, known=start, share=share)
 
     def _program(self) -> tuple[Program, Floats]:
-        """Minus the settled profit, and by period the weights that add up its cuts."""
-        market, day = self.game.auction.market, self.game.day
-        sold, prices = self.award.to_array().ravel(), self.prices.to_array().ravel()
+        """Minus the settled profit, and by period the weights that add up its imbalance."""
+        auction, day = self.game.auction, self.game.day
+        sold, prices = auction.by_row(self.award), auction.by_row(self.prices)
         assembly, count = Assembly.starting_from(self.game.plan.program), len(sold)
+        may_exceed = np.repeat([each is Product.ENERGY for each in day.products], day.periods)
         short = assembly.add_columns(numbered("short", count))
-        only_energy = np.where(np.arange(count) < day.periods, np.inf, 0.0)
-        surplus = assembly.add_columns(numbered("surplus", count), upper=only_energy)
+        surplus = assembly.add_columns(
+            numbered("surplus", count), 0.0, np.where(may_exceed, np.inf, 0)
+        )
         terms = [
-            (market.sales, market.trade_links),
+            (auction.market.sales, auction.market.trade_links),
             (diagonal(1, count), short),
             (diagonal(-1, count), surplus),
         ]
         assembly.add_rows(numbered("delivery", count), terms, sold, sold)
-        assembly.add_cost(short, day.period_hours * (self.premium * abs(prices) + prices))
-        assembly.add_cost(surplus, day.period_hours * (self.premium * abs(prices) - prices))
-        assembly.offset -= day.period_hours * float(prices @ sold)
-        cuts = np.zeros((day.periods, assembly.columns))
-        cuts[:, short] = cuts[:, surplus] = np.tile(np.eye(day.periods), count // day.periods)
-        return assembly.program(), cuts
+        premium = np.tile(day.period_hours * self.premium * abs(prices), 2)
+        imbalance = {"imbalance": LinearForm(-premium, np.r_[short, surplus])}
+        leader = Leader.gaining(assembly.program(), self.game.profit_terms(self.prices) | imbalance)
+        sizes = np.zeros((day.periods, assembly.columns))
+        sizes[:, short] = sizes[:, surplus] = np.tile(np.eye(day.periods), len(day.products))
+        return leader.program, sizes
 
     def _meets(self, plan: BilevelPoint) -> bool:
         miss = self.game.award(plan.values).to_array() - self.award.to_array()
@@ -139,9 +144,6 @@ class Redispatcher:
     ) -> list[BestResponse | None]:
         tasks = [(follower, values[follower.links]) for follower in followers]
         return self.planner.workers.map(best_response, tasks, timed=False)
-
-
-_EQUIPMENT = ("tap", "most_mvar", "least_mvar")  # the DSO's rows that are not limits of the feeder
 
 
 def imbalance_figures(
@@ -159,7 +161,7 @@ def imbalance_figures(
 
 
 def imbalance_mwh(cuts: pd.DataFrame, hours: float) -> float:
-    """The size of all cuts, over products and periods."""
+    """The size of all imbalances, over products and periods."""
     return hours * float(abs(cuts["awarded_mw"] - cuts["delivered_mw"]).sum())
 
 
@@ -167,7 +169,7 @@ def imbalance_table(
     game: Game, clearing: Clearing, delivery: Delivery, premium: float, solver: Solver
 ) -> pd.DataFrame:
     """The table of cuts.csv. The cause is "units" if they would fall as short on any feeder."""
-    delivered, hours = game.schedule(delivery.answer.values).sales(), game.day.period_hours
+    delivered, hours = game.schedule(delivery.point.values).sales(), game.day.period_hours
     table = imbalance_figures(clearing.award, delivered, clearing.prices, premium, hours)
     sold = clearing.award.to_array()
     unchecked_cut = abs(sold - game.award(delivery.unchecked).to_array())
@@ -186,18 +188,23 @@ def _breaches(game: Game, delivery: Delivery, solver: Solver) -> dict[int, str]:
     found: dict[int, list[str]] = {}
     for index in delivery.refused:
         assert game.inspection is not None
-        check, follower = game.inspection.fragments[index].check, game.followers[index]
-        limit = _worst_limit(follower, delivery.unchecked[follower.links], solver)
+        fragment = game.inspection.fragments[index]
+        check, outputs = fragment.check, delivery.unchecked[fragment.follower.links]
+        limit = _worst_limit(fragment, outputs, solver)
         found.setdefault(check.period, []).append(f"{limit} in scenario {check.scenario.label}")
     return {period: "would break " + "; ".join(limits) for period, limits in found.items()}
 
 
-def _worst_limit(follower: Follower, inputs: Floats, solver: Solver) -> str:
+def _worst_limit(fragment: CheckFragment, outputs: Floats, solver: Solver) -> str:
     """The limit that is broken most, under the controls that break the limits least."""
-    limits = follower.feasible_set().fixed(follower.linking, inputs)
-    soft = np.array([not name.startswith(_EQUIPMENT) for name in limits.row_names])
-    least = solver.solve(with_slack(limits, soft, np.ones(limits.rows))[0])
-    if not least.found:
-        return "a limit on reactive power"
-    row = str(limits.row_names[np.argmax(limits.row_violations(least.values[: limits.columns]))])
-    return " at ".join(limit_in_row(row) or (row,))
+    follower = fragment.follower
+    program = follower.feasible_set().fixed(follower.linking, outputs)
+    recorded = np.isin(np.arange(program.rows), list(fragment.limits))
+    # Failing those, a subclass has rows of its own, which are known only by their names.
+    for soft in (recorded, ~recorded):
+        eased, _ = with_slack(program, soft | recorded, soft.astype(float))
+        if (least := solver.solve(eased)).found:
+            row = int(np.argmax(program.row_violations(least.values[: program.columns]) * soft))
+            limit = fragment.limits.get(row)
+            return f"{limit.kind} at {limit.element}" if limit else str(program.row_names[row])
+    return "a limit on reactive power"

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from derbid.agents.units.unit import Unit
@@ -168,12 +170,19 @@ class SecurityCheck:
     def insecure(self) -> list[tuple[int, str]]:
         """The period, counted from 1, and the scenario of each check that fails."""
         failed = np.argwhere(np.isnan(self.deviation.T))
-        return [(int(period) + 1, Scenario(scenario).label) for period, scenario in failed]
+        scenarios = self.controls.day.scenarios
+        return [
+            (int(period) + 1, Scenario(scenario).label)
+            for period, scenario in failed
+            if scenario in scenarios
+        ]
 
 
-def long_table(day: Day, labels: pd.Index, **columns: Floats) -> pd.DataFrame:
+def long_table(day: Day, labels: pd.Index, **columns: npt.NDArray[Any]) -> pd.DataFrame:
     """A row for each period, scenario and label, from arrays by label, scenario and period."""
-    scenarios = pd.Index([scenario.label for scenario in Scenario], name="scenario")
+    scenarios = pd.Index([scenario.label for scenario in day.scenarios], name="scenario")
     checks = pd.MultiIndex.from_product([day.period_numbers, scenarios]).to_frame(index=False)
     keys = checks.merge(labels.to_frame(index=False), how="cross")
-    return keys.assign(**{name: values.T.ravel() for name, values in columns.items()})
+    return keys.assign(
+        **{name: values[..., day.scenarios, :].T.ravel() for name, values in columns.items()}
+    )

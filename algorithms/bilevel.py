@@ -7,11 +7,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from derbid.algorithms.coordinator import Method, Status, coordinate
+from derbid.algorithms.coordinator import Method, StackelbergCoordinator, Status
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.model.fragment import Extent, Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, numbered
-from derbid.algorithms.search.state import SearchState, relative_gap
+from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
 
 _TOLERANCE = 1e-7
@@ -88,23 +88,25 @@ def solve_bilevel(
 ) -> BilevelSolution:
     """Solve to a relative gap, or until `time_limit` seconds or Ctrl-C."""
     clock = Clock(time_limit)
-    state = SearchState(gap, clock)
     with clock.catching_interrupt(), Workers(pick_solver(solver), workers, clock) as pool:
-        status = coordinate(Leader(program=problem.leader), problem.followers, method, state, pool)
+        coordinator = StackelbergCoordinator(
+            Leader(program=problem.leader), problem.followers, pool
+        )
+        found = coordinator.solve(method, gap=gap)
     x = y = np.empty(0)
-    if (best := state.incumbent) is not None:
+    if (best := found.incumbent) is not None:
         responses = zip(problem.followers, best.responses, strict=True)
         x = best.values
         y = np.concatenate([y, *(r.values[len(f.links) : f.own.columns] for f, r in responses)])
     return BilevelSolution(
-        status=status,
-        objective=state.objective,
-        bound=state.bound,
-        bound_proven=state.proven,
+        status=found.status,
+        objective=found.objective,
+        bound=found.bound,
+        bound_proven=found.bound_proven,
         x=x,
         y=y,
-        iterations=len(state.iterations),
-        notes=tuple(state.notes),
+        iterations=len(found.iterations),
+        notes=found.notes,
     )
 
 

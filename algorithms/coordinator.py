@@ -1,8 +1,11 @@
 """The Stackelberg coordinator: one leader, at most one market, and any number of followers."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Literal
+
+import attrs
 
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.markets.single_level import Leader
@@ -10,7 +13,13 @@ from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.search.lagrangian import WarmStart, run_lagrangian
 from derbid.algorithms.search.master import Master, Search
 from derbid.algorithms.search.rbrd import Rbrd
-from derbid.algorithms.search.state import BilevelPoint, SearchState
+from derbid.algorithms.search.state import (
+    BilevelPoint,
+    IterationRecord,
+    RejectionError,
+    SearchState,
+    relative_gap,
+)
 from derbid.algorithms.solvers.interface import SolverStatus
 from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
 
@@ -26,56 +35,142 @@ class Status(StrEnum):
     STALLED = "stalled"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
+    REJECTED = "rejected"
 
 
-def coordinate(
-    leader: Leader,
-    followers: Sequence[Follower],
-    method: Method,
-    state: SearchState,
-    workers: Workers,
-    start: BilevelPoint | None = None,
-    warm_start: WarmStart | None = None,
-) -> Status:
-    """Search for the leader's best decisions. They are left in the search state, with their bound.
+@attrs.frozen(kw_only=True, eq=False)
+class SearchResult:
+    """How a search ended. The leader minimises.
 
-    `start` and `warm_start` come from searches for the same leader, whose followers may have had other
-    numbers.
+    Attributes:
+        incumbent: The best bilevel-feasible point that was accepted, if there is any.
+        rejected: A better one that `accept` refused.
+        bound: No point of this leader and these followers has a lower objective.
+        bound_proven: False if the bound rests on a penalty that could not be derived.
+        warm_start: The work that a later search for the same leader can use again.
     """
-    warm_start = warm_start or WarmStart()
-    for note in leader.notes:
-        state.note(note)
-    status: SolverStatus | None = SolverStatus.STOPPED
-    try:
-        state.enter("relaxation")
-        master = Master(leader.program, followers, workers.solver)
-        search = Search(leader, master, state, workers, warm_start.responses)
-        state.integer_variables = int(master.program.integer.sum())
-        status = _run(search, method, start, warm_start)
-    except OutOfTimeError:
-        pass  # the search state holds what was found until then
-    except UndecidedError as error:
-        if state.incumbent is None:
-            raise
-        state.note_failure(str(error))
-        status = None
-    state.end_iteration(only_if_new=True)
-    if state.converged:
-        return Status.CONVERGED
-    if status is SolverStatus.INFEASIBLE and state.incumbent is None:
-        return Status.INFEASIBLE
-    if state.clock.expired or status is SolverStatus.STOPPED:
-        return Status.INTERRUPTED if state.clock.interrupted else Status.TIME_LIMIT
-    # With integers, cuts that are not yet known may still bound an unbounded master.
-    if status is SolverStatus.UNBOUNDED and not any(len(f.assignment) for f in followers):
-        return Status.UNBOUNDED
-    return Status.STALLED
+
+    status: Status
+    target_gap: float
+    leader: Leader = attrs.field(repr=False)
+    followers: tuple[Follower, ...] = attrs.field(repr=False)
+    incumbent: BilevelPoint | None = attrs.field(repr=False)
+    rejected: BilevelPoint | None = attrs.field(repr=False)
+    bound: float
+    bound_proven: bool
+    iterations: tuple[IterationRecord, ...] = attrs.field(repr=False)
+    notes: tuple[str, ...]
+    warm_start: WarmStart = attrs.field(repr=False)
+
+    @property
+    def objective(self) -> float:
+        return math.inf if self.incumbent is None else self.incumbent.objective
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.objective, self.bound)
+
+
+@attrs.frozen(eq=False)
+class StackelbergCoordinator:
+    """Finds the leader's best decisions, given that each follower answers with its optimum."""
+
+    leader: Leader
+    followers: tuple[Follower, ...] = attrs.field(converter=tuple[Follower, ...])
+    workers: Workers
+
+    def solve(
+        self,
+        method: Method,
+        *,
+        gap: float,
+        seconds: float | None = None,
+        start: SearchResult | BilevelPoint | None = None,
+        accept: Callable[[BilevelPoint], bool] | None = None,
+        progress: Callable[[IterationRecord], None] | None = None,
+    ) -> SearchResult:
+        """Search until the relative gap is met, or time runs out.
+
+        Args:
+            seconds: By default, all that the workers' clock has left.
+            start: A feasible point, or an earlier search for the same leader. Its incumbent and
+                bound carry over only if the followers are the same; else they guide this search.
+            accept: A test that each new incumbent must pass. If a point that fails it puts the
+                gap out of reach, the search ends with the status `REJECTED`.
+            progress: Is told of each new phase, incumbent and bound.
+        """
+        clock = self.workers.clock if seconds is None else self.workers.clock.part(seconds)
+        state, warm_start, guide = SearchState(gap, clock, progress), WarmStart(), None
+        if isinstance(start, BilevelPoint):
+            state.offer(start)
+        elif start is not None:
+            if start.leader is not self.leader:
+                raise ValueError("A search can only go on from one for the same leader.")
+            warm_start = start.warm_start
+            if start.followers == self.followers:
+                _resume(state, start)
+            else:
+                guide = start.incumbent
+        state.accept = accept
+        status = self._search(method, state, guide, warm_start)
+        return SearchResult(
+            status=status,
+            target_gap=gap,
+            leader=self.leader,
+            followers=self.followers,
+            incumbent=state.incumbent,
+            rejected=state.rejected,
+            bound=state.bound,
+            bound_proven=state.proven,
+            iterations=tuple(state.iterations),
+            notes=tuple(dict.fromkeys([*self.leader.notes, *state.notes])),
+            warm_start=warm_start,
+        )
+
+    def _search(
+        self, method: Method, state: SearchState, guide: BilevelPoint | None, warm_start: WarmStart
+    ) -> Status:
+        last: SolverStatus | None = SolverStatus.STOPPED
+        try:
+            state.enter("relaxation")
+            master = Master(self.leader.program, self.followers, self.workers.solver)
+            search = Search(self.leader, master, state, self.workers, warm_start.responses)
+            state.integer_variables = int(master.program.integer.sum())
+            last = _run(search, method, guide, warm_start)
+        except OutOfTimeError:
+            pass  # the state holds what was found until then
+        except RejectionError:
+            return Status.REJECTED
+        except UndecidedError as error:
+            if state.incumbent is None:
+                raise
+            state.note_failure(str(error))
+            last = None
+        state.end_iteration(only_if_new=True)
+        if state.converged:
+            return Status.CONVERGED
+        if last is SolverStatus.INFEASIBLE and state.incumbent is None:
+            return Status.INFEASIBLE
+        if state.clock.expired or last is SolverStatus.STOPPED:
+            return Status.INTERRUPTED if state.clock.cut_short else Status.TIME_LIMIT
+        # With integers, cuts that are not yet known may still bound an unbounded master.
+        if last is SolverStatus.UNBOUNDED and not any(len(f.assignment) for f in self.followers):
+            return Status.UNBOUNDED
+        return Status.STALLED
+
+
+def _resume(state: SearchState, earlier: SearchResult) -> None:
+    state.iterations, state.notes = list(earlier.iterations), list(earlier.notes)
+    state.proven = earlier.bound_proven
+    state.raise_bound(earlier.bound)
+    if earlier.incumbent is not None:
+        state.offer(earlier.incumbent)
 
 
 def _run(
     search: Search, method: Method, start: BilevelPoint | None, warm_start: WarmStart
 ) -> SolverStatus:
-    """The outcome of the last master, if it came to one."""
+    """The status of the last master, if it came to one."""
     state, relaxed = search.state, search.relax()
     decomposed = relaxed.found and method == "auto" and bool(search.master.followers)
     if start is not None and not decomposed:

@@ -1,8 +1,10 @@
 """The market's vocabulary: days, offers, bids, awards and prices."""
 
-from derbid.market.bids import Bids, BidTerms, Offer, ReserveNeed
+from derbid.market.bids import Bids, BidTerms, ReserveNeed
 from derbid.market.clearing import Award, Clearing, Prices
 from derbid.market.day import ByScenario, Day, Scenario
+from derbid.market.offers import Offer, OfferBook
+from derbid.market.products import Product
 
 __all__ = [
     "Award",
@@ -12,7 +14,9 @@ __all__ = [
     "Clearing",
     "Day",
     "Offer",
+    "OfferBook",
     "Prices",
+    "Product",
     "ReserveNeed",
     "Scenario",
 ]

@@ -1,4 +1,4 @@
-"""All that is submitted to the market: the other participants' offers and the aggregator's bids."""
+"""What the aggregator submits to the market."""
 
 from collections.abc import Iterator
 from typing import Generic, Self, TypeVar
@@ -8,42 +8,9 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-from derbid.grid.errors import Problem, out_of_range, refuse
+from derbid.grid.errors import Problem, refuse
 from derbid.grid.network import Floats
 from derbid.market.day import Day
-
-
-@attrs.frozen(kw_only=True)
-class Offer:
-    """One block of a generator's capacity. Several at a bus make a stepped offer.
-
-    Prices are per MWh of energy, and per MW of reserve held for an hour.
-    `profile` names a multiplier of `p_max_mw`.
-    """
-
-    name: str
-    bus: int
-    p_max_mw: float
-    energy_price: float
-    up_max_mw: float = 0.0
-    up_price: float = 0.0
-    down_max_mw: float = 0.0
-    down_price: float = 0.0
-    profile: str | None = None
-
-    def __attrs_post_init__(self) -> None:
-        refuse(self._problems())
-
-    def available_mw(self, day: Day) -> Floats:
-        share = np.ones(day.periods) if self.profile is None else day.profile(self.profile)
-        return self.p_max_mw * share
-
-    def _problems(self) -> Iterator[Problem]:
-        for product in ("p", "up", "down"):
-            yield from out_of_range(f"{product}_max_mw", getattr(self, f"{product}_max_mw"), 0)
-        for product in ("energy", "up", "down"):
-            yield from out_of_range(f"{product}_price", getattr(self, f"{product}_price"), 0)
-
 
 Values = TypeVar("Values")
 
@@ -95,14 +62,40 @@ class Bids(BidTerms[Floats]):
         refuse(self._problems())
 
     @classmethod
-    def of(cls, day: Day, reserve_need: ReserveNeed | None = None, **terms: npt.ArrayLike) -> Self:
-        """Bids from terms that are one number or one for each period; those left out are zero."""
-        given = {name: np.asarray(values, dtype=float) for name, values in terms.items()}
-        arrays = dict.fromkeys(BID_TERMS, np.zeros(day.periods)) | {
-            name: values if values.ndim else np.full(day.periods, values)
-            for name, values in given.items()
-        }
-        return cls(day=day, reserve_need=reserve_need or ReserveNeed.none(day), **arrays)
+    def of(
+        cls,
+        day: Day,
+        reserve_need: ReserveNeed | None = None,
+        *,
+        flexible_min_mw: npt.ArrayLike = 0.0,
+        flexible_max_mw: npt.ArrayLike = 0.0,
+        inflexible_mw: npt.ArrayLike = 0.0,
+        energy_offer: npt.ArrayLike = 0.0,
+        up_max_mw: npt.ArrayLike = 0.0,
+        up_offer: npt.ArrayLike = 0.0,
+        down_max_mw: npt.ArrayLike = 0.0,
+        down_offer: npt.ArrayLike = 0.0,
+    ) -> Self:
+        """Bids from terms that are each one number, or one for each period.
+
+        Args:
+            reserve_need: What the market must hold against the units' uncertainty; by default none.
+            flexible_min_mw, flexible_max_mw: The range of the flexible units' net sale, with the
+                reserve that is awarded on either side of it. A purchase is negative.
+            inflexible_mw: Energy from PV and wind.
+            energy_offer: The price for each MWh at which the sale moves up through its range.
+            up_max_mw, down_max_mw: The most reserve that is offered.
+            up_offer, down_offer: Its price for each MW and hour.
+
+        Example:
+            >>> day = Day(profiles=pd.DataFrame({"load": [0.8, 1.0]}))
+            >>> Bids.of(day, flexible_max_mw=[2, 3], energy_offer=150).energy_offer.tolist()
+            [150.0, 150.0]
+        """
+        arguments = locals()
+        given = {term: np.asarray(arguments[term], dtype=float) for term in BID_TERMS}
+        terms = {term: x if x.ndim else np.full(day.periods, x) for term, x in given.items()}
+        return cls(day=day, reserve_need=reserve_need or ReserveNeed.none(day), **terms)
 
     def to_array(self) -> Floats:
         """By term and period."""

@@ -1,50 +1,34 @@
 """What the market answers: the aggregator's award, the prices, and everyone else's dispatch."""
 
-from typing import Self
+from typing import ClassVar
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from derbid.grid.network import Floats
+from derbid.market.products import ByProduct
 
-PRODUCTS = ("energy", "up", "down")
-
-_NEGLIGIBLE_MW = 1e-6
+_NEGLIGIBLE = 1e-8  # of the highest demand
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Award:
+class Award(ByProduct):
     """What the aggregator sells, by period. Energy is the net sale, PV included."""
+
+    _FIELD: ClassVar[str] = "{}_mw"
 
     energy_mw: Floats
     up_mw: Floats
     down_mw: Floats
 
-    @classmethod
-    def from_array(cls, values: Floats) -> Self:
-        energy, up, down = values.reshape(len(PRODUCTS), -1)
-        return cls(energy_mw=energy, up_mw=up, down_mw=down)
-
-    def to_array(self) -> Floats:
-        return np.array([self.energy_mw, self.up_mw, self.down_mw])
-
 
 @attrs.frozen(kw_only=True, eq=False)
-class Prices:
+class Prices(ByProduct):
     """What the aggregator is paid for each MW and hour, by period. Energy is at its own bus."""
 
     energy: Floats
     up: Floats
     down: Floats
-
-    @classmethod
-    def from_array(cls, values: Floats) -> Self:
-        energy, up, down = values.reshape(len(PRODUCTS), -1)
-        return cls(energy=energy, up=up, down=down)
-
-    def to_array(self) -> Floats:
-        return np.array([self.energy, self.up, self.down])
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -54,7 +38,8 @@ class Clearing:
     Attributes:
         cost: (8), what the accepted offers and the penalties come to over the day.
         nodal_prices, demand_mw, shed_mw, spill_mw: A column for each bus.
-        energy_mw, up_mw, down_mw: A column for each of the other sellers' offers.
+        energy_mw, up_mw, down_mw: A column for each of the others' offers. A purchase is
+            negative.
         flow_mw: A column for each branch.
         required_mw, shortfall_mw: Of reserve. The columns `up` and `down`.
     """
@@ -81,10 +66,11 @@ class Clearing:
             "has a shortfall of up reserve": self.shortfall_mw["up"],
             "has a shortfall of down reserve": self.shortfall_mw["down"],
         }
+        least = _NEGLIGIBLE * self.demand_mw.abs().sum(axis=1).max()
         return [
             f"The market {what}, by up to {mw.max():.4g} MW, in "
-            + ", ".join(f"period {period}" for period in mw.index[mw > _NEGLIGIBLE_MW])
+            + ", ".join(f"period {period}" for period in mw.index[mw > least])
             + "."
             for what, mw in used.items()
-            if mw.max() > _NEGLIGIBLE_MW
+            if mw.max() > least
         ]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from derbid.grid.errors import InputError, Problem, out_of_range, refuse
 from derbid.grid.network import Floats
+from derbid.market.products import PRODUCTS, Product
 
 
 class Scenario(IntEnum):
@@ -42,13 +43,18 @@ class Day:
     Attributes:
         profiles: A row for each period and a numeric column for each profile.
         date: The local date, if the profiles have times.
+        products: Those that its market trades. A case sets them from its market.
     """
 
     profiles: pd.DataFrame = attrs.field(repr=False)
     period_hours: float = 1.0
     date: datetime.date | None = None
+    products: tuple[Product, ...] = attrs.field(default=PRODUCTS, repr=False)
 
     def __attrs_post_init__(self) -> None:
+        if not isinstance(self.profiles, pd.DataFrame):
+            fault, fix = "it is not a table", "Give a DataFrame with a row for each period"
+            raise InputError(Problem(field="profiles", fault=fault, fix=fix))
         refuse(out_of_range("period_hours", self.period_hours, 0, 24, above=True))
         if not self.periods:
             raise InputError(Problem(field="profiles", fault="no rows", fix="Add a row a period"))
@@ -61,6 +67,28 @@ class Day:
     def period_numbers(self) -> pd.RangeIndex:
         """The periods as people and files count them, from 1."""
         return pd.RangeIndex(1, self.periods + 1, name="period")
+
+    @property
+    def scenarios(self) -> list[Scenario]:
+        """The normal one, and one for each reserve that is traded."""
+        return [s for s in Scenario if s is Scenario.NORMAL or s.label in self.products]
+
+    def trading(self, products: tuple[Product, ...]) -> "Day":
+        """The same day in a market that trades these products."""
+        return self if products == self.products else attrs.evolve(self, products=products)
+
+    def in_all_scenarios(self, values: Floats) -> Floats:
+        """An array whose last axes are scenario and period, with the normal scenario's values in
+        any that this day does not have."""
+        return values[..., [s if s in self.scenarios else Scenario.NORMAL for s in Scenario], :]
+
+    def share(self, name: str) -> Floats:
+        """A profile that cannot be negative, such as a multiplier or a requirement."""
+        if (values := self.profile(name)).min() < 0:
+            field = f"profile {name!r}, period {values.argmin() + 1}"
+            fault = f"{values.min():g} is not possible"
+            raise InputError(Problem(field=field, fault=fault, fix="Give at least 0"))
+        return values
 
     def profile(self, name: str) -> Floats:
         """The values of one profile, by period."""

@@ -1,13 +1,11 @@
 """Who pays whom once a day has been cleared and delivered."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from derbid.grid.network import Floats, Network
-from derbid.market.bids import Offer
 from derbid.market.clearing import Award, Clearing, Prices
+from derbid.market.offers import OfferBook
 
 PARTIES = ("load", "other_sellers", "aggregator", "congestion_rent", "penalties")
 
@@ -23,22 +21,25 @@ def imbalance_charge(award: Award, delivered: Award, prices: Prices, premium: fl
 
 
 def settle(
-    clearing: Clearing, charge: Floats, network: Network, offers: Sequence[Offer], hours: float
+    clearing: Clearing, charge: Floats, network: Network, offers: OfferBook, hours: float
 ) -> pd.DataFrame:
     """The table of settlement.csv: by period, `load` pays what the other columns receive.
 
     Each column comes from its own quantities and none is a remainder, so the balance is a check.
+    Buyers among the offers count as load.
     `penalties` are the aggregator's `charge` and the value of shedding, spill and shortfall.
     """
     nodal, prices = clearing.nodal_prices.to_numpy(), clearing.prices
     reserve = np.column_stack([prices.up, prices.down])
-    at_offers = nodal[:, network.positions(offer.bus for offer in offers)]
-    offered = np.column_stack([clearing.up_mw.sum(axis=1), clearing.down_mw.sum(axis=1)])
+    at_offers = nodal[:, network.positions(bus for bus in offers.buses if bus is not None)]
+    held = np.column_stack([clearing.up_mw.sum(axis=1), clearing.down_mw.sum(axis=1)])
+    traded, paid = np.hstack([clearing.energy_mw, held]), np.hstack([at_offers, reserve])
+    demanded = _worth(clearing.demand_mw, nodal) + _worth(clearing.required_mw, reserve)
     revenue = (clearing.award.to_array() * prices.to_array()).sum(axis=0)
     unserved = _worth(clearing.shed_mw - clearing.spill_mw, nodal)
     hourly = {
-        "load": _worth(clearing.demand_mw, nodal) + _worth(clearing.required_mw, reserve),
-        "other_sellers": _worth(clearing.energy_mw, at_offers) + _worth(offered, reserve),
+        "load": demanded - _worth(traded.clip(max=0), paid),
+        "other_sellers": _worth(traded.clip(min=0), paid),
         "aggregator": revenue - charge.sum(axis=0),
         "congestion_rent": -_worth(clearing.flow_mw, (network.incidence() @ nodal.T).T),
         "penalties": charge.sum(axis=0) + unserved + _worth(clearing.shortfall_mw, reserve),

@@ -1,8 +1,9 @@
 """Cases, solved days and their results."""
 
 from derbid.simulations.case import Case, Options
+from derbid.simulations.day.api import play, solve
 from derbid.simulations.day.export import write_model
-from derbid.simulations.day.pipeline import Progress, play, solve
+from derbid.simulations.day.pipeline import Progress
 from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
 from derbid.simulations.inputs.load import load_case
 from derbid.simulations.inputs.rts_gmlc import import_rts_gmlc

@@ -1,12 +1,14 @@
 """A run's input: the case, and the options under which it is solved."""
 
 import datetime
-from collections.abc import Iterator
-from typing import Literal, get_args
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, Self, get_args
 
 import attrs
 
 from derbid.agents import DSO, ISO, Aggregator
+from derbid.agents.agent import wrong_kind, wrong_kinds
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.grid import InputError
@@ -14,25 +16,51 @@ from derbid.grid.errors import Problem, out_of_range, refuse
 from derbid.market import Day
 
 
+def _several(days: Iterable[Day]) -> tuple[Day, ...]:
+    return tuple(days) if isinstance(days, Iterable) else (days,)
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Case:
     """Everything that a case file describes. Use `attrs.evolve` to swap an agent.
 
     Attributes:
+        days: Each with its profiles.
+        dso: None if the case has no feeder, and so no security check.
         imbalance_premium: The share of |price| lost on what is sold but not delivered.
         source: The case file, for messages.
         warnings: What looked doubtful or was left out when the case was read.
+        defaults: A sentence for each value that the case file left to its default.
     """
 
     name: str
     currency: str
-    days: tuple[Day, ...] = attrs.field(repr=False)
+    days: tuple[Day, ...] = attrs.field(converter=_several, repr=False)
     aggregator: Aggregator
     iso: ISO
-    dso: DSO
+    dso: DSO | None = None
     imbalance_premium: float = 0.5
     source: str = ""
     warnings: tuple[str, ...] = ()
+    defaults: tuple[str, ...] = attrs.field(default=(), repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        refuse(self._problems())
+        # The market follows the feeder and the days, and the days the market, whichever changed.
+        iso = self.iso.with_defaults(self.days)
+        if self.dso is None:
+            iso = iso.serving(0.0, None)
+        else:
+            iso = iso.serving(float(self.dso.network.buses["load_mw"].sum()), self.dso.load_profile)
+        object.__setattr__(self, "iso", iso)
+        object.__setattr__(self, "days", tuple(day.trading(iso.products) for day in self.days))
+
+    def feeder(self) -> DSO:
+        """The DSO, for work that cannot do without one."""
+        if self.dso is None:
+            fault, fix = "the case has none, so there is no security check", "Add a [feeder] table"
+            raise InputError(Problem(file=self.source, field="feeder", fault=fault, fix=fix))
+        return self.dso
 
     def day(self, date: datetime.date | str | None = None) -> Day:
         """The day with this date, which may be left out if the case has only one."""
@@ -52,6 +80,23 @@ class Case:
                 else f"Choose a day from {first} to {last}",
             )
         )
+
+    def _problems(self) -> Iterator[Problem]:
+        yield from wrong_kind("name", self.name, str)
+        yield from wrong_kind("currency", self.currency, str)
+        yield from wrong_kind("aggregator", self.aggregator, Aggregator)
+        yield from wrong_kind("iso", self.iso, ISO)
+        if self.dso is not None:
+            yield from wrong_kind("dso", self.dso, DSO)
+        yield from out_of_range("imbalance_premium", self.imbalance_premium, 0)
+        if not self.days:
+            yield Problem(field="days", fault="there are none", fix="Give at least one Day")
+        yield from wrong_kinds("days", self.days, Day)
+        dates = Counter(day.date for day in self.days if isinstance(day, Day))
+        for date, count in dates.items():
+            if count > 1 or (date is None and len(dates) > 1):
+                fault = "one of several has no date" if date is None else f"{date} is repeated"
+                yield Problem(field="days", fault=fault, fix="Give each day its own date")
 
 
 SolverName = Literal["auto", "highs", "gurobi"]
@@ -83,6 +128,13 @@ class Options:
 
     def __attrs_post_init__(self) -> None:
         refuse(self._problems())
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """The options among a function's arguments."""
+        return cls(
+            **{name: arguments[name] for name in attrs.fields_dict(cls) if name in arguments}
+        )
 
     def _problems(self) -> Iterator[Problem]:
         for field, kind in (("method", Method), ("market", MarketMethod), ("solver", SolverName)):

@@ -20,8 +20,9 @@ from derbid.algorithms.model.program import Assembly, Floats, Indices, diagonal,
 from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Workers, pick_solver
-from derbid.market import Award, Clearing, Scenario
-from derbid.market.clearing import PRODUCTS
+from derbid.grid.errors import bad_input, listing
+from derbid.market import Clearing
+from derbid.market.products import PRODUCTS
 from derbid.market.settlement import PARTIES
 from derbid.simulations.case import Case, Options, SolverName
 from derbid.simulations.results.files import NUMBER
@@ -64,7 +65,7 @@ def _schedule_rows(game: Game, claim: Claim) -> list[_Row]:
     return [
         (f"p_mw of {unit.name} in scenario {s.label}", plan.output_mw[n, s], schedule.p_mw[n, s])
         for n, unit in enumerate(game.units)
-        for s in Scenario
+        for s in game.day.scenarios
     ] + [
         (f"stored_mwh of {name}", columns, schedule.stored_mwh.get(name, missing))
         for name, columns in plan.stored_mwh.items()
@@ -72,14 +73,17 @@ def _schedule_rows(game: Game, claim: Claim) -> list[_Row]:
 
 
 def _trade_rows(assembly: Assembly, game: Game, claim: Claim) -> list[_Row]:
-    market, award, bids = game.auction.market, claim.award.to_array(), claim.bids.terms()
+    market, bids = game.auction.market, claim.bids.terms()
+    award = game.auction.by_row(claim.award).reshape(-1, game.day.periods)
     names = numbered("sale", award.size)
     sales = assembly.add_columns(names, lower=-np.inf)
     terms = [(market.sales, market.trade_links), (diagonal(-1, award.size), sales)]
     assembly.add_rows(names, terms, 0.0, 0.0)
     return [
         *zip(bids, game.plan.bids, bids.values(), strict=True),
-        *zip(attrs.fields_dict(Award), sales.reshape(award.shape), award, strict=True),
+        *zip(
+            (f"{p}_mw" for p in game.day.products), sales.reshape(award.shape), award, strict=True
+        ),
     ]
 
 
@@ -154,6 +158,9 @@ def money_faults(what: str, claimed: float, recomputed: float) -> Iterator[str]:
 def _check_market(game: Game, claim: Claim, solver: Solver) -> tuple[Clearing | None, list[str]]:
     if refused := [f"{p.field}: {p.fault}" for p in game.auction.bid_problems(claim.bids)]:
         return None, refused
+    absent = [p for p in PRODUCTS if p not in game.day.products]
+    if sold := [p for p in absent if claim.award[p].any() or claim.prices[p].any()]:
+        return None, [f"{p} reserve is not traded, but has an award or a price" for p in sold]
     clearing, regrets = game.auction.audit(claim.bids, claim.award, claim.prices, solver)
     faults = []
     for regret in regrets:
@@ -243,7 +250,7 @@ def derived_faults(saved: SavedResult, claim: Claim, played: bool) -> Iterator[s
             yield f"cut_mwh is given as {given}, but comes to {cut_mwh:.6f}"
     said, secure = saved.summary.get("ac_secure"), None
     if claim.controls is not None:
-        flows = Flows.of(saved.case.dso, claim.schedule, claim.controls)
+        flows = Flows.of(saved.case.feeder(), claim.schedule, claim.controls)
         tables, secure = tables | flows.tables(), flows.secure
     if "ac_secure" in saved.summary and said is not secure:
         found = (
@@ -302,12 +309,19 @@ def verify(
 
 def _verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> Verification:
     controls = claim.controls
-    dso = None if controls is None else attrs.evolve(case.dso, corrections=controls.corrections)
+    names = [[unit.name for unit in side.units] for side in (claim.schedule, case.aggregator)]
+    if names[0] != names[1]:
+        fault = f"the result has {listing(names[0])}, but the case has {listing(names[1])}"
+        fix = "Verify it against a case whose aggregator is the one that played"
+        raise bad_input(case.source, "units", fault, fix)
+    dso = (
+        None if controls is None else attrs.evolve(case.feeder(), corrections=controls.corrections)
+    )
     check = partial(check_played, premium=case.imbalance_premium) if played else check_claim
     found = check(Game.between(case.aggregator, case.iso, dso, claim.day), claim, workers)
     if controls is None or not found.passed:
         return found
-    faults = tuple(ac_faults(Flows.of(case.dso, claim.schedule, controls)))
+    faults = tuple(ac_faults(Flows.of(case.feeder(), claim.schedule, controls)))
     if controls.corrections is None:
         return attrs.evolve(found, warnings=faults)
     return attrs.evolve(found, failures=tuple(Failure(check="security", message=f) for f in faults))

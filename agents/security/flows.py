@@ -59,6 +59,7 @@ class Flows:
             ]
             check.pick(linear)[:] = np.r_[voltages, voltages, sides.max(axis=1)]
             check.pick(ac)[:] = np.r_[np.tile(true.voltages_pu[others], 2), true.currents_mva]
+        allowed, linear, ac = map(day.in_all_scenarios, (allowed, linear, ac))
         return cls(
             dso=dso, schedule=schedule, controls=controls, allowed=allowed, linear=linear, ac=ac
         )
@@ -166,8 +167,8 @@ class Flows:
     def table(self, chosen: Mask, values: Floats) -> pd.DataFrame:
         """The chosen limits: what is `allowed`, the `value` there, and its `excess`."""
         columns = {"allowed": self.allowed, "value": values, "excess": self.excess(values)}
-        table = long_table(self.day, self.dso.limit_labels, **columns)
-        return table[chosen.T.ravel()].reset_index(drop=True)
+        table = long_table(self.day, self.dso.limit_labels, chosen=chosen, **columns)
+        return table[table["chosen"]].drop(columns="chosen").reset_index(drop=True)
 
     def unconverged(self) -> list[str]:
         """The names of the checks whose AC flow does not converge."""

@@ -15,7 +15,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from derbid.agents.checks import CheckFragment, SecuritySubproblems
-from derbid.agents.dso import CURRENT, DSO, VOLTAGE_MAX, VOLTAGE_MIN, limit_in_row
+from derbid.agents.dso import CURRENT, DSO, VOLTAGE_MAX, VOLTAGE_MIN
 from derbid.agents.game import Game
 from derbid.agents.schedule import LineLimit
 from derbid.agents.security.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, Flows
@@ -60,18 +60,18 @@ class JointProgram:
             assembly.add_cost(own, part.cost)
             span = np.arange(first, assembly.rows)
             blocks.append(Block(rows=span, linking=links, integers=own[part.integer]))
-            for row, name in enumerate(part.row_names[: fragment.follower.limits.rows]):
-                if (label := limit_in_row(name)) is not None and label in places:
+            for row, limit in sorted(fragment.limits.items()):
+                if (label := (limit.kind, limit.element)) in places:
                     place = places[label], check.scenario, check.period
-                    outward = -1 if label[0] == VOLTAGE_MIN else 1
+                    outward = -1 if limit.kind == VOLTAGE_MIN else 1
                     found.append((first + row, *place, outward, *own[fragment.tap]))
-        rows, limit, scenario, period, outwards, tap = np.array(found, np.intp).reshape(-1, 6).T
+        rows, which, scenario, period, outwards, tap = np.array(found, np.intp).reshape(-1, 6).T
         return cls(
             program=assembly.program(),
             columns=tuple(columns),
             blocks=tuple(blocks),
             rows=rows,
-            places=(limit, scenario, period),
+            places=(which, scenario, period),
             outward=outwards.astype(float),
             tap=tap,
         )
@@ -192,7 +192,7 @@ def _gains(joint: JointProgram, flows: Flows, solver: Solver, clock: Clock) -> p
             # An LP that is only just infeasible can take minutes, so none gets all the time.
             after = session.solve(Effort(seconds=clock.remaining / 2)) if before.found else before
             gain = before.objective - after.objective if after.found else np.nan
-            checks = np.asarray(flows.binding[chosen].any(axis=0))
+            checks = np.asarray(flows.binding[chosen].any(axis=0))[flows.day.scenarios]
             periods = " ".join(map(str, np.flatnonzero(checks.any(axis=0)) + 1))
             rows.append((limit, element, int(checks.sum()), periods, gain / step))
     table = pd.DataFrame(rows, columns=BINDING_COLUMNS)

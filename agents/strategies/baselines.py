@@ -7,7 +7,7 @@ from typing import Literal, Self
 import attrs
 import numpy as np
 
-from derbid.agents.game import at_no_cost
+from derbid.agents.planner import at_no_cost, incumbent_of
 from derbid.agents.redispatch import SAME_MW
 from derbid.agents.strategies.firm import firmness, with_offers
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
@@ -15,8 +15,8 @@ from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
 from derbid.grid.errors import InputError, Problem
-from derbid.market import Day, Prices, Scenario
-from derbid.market.clearing import PRODUCTS
+from derbid.market import Day, Prices, Product, Scenario
+from derbid.market.products import PRODUCTS
 
 FORECASTS = ("market", "yesterday", "profiles")
 
@@ -39,8 +39,9 @@ class PriceTaker(Strategy):
 
     def bid(self, outlook: Outlook) -> Tender:
         game, prices = outlook.game, self.expected_prices(outlook)
-        plan = outlook.planner.best(Leader(program=at_prices(outlook, prices)), game.followers)
-        offers = prices.to_array() * [[1], [0], [0]]
+        search = outlook.planner.search(at_prices(outlook, prices), game.followers)
+        plan = incumbent_of(search)
+        offers = Prices.of({Product.ENERGY: prices.energy}).to_array()
         notes = []
         if self.forecast == "yesterday" and self._yesterday(outlook.day) is None:
             notes.append("The day before was not played, so the forecast is the market alone.")
@@ -48,6 +49,7 @@ class PriceTaker(Strategy):
             bids=with_offers(game, plan.values, offers),
             planned_profit=-plan.objective,
             plan=plan,
+            search=search,
             notes=tuple(notes),
         )
 
@@ -56,7 +58,7 @@ class PriceTaker(Strategy):
         if isinstance(self.forecast, Prices):
             return _one_for_each_period(self.forecast, day)
         if self.forecast == "profiles":
-            return Prices(**{product: day.profile(f"{product}_price") for product in PRODUCTS})
+            return Prices.of({product: day.profile(f"{product}_price") for product in day.products})
         return self._yesterday(day) or outlook.prices_alone()
 
     def observe(self, outcome: Outcome) -> Self:
@@ -82,14 +84,14 @@ class PriceTaker(Strategy):
         return Prices.from_array(last.prices.to_array().take(periods, axis=1, mode="clip"))
 
 
-def at_prices(outlook: Outlook, prices: Prices) -> Program:
-    """Minus the profit at fixed prices. What the ISO need not take at them is not sold."""
-    game, market, flat = outlook.game, outlook.game.auction.market, prices.to_array().ravel()
-    program = under_bid_rules(game.plan.program, market)
-    cost = program.cost.copy()
-    cost[market.trade_links] -= market.revenue_weight * (market.sales.T @ flat)
-    withheld = firmness(game, outlook.iso).withheld(flat)
-    return attrs.evolve(program.fixed(withheld, np.zeros(len(withheld))), cost=cost)
+def at_prices(outlook: Outlook, prices: Prices) -> Leader:
+    """The aggregator at fixed prices. What the ISO need not take at them is not sold."""
+    game = outlook.game
+    program = under_bid_rules(game.plan.program, game.auction.market)
+    withheld = firmness(game, outlook.iso).withheld(game.auction.by_row(prices))
+    return Leader.gaining(
+        program.fixed(withheld, np.zeros(len(withheld))), game.profit_terms(prices)
+    )
 
 
 def _one_for_each_period(prices: Prices, day: Day) -> Prices:
@@ -115,7 +117,7 @@ class MarginalCost(Strategy):
         stores = np.array([unit.name in plan.stored_mwh for unit in game.units])
         flexible = np.array([unit.flexible for unit in game.units])
         taking = _without_reserve(
-            at_prices(outlook, outlook.prices_alone()), plan.output_mw[stores]
+            at_prices(outlook, outlook.prices_alone()).program, plan.output_mw[stores]
         )
         free = at_no_cost(game.followers)
         taken = outlook.planner.best(Leader(program=taking), free, share=0.3)

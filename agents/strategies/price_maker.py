@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.game import NoAnswerError
+from derbid.agents.planner import NoPlanError, incumbent_of
 from derbid.agents.redispatch import Redispatcher
 from derbid.agents.strategies.firm import MARGIN_MW, firm_bids, firmness, free_offers
 from derbid.agents.strategies.strategy import Outlook, Strategy, Tender
@@ -26,7 +26,7 @@ class PriceMaker(Strategy):
         else:
             try:
                 return _firm_tender(outlook)
-            except NoAnswerError as error:
+            except NoPlanError as error:
                 if error.status is not Status.INFEASIBLE:
                     raise
                 why = "no schedule stays a kilowatt away from a change of price"
@@ -46,15 +46,17 @@ def _solve_game(outlook: Outlook, firm: Firmness | None) -> tuple[Leader, Tender
     game, planner = outlook.game, outlook.planner
     market = game.auction.market
     leader = absorb_market(game.plan.program, market, planner.market, planner.workers, firm)
-    plan = planner.best(leader, game.followers, share=_TIME_SHARE)
+    search = planner.search(leader, game.followers, share=_TIME_SHARE)
+    plan = incumbent_of(search)
     tender = Tender(
         bids=game.bids(plan.values),
         planned_profit=-plan.objective,
         plan=plan,
-        bound=-planner.states[-1].bound,
+        bound=-search.bound,
+        search=search,
         market_method=leader.market_method,
     )
-    return leader, tender, Prices.from_array(plan.values[leader.prices])
+    return leader, tender, game.auction.prices(plan.values[leader.prices])
 
 
 def _step_back(outlook: Outlook, plan: BilevelPoint, prices: Prices) -> BilevelPoint:
@@ -70,3 +72,19 @@ def _step_back(outlook: Outlook, plan: BilevelPoint, prices: Prices) -> BilevelP
     return Redispatcher(
         game=game, award=target, prices=prices, premium=0.0, planner=outlook.planner
     ).least_imbalance(game.followers)
+
+
+def optimistic_tender(outlook: Outlook) -> Tender:
+    """The paper's bids, whose offers equal the prices. They rest on ties."""
+    game, planner = outlook.game, outlook.planner
+    search = planner.solve_game(game, planner.gap_for(planner.leader(game), game.followers))
+    plan = incumbent_of(search)
+    return Tender(
+        bids=game.bids(plan.values),
+        planned_profit=-plan.objective,
+        plan=plan,
+        bound=-search.bound,
+        market_method=search.leader.market_method,
+        search=search,
+        optimistic_prices=game.auction.prices(plan.values[search.leader.prices]),
+    )

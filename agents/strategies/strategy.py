@@ -9,10 +9,13 @@ import numpy as np
 import numpy.typing as npt
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.game import Game, Planner
+from derbid.agents.game import Game
 from derbid.agents.iso import ISO
+from derbid.agents.planner import Planner
+from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.market import Award, Bids, Clearing, Day, Prices
+from derbid.market.bids import BID_TERMS
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -27,9 +30,21 @@ class Outlook:
     def day(self) -> Day:
         return self.game.day
 
-    def bids(self, **terms: npt.ArrayLike) -> Bids:
-        """Bids from terms that are one number or one for each period; those left out are zero."""
-        return Bids.of(self.day, self.game.reserve_need, **terms)
+    def bids(
+        self,
+        *,
+        flexible_min_mw: npt.ArrayLike = 0.0,
+        flexible_max_mw: npt.ArrayLike = 0.0,
+        inflexible_mw: npt.ArrayLike = 0.0,
+        energy_offer: npt.ArrayLike = 0.0,
+        up_max_mw: npt.ArrayLike = 0.0,
+        up_offer: npt.ArrayLike = 0.0,
+        down_max_mw: npt.ArrayLike = 0.0,
+        down_offer: npt.ArrayLike = 0.0,
+    ) -> Bids:
+        """Bids for this day. The terms are those of `Bids.of`: one number, or one a period."""
+        arguments = locals()
+        return Bids.of(self.day, self.game.reserve_need, **{t: arguments[t] for t in BID_TERMS})
 
     def clear(self, bids: Bids) -> Clearing:
         """How the market would clear these bids."""
@@ -49,6 +64,8 @@ class Tender:
         plan: The decisions behind the bids. They are kept if they deliver the award securely.
         bound: No bids of this strategy's kind are paid more; infinite if that is not known.
         market_method: How the ISO entered the plan, if it did.
+        search: The search that the plan, the bound and the bound's proof come from.
+        optimistic_prices: If the bids rest on ties, the prices when those go the aggregator's way.
     """
 
     bids: Bids
@@ -57,11 +74,13 @@ class Tender:
     bound: float = math.inf
     market_method: str = ""
     notes: tuple[str, ...] = ()
+    search: SearchResult | None = attrs.field(default=None, repr=False)
+    optimistic_prices: Prices | None = attrs.field(default=None, repr=False)
 
     def revised(self, **terms: npt.ArrayLike) -> Self:
         """The tender with other values for some terms of its bids."""
         bids = Bids.of(self.bids.day, self.bids.reserve_need, **self.bids.terms() | terms)
-        return attrs.evolve(self, bids=bids, bound=math.inf)
+        return attrs.evolve(self, bids=bids, bound=math.inf, optimistic_prices=None)
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -1,6 +1,7 @@
 """The single-level reformulation: the leader and the market as one program."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -136,21 +137,49 @@ MarketMethod = Literal["auto", "regions", "kkt"]
 _MOST_REGION_DIMENSIONS = 4  # vertices multiply too fast beyond this
 
 
+class LinearForm(NamedTuple):
+    """`constant + coefficients @ x[columns]`."""
+
+    coefficients: Floats
+    columns: Indices
+    constant: float = 0.0
+
+    @classmethod
+    def gain_of(cls, program: Program) -> Self:
+        """Minus a program's objective."""
+        return cls(-program.cost, np.arange(program.columns), -program.offset)
+
+    def at(self, values: Floats) -> float:
+        return float(self.constant + self.coefficients @ values[self.columns])
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Leader:
     """A single-level program whose first columns are the leader's own.
 
     Attributes:
+        terms: By name, what the leader gains. The program minimises minus their sum, to which a
+            search adds what the followers' responses cost.
         prices: The columns of the market's prices.
         conditions: The parts of the market that are written as KKT conditions.
         market_method: "regions", "kkt" or "regions+kkt", whichever were used.
     """
 
     program: Program
+    terms: Mapping[str, LinearForm] = attrs.field(factory=dict)
     prices: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
     conditions: tuple[MarketConditions, ...] = ()
     market_method: str = ""
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def gaining(cls, program: Program, terms: Mapping[str, LinearForm]) -> Self:
+        """The leader who maximises the sum of these terms, within a program's constraints."""
+        cost = np.zeros(program.columns)
+        for term in terms.values():
+            np.subtract.at(cost, term.columns, term.coefficients)
+        offset = -sum(term.constant for term in terms.values())
+        return cls(program=attrs.evolve(program, cost=cost, offset=offset), terms=terms)
 
     def switches_at(self, values: Floats, solver: Solver) -> tuple[Indices, Floats]:
         """Switches of the KKT conditions, with values that suit the sales in `values`."""
@@ -181,7 +210,7 @@ def absorb_market(
     if method != "kkt":
         found = workers.map(_regions_of, zip((b.market for b in blocks), trades, strict=True))
 
-    conditions, restricted = [], 0
+    conditions, revenues, restricted = [], [], 0
     for number, (block, trade, regions) in enumerate(zip(blocks, trades, found, strict=True), 1):
         part, name = block.market, f"market{number}"
         if regions is None:
@@ -199,8 +228,7 @@ def absorb_market(
             restricted += 1
         terms = [pricing.prices, (diagonal(-1, len(block.prices)), prices[block.prices])]
         assembly.add_rows("price." + price_names[block.prices], terms, 0.0, 0.0)
-        revenue, columns = pricing.revenue
-        assembly.add_cost(columns, -market.revenue_weight * revenue)
+        revenues.append(pricing.revenue)
 
     notes = []
     if conditions and method != "kkt":
@@ -214,8 +242,11 @@ def absorb_market(
             "price (say, a negative one), so KKT conditions were added to the price regions."
         )
     used = ["regions"] * (len(conditions) < len(blocks)) + ["kkt"] * bool(conditions or restricted)
-    return Leader(
-        program=assembly.program(),
+    paid, columns = map(np.concatenate, zip(*revenues, strict=True))
+    revenue = LinearForm(market.revenue_weight * paid, columns)
+    gains = {"running_cost": LinearForm.gain_of(own), "revenue": revenue}
+    return attrs.evolve(
+        Leader.gaining(assembly.program(), gains),
         prices=prices,
         conditions=tuple(conditions),
         market_method="+".join(used),

@@ -11,11 +11,17 @@ from derbid.algorithms.solvers.runtime import Clock
 
 _ROUNDING = 1e-7
 _SOLVER_ERROR = 1e-6
+_LEAD_ON_THE_WAY = 0.5
+_LEAD_AT_THE_END = 0.1  # the last of a gap is the dearest to close
+
+
+class RejectionError(Exception):
+    """Unwinds a search whose gap is out of reach, because a far better point was rejected."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class BilevelPoint:
-    """The leader's decisions with the followers' best responses, and the leader's real objective."""
+    """A bilevel-feasible solution: the leader's decisions with the followers' best responses."""
 
     values: Floats
     responses: tuple[BestResponse, ...]
@@ -30,6 +36,7 @@ class IterationRecord:
     seconds: float
     objective: float
     bound: float
+    integer_variables: int = 0
 
     @property
     def gap(self) -> float:
@@ -48,7 +55,10 @@ class SearchState:
     """Keeps the incumbent and every bound, and tells `report` of each change.
 
     Attributes:
-        iterations: The standing after each master or round, with the master's integer variables.
+        iterations: A record after each solve of the master or of all subproblems.
+        accept: A test, unknown to the model, that an incumbent must pass. The bound holds for all
+            points, so also for those that pass.
+        rejected: The best point that failed it, if that beats the incumbent.
     """
 
     def __init__(
@@ -57,7 +67,9 @@ class SearchState:
         self.target_gap = gap
         self.clock = clock
         self.incumbent: BilevelPoint | None = None
-        self.iterations: list[tuple[IterationRecord, int]] = []
+        self.iterations: list[IterationRecord] = []
+        self.accept: Callable[[BilevelPoint], bool] | None = None
+        self.rejected: BilevelPoint | None = None
         self.integer_variables = 0
         self.notes: list[str] = []
         self.proven = True
@@ -80,6 +92,7 @@ class SearchState:
             seconds=self.clock.elapsed,
             objective=self.objective,
             bound=self.bound,
+            integer_variables=self.integer_variables,
         )
 
     @property
@@ -94,6 +107,7 @@ class SearchState:
         return self.converged or self.clock.expired
 
     def enter(self, phase: str) -> None:
+        self._end_if_out_of_reach(between_phases=True)
         self._phase = phase
         self._announce()
 
@@ -104,94 +118,57 @@ class SearchState:
     def note_failure(self, failure: str) -> None:
         self.note(f"{failure} That step was left out. The profit and the bound do not rest on it.")
 
-    def offer(self, answer: BilevelPoint) -> None:
-        if answer.objective < self.objective:
-            self.incumbent = answer
-            # A search for any answer at all is a step on the way, and gives nothing to report.
+    def offer(self, point: BilevelPoint) -> None:
+        if point.objective >= self.objective:
+            return
+        lowest = math.inf if self.rejected is None else self.rejected.objective
+        if self.accept is None or self.accept(point):
+            self.incumbent = point
+            self.rejected = None if point.objective <= lowest else self.rejected
+            # A search for any point at all is a step on the way, and gives nothing to report.
             self.clock.answered |= math.isfinite(self.target_gap)
             self._drop_beaten_bounds()
             self._announce()
+        elif point.objective < lowest:
+            self.rejected = point
+        self._end_if_out_of_reach(between_phases=False)
 
     def raise_bound(self, bound: float) -> None:
         if bound > self._bounds[-1]:
             self._bounds.append(bound)
             self._drop_beaten_bounds()
             self._announce()
+        self._end_if_out_of_reach(between_phases=False)
 
     def beats(self, bound: float) -> bool:
         """Whether the incumbent shows this bound to be wrong."""
         return bound > self.objective + _SOLVER_ERROR * (1 + abs(self.objective))
 
     def end_iteration(self, only_if_new: bool = False) -> None:
-        last = [(record.objective, record.bound) for record, _ in self.iterations[-1:]]
+        last = [(record.objective, record.bound) for record in self.iterations[-1:]]
         if not only_if_new or last != [(self.objective, self.bound)]:
-            self.iterations.append((self.record, self.integer_variables))
+            self.iterations.append(self.record)
+
+    def _end_if_out_of_reach(self, between_phases: bool) -> None:
+        """The bound must make up a rejected point's lead. Give up if that is too much of the gap,
+        but not in the middle of a phase that may yet find a far better point."""
+        if self.rejected is None or self.finished:
+            return
+        lead = relative_gap(self.objective, self.rejected.objective)
+        good_enough = relative_gap(self.rejected.objective, self.bound) <= self.target_gap
+        if (good_enough and lead > _LEAD_AT_THE_END * self.target_gap) or (
+            between_phases and lead > _LEAD_ON_THE_WAY * self.target_gap
+        ):
+            raise RejectionError
 
     def _drop_beaten_bounds(self) -> None:
         while self.beats(self._bounds[-1]):
             self._bounds.pop()
             self.note(
-                "The solver gave a bound that a true answer beats. That bound was discarded as a "
+                "The solver gave a bound that a feasible solution beats. That bound was discarded as a "
                 "solver fault, and an earlier one is reported."
             )
 
     def _announce(self) -> None:
         if self._report is not None:
             self._report(self.record)
-
-
-_LEAD_ON_THE_WAY = 0.5
-_LEAD_AT_THE_END = 0.1  # the last of a gap is the dearest to close
-
-
-class OutbidError(Exception):
-    """An answer that fails the test is so good that the model should change."""
-
-
-class ScreenedState(SearchState):
-    """Its bound holds for all answers of the model, so also for those that pass.
-
-    A better answer that fails is set aside, and its lead must be made up by the bound. If that
-    lead is too large a share of the target gap, the search is ended by `OutbidError`.
-
-    Attributes:
-        passes: The test. Set it once there is an answer that passes.
-        refused: The incumbent that failed, if it is better than `best`.
-    """
-
-    def __init__(
-        self, gap: float, clock: Clock, report: Callable[[IterationRecord], None] | None
-    ) -> None:
-        super().__init__(gap, clock, report)
-        self.passes: Callable[[BilevelPoint], bool] | None = None
-        self.refused: BilevelPoint | None = None
-
-    def offer(self, answer: BilevelPoint) -> None:
-        if answer.objective >= self.objective:
-            return
-        lowest = math.inf if self.refused is None else self.refused.objective
-        if self.passes is None or self.passes(answer):
-            self.refused = None if answer.objective <= lowest else self.refused
-            super().offer(answer)
-        elif answer.objective < lowest:
-            self.refused = answer
-        self._end_if_outbid(between_phases=False)
-
-    def raise_bound(self, bound: float) -> None:
-        super().raise_bound(bound)
-        self._end_if_outbid(between_phases=False)
-
-    def enter(self, phase: str) -> None:
-        self._end_if_outbid(between_phases=True)
-        super().enter(phase)
-
-    def _end_if_outbid(self, between_phases: bool) -> None:
-        """Not in the middle of a phase that may yet find a far better answer."""
-        if self.refused is None or self.finished:
-            return
-        lead = relative_gap(self.objective, self.refused.objective)
-        good_enough = relative_gap(self.refused.objective, self.bound) <= self.target_gap
-        if (good_enough and lead > _LEAD_AT_THE_END * self.target_gap) or (
-            between_phases and lead > _LEAD_ON_THE_WAY * self.target_gap
-        ):
-            raise OutbidError

@@ -51,6 +51,13 @@ class Clock:
         self._start = time.monotonic() - already
         self._limit = limit
         self._held_back = 0.0
+        self._whole: Clock | None = None
+
+    def part(self, seconds: float) -> "Clock":
+        """A clock that shows the same time, and expires after `seconds` or with this one."""
+        part = Clock(self.elapsed + seconds, already=self.elapsed)
+        part._whole = self
+        return part
 
     @property
     def elapsed(self) -> float:
@@ -60,7 +67,13 @@ class Clock:
     def remaining(self) -> float:
         if self.interrupted:
             return 0.0
-        return max(self._limit - self.answered * self._held_back - self.elapsed, 0.0)
+        own = max(self._limit - self.answered * self._held_back - self.elapsed, 0.0)
+        return own if self._whole is None else min(own, self._whole.remaining)
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether Ctrl-C has reached this clock, or the one that it is a part of."""
+        return self.interrupted or (self._whole is not None and self._whole.cut_short)
 
     def deadline(self, early_by: float = 0.0) -> "Deadline":
         return Deadline(time.time() + self.remaining - early_by, self)
@@ -108,7 +121,7 @@ class Deadline:
 
     @property
     def remaining(self) -> float:
-        return 0.0 if self.clock.interrupted else max(self.at - time.time(), 0.0)
+        return 0.0 if self.clock.cut_short else max(self.at - time.time(), 0.0)
 
     @property
     def passed(self) -> bool:

@@ -17,7 +17,7 @@ from derbid.algorithms.model.program import Mask
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError
 from derbid.grid.network import Floats
 from derbid.market import Day, Scenario
-from derbid.simulations.day.bidding import Attempt, DaySearch
+from derbid.simulations.day.bidding import Attempt, Bidding
 from derbid.simulations.errors import InsecureError, StoppedError
 from derbid.simulations.results.result import AcCost, ac_faults
 
@@ -54,9 +54,13 @@ class AcCorrection(Generic[Tried]):
         linear: Its outcome with the linear check alone; None if no schedule passes that.
     """
 
-    def __init__(self, dso: DSO, day: Day, clock: Clock | None = None) -> None:
+    def __init__(
+        self, dso: DSO, day: Day, clock: Clock | None = None, *, settled: bool = False
+    ) -> None:
+        """If the DSO's corrections are `settled`, they are kept and only ever tightened."""
         shape = (len(dso.limit_labels), len(Scenario), day.periods)
-        self.dso = attrs.evolve(dso, corrections=np.zeros(shape))
+        self.dso = dso if settled else attrs.evolve(dso, corrections=np.zeros(shape))
+        self._free_rounds = 0 if settled else _FREE_ROUNDS
         self.outcomes: list[Tried] = []
         self.linear: Tried | None = None
         self._clock = clock or Clock()
@@ -76,12 +80,12 @@ class AcCorrection(Generic[Tried]):
                 if not (self.outcomes or self._retreats):
                     self.linear = outcome
                 self.outcomes.append(outcome)
-                flows, free = self.flows(outcome), len(self.outcomes) <= _FREE_ROUNDS
+                flows, free = self.flows(outcome), len(self.outcomes) <= self._free_rounds
                 if flows.secure:
                     secure = outcome, self.dso
                 if not _amiss(flows, free).any():
                     return outcome
-                self.correct(flows, either_way=free, everywhere=len(self.outcomes) == 1)
+                self.correct(flows, either_way=free, everywhere=free and len(self.outcomes) == 1)
             faults = "; ".join(ac_faults(flows))
             raise SolverError(f"After {_MOST_ROUNDS} rounds of corrections, {faults}.")
         except (InsecureError, StoppedError):
@@ -169,105 +173,100 @@ def _away_from_collapse(flows: Flows) -> Floats:
 _MOST_TRIES = 4
 
 
-def solve_ac_secure(search: DaySearch, dso: DSO, gap: float) -> tuple[Attempt, AcCost]:
-    """An answer that is secure under the AC flow, with the bound of the model that it answers.
+def search_ac_secure(bidding: Bidding, dso: DSO, gap: float) -> tuple[Attempt, AcCost]:
+    """An incumbent that is secure under the AC flow, with the bound of its corrected model.
 
-    A bound never outlives its corrections: tighter limits change the DSO's replies, which can
-    also favour the aggregator.
+    Quick rounds settle the corrections, and long ones the bound. A bound never outlives its
+    corrections: tighter limits change the DSO's responses, which can also favour the aggregator.
     """
-    clock = search.clock
-    correction = AcCorrection[Attempt](dso, search.day, clock)
-    quickly = _QuickRounds(search)
+    clock = bidding.clock
+    correction = AcCorrection[Attempt](dso, bidding.day, clock)
+    quickly = _QuickRounds(bidding)
 
     def is_secure(found: Attempt) -> bool:
         return correction.flows(found).secure
 
     candidates = [correction.settle(quickly)]
-    with suppress(InsecureError, StoppedError):  # a secure answer is at hand
-        while candidates[-1].gap > gap and not clock.expired:
-            candidates[-1], insecure = search.resume(candidates[-1], gap, is_secure)
-            if insecure is None or candidates[-1].gap <= gap:
+    with suppress(InsecureError, StoppedError):  # a secure incumbent is at hand
+        while (last := candidates[-1]).search.gap > gap and not clock.expired:
+            candidates[-1] = last = bidding.attempt(last.dso, gap, last, is_secure)
+            if last.search.rejected is None or last.search.gap <= gap:
                 break
-            quickly.latest = insecure
-            # The quick rounds may have settled far from the best answers, so start afresh once.
+            quickly.latest = insecure = last.at(last.search.rejected)
+            # The quick rounds may have settled far from the best points, so start afresh once.
             correction.correct(correction.flows(insecure), either_way=len(candidates) == 1)
             candidates.append(correction.settle(quickly))
-    best = min(candidates, key=lambda found: (found.gap, found.answer.objective))
-    cost = _cost(search, correction, best)
-    best.state.note(
-        "The DSO's limits were corrected for the linear flow's error. The bound is for that "
-        "corrected model, not for every schedule that the AC flow would allow."
-    )
-    return attrs.evolve(best, status=_status(best, gap, search)), cost
+    best = min(candidates, key=lambda found: (found.search.gap, found.search.objective))
+    ended = attrs.evolve(best.search, status=_status(best, gap, clock), target_gap=gap)
+    return attrs.evolve(best, search=ended), _cost(bidding, correction, best)
 
 
-def ac_remedies(search: DaySearch, failed: DSO) -> Iterator[Remedy]:
+def ac_remedies(bidding: Bidding, failed: DSO) -> Iterator[Remedy]:
     """The first remedy with which the quick rounds really reach a secure schedule.
 
     Other limits lead to other corrections, so what is enough for the present ones may fall short.
     """
-    for first in remedies(search.elastic(failed)):
+    for first in remedies(bidding.elastic(failed)):
         remedy: Remedy | None = first
         for _ in range(_MOST_TRIES):
             if remedy is None or not remedy.changes:
                 break
             eased = attrs.evolve(failed, **remedy.changes)
             try:
-                AcCorrection[Attempt](eased, search.day, search.clock).settle(_QuickRounds(search))
+                AcCorrection[Attempt](eased, bidding.day, bidding.clock).settle(
+                    _QuickRounds(bidding)
+                )
             except StoppedError:
                 raise OutOfTimeError from None
             except InsecureError as error:
-                search.clock.check()
-                remedy = _wider(search, failed, remedy, error.nearest)
+                bidding.clock.check()
+                remedy = _wider(bidding, failed, remedy, error.nearest)
             else:
                 yield remedy
                 return
 
 
-def _wider(search: DaySearch, dso: DSO, remedy: Remedy, nearest: Flows | None) -> Remedy | None:
+def _wider(bidding: Bidding, dso: DSO, remedy: Remedy, nearest: Flows | None) -> Remedy | None:
     """The remedy of the same kind, for the corrections under which this one fell short."""
     if nearest is None:
         return None
-    found = remedies(search.elastic(attrs.evolve(dso, corrections=nearest.corrections)))
+    found = remedies(bidding.elastic(attrs.evolve(dso, corrections=nearest.corrections)))
     wider = next((new for new in found if new.changes.keys() >= remedy.changes.keys()), None)
     return None if wider == remedy else wider
 
 
+@attrs.define
 class _QuickRounds:
-    """A step that stops at its first answer, which it repairs from the latest."""
+    """A step that stops at its first incumbent, which it looks for near the latest."""
 
-    def __init__(self, search: DaySearch) -> None:
-        self.search = search
-        self.latest: Attempt | None = None
+    bidding: Bidding
+    latest: Attempt | None = None
 
     def __call__(self, dso: DSO) -> Attempt:
-        if self.latest is None:
-            self.latest = self.search.attempt(dso, math.inf)
-        else:
-            self.latest = self.search.repair(self.latest, dso)
+        self.latest = self.bidding.attempt(dso, math.inf, self.latest)
         return self.latest
 
 
-def _cost(search: DaySearch, correction: AcCorrection[Attempt], best: Attempt) -> AcCost:
-    """The first round's answer is a rough one. If the last beats it, that gets the linear check."""
+def _cost(bidding: Bidding, correction: AcCorrection[Attempt], best: Attempt) -> AcCost:
+    """The first round's incumbent is rough. If the last beats it, that gets the linear check."""
     first, rounds = correction.linear, len(correction.outcomes)
     if first is None:
         return AcCost(rounds=rounds, linear_profit=None, linear_bound=None)
-    states = [first.state]
-    beaten = best.answer.objective < first.answer.objective
-    if beaten and first.dso is not None and best.dso is not first.dso and not search.clock.expired:
+    searches = [first.search]
+    beaten = best.search.objective < first.search.objective
+    if beaten and best.dso is not first.dso and not bidding.clock.expired:
         with suppress(StoppedError):
-            states.append(search.repair(best, first.dso).state)
+            searches.append(bidding.attempt(first.dso, math.inf, best).search)
     return AcCost(
         rounds=rounds,
-        linear_profit=max(-state.objective for state in states),
-        linear_bound=min(-state.bound for state in states),
+        linear_profit=max(-search.objective for search in searches),
+        linear_bound=min(-search.bound for search in searches),
     )
 
 
-def _status(found: Attempt, gap: float, search: DaySearch) -> Status:
-    if found.gap <= gap:
+def _status(found: Attempt, gap: float, clock: Clock) -> Status:
+    if found.search.gap <= gap:
         return Status.CONVERGED
-    if search.clock.interrupted:
+    if clock.interrupted:
         return Status.INTERRUPTED
-    return Status.TIME_LIMIT if search.clock.expired else Status.STALLED
+    return Status.TIME_LIMIT if clock.expired else Status.STALLED

@@ -1,144 +1,141 @@
-"""Searching one day's game, once or again and again as the DSO's limits change."""
+"""Setting a bidder up for one day: its game against each DSO, and the planner that searches it."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from typing import Self
 
 import attrs
 
-from derbid.agents import DSO, Controls, Schedule
+from derbid.agents import DSO, Aggregator, Controls, Outlook, PriceMaker, Schedule, Strategy, Tender
 from derbid.agents.game import Game
+from derbid.agents.planner import NoPlanError, Planner, incumbent_of
 from derbid.agents.security.limits import ElasticModel
-from derbid.algorithms import Status
 from derbid.algorithms.builder import open_factory
-from derbid.algorithms.coordinator import coordinate
-from derbid.algorithms.markets.single_level import Leader, absorb_market
-from derbid.algorithms.search.lagrangian import WarmStart
-from derbid.algorithms.search.state import (
-    BilevelPoint,
-    IterationRecord,
-    OutbidError,
-    ScreenedState,
-    SearchState,
-    relative_gap,
-)
-from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
-from derbid.market import Day, Prices
-from derbid.simulations.case import Case, Options
-from derbid.simulations.day.infeasibility import stopped, why_no_answer
-from derbid.simulations.results.result import Claim
+from derbid.algorithms.coordinator import SearchResult
+from derbid.algorithms.markets.single_level import under_bid_rules
+from derbid.algorithms.search.state import BilevelPoint
+from derbid.algorithms.solvers.runtime import OutOfTimeError
+from derbid.grid.errors import InputError, Problem
+from derbid.market import Bids, Day
+from derbid.simulations.case import Case
+from derbid.simulations.day.infeasibility import stopped, why_no_plan
 
 _VERIFYING_PER_BUILDING = 3.0  # both grow with the case, so one foretells the other
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Attempt:
-    """An answer to a game, with the ledger that holds that game's bound."""
+class Bidder:
+    """An aggregator and its way to bid.
 
-    dso: DSO | None
-    game: Game
-    leader: Leader
-    state: ScreenedState
-    status: Status
-    answer: BilevelPoint
+    Attributes:
+        plays_game: Whether its plan is a search of the game, which can then be started for it.
+    """
 
-    @cached_property
-    def claim(self) -> Claim:
-        game, values, responses = self.game, self.answer.values, self.answer.responses
-        return Claim(
-            profit=-self.answer.objective,
-            bids=game.bids(values),
-            award=game.award(values),
-            prices=Prices.from_array(values[self.leader.prices]),
-            schedule=game.schedule(values),
-            controls=game.inspection.answer(responses).controls if game.inspection else None,
+    aggregator: Aggregator
+    bid: Callable[[Outlook], Tender | Bids]
+    respect_feeder: bool = True
+    plays_game: bool = True
+
+    @classmethod
+    def of(cls, strategy: Strategy) -> Self:
+        return cls(
+            aggregator=strategy,
+            bid=strategy.bid,
+            respect_feeder=strategy.respect_feeder,
+            plays_game=type(strategy).bid is PriceMaker.bid and strategy.respect_feeder,
         )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Attempt:
+    """A search of the game against one DSO."""
+
+    dso: DSO
+    game: Game
+    search: SearchResult
+
+    def at(self, point: BilevelPoint) -> Self:
+        return attrs.evolve(self, search=attrs.evolve(self.search, incumbent=point))
 
     @property
     def schedule(self) -> Schedule:
-        return self.claim.schedule
+        return self.game.schedule(incumbent_of(self.search).values)
 
     @property
     def controls(self) -> Controls | None:
-        return self.claim.controls
-
-    @property
-    def gap(self) -> float:
-        return relative_gap(self.answer.objective, self.state.bound)
+        return self.game.controls(incumbent_of(self.search))
 
 
-class DaySearch:
+class Bidding:
     """The aggregator and the market, which are built once, against a DSO that may change."""
 
-    def __init__(
-        self,
-        case: Case,
-        day: Day,
-        options: Options,
-        workers: Workers,
-        report: Callable[[IterationRecord], None] | None = None,
-    ) -> None:
-        self.workers = workers
-        self.clock = workers.clock
-        self._method, self._report = options.method, report
-        self._memory = WarmStart()
+    def __init__(self, case: Case, bidder: Bidder, day: Day, planner: Planner) -> None:
+        self.case, self.bidder, self.planner = case, bidder, planner
+        self.clock = planner.workers.clock
         self._games: dict[DSO | None, Game] = {}
-        setup = SearchState(options.gap, self.clock, report)
-        setup.enter("model")
         with self._building():
-            self._games[None] = game = Game.between(case.aggregator, case.iso, None, day)
-        self.day = day
-        if options.security and not options.ac_secure:
-            self.game(case.dso)  # while the workers start
-        setup.enter("market")
-        try:
-            self.leader = absorb_market(
-                game.plan.program, game.auction.market, options.market, workers
-            )
-        except OutOfTimeError:
-            raise stopped(self.clock) from None
+            self._games[None] = Game.between(bidder.aggregator, case.iso, None, day)
+        self.day = self._games[None].day
 
-    def attempt(self, dso: DSO | None, gap: float) -> Attempt:
-        return self._search(dso, ScreenedState(gap, self.clock, self._report), None)
-
-    def repair(self, earlier: Attempt, dso: DSO) -> Attempt:
-        """A first answer, near an earlier one, to the same DSO with other corrections."""
-        if dso not in self._games and (inspection := earlier.game.inspection) is not None:
-            with open_factory() as book:
-                inspection = dso.reinspection(book, inspection)
-            self._games[dso] = attrs.evolve(earlier.game, inspection=inspection)
-        state = ScreenedState(math.inf, self.clock, self._report)
-        return self._search(dso, state, earlier.answer)
-
-    def resume(
-        self, earlier: Attempt, gap: float, passes: Callable[[Attempt], bool]
-    ) -> tuple[Attempt, Attempt | None]:
-        """Go on to a smaller gap with answers that pass a test, as the earlier one does.
-
-        Beside the best of those, gives a better one that fails, if there is any. The search ends
-        early if that one puts the gap out of reach.
-        """
-        state = earlier.state
-        state.target_gap, self.clock.answered = gap, True
-        state.passes = lambda answer: passes(attrs.evolve(earlier, answer=answer))
-        try:
-            found = self._search(earlier.dso, state, None)
-        except OutbidError:
-            found = attrs.evolve(earlier, answer=state.incumbent or earlier.answer)
-        refused, state.refused = state.refused, None
-        return found, None if refused is None else attrs.evolve(found, answer=refused)
-
-    def game(self, dso: DSO | None) -> Game:
+    def game(self, dso: DSO | None, like: Game | None = None) -> Game:
+        """The game against a DSO. `like` is that against the same one with other corrections."""
         if dso is not None and dso not in self._games:
             game = self._games[None]
             with self._building(), open_factory() as book:
-                inspection = dso.inspection(book, game.day, game.units, game.plan.output_mw)
+                if like is not None and like.inspection is not None:
+                    inspection = dso.reinspection(book, like.inspection)
+                else:
+                    inspection = dso.inspection(book, game.day, game.units, game.plan.output_mw)
             self._games[dso] = attrs.evolve(game, inspection=inspection)
         return self._games[dso]
 
+    def tender(self, game: Game) -> Tender:
+        seen = game if self.bidder.respect_feeder else self.game(None)
+        offered = self.bidder.bid(Outlook(game=seen, iso=self.case.iso, planner=self.planner))
+        tender = Tender(bids=offered) if isinstance(offered, Bids) else offered
+        if not isinstance(tender, Tender) or tender.bids.day.periods != game.day.periods:
+            field, fix = (
+                f"{type(self.bidder.aggregator).__name__}.bid",
+                "Return outlook.bids(...) or a Tender",
+            )
+            raise InputError(Problem(field=field, fault="it gave no bids for this day", fix=fix))
+        return tender
+
+    def attempt(
+        self,
+        dso: DSO,
+        gap: float,
+        start: Attempt | None = None,
+        accept: Callable[[Attempt], bool] | None = None,
+    ) -> Attempt:
+        """Search the game, going on from an attempt against the same DSO or other corrections.
+
+        Only an attempt that goes on can have a test for its incumbents.
+        """
+        game, planner = self.game(dso, start.game if start else None), self.planner
+        planner.latest = start.search if start else None
+        if start is not None and accept is not None:
+            planner.accept = lambda point: accept(start.at(point))
+        try:
+            with self.explaining_failure(dso):
+                return Attempt(dso=dso, game=game, search=planner.solve_game(game, gap))
+        finally:
+            planner.accept = None
+
     def elastic(self, dso: DSO) -> ElasticModel:
-        return ElasticModel(self.leader.program, dso, self.game(dso), self.workers)
+        game = self.game(dso)
+        program = under_bid_rules(game.plan.program, game.auction.market)
+        return ElasticModel(program, dso, game, self.planner.workers)
+
+    @contextmanager
+    def explaining_failure(self, dso: DSO | None) -> Iterator[None]:
+        """Turn a search that ends without a plan into the error that says why."""
+        try:
+            yield
+        except NoPlanError as error:
+            raise why_no_plan(error.status, self.game(dso), dso, self.planner.workers) from None
+        except OutOfTimeError:
+            raise stopped(self.clock) from None
 
     @contextmanager
     def _building(self) -> Iterator[None]:
@@ -147,14 +144,3 @@ class DaySearch:
         yield
         if len(self._games) < 2:
             self.clock.hold_back(_VERIFYING_PER_BUILDING * (self.clock.elapsed - began))
-
-    def _search(self, dso: DSO | None, state: ScreenedState, start: BilevelPoint | None) -> Attempt:
-        game, leader = self.game(dso), self.leader
-        status = coordinate(
-            leader, game.followers, self._method, state, self.workers, start, self._memory
-        )
-        if state.incumbent is None:
-            raise why_no_answer(status, leader.program, game, dso, self.workers)
-        return Attempt(
-            dso=dso, game=game, leader=leader, state=state, status=status, answer=state.incumbent
-        )

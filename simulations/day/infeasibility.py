@@ -1,4 +1,4 @@
-"""Why a day has no answer and, if no schedule is secure, what would be enough."""
+"""Why a day has no plan and, if no schedule is secure, what would be enough."""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,7 +9,7 @@ from derbid.agents.game import Game
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import ElasticModel, Remedy
 from derbid.algorithms import SolverError, Status
-from derbid.algorithms.model.program import Program
+from derbid.algorithms.markets.single_level import under_bid_rules
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError, Workers
 from derbid.simulations.errors import InsecureError, StoppedError
 from derbid.simulations.results.result import violation_lines
@@ -18,17 +18,19 @@ _MOST_LINES = 30
 _CUT_SHORT = "The run ended before the explanation was complete. Raise the time limit for the rest."
 
 
-def why_no_answer(
-    status: Status, leader: Program, game: Game, dso: DSO | None, workers: Workers
-) -> Exception:
-    """The error for a search of this leader's program that ended without an answer."""
+def why_no_plan(status: Status, game: Game, dso: DSO | None, workers: Workers) -> Exception:
+    """The error for a search that ended without a feasible point."""
     if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
         return stopped(workers.clock)
     if status is not Status.INFEASIBLE:
-        return SolverError(f"The search ended with no answer: {status.value}.")
-    if dso is None or not workers.solver.solve(leader.aimless()).found:
+        return SolverError(f"The search ended with no solution: {status.value}.")
+    program = under_bid_rules(game.plan.program, game.auction.market)
+    if dso is None or not workers.solver.solve(program.aimless()).found:
         return SolverError("The aggregator has no feasible bids, even without a security check.")
-    return _unexplained(ElasticModel(leader, dso, game, workers))
+    error = _unexplained(ElasticModel(program, dso, game, workers))
+    if error.nearest is not None and not error.nearest.refused.any():
+        return SolverError("The feeder can be kept secure, but not with what this strategy sells.")
+    return error
 
 
 def stopped(clock: Clock) -> StoppedError:

@@ -1,45 +1,43 @@
-"""`solve` and `play`: one day, from a case to a verified result."""
+"""One day, from a case to a verified result: bid, clear, deliver, settle and verify."""
 
-import datetime
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from contextlib import contextmanager
 from typing import Any
 
 import attrs
 import pandas as pd
 
-from derbid.agents import DSO, Controls, Outlook, Schedule, Strategy, Tender
-from derbid.agents.game import Game, NoAnswerError, Planner
+from derbid.agents import DSO, Controls, Schedule, Tender
+from derbid.agents.game import Game
+from derbid.agents.planner import Planner, incumbent_of
 from derbid.agents.redispatch import Delivery, Redispatcher, imbalance_table
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation, remedies
-from derbid.algorithms import SolverError, Status
-from derbid.algorithms.markets.single_level import under_bid_rules
-from derbid.algorithms.search.state import IterationRecord, SearchState, relative_gap
-from derbid.algorithms.solvers.runtime import (
-    Clock,
-    OutOfTimeError,
-    Workers,
-    default_workers,
-    pick_solver,
-)
-from derbid.grid.errors import InputError, Problem, listing
-from derbid.market import Bids, Clearing, Day
+from derbid.agents.strategies.price_maker import optimistic_tender
+from derbid.algorithms import Status
+from derbid.algorithms.coordinator import SearchResult
+from derbid.algorithms.search.state import IterationRecord, relative_gap
+from derbid.algorithms.solvers.runtime import Clock, Workers, default_workers, pick_solver
+from derbid.grid.errors import listing
+from derbid.market import Award, Clearing, Day, Prices
 from derbid.market.settlement import imbalance_charge, settle
 from derbid.simulations.case import Case, Options
-from derbid.simulations.day.ac_security import AcCorrection, ac_remedies, solve_ac_secure
-from derbid.simulations.day.bidding import Attempt, DaySearch
-from derbid.simulations.day.entries import Entry, StrategyLike, enter
-from derbid.simulations.day.infeasibility import explained, stopped, why_no_answer
+from derbid.simulations.day.ac_security import AcCorrection, ac_remedies, search_ac_secure
+from derbid.simulations.day.bidding import Bidder, Bidding
+from derbid.simulations.day.entries import Entry
+from derbid.simulations.day.infeasibility import explained
 from derbid.simulations.errors import InsecureError, VerificationError
 from derbid.simulations.results.result import AcCost, Claim, PlayedDay, Result, iteration_table
 from derbid.simulations.verification import (
+    Verification,
     balance_failures,
     check_claim,
     check_played,
     money_faults,
 )
+
+_PLAN_SHARE = 0.8  # of a played day's time; the rest is for a redispatch
 
 
 @attrs.frozen(kw_only=True)
@@ -53,28 +51,58 @@ class Progress:
 
     @property
     def gap(self) -> float:
+        """(bound - profit) / |profit|."""
         return relative_gap(-self.profit, -self.bound)
 
 
-def solve(
-    case: Case,
-    *,
-    day: datetime.date | str | None = None,
-    progress: Callable[[Progress], None] | None = None,
-    **options: Any,
-) -> Result:
-    """Find the aggregator's best bids for a day. `options` are the fields of `Options`.
+@attrs.frozen(kw_only=True, eq=False)
+class Round:
+    """A day's moves against one DSO, not yet verified. AC security may take several rounds.
 
-    At the time limit, or on Ctrl-C, the best result so far is verified and returned.
-
-    Raises:
-        InputError: An option or the day is not possible.
-        InsecureError: No schedule passes the security check.
-        StoppedError: Time ran out before there was any result.
-        VerificationError, SolverError: The answer cannot be trusted.
+    Attributes:
+        clearing: The ISO's own; None if the game's optimistic award and prices stand.
     """
-    chosen = Options(**options)
-    return solve_day(case, case.day(day), chosen, Clock(chosen.time_limit), progress)
+
+    dso: DSO | None
+    game: Game
+    tender: Tender
+    clearing: Clearing | None
+    award: Award
+    prices: Prices
+    delivery: Delivery
+    premium: float
+    status: Status
+    searches: tuple[SearchResult, ...]
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.game.schedule(self.delivery.point.values)
+
+    @property
+    def controls(self) -> Controls | None:
+        return self.game.controls(self.delivery.point)
+
+    @property
+    def claim(self) -> Claim:
+        point, hours = self.delivery.point, self.game.day.period_hours
+        terms = self.game.profit_terms(self.prices).values()
+        short = self.award.to_array() - self.game.award(point.values).to_array()
+        imbalance = self.premium * hours * float(abs(short * self.prices.to_array()).sum())
+        reactive = sum(response.leader_cost for response in point.responses)
+        return Claim(
+            profit=sum(term.at(point.values) for term in terms) - reactive - imbalance,
+            bids=self.tender.bids,
+            award=self.award,
+            prices=self.prices,
+            schedule=self.schedule,
+            controls=self.controls,
+        )
+
+    def settlement(self, clearing: Clearing, case: Case) -> pd.DataFrame:
+        delivered = self.game.award(self.delivery.point.values)
+        charge = imbalance_charge(self.award, delivered, self.prices, self.premium)
+        offers, hours = self.game.auction.offers, self.game.day.period_hours
+        return settle(clearing, charge, case.iso.network, offers, hours)
 
 
 def solve_day(
@@ -85,232 +113,194 @@ def solve_day(
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
     """`solve`, against a clock that may have been running already."""
-    solver, count = pick_solver(options.solver), options.workers or default_workers()
-    with clock.catching_interrupt(), Workers(solver, count, clock) as workers:
-        search = DaySearch(
-            case, day, options, workers, progress and (lambda now: progress(_in_profit(now)))
+    bidder = Bidder(aggregator=case.aggregator, bid=optimistic_tender)
+    with clock.catching_interrupt(), _Pipeline.open(case, options, clock, progress) as pipeline:
+        pipeline.planner.exact_gap = True
+        last, ac_cost = pipeline.run(bidder, day, optimistic=True)
+        verified = check_claim(last.game, last.claim, pipeline.planner.workers)
+        fields = pipeline.result_fields(last, verified, ac_cost)
+    return Result(**fields, valuation=_valuation(last))
+
+
+def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
+    """`play`, for a strategy that has been entered."""
+    with _Pipeline.open(case, options, Clock(options.time_limit)) as pipeline:
+        pipeline.planner.game_share, workers = _PLAN_SHARE, pipeline.planner.workers
+        last, ac_cost = pipeline.run(Bidder.of(entry.strategy), day, optimistic=False)
+        game, clearing, premium = last.game, last.clearing, case.imbalance_premium
+        assert clearing is not None
+        settlement = last.settlement(clearing, case)
+        verified = check_played(game, last.claim, workers, premium)
+        failures = (*verified.failures, *balance_failures(settlement))
+        tied = game.auction.tied_periods(last.tender.bids, workers.solver)
+        cuts = imbalance_table(game, clearing, last.delivery, premium, workers.solver)
+        fields = pipeline.result_fields(last, attrs.evolve(verified, failures=failures), ac_cost)
+    if tied:
+        fields["notes"] += (
+            f"The bids are not firm in period {listing(tied, most=len(tied))}: another award or "
+            "price clears the market as well, and another solver may choose it.",
         )
-        found, ac_cost = _answer(search, case.dso, options)
-        claim, state = found.claim, found.state
-        state.enter("verifying")
-        verified = check_claim(found.game, claim, workers)
-        if not verified.passed or verified.clearing is None:
-            failures = "\n".join(map(str, verified.failures))
-            raise VerificationError(f"The answer failed its verification:\n{failures}")
-    flows, valuation = _security(found)
-    return Result(
-        **attrs.asdict(claim, recurse=False),
-        case=case.name,
-        currency=case.currency,
-        status=found.status,
-        bound=-state.bound,
-        bound_proven=state.proven,
-        method=options.method,
-        market_method=search.leader.market_method,
-        solver=solver.name,
-        clearing=verified.clearing,
-        iso_program=found.game.auction.market,
-        profit_by_unit=verified.profit_by_unit,
-        flows=flows,
-        valuation=valuation,
-        ac_cost=ac_cost,
-        iterations=iteration_table(state),
-        notes=(*verified.clearing.emergencies(), *state.notes),
-        seconds=clock.elapsed,
-    )
-
-
-def _answer(search: DaySearch, dso: DSO, options: Options) -> tuple[Attempt, AcCost | None]:
-    try:
-        if options.ac_secure:
-            return solve_ac_secure(search, dso, options.gap)
-        return search.attempt(dso if options.security else None, options.gap), None
-    except InsecureError as error:
-        if (nearest := error.nearest) is None:
-            raise
-        model = search.elastic(nearest.dso)
-        enough = ac_remedies(search, nearest.dso) if options.ac_secure else remedies(model)
-        raise explained(error, nearest, model, enough) from None
-
-
-def _security(found: Attempt) -> tuple[Flows | None, LimitValuation | None]:
-    dso, inspection, controls = found.dso, found.game.inspection, found.controls
-    if dso is None or inspection is None or controls is None:
-        return None, None
-    valuation = LimitValuation(
-        leader=found.leader.program, inspection=inspection, answer=found.answer
-    )
-    return Flows.of(dso, found.schedule, controls), valuation
-
-
-def _in_profit(record: IterationRecord) -> Progress:
-    return Progress(
-        phase=record.phase,
-        seconds=record.seconds,
-        profit=-record.objective,
-        bound=-record.bound,
+    return PlayedDay(
+        **fields,
+        strategy=entry.name,
+        planned_profit=last.tender.planned_profit,
+        tied_periods=tuple(tied),
+        cuts=cuts,
+        settlement=settlement.reset_index(),
     )
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Round:
-    """What happened, not yet verified. With AC security a day may take several rounds."""
-
-    game: Game
+class _Pipeline:
+    case: Case
+    options: Options
     planner: Planner
-    tender: Tender
-    clearing: Clearing
-    delivery: Delivery
-    settlement: pd.DataFrame
+    progress: Callable[[Progress], None] | None
 
-    @property
-    def schedule(self) -> Schedule:
-        return self.game.schedule(self.delivery.answer.values)
+    @classmethod
+    @contextmanager
+    def open(
+        cls,
+        case: Case,
+        options: Options,
+        clock: Clock,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> Iterator["_Pipeline"]:
+        checked = options.security and case.dso is not None
+        count = options.workers or default_workers()
+        # Only a feeder's checks or a network's regions are worth starting workers for.
+        count = count if checked or case.iso.kind == "network" else 1
+        with Workers(pick_solver(options.solver), count, clock) as workers:
+            planner = Planner(
+                workers=workers, method=options.method, market=options.market, gap=options.gap
+            )
+            yield cls(case=case, options=options, planner=planner, progress=progress)
 
-    @property
-    def controls(self) -> Controls | None:
-        inspection = self.game.inspection
-        return inspection.answer(self.delivery.answer.responses).controls if inspection else None
+    def run(self, bidder: Bidder, day: Day, optimistic: bool) -> tuple[Round, AcCost | None]:
+        """The day's last round. If `optimistic`, a tender's own award and prices may stand."""
+        self._enter("model")
+        bidding = Bidding(self.case, bidder, day, self.planner)
+        self.planner.progress = self._report
+        dso = self.case.dso if self.options.security else None
+        try:
+            if dso is not None and self.options.ac_secure:
+                last, cost = self._secure_round(bidding, dso, optimistic)
+            else:
+                last, cost = self._round(bidding, dso, None, optimistic), None
+        except InsecureError as error:
+            if (nearest := error.nearest) is None:
+                raise
+            model = bidding.elastic(nearest.dso)
+            enough = ac_remedies(bidding, nearest.dso) if nearest.corrected else remedies(model)
+            raise explained(error, nearest, model, enough) from None
+        self._enter("verifying", last.tender.search)
+        return last, cost
 
-    @property
-    def claim(self) -> Claim:
-        answer, plan = self.delivery.answer, self.game.plan.program
-        running = plan.objective(answer.values[: plan.columns])
-        reactive = sum(response.leader_cost for response in answer.responses)
-        return Claim(
-            profit=float(self.settlement["aggregator"].sum()) - running - reactive,
-            bids=self.tender.bids,
-            award=self.clearing.award,
-            prices=self.clearing.prices,
-            schedule=self.schedule,
-            controls=self.controls,
+    def _round(
+        self, bidding: Bidding, dso: DSO | None, like: Game | None, optimistic: bool
+    ) -> Round:
+        planner, premium = self.planner, self.case.imbalance_premium
+        planner.searches, clearing = [], None
+        with bidding.explaining_failure(dso):
+            game = bidding.game(dso, like)
+            tender = bidding.tender(game)
+            if optimistic and tender.plan is not None and tender.optimistic_prices is not None:
+                award, prices = game.award(tender.plan.values), tender.optimistic_prices
+            else:
+                clearing = game.auction.clear(tender.bids, planner.workers.solver)
+                award, prices = clearing.award, clearing.prices
+            delivery = Redispatcher(
+                game=game, award=award, prices=prices, premium=premium, planner=planner
+            ).deliver(tender.plan, bidding.bidder.respect_feeder)
+        return Round(
+            dso=dso,
+            game=game,
+            tender=tender,
+            clearing=clearing,
+            award=award,
+            prices=prices,
+            delivery=delivery,
+            premium=premium,
+            status=planner.status,
+            searches=tuple(planner.searches),
         )
 
+    def _secure_round(self, bidding: Bidding, dso: DSO, optimistic: bool) -> tuple[Round, AcCost]:
+        """Repeat the round with corrected limits. A search of the game settles them first."""
+        cost, game = None, None
+        if bidding.bidder.plays_game:
+            found, cost = search_ac_secure(bidding, dso, self.options.gap)
+            self.planner.latest, dso, game = found.search, found.dso, found.game
 
-def play_round(
-    case: Case, strategy: Strategy, day: Day, options: Options, workers: Workers, dso: DSO | None
-) -> Round:
-    game = Game.between(strategy, case.iso, dso, day)
-    planner = Planner(
-        workers=workers, method=options.method, market=options.market, gap=options.gap
-    )
-    try:
-        return _moves(case, strategy, game, planner)
-    except NoAnswerError as error:
-        raise _why_no_answer(error.status, game, dso, workers) from None
-    except OutOfTimeError:
-        raise stopped(workers.clock) from None
+        def step(corrected: DSO) -> Round:
+            nonlocal game
+            played = self._round(bidding, corrected, game, optimistic)
+            game = played.game
+            return played
 
+        correction = AcCorrection[Round](dso, bidding.day, bidding.clock, settled=cost is not None)
+        last, first = correction.settle(step), correction.linear
+        if cost is not None:
+            return last, attrs.evolve(cost, rounds=cost.rounds + len(correction.outcomes) - 1)
+        return last, AcCost(
+            rounds=len(correction.outcomes),
+            linear_profit=first.claim.profit if first else None,
+            linear_bound=_bound(first.tender, first.claim.profit) if first else None,
+        )
 
-def _moves(case: Case, strategy: Strategy, game: Game, planner: Planner) -> Round:
-    seen = game if strategy.respect_feeder else attrs.evolve(game, inspection=None)
-    tender = _tender(strategy, Outlook(game=seen, iso=case.iso, planner=planner))
-    clearing = game.auction.clear(tender.bids, planner.workers.solver)
-    award, prices, premium = clearing.award, clearing.prices, case.imbalance_premium
-    dispatcher = Redispatcher(
-        game=game, award=award, prices=prices, premium=premium, planner=planner
-    )
-    delivery = dispatcher.deliver(tender.plan, strategy.respect_feeder)
-    charge = imbalance_charge(award, game.award(delivery.answer.values), prices, premium)
-    return Round(
-        game=game,
-        planner=planner,
-        tender=tender,
-        clearing=clearing,
-        delivery=delivery,
-        settlement=settle(
-            clearing, charge, case.iso.network, case.iso.offers, game.day.period_hours
-        ),
-    )
+    def result_fields(
+        self, last: Round, verified: Verification, ac_cost: AcCost | None
+    ) -> dict[str, Any]:
+        """What every result has. Raises if the verification failed."""
+        if not verified.passed or verified.clearing is None:
+            failures = "\n".join(map(str, verified.failures))
+            raise VerificationError(f"The result failed its verification:\n{failures}")
+        case, claim, tender, search = self.case, last.claim, last.tender, last.tender.search
+        clearing = last.clearing or verified.clearing
+        notes = [*clearing.emergencies(), *tender.notes]
+        notes += [note for each in last.searches for note in each.notes]
+        if ac_cost is not None and math.isfinite(tender.bound):
+            notes.append(
+                "The DSO's limits were corrected for the linear flow's error. The bound is for "
+                "that corrected model, not for every schedule that the AC flow would allow."
+            )
+        return attrs.asdict(claim, recurse=False) | {
+            "case": case.name,
+            "currency": case.currency,
+            "market_kind": case.iso.kind,
+            "has_feeder": case.dso is not None,
+            "defaults": case.defaults,
+            "status": last.status,
+            "bound": _bound(tender, claim.profit),
+            "bound_proven": math.isfinite(tender.bound) and bool(search and search.bound_proven),
+            "method": self.options.method,
+            "market_method": tender.market_method,
+            "solver": self.planner.workers.solver.name,
+            "clearing": clearing,
+            "iso_program": last.game.auction,
+            "profit_by_unit": verified.profit_by_unit,
+            "flows": last.dso
+            and claim.controls
+            and Flows.of(last.dso, claim.schedule, claim.controls),
+            "ac_cost": ac_cost,
+            "iterations": iteration_table(search.iterations if search else ()),
+            "notes": tuple(dict.fromkeys(notes)),
+            "seconds": self.planner.workers.clock.elapsed,
+        }
 
+    def _enter(self, phase: str, search: SearchResult | None = None) -> None:
+        objective, bound = (search.objective, search.bound) if search else (math.inf, -math.inf)
+        seconds = self.planner.workers.clock.elapsed
+        self._report(
+            IterationRecord(phase=phase, seconds=seconds, objective=objective, bound=bound)
+        )
 
-def _tender(strategy: Strategy, outlook: Outlook) -> Tender:
-    offered = strategy.bid(outlook)
-    tender = Tender(bids=offered) if isinstance(offered, Bids) else offered
-    if not isinstance(tender, Tender) or tender.bids.day.periods != outlook.day.periods:
-        fault, fix = "it gave no bids for this day", "Return outlook.bids(...) or a Tender"
-        raise InputError(Problem(field=f"{type(strategy).__name__}.bid", fault=fault, fix=fix))
-    return tender
-
-
-def _why_no_answer(status: Status, game: Game, dso: DSO | None, workers: Workers) -> Exception:
-    program = under_bid_rules(game.plan.program, game.auction.market)
-    error = why_no_answer(status, program, game, dso, workers)
-    if isinstance(error, InsecureError) and error.nearest is not None and error.violations.empty:
-        return SolverError("The feeder can be kept secure, but not with what this strategy sells.")
-    return error
-
-
-def play(
-    case: Case,
-    strategy: StrategyLike | None = None,
-    *,
-    day: datetime.date | str | None = None,
-    **options: Any,
-) -> PlayedDay:
-    """Play one day, and return all of it. The arguments are those of `simulate`.
-
-    Raises:
-        InputError, InsecureError, StoppedError, VerificationError, SolverError: As `solve` does.
-    """
-    return play_day(case, enter(case, strategy), case.day(day), Options(**options))
-
-
-def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
-    clock, solver = Clock(options.time_limit), pick_solver(options.solver)
-    with Workers(solver, options.workers or default_workers(), clock) as workers:
-        step = partial(play_round, case, entry.strategy, day, options, workers)
-        if not options.ac_secure:
-            return _verified(case, entry, step(case.dso if options.security else None), None)
-        correction = AcCorrection[Round](case.dso, day, clock)
-        last = correction.settle(step)
-        return _verified(case, entry, last, _ac_cost(correction))
-
-
-def _ac_cost(correction: AcCorrection[Round]) -> AcCost:
-    first, rounds = correction.linear, len(correction.outcomes)
-    if first is None:
-        return AcCost(rounds=rounds, linear_profit=None, linear_bound=None)
-    profit = first.claim.profit
-    return AcCost(rounds=rounds, linear_profit=profit, linear_bound=_bound(first.tender, profit))
-
-
-def _verified(case: Case, entry: Entry, played: Round, ac_cost: AcCost | None) -> PlayedDay:
-    game, claim, tender, planner = played.game, played.claim, played.tender, played.planner
-    solver = planner.workers.solver
-    verified = check_played(game, claim, planner.workers, case.imbalance_premium)
-    if failures := (*verified.failures, *balance_failures(played.settlement)):
-        listed = "\n".join(map(str, failures))
-        raise VerificationError(f"The played day failed its verification:\n{listed}")
-    tied, states = game.auction.tied_periods(claim.bids, solver), planner.states
-    return PlayedDay(
-        **attrs.asdict(claim, recurse=False),
-        case=case.name,
-        currency=case.currency,
-        status=planner.status,
-        bound=_bound(tender, claim.profit),
-        bound_proven=math.isfinite(tender.bound) and all(each.proven for each in states[:1]),
-        method=planner.method,
-        market_method=tender.market_method,
-        solver=solver.name,
-        clearing=played.clearing,
-        iso_program=game.auction.market,
-        profit_by_unit=verified.profit_by_unit,
-        flows=Flows.of(case.dso, claim.schedule, claim.controls) if claim.controls else None,
-        ac_cost=ac_cost,
-        iterations=iteration_table(
-            states[0] if states and tender.plan else SearchState(0.0, Clock())
-        ),
-        notes=tuple(dict.fromkeys(_notes(played, tied))),
-        strategy=entry.name,
-        planned_profit=tender.planned_profit,
-        tied_periods=tuple(tied),
-        cuts=imbalance_table(
-            game, played.clearing, played.delivery, case.imbalance_premium, solver
-        ),
-        settlement=played.settlement.reset_index(),
-        seconds=planner.workers.clock.elapsed,
-    )
+    def _report(self, now: IterationRecord) -> None:
+        if self.progress is not None:
+            profit, bound = -now.objective, -now.bound
+            self.progress(
+                Progress(phase=now.phase, seconds=now.seconds, profit=profit, bound=bound)
+            )
 
 
 def _bound(tender: Tender, profit: float) -> float:
@@ -319,13 +309,11 @@ def _bound(tender: Tender, profit: float) -> float:
     return math.inf if beaten else max(tender.bound, profit)
 
 
-def _notes(played: Round, tied: list[int]) -> Iterator[str]:
-    yield from played.clearing.emergencies()
-    yield from played.tender.notes
-    for state in played.planner.states:
-        yield from state.notes
-    if tied:
-        yield (
-            f"The bids are not firm in period {listing(tied, most=len(tied))}: another award or "
-            "price clears the market as well, and another solver may choose it."
-        )
+def _valuation(last: Round) -> LimitValuation | None:
+    """From the search that found the plan, or else that of the game, which the plan lies next to."""
+    own = (each for each in last.searches if each.incumbent is last.tender.plan)
+    if (search := next(own, last.tender.search)) is None or last.game.inspection is None:
+        return None
+    return LimitValuation(
+        leader=search.leader.program, inspection=last.game.inspection, answer=incumbent_of(search)
+    )

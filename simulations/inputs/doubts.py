@@ -34,15 +34,15 @@ def doubts(case: Case) -> Iterator[tuple[str, str]]:
         yield case.source, doubt
     for doubt in _islands(case.iso, peak):
         yield case.iso.network.source, doubt
-    for doubt in _feeder(case.dso):
-        yield case.dso.network.source, doubt
+    if case.dso is not None:
+        yield from ((case.dso.network.source, doubt) for doubt in _feeder(case.dso))
 
 
 def _multipliers(case: Case, peak: Day) -> Iterator[str]:
     loads = case.iso.load_profile
     names = [
         *([loads] if isinstance(loads, str) else loads.values()),
-        case.dso.load_profile,
+        *([case.dso.load_profile] if case.dso else []),
         *(offer.profile for offer in case.iso.offers if offer.profile),
     ]
     for name in dict.fromkeys(names):
@@ -55,6 +55,8 @@ def _multipliers(case: Case, peak: Day) -> Iterator[str]:
 
 
 def _sizes(case: Case) -> Iterator[str]:
+    if case.dso is None:
+        return
     load_mw = case.dso.network.buses["load_mw"].abs().sum()
     devices: list[Unit | CapacitorBank] = [*case.aggregator.units, *case.dso.capacitors]
     for device in devices:
@@ -74,7 +76,7 @@ def _quantities(iso: ISO, peak: Day) -> Iterator[str]:
     supply = sum(offer.p_max_mw for offer in iso.offers)
     if supply > _LARGEST_SUPPLY_IN_DEMANDS * demand:
         yield f"offers total {supply:g} MW for {demand:g} MW of demand; check for kW"
-    for name in dict.fromkeys((iso.up_requirement, iso.down_requirement)):
+    for name in filter(None, dict.fromkeys((iso.up_requirement, iso.down_requirement))):
         required = peak.profile(name).item()
         if required > demand:
             yield f"reserve {name!r} reaches {required:g} MW, more than demand; check for kW"
@@ -94,9 +96,8 @@ def _prices(case: Case) -> Iterator[str]:
 def _islands(iso: ISO, peak: Day) -> Iterator[str]:
     network = iso.network
     islands, demand = network.islands(), iso.demand_mw(peak).ravel()
-    supply = network.placement(offer.bus for offer in iso.offers) @ np.array(
-        [offer.available_mw(peak).item() for offer in iso.offers]
-    )
+    book = iso.offer_book(peak)
+    supply = network.placement(bus for bus in book.buses if bus is not None) @ book.highest_mw[:, 0]
     if islands.max():
         yield f"it falls into {islands.max() + 1} islands, which share reserve but no energy"
     needs, offered = np.bincount(islands, demand), np.bincount(islands, supply)

@@ -93,7 +93,7 @@ def load_case(
     feeder = loader.feeder_network(feeder_network)
     offer_list = loader.offers(offers, grid)
     days = loader.days(profiles, offer_list)
-    iso = loader.iso(grid, feeder, offer_list)
+    iso = loader.iso(grid, offer_list)
     dso = loader.dso(feeder)
     aggregator = loader.aggregator(feeder)
     findings.raise_problems()
@@ -155,9 +155,7 @@ class _Loader:
                 return read_profiles(source, self._uses(offers), hours, self.findings)
         return ()
 
-    def iso(
-        self, grid: Network | None, feeder: Network | None, offers: OfferList | None
-    ) -> ISO | None:
+    def iso(self, grid: Network | None, offers: OfferList | None) -> ISO | None:
         market, section = self.file.market, self.file.feeder
         if not (market and section and grid):
             return None
@@ -173,8 +171,6 @@ class _Loader:
                 reserve_price_cap=market.reserve_price_cap,
                 curtailment_penalty=market.curtailment_penalty,
                 connects_at=grid.bus_for(section.connects_at),
-                feeder_load_mw=float(feeder.buses["load_mw"].sum()) if feeder else 0.0,
-                feeder_load_profile=section.load_profile,
             )
         except InputError as error:
             for problem in first_few(offers.relocate(p) if offers else p for p in error.problems):
@@ -268,7 +264,12 @@ class _Loader:
 
 def _placed(things: tuple[_AtBus, ...], network: Network) -> tuple[_AtBus, ...]:
     """`things`, with those at a merged bus moved to the bus that stands for it."""
-    return tuple(attrs.evolve(thing, bus=network.bus_for(thing.bus)) for thing in things)
+    return tuple(
+        x
+        if x.bus is None or x.bus not in network.merged_buses
+        else attrs.evolve(x, bus=network.bus_for(x.bus))
+        for x in things
+    )
 
 
 def _placed_limit(limit: LineLimit, network: Network) -> LineLimit:

@@ -17,7 +17,9 @@ from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.schema import DerivedOffers
 from derbid.simulations.inputs.tables import Table, read_table
 
-_COLUMNS = [field.name for field in attrs.fields(Offer)]
+_COLUMNS = [
+    field.name for field in attrs.fields(Offer) if field.name not in ("side", "period", "date")
+]
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 _INSTEAD = "Mend it, or name an offers file under [market]"
 

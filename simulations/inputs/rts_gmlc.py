@@ -391,7 +391,10 @@ def _write(tables: RtsTables, folder: Path, bus: int) -> None:
     table = pd.DataFrame(profiles).round(9)
     table.insert(0, "time", pd.DatetimeIndex(load.index).strftime("%Y-%m-%dT%H:%M"))
     write_table(table, folder / "profiles.csv")
-    write_table(pd.DataFrame(map(attrs.asdict, offers)).round(9), folder / "offers.csv")
+    write_table(
+        pd.DataFrame(map(attrs.asdict, offers)).drop(columns=["side", "period", "date"]).round(9),
+        folder / "offers.csv",
+    )
     shutil.copyfile(_FEEDER_CASE.with_name("feeder18.m"), folder / "feeder18.m")
     (folder / "case.toml").write_text(_case_text(rated.index, bus), encoding="utf-8")
     (folder / "NOTICE.md").write_bytes(_notice(tables))

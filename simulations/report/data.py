@@ -13,7 +13,7 @@ import pandas as pd
 
 from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.market import Scenario
-from derbid.market.clearing import PRODUCTS
+from derbid.market.products import PRODUCTS
 from derbid.simulations.results.files import (
     DAY_KINDS,
     NUMBER,

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
@@ -13,7 +13,7 @@ import attrs
 import pandas as pd
 
 from derbid.agents import Controls, Outcome, Schedule
-from derbid.agents.auction import price_curves
+from derbid.agents.auction import Auction, price_curves
 from derbid.agents.dso import CURRENT, VOLTAGE_MIN
 from derbid.agents.profit import profit_by_kind
 from derbid.agents.redispatch import imbalance_mwh
@@ -21,8 +21,7 @@ from derbid.agents.schedule import long_table
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.agents.security.limits import LimitValuation
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
-from derbid.algorithms.markets.clearing import Market
-from derbid.algorithms.search.state import SearchState, relative_gap
+from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, pick_solver
 from derbid.grid.errors import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
@@ -102,7 +101,7 @@ def ac_faults(flows: Flows) -> Iterator[str]:
         checks = len(rows.drop_duplicates(["period", "scenario"]))
         what = "a line limit" if kind == CURRENT else str(kind)
         yield (
-            f"the AC flow breaks {what} in {checks} of {flows.converged.size} checks, "
+            f"the AC flow breaks {what} in {checks} of {flows.converged[flows.day.scenarios].size} checks, "
             f"most in {violation_lines(rows.nlargest(1, 'excess'))[0]}"
         )
 
@@ -141,6 +140,9 @@ class Result(Claim):
         ac_cost: What AC security cost, if it was asked for.
         iterations: The table of iterations.csv.
         notes: What a reader of the figures should know.
+        market_kind: "network", "zone" or "prices".
+        has_feeder: Whether the case has a feeder, checked or not.
+        defaults: The values that the case left to their defaults.
     """
 
     case: str
@@ -153,13 +155,16 @@ class Result(Claim):
     market_method: str
     solver: str
     clearing: Clearing = attrs.field(repr=False)
-    iso_program: Market = attrs.field(repr=False)
+    iso_program: Auction = attrs.field(repr=False)
     profit_by_unit: pd.DataFrame = attrs.field(repr=False)
     flows: Flows | None = attrs.field(repr=False)
     valuation: LimitValuation | None = attrs.field(default=None, repr=False)
     ac_cost: AcCost | None = None
     iterations: pd.DataFrame = attrs.field(repr=False)
     notes: tuple[str, ...] = ()
+    market_kind: str = "network"
+    has_feeder: bool = True
+    defaults: tuple[str, ...] = attrs.field(default=(), repr=False)
 
     @property
     def gap(self) -> float:
@@ -233,6 +238,9 @@ class Result(Claim):
             "case": self.case,
             "day": None if self.day.date is None else self.day.date.isoformat(),
             "period_hours": self.day.period_hours,
+            "market_kind": self.market_kind,
+            "products": [product.value for product in self.day.products],
+            "has_feeder": self.has_feeder,
             "status": self.status.value,
             "security_check": self.security_check,
             "ac_secure": self.ac_secure,
@@ -251,6 +259,7 @@ class Result(Claim):
             "breakdown": self.breakdown.to_dict(orient="index"),
             "notes": list(self.notes),
             "warnings": list(self.warnings),
+            "defaults": list(self.defaults),
         }
 
     def save(self, directory: str | PathLike[str]) -> Path:
@@ -266,10 +275,10 @@ class Result(Claim):
         }
 
 
-def iteration_table(state: SearchState) -> pd.DataFrame:
+def iteration_table(records: Iterable[IterationRecord]) -> pd.DataFrame:
     rows = [
-        (number, record.seconds, -record.objective, -record.bound, integers)
-        for number, (record, integers) in enumerate(state.iterations, start=1)
+        (number, record.seconds, -record.objective, -record.bound, record.integer_variables)
+        for number, record in enumerate(records, start=1)
     ]
     table = pd.DataFrame(
         rows, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]

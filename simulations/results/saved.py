@@ -13,7 +13,7 @@ from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.grid.network import Floats
 from derbid.market import Award, Bids, Day, Prices, Scenario
 from derbid.market.bids import BID_TERMS
-from derbid.market.clearing import PRODUCTS
+from derbid.market.products import PRODUCTS
 from derbid.simulations.case import Case
 from derbid.simulations.results.files import (
     DAY_KINDS,
@@ -77,10 +77,13 @@ class SavedResult:
     ) -> Floats:
         """Numbers by column, label, scenario and period."""
         numbers = self.numbers(table, long_table(self.day, labels), columns, may_be_empty)
-        return numbers.reshape(self.day.periods, len(Scenario), len(labels), len(columns)).T
+        values = np.zeros((len(columns), len(labels), len(Scenario), self.day.periods))
+        given = numbers.reshape(self.day.periods, -1, len(labels), len(columns)).T
+        values[..., self.day.scenarios, :] = given
+        return self.day.in_all_scenarios(values)
 
     def _controls(self, q_mvar: Floats) -> Controls:
-        dso, corrections = self.case.dso, None
+        dso, corrections = self.case.feeder(), None
         banks = [bank.name for bank in dso.capacitors]
         devices = pd.Index([TAP, *banks], name="device")
         ((tap, *steps),) = self.by_check("controls", devices, ["setting"])

@@ -7,17 +7,19 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import pandas as pd
 
 from derbid.agents import Strategy
 from derbid.agents.agent import repeated_names
+from derbid.algorithms.coordinator import Method
+from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import default_workers
 from derbid.grid.errors import InputError, Problem, refuse
 from derbid.market import Day
-from derbid.simulations.case import Case, Options
+from derbid.simulations.case import Case, Options, SolverName
 from derbid.simulations.day.entries import STRATEGIES, Entry, StrategyLike, enter
 from derbid.simulations.day.pipeline import play_day
 from derbid.simulations.errors import StoppedError
@@ -87,12 +89,13 @@ class Series:
         here = self.runner.executor is None
         options = self.options if here else attrs.evolve(self.options, workers=1)
         # A copy here too, so that nothing a day does to its strategy depends on the venue.
-        case, entry = attrs.evolve(self.case, days=(day,)), copy.deepcopy(entry)
+        case = attrs.evolve(self.case, days=(day,), iso=self.case.iso.for_days([day]))
+        entry = copy.deepcopy(entry)
         return self.runner.submit(partial(_finish, case, entry, options))
 
     def _inputs(self, entry: Entry, day: Day) -> str:
         case, options = self.case, attrs.evolve(self.options, workers=None)
-        parts = case.name, case.currency, case.iso, case.dso, case.imbalance_premium
+        parts = case.name, case.currency, case.iso.for_days([day]), case.dso, case.imbalance_premium
         return fingerprint(parts, entry, day, options)
 
 
@@ -123,7 +126,14 @@ def simulate(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
-    **options: Any,
+    security: bool = True,
+    ac_secure: bool = False,
+    method: Method = "auto",
+    market: MarketMethod = "auto",
+    solver: SolverName = "auto",
+    gap: float = 0.005,
+    time_limit: float = 120.0,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Play a strategy, by default the price maker, and return a row for each day.
 
@@ -134,14 +144,22 @@ def simulate(
         executor, scheduler: Where days run: any executor, or a Dask cluster by its address. By
             default, a local pool of `workers` processes.
         progress: Is given a line for each day.
-        options: The fields of `Options`. The time limit is for each day.
+        security, ac_secure, method, market, solver, gap, workers: As in `solve`.
+        time_limit: In seconds, for each day.
 
     Raises:
         FailedDaysError: Some days have no result. It holds the table.
+
+    Example:
+        >>> from derbid.simulations import load_case
+        >>> days = simulate(load_case("tiny"), security=False, workers=1)
+        >>> days["profit"].round().tolist()
+        [1708.0]
     """
+    options = Options.among(locals())
     entry, chosen = enter(case, strategy), select_days(case, days)
     record = _record(case, entry, chosen, None if out is None else Path(out), progress)
-    _play(case, [(entry, record)], chosen, Options(**options), executor, scheduler)
+    _play(case, [(entry, record)], chosen, options, executor, scheduler)
     return _unless_failed(record.table(), [record])
 
 
@@ -154,13 +172,27 @@ def compare(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
-    **options: Any,
+    security: bool = True,
+    ac_secure: bool = False,
+    method: Method = "auto",
+    market: MarketMethod = "auto",
+    solver: SolverName = "auto",
+    gap: float = 0.005,
+    time_limit: float = 120.0,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """`simulate` for several strategies, with a row for each strategy and day.
 
     A mapping gives the strategies their names. Each has the market to itself, and its own folder.
+    The other arguments are those of `simulate`.
+
+    Example:
+        >>> from derbid.simulations import load_case
+        >>> table = compare(load_case("tiny"), security=False, workers=1)
+        >>> table.set_index("strategy")["profit"].idxmax()
+        'price-maker'
     """
-    chosen, settings = select_days(case, days), Options(**options)
+    settings, chosen = Options.among(locals()), select_days(case, days)
     directory = None if out is None else Path(out)
     runs = [
         (entry, _record(case, entry, chosen, directory and directory / _folder(entry), progress))

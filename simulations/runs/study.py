@@ -14,10 +14,12 @@ import pandas as pd
 from derbid.agents import DSO
 from derbid.agents.checks import Check
 from derbid.algorithms import Status
+from derbid.algorithms.coordinator import Method
+from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.grid.errors import bad_input
 from derbid.market import Day
-from derbid.simulations.case import Case, Options
+from derbid.simulations.case import Case, Options, SolverName
 from derbid.simulations.day.pipeline import Progress, solve_day
 from derbid.simulations.results.files import SUMMARY, check_writable, write_run
 from derbid.simulations.results.result import Result
@@ -33,18 +35,31 @@ def study(
     day: datetime.date | str | None = None,
     out: str | PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
-    **options: Any,
+    security: bool = True,
+    ac_secure: bool = False,
+    method: Method = "auto",
+    market: MarketMethod = "auto",
+    solver: SolverName = "auto",
+    gap: float = 0.005,
+    time_limit: float = 120.0,
+    workers: int | None = None,
 ) -> pd.DataFrame:
-    """Solve the paper's cases, and return a row for each. `options` are those of `solve`.
+    """Solve the paper's cases, and return a row for each. The options are those of `solve`.
 
-    A feeder without line limits has no third case. The time limit is for each case, and Ctrl-C
-    ends the study with the case in hand. With `out`, each is saved once it is solved.
+    A feeder without line limits has no third case, and a case without a feeder only the first. The
+    time limit is for each case, and Ctrl-C ends the study with the case in hand. With `out`, each
+    is saved once it is solved.
 
     Raises:
         InputError, InsecureError, StoppedError, VerificationError, SolverError: As `solve` does.
+
+    Example:
+        >>> from derbid.simulations import load_case
+        >>> study(load_case("tiny"), gap=0.02, workers=1)["profit"].round().tolist()
+        [1708.0, 1690.0]
     """
     chosen, directory = case.day(day), None if out is None else Path(out)
-    cases = _cases(case, chosen, Options(**options))
+    cases = _cases(case, chosen, Options.among(locals()))
     if directory is not None:
         check_writable(directory, [SUMMARY, "study.csv"])
         for name in cases:
@@ -69,6 +84,8 @@ def _cases(case: Case, day: Day, options: Options) -> dict[str, tuple[Case, Opti
         raise bad_input("", "security", "a study sets it for each case", "Leave it out")
     gap = options.gap if options.market == "kkt" else min(options.gap, _UNCHECKED_GAP)
     unchecked = {NO_CHECK: (case, attrs.evolve(options, security=False, ac_secure=False, gap=gap))}
+    if case.dso is None:
+        return unchecked
     if not _limits_lines(case.dso, day):
         return unchecked | {VOLTAGE_LIMITS: (case, options)}
     network = case.dso.network

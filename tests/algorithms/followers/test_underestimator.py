@@ -166,7 +166,8 @@ def test_periods_share_only_stored_energy_and_any_prices_give_a_bound():
     optimum, rng = HIGHS.solve(master.program).objective, np.random.default_rng(0)
     for _ in range(3):
         prices = [
-            rng.normal(0, 200, subproblem.coupling.sum()) for subproblem in decomposition.subproblems
+            rng.normal(0, 200, subproblem.coupling.sum())
+            for subproblem in decomposition.subproblems
         ]
         assert (
             sum(HIGHS.solve(part).objective for part in decomposition.priced(prices))

@@ -1,9 +1,9 @@
-"""A ledger that takes only the answers that pass a test."""
+"""A search state that takes only the points that pass a test."""
 
 import numpy as np
 import pytest
 
-from derbid.algorithms.search.state import BilevelPoint, OutbidError, ScreenedState
+from derbid.algorithms.search.state import BilevelPoint, RejectionError, SearchState
 from derbid.algorithms.solvers.runtime import Clock
 
 
@@ -13,9 +13,9 @@ def answer(objective, passes):
 
 @pytest.fixture
 def state():
-    state = ScreenedState(0.02, Clock(), None)
+    state = SearchState(0.02, Clock(), None)
     state.offer(answer(-100, True))
-    state.passes = lambda found: found.values[0]
+    state.accept = lambda found: found.values[0]
     return state
 
 
@@ -25,13 +25,13 @@ def test_a_slightly_better_answer_that_fails_is_set_aside(state):
     state.raise_bound(-103)
     assert (state.objective, state.converged) == (-100, False)
     state.offer(answer(-101.1, True))
-    assert (state.objective, state.converged, state.refused) == (-101.1, True, None)
+    assert (state.objective, state.converged, state.rejected) == (-101.1, True, None)
 
 
 @pytest.mark.parametrize("go_on", [lambda x: x.enter("next"), lambda x: x.raise_bound(-103)])
 def test_a_much_better_one_ends_the_search_when_its_phase_is_done(state, go_on):
     state.offer(answer(-101.5, False))
     state.raise_bound(-110)
-    with pytest.raises(OutbidError):
+    with pytest.raises(RejectionError):
         go_on(state)
     assert state.objective == -100

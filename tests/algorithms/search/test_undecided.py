@@ -1,27 +1,27 @@
 """A solve that fails for numerical reasons costs that step, but not the answer or its bound."""
 
 import itertools
+import math
 
 import numpy as np
 import pytest
 
 from derbid.agents.game import Game
-from derbid.algorithms.coordinator import coordinate
+from derbid.algorithms.coordinator import StackelbergCoordinator
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.markets.single_level import absorb_market
-from derbid.algorithms.search.state import SearchState
 from derbid.algorithms.solvers.highs import Highs
-from derbid.algorithms.solvers.runtime import Clock, Workers
+from derbid.algorithms.solvers.runtime import Workers
 from derbid.simulations import load_case
 
 OPTIMUM_OF_TINY = 1689.724  # from an independent prototype
 
 
 class Flaky(Highs):
-    """Once the ledger has an answer, it leaves some of the solves undecided."""
+    """Once the search has an incumbent, it leaves some of the solves undecided."""
 
-    def __init__(self, state, chance, seed):
-        self.state, self.chance, self.rng = state, chance, np.random.default_rng(seed)
+    def __init__(self, records, chance, seed):
+        self.records, self.chance, self.rng = records, chance, np.random.default_rng(seed)
         self.failures = itertools.count()
 
     def load(self, *arguments):
@@ -29,7 +29,10 @@ class Flaky(Highs):
         solve = session.solve
 
         def sometimes(*effort):
-            if self.state.incumbent is not None and self.rng.random() < self.chance:
+            if (
+                any(r.objective < math.inf for r in self.records[-1:])
+                and self.rng.random() < self.chance
+            ):
                 next(self.failures)
                 raise UndecidedError("It failed.")
             return solve(*effort)
@@ -48,9 +51,12 @@ def game():
 
 @pytest.mark.parametrize(("seed", "chance"), [(0, 0.02), (1, 0.05), (2, 0.2), (3, 1.0)])
 def test_profit_and_bound_still_enclose_the_optimum(game, seed, chance):
-    state = SearchState(0.002, Clock())
-    solver = Flaky(state, chance, seed)
-    status = coordinate(*game, "auto", state, Workers(solver))
+    records = []
+    solver = Flaky(records, chance, seed)
+    state = StackelbergCoordinator(*game, Workers(solver)).solve(
+        "auto", gap=0.002, progress=records.append
+    )
+    status = state.status
     assert next(solver.failures) > 0
     assert -state.objective <= OPTIMUM_OF_TINY + 0.05
     assert -state.bound >= OPTIMUM_OF_TINY - 1e-3

@@ -1,13 +1,17 @@
-"""What is kept from one set of corrections to the next changes no reply and no bound."""
+"""What is kept from one set of corrections to the next changes no response and no bound."""
+
+import math
 
 import attrs
 import numpy as np
 
+from derbid.agents import PriceMaker
+from derbid.agents.planner import Planner
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Clock, Workers
 from derbid.market import Scenario
-from derbid.simulations import Options, load_case, verify
-from derbid.simulations.day.bidding import DaySearch
+from derbid.simulations import load_case
+from derbid.simulations.day.bidding import Bidder, Bidding
 
 
 def tightened(dso, by):
@@ -22,17 +26,18 @@ def test_a_search_that_goes_on_under_other_corrections_encloses_their_optimum():
     case = load_case("tiny")
     first, second = tightened(case.dso, 0.012), tightened(case.dso, 0.0)
 
-    search = DaySearch(case, case.day(), Options(), Workers(Highs()))
-    earlier = search.attempt(first, 0.004)
-    later, _ = search.resume(search.repair(earlier, second), 0.004, lambda _: True)
+    planner = Planner(workers=Workers(Highs()), method="auto", market="auto", gap=0.004)
+    bidding = Bidding(case, Bidder.of(PriceMaker.like(case.aggregator)), case.day(), planner)
+    earlier = bidding.attempt(first, 0.004)
+    later = bidding.attempt(second, 0.004, bidding.attempt(second, math.inf, earlier))
     pairs = zip(earlier.game.followers, later.game.followers, strict=True)
     assert [old is new for old, new in pairs] == [True] * 3 + [False] * 3
 
     optimum = 1689.724  # from an independent prototype
-    assert -earlier.state.bound < optimum <= -later.state.bound
-    assert 0.996 * optimum <= later.claim.profit <= optimum + 0.05
-    # Arbitrary corrections are not AC-secure, but all else must hold.
-    assert all("AC flow" in failure.message for failure in verify(case, later.claim).failures)
+    assert -earlier.search.bound < optimum <= -later.search.bound
+    assert 0.996 * optimum <= -later.search.objective <= optimum + 0.05
+    audits = later.game.inspection.audit(later.schedule, later.controls, planner.workers)
+    assert all(audit.size <= 1e-6 and audit.objective <= audit.best + 1e-5 for audit in audits)
 
 
 def test_no_time_is_held_back_until_there_is_an_answer():

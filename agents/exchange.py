@@ -1,0 +1,179 @@
+"""Markets without a network: one price zone, and prices that are given."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import attrs
+import gurobipy as gp
+import numpy as np
+import pandas as pd
+
+from derbid.agents.iso import ISO, MarketVariables
+from derbid.grid import Network
+from derbid.grid.errors import Problem
+from derbid.grid.network import Floats
+from derbid.market import BidTerms, Day, Offer, OfferBook, Product, ReserveNeed
+
+_BUS = 1
+
+
+def _one_bus() -> Network:
+    bus = dict.fromkeys(("load_mw", "load_mvar", "shunt_mw", "shunt_mvar", "base_kv"), 0.0)
+    ends = {"from_bus": int, "to_bus": int}
+    line = ("resistance_pu", "reactance_pu", "charging_pu", "rating_mva", "ratio", "shift_deg")
+    columns = ends | dict.fromkeys(line, float)
+    return Network(
+        source="the zone",
+        base_mva=1.0,
+        buses=pd.DataFrame(bus | {"slack": True, "area": 1}, pd.Index([_BUS], name="bus")),
+        branches=pd.DataFrame(columns=list(columns)).astype(columns),
+        generators=pd.DataFrame(columns=["bus", "p_min_mw", "p_max_mw", "cost"]),
+    )
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Zone(ISO):
+    """One price zone, in which an exchange crosses the supply curve with the demand curve.
+
+    The aggregator may offer down to the price floor. Unless `curtailment_penalty` is given, its
+    inflexible energy is offered at that floor too, and so is always taken.
+
+    Attributes:
+        demand: The profile of demand that does not respond to the price, in MW. Buyers among the
+            offers come on top of it. It is taken to include the feeder's load.
+
+    Example:
+        >>> from derbid.market import Bids
+        >>> steps = [Offer(p_max_mw=60, energy_price=-5), Offer(p_max_mw=50, energy_price=40)]
+        >>> zone = Zone(offers=steps, demand="mw", energy_price_cap=500, energy_price_floor=-100)
+        >>> day = Day(profiles=pd.DataFrame({"mw": [50, 80]}))
+        >>> zone.clear(Bids.of(day)).prices.energy.tolist()
+        [-5.0, 40.0]
+    """
+
+    kind: ClassVar[str] = "zone"
+
+    network: Network = attrs.field(factory=_one_bus, repr=False)
+    load_profile: str = attrs.field(default="", repr=False)
+    connects_at: int = attrs.field(default=_BUS, repr=False)
+    curtailment_penalty: float = attrs.Factory(lambda z: -z.energy_price_floor, takes_self=True)
+    demand: str | None = None
+
+    @property
+    def lowest_offer(self) -> float:
+        return self.energy_price_floor if self.offer_floor is None else self.offer_floor
+
+    def offer_book(self, day: Day) -> OfferBook:
+        book = super().offer_book(day)
+        return attrs.evolve(book, buses=[_BUS] * len(book.names))
+
+    def relate_flows(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
+        """A zone has no lines."""
+
+    def demand_mw(self, day: Day) -> Floats:
+        return (np.zeros(day.periods) if self.demand is None else day.profile(self.demand))[None]
+
+    def _place_problems(self) -> Iterator[Problem]:
+        if self.demand is None and not any(offer.side == "buy" for offer in self.offers):
+            fix = "Name a column of demand in MW, or give offers whose side is buy"
+            yield Problem(field="demand", fault="nobody buys in this zone", fix=fix)
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class GivenPrices(Zone):
+    """A market so deep that no sale moves it: the rest of it trades any amount at given prices.
+
+    Attributes:
+        energy_price: The profile of the price for each MWh.
+        up_price, down_price: The profiles of the price for each MW of reserve and hour. Reserve
+            that has none is not traded.
+        energy_price_cap, energy_price_floor, reserve_price_cap: They limit only the aggregator's
+            offers. By default they lie well beyond all of the case's prices.
+    """
+
+    kind: ClassVar[str] = "prices"
+
+    offers: tuple[Offer, ...] = attrs.field(default=(), converter=tuple[Offer, ...], repr=False)
+    energy_price_cap: float = math.inf
+    energy_price_floor: float = -math.inf
+    reserve_price_cap: float = math.inf
+    curtailment_penalty: float = math.inf
+    energy_price: str
+    up_price: str | None = None
+    down_price: str | None = None
+
+    @property
+    def products(self) -> tuple[Product, ...]:
+        return tuple(self._columns)
+
+    def with_defaults(self, days: Sequence[Day]) -> Self:
+        """The market with its missing limits at a power of ten, over twice the largest price."""
+        if not (missing := self._missing_limits()):
+            return self
+        prices = pd.concat([day.profiles for day in days]).reindex(
+            columns=[*self._columns.values()]
+        )
+        largest = np.nanmax(abs(prices.to_numpy(float)), initial=0.0)
+        limit = 10.0 ** math.ceil(math.log10(2 * largest or 1.0))
+        limits: dict[str, Any] = {
+            field: math.copysign(limit, getattr(self, field)) for field in missing
+        }
+        return attrs.evolve(self, **limits)
+
+    def offer_book(self, day: Day) -> OfferBook:
+        endless, none = np.full((1, day.periods), np.inf), np.zeros((1, day.periods))
+        prices = {product: day.profile(column)[None] for product, column in self._columns.items()}
+        return OfferBook(
+            names=["the rest of the market"],
+            buses=[_BUS],
+            lowest_mw=-endless,
+            highest_mw=endless,
+            energy_price=prices[Product.ENERGY],
+            up_max_mw=endless,
+            up_price=prices.get(Product.UP, none),
+            down_max_mw=endless,
+            down_price=prices.get(Product.DOWN, none),
+        )
+
+    def add_variables(self, model: gp.Model, day: Day, bids: BidTerms[gp.MVar]) -> MarketVariables:
+        market = super().add_variables(model, day, bids)
+        market.up_mw.LB = market.down_mw.LB = -np.inf
+        market.shed_mw.UB = market.spill_mw.UB = market.shortfall_mw.UB = 0.0
+        return market
+
+    def limit_generators(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
+        """The rest of the market has no limits."""
+
+    def require_reserve(
+        self, model: gp.Model, market: MarketVariables, day: Day, need: ReserveNeed
+    ) -> tuple[gp.MConstr | None, gp.MConstr | None]:
+        """The rest of the market buys whatever reserve the aggregator sells."""
+        up, down = (
+            model.addConstr(sold + rest[0] == 0, name=product) if product in self.products else None
+            for product, sold, rest in (
+                (Product.UP, market.award.up_mw, market.up_mw),
+                (Product.DOWN, market.award.down_mw, market.down_mw),
+            )
+        )
+        return up, down
+
+    def problems(self) -> Iterator[Problem]:
+        unset = self._missing_limits()
+        yield from (problem for problem in super().problems() if problem.field not in unset)
+
+    def _place_problems(self) -> Iterator[Problem]:
+        for field in ("offers", "demand", "up_requirement", "down_requirement"):
+            if getattr(self, field):
+                fault = "it has no effect where prices are given"
+                yield Problem(field=field, fault=fault, fix="Remove it, or remove energy_price")
+
+    def _missing_limits(self) -> list[str]:
+        caps = ("energy_price_cap", "reserve_price_cap", "curtailment_penalty")
+        unset = dict.fromkeys(caps, math.inf) | {"energy_price_floor": -math.inf}
+        return [field for field, value in unset.items() if getattr(self, field) == value]
+
+    @property
+    def _columns(self) -> dict[Product, str]:
+        named = {product: getattr(self, f"{product}_price") for product in Product}
+        return {product: column for product, column in named.items() if column is not None}

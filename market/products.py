@@ -1,0 +1,46 @@
+"""The products that a market trades, and values that come by product."""
+
+from collections.abc import Mapping
+from enum import StrEnum
+from typing import ClassVar, Self
+
+import numpy as np
+
+from derbid.grid.network import Floats
+
+
+class Product(StrEnum):
+    """Energy, or reserve that is held to raise (up) or lower (down) output when called."""
+
+    ENERGY = "energy"
+    UP = "up"
+    DOWN = "down"
+
+
+PRODUCTS = tuple(Product)
+RESERVES = (Product.UP, Product.DOWN)
+
+
+class ByProduct:
+    """A series for each product, as in `prices[Product.UP]`. It is zero if none is traded."""
+
+    __slots__ = ()
+    _FIELD: ClassVar[str] = "{}"
+
+    def __getitem__(self, product: Product | str) -> Floats:
+        return np.asarray(getattr(self, self._FIELD.format(Product(product))))
+
+    @classmethod
+    def of(cls, series: Mapping[Product, Floats]) -> Self:
+        """From a series for energy, and one for each reserve that is traded."""
+        none = np.zeros(len(series[Product.ENERGY]))
+        return cls(**{cls._FIELD.format(each): series.get(each, none) for each in Product})
+
+    @classmethod
+    def from_array(cls, values: Floats) -> Self:
+        """From an array by product and period, in the order energy, up, down."""
+        return cls.of(dict(zip(Product, values.reshape(len(Product), -1), strict=True)))
+
+    def to_array(self) -> Floats:
+        """By product and period, in the order energy, up, down."""
+        return np.array([self[product] for product in Product])

@@ -1,0 +1,89 @@
+"""`solve` and `play`: the two ways to run one day."""
+
+import datetime
+from collections.abc import Callable
+
+from derbid.algorithms.coordinator import Method
+from derbid.algorithms.markets.single_level import MarketMethod
+from derbid.algorithms.solvers.runtime import Clock
+from derbid.simulations.case import Case, Options, SolverName
+from derbid.simulations.day.entries import StrategyLike, enter
+from derbid.simulations.day.pipeline import Progress, play_day, solve_day
+from derbid.simulations.results.result import PlayedDay, Result
+
+
+def solve(
+    case: Case,
+    *,
+    day: datetime.date | str | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    security: bool = True,
+    ac_secure: bool = False,
+    method: Method = "auto",
+    market: MarketMethod = "auto",
+    solver: SolverName = "auto",
+    gap: float = 0.005,
+    time_limit: float = 120.0,
+    workers: int | None = None,
+) -> Result:
+    """Find the bids that maximise the aggregator's profit on one day, and verify them.
+
+    Args:
+        day: Its date, if the case has several.
+        progress: Is told of each new phase, profit and bound.
+        security: Whether the DSO checks the schedule, if the case has a feeder.
+        ac_secure: Correct the DSO's linear limits until the AC flow keeps the real ones.
+        method: "auto" is the fastest. "a-rbrd" and "rbrd" are the paper's.
+        market: How the ISO enters: as critical "regions" where they apply, or as "kkt" conditions.
+        solver: "highs" or "gurobi". "auto" takes Gurobi only under a full licence.
+        gap: Stop once (bound - profit) / |profit| is this small.
+        time_limit: In seconds. At the limit, or on Ctrl-C, the incumbent is verified and returned.
+        workers: The number of processes; by default one for each core, up to eight.
+
+    Raises:
+        InputError: An option or the day is not possible.
+        InsecureError: No schedule passes the security check.
+        StoppedError: Time ran out before there was any result.
+        VerificationError, SolverError: The result cannot be trusted.
+
+    Example:
+        >>> from derbid.simulations import load_case
+        >>> result = solve(load_case("tiny"), gap=0.02, workers=1)
+        >>> round(result.profit), result.gap <= 0.02
+        (1690, True)
+    """
+    options = Options.among(locals())
+    return solve_day(case, case.day(day), options, Clock(time_limit), progress)
+
+
+def play(
+    case: Case,
+    strategy: StrategyLike | None = None,
+    *,
+    day: datetime.date | str | None = None,
+    security: bool = True,
+    ac_secure: bool = False,
+    method: Method = "auto",
+    market: MarketMethod = "auto",
+    solver: SolverName = "auto",
+    gap: float = 0.005,
+    time_limit: float = 120.0,
+    workers: int | None = None,
+) -> PlayedDay:
+    """Play one day with a strategy: its bids are cleared, delivered, settled and verified.
+
+    Args:
+        strategy: A name such as "price-taker+ignore-feeder", a class or an instance. By default
+            it is the price maker.
+        day, security, ac_secure, method, market, solver, gap, time_limit, workers: As in `solve`.
+
+    Raises:
+        InputError, InsecureError, StoppedError, VerificationError, SolverError: As `solve` does.
+
+    Example:
+        >>> from derbid.simulations import load_case
+        >>> played = play(load_case("tiny"), "price-taker", security=False, workers=1)
+        >>> played.profit < played.planned_profit  # its own sales lower the prices
+        True
+    """
+    return play_day(case, enter(case, strategy), case.day(day), Options.among(locals()))
