@@ -75,7 +75,7 @@ class Redispatcher:
     ) -> BilevelPoint:
         """The most profitable among the deliveries nearest to the award.
 
-        A limit on the day's total ties the periods together, which makes the DSO's responses slow to
+        A limit on the day's total couples the periods, which makes the DSO's responses slow to
         weigh. So the imbalance is first shared among them without the DSO, unless `least` has.
         """
         program, sizes = self._program()

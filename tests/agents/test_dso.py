@@ -17,7 +17,7 @@ def compare(data, case, seed, solver="highs"):
     answer = case.dso.check(Schedule(day=case.day(), units=units, p_mw=p_mw), solver)
     for index, scenario in enumerate(SCENARIOS):
         outputs = dict(zip(names, p_mw[:, index, 0], strict=True))
-        best = oracle.response(0, scenario, outputs)
+        best = oracle.reply(0, scenario, outputs)
         assert (best is None) == ((1, scenario) in answer.insecure)
         if best is None:
             continue

@@ -43,7 +43,7 @@ def points_in(box, rng, count):
 
 def true_response(case, linking):
     names = [unit.name for unit in case.aggregator.units]
-    return Feeder(data_of(case)).response(
+    return Feeder(data_of(case)).reply(
         0, "normal", dict(zip(names, linking, strict=True)), tie=1e-5
     )
 

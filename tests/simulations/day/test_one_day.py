@@ -92,7 +92,7 @@ def test_the_feeder_forces_the_least_secure_surplus(idle_at_peak):
     while high - low > 1e-4:
         middle = (low + high) / 2
         low, high = (
-            (low, middle) if feeder.response(1, "normal", {"cdg1": middle}) else (middle, high)
+            (low, middle) if feeder.reply(1, "normal", {"cdg1": middle}) else (middle, high)
         )
     cut = idle_at_peak.cuts.iloc[-1]
     assert (cut["period"], cut["product"], cut["cause"]) == (2, "energy", "feeder")
