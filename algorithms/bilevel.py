@@ -2,56 +2,82 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from numbers import Real
+from typing import Any, Self, get_args
 
 import attrs
 import numpy as np
 
 from derbid.algorithms.coordinator import Method, StackelbergCoordinator, Status
+from derbid.algorithms.equilibration import column_units, objective_unit, scaled_row
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.model.fragment import Extent, Follower
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, numbered
+from derbid.algorithms.model.program import Assembly, Floats, Mask, Program, numbered
 from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # on the follower's objective, once it is scaled
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class BilevelProblem:
-    """Both levels minimise, and a follower's ties go the leader's way."""
+    """Both levels minimise, and a follower's ties go the leader's way.
+
+    Attributes:
+        leader, followers: The programs, scaled so that their numbers are near one.
+        x_units, y_units, objective_unit: What one in those programs is in the user's own units.
+    """
 
     leader: Program
     followers: tuple[Follower, ...]
+    x_units: Floats | float = 1.0
+    y_units: Floats | float = 1.0
+    objective_unit: float = 1.0
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Read a problem with one follower, whose rows are all `A x + B y <= b`.
+        """Read a problem with one follower, whose rows are all `A x + B y <= b`, in any units.
 
         `x` and `y` each hold `lb`, `ub` and `integer`, with None for no bound. `leader` holds `cx`,
         `cy`, `const`, `A`, `B` and `b`; `follower` holds `dy`, `A`, `B` and `b`. The bounds on y
         are the follower's. It does not see the leader's rows, even those with y in them.
         """
+        given = _Arrays.read(data)
+        units = column_units(given.all_rows(), given.bounds, given.integer)
+        (lower, upper), integer = given.bounds / units, given.integer
+        leader_cost, follower_cost = given.leader_cost * units, given.follower_cost * units
+        unit = objective_unit(leader_cost, integer)
+        x, y = np.split(np.arange(len(units)), [given.linking])
+
         leader, follower = Assembly(), Assembly()
-        x = _add_variables(leader, data, "x")
-        leader.add_cost(x, _numbers(data, "leader", "cx", x.shape))
-        leader.offset = float(data["leader"].get("const", 0.0))
-        _add_variables(follower, data, "x")
-        y = _add_variables(follower, data, "y")
-        follower.add_cost(y, _numbers(data, "follower", "dy", y.shape))
-        _add_rows(follower, data, "follower", x, y)
-        own = Extent(follower.rows, follower.columns)
-        _add_rows(follower, data, "leader", x, y)
+        leader.add_columns(numbered("x", len(x)), lower[x], upper[x], integer[x])
+        leader.add_cost(x, leader_cost[x] / unit)
+        leader.offset = given.constant / unit
+        names = np.r_[numbered("x", len(x)), numbered("y", len(y))]
+        columns = follower.add_columns(names, lower, upper, integer)
+        follower.add_cost(columns, follower_cost / objective_unit(follower_cost, integer))
+        for level, rows in (("follower", given.follower_rows), ("leader", given.leader_rows)):
+            scaled = [scaled_row(row, integer, len(x)) for row in rows * np.append(units, 1.0)]
+            matrix = np.reshape(scaled, rows.shape)
+            terms = [(matrix[:, :-1], columns)]
+            follower.add_rows(numbered(level, len(rows)), terms, upper=matrix[:, -1])
+        own = Extent(len(given.follower_rows), follower.columns)
         only = Follower(
             name="the follower",
             program=follower.program(),
             links=x,
             limits=own,
             own=own,
-            leader_cost=np.r_[np.zeros(len(x)), _numbers(data, "leader", "cy", y.shape)],
+            leader_cost=np.r_[np.zeros(len(x)), leader_cost[y] / unit],
             tolerance=_TOLERANCE,
         )
-        return cls(leader=leader.program(), followers=(only,))
+        return cls(
+            leader=leader.program(),
+            followers=(only,),
+            x_units=units[x],
+            y_units=units[y],
+            objective_unit=unit,
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -61,6 +87,7 @@ class BilevelSolution:
     Attributes:
         y: The followers' best responses to `x`, one after another.
         bound_proven: False if the bound rests on a penalty that could not be derived.
+        objective_unit: The problem's own, beside which a rounding error is no gap.
     """
 
     status: Status
@@ -71,10 +98,11 @@ class BilevelSolution:
     y: Floats
     iterations: int
     notes: tuple[str, ...]
+    objective_unit: float = attrs.field(default=1.0, repr=False)
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.objective, self.bound)
+        return relative_gap(self.objective / self.objective_unit, self.bound / self.objective_unit)
 
 
 def solve_bilevel(
@@ -86,7 +114,19 @@ def solve_bilevel(
     time_limit: float = math.inf,
     workers: int = 1,
 ) -> BilevelSolution:
-    """Solve to a relative gap, or until `time_limit` seconds or Ctrl-C."""
+    """Find the leader's best decisions, given the followers' best responses.
+
+    Args:
+        method: "rbrd", "a-rbrd" or "auto", which decomposes by follower and so is A-RBRD for one.
+        solver: "highs", "gurobi" or "auto".
+        gap: Stop once (objective - bound) / |objective| is this small.
+        time_limit: In seconds. At the limit, or on Ctrl-C, the incumbent is returned.
+        workers: The processes among which followers and cuts are shared.
+    """
+    if method not in get_args(Method):
+        raise ValueError(f"There is no method {method!r}. Choose auto, a-rbrd or rbrd.")
+    if method == "auto" and len(problem.followers) == 1:
+        method = "a-rbrd"
     clock = Clock(time_limit)
     with clock.catching_interrupt(), Workers(pick_solver(solver), workers, clock) as pool:
         coordinator = StackelbergCoordinator(
@@ -96,35 +136,68 @@ def solve_bilevel(
     x = y = np.empty(0)
     if (best := found.incumbent) is not None:
         responses = zip(problem.followers, best.responses, strict=True)
-        x = best.values
+        x = best.values * problem.x_units
         y = np.concatenate([y, *(r.values[len(f.links) : f.own.columns] for f, r in responses)])
+        y = y * problem.y_units
     return BilevelSolution(
         status=found.status,
-        objective=found.objective,
-        bound=found.bound,
+        objective=found.objective * problem.objective_unit,
+        bound=found.bound * problem.objective_unit,
         bound_proven=found.bound_proven,
         x=x,
         y=y,
         iterations=len(found.iterations),
         notes=found.notes,
+        objective_unit=problem.objective_unit,
     )
 
 
-def _add_variables(assembly: Assembly, data: Mapping[str, Any], name: str) -> Indices:
-    shape = (len(_field(data, name, "lb")),)
-    lower = _numbers(data, name, "lb", shape, missing=-np.inf)
-    upper = _numbers(data, name, "ub", shape, missing=np.inf)
-    integer = _numbers(data, name, "integer", shape) != 0
-    return assembly.add_columns(numbered(name, len(lower)), lower, upper, integer)
+@attrs.frozen(kw_only=True, eq=False)
+class _Arrays:
+    """A problem as it was given. The columns are x and then y, and a row's side comes last."""
 
+    linking: int
+    bounds: Floats
+    integer: Mask
+    constant: float
+    leader_cost: Floats
+    follower_cost: Floats
+    leader_rows: Floats
+    follower_rows: Floats
 
-def _add_rows(
-    assembly: Assembly, data: Mapping[str, Any], level: str, x: Indices, y: Indices
-) -> None:
-    count = len(_field(data, level, "b"))
-    terms = [(_numbers(data, level, key, (count, len(v))), v) for key, v in (("A", x), ("B", y))]
-    sides = _numbers(data, level, "b", (count,), missing=np.inf)
-    assembly.add_rows(numbered(level, count), terms, upper=sides)
+    @classmethod
+    def read(cls, data: Mapping[str, Any]) -> Self:
+        nx, ny = (len(_field(data, name, "lb")) for name in "xy")
+
+        def by_column(key: str, missing: float = math.nan) -> Floats:
+            of_x = _numbers(data, "x", key, (nx,), missing)
+            return np.append(of_x, _numbers(data, "y", key, (ny,), missing))
+
+        def rows(level: str) -> Floats:
+            count = len(_field(data, level, "b"))
+            on_x = _numbers(data, level, "A", (count, nx))
+            on_y = _numbers(data, level, "B", (count, ny))
+            return np.column_stack([on_x, on_y, _numbers(data, level, "b", (count,), np.inf)])
+
+        cx, cy = _numbers(data, "leader", "cx", (nx,)), _numbers(data, "leader", "cy", (ny,))
+        constant = data["leader"].get("const", 0.0)
+        if not (isinstance(constant, Real) and math.isfinite(constant)):
+            raise ValueError("leader.const must be a finite number.")
+        return cls(
+            linking=nx,
+            bounds=np.array([by_column("lb", -np.inf), by_column("ub", np.inf)]),
+            integer=by_column("integer") != 0,
+            constant=float(constant),
+            leader_cost=np.r_[cx, cy],
+            follower_cost=np.r_[np.zeros(nx), _numbers(data, "follower", "dy", (ny,))],
+            leader_rows=rows("leader"),
+            follower_rows=rows("follower"),
+        )
+
+    def all_rows(self) -> Floats:
+        """The constraints, and the objectives as rows with a side of zero."""
+        objectives = np.pad([self.leader_cost, self.follower_cost], [(0, 0), (0, 1)])
+        return np.vstack([self.follower_rows, self.leader_rows, objectives])
 
 
 def _field(data: Mapping[str, Any], part: str, key: str) -> Sequence[Any]:

@@ -1,12 +1,14 @@
 """The optimality cuts (22d) of RBRD, and their reduction (24) in A-RBRD.
 
-The assignment may be infeasible for other linking variables, so its rows get slack at a penalty. The rule for
-the penalty: one slip of slack costs more than the follower's objective can vary. So the cut
-either says nothing, or compares with a point that is feasible to within a slip.
+A cut says that the follower does at least as well as with one integer assignment. That assignment
+may be infeasible at other values of the linking variables, so its rows get slack at a penalty. The
+penalty is such that violating a row by its infeasibility tolerance ε costs more than the follower's
+objective can vary. So the cut either says nothing, or compares with a point that is ε-feasible.
 
-A row of whole numbers slips by one or not at all. If the assignment has room in its rows for all
-linking variables, that room serves as the slip, and no slack is ever used. Otherwise a row slips by `EPSILON`,
-and a penalty that large defeats a solver's tolerances. Then the cut is divided by it.
+A row of whole numbers is violated by at least one, which is its ε. If the assignment leaves room in
+its rows at all values of the linking variables, that room is their ε, and no slack is ever used.
+Otherwise ε is `EPSILON`. A penalty that large defeats a solver's tolerances, so the cut is divided
+by it.
 """
 
 import math
@@ -36,7 +38,7 @@ _IMPLIED = 1e-9
 def reduced(
     program: Program, linking: int, worst: float, value_bound: Affine | None, solver: Solver
 ) -> tuple[Program, Indices]:
-    """A smaller LP with the same optimum for all linking variables, and the rows that it keeps.
+    """A smaller LP with the same value function, and the rows that it keeps.
 
     Only points with an objective up to `worst` count, as a cut with a higher one says nothing.
     With a `value_bound` on the optimum, only those under it do: that is the optimality in (24).
@@ -67,7 +69,7 @@ def _without_implied_sides(
     if value_bound is not None:
         terms = [(program.cost, columns), (-value_bound.slope, columns[:linking])]
         assembly.add_rows(
-            ["ceiling"], terms, upper=value_bound.constant - program.offset + _IMPLIED
+            ["value_bound"], terms, upper=value_bound.constant - program.offset + _IMPLIED
         )
     on_one_column = np.diff(constraints.own.indptr) == 1
     on_one_column[program.rows :] = False
@@ -115,20 +117,22 @@ def _without_determined_columns(program: Program, linking: int) -> tuple[Program
 
 
 EPSILON = 1e-5
-"""How near the edge of an assignment's feasibility a bound stops looking, relative to a row's largest
-coefficient. The leader may want an assignment only just infeasible, so some such width must exist."""
+"""The infeasibility tolerance, relative to a row's largest coefficient on a continuous column.
+
+The leader may want an assignment to be only just infeasible, so some such tolerance must exist."""
 
 _ENOUGH_ROOM = 2e-4  # with less, the exact penalty is itself too large for a solver
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Cut:
-    """Rows and columns for the master. The first columns are the follower's linking variables, and then its
-    objective less its tolerance.
+    """Rows and columns for the master.
+
+    The first columns are the follower's linking variables, then its objective less its tolerance.
 
     Attributes:
-        slacks, epsilons: The columns that measure infeasibility, and one slip of each.
-        proven: False if the objective's range has no limit, so that the rule could not be kept.
+        slacks, epsilons: The columns that measure infeasibility, and the tolerance ε of each.
+        proven: False if the objective's range has no limit, so that no penalty is known to do.
     """
 
     program: Program
@@ -140,17 +144,21 @@ class Cut:
 def make_cut(
     follower: Follower, assignment: Floats, linking: Floats, accelerate: bool, solver: Solver
 ) -> Cut:
-    """The cut for an assignment that is feasible at `linking`, valid within the linking variables' bounds."""
+    """The cut for an assignment that is feasible at `linking`.
+
+    It is valid within the bounds of the linking variables. With `accelerate`, (24) reduces it.
+    """
     problem, count = follower.problem(), len(follower.links)
-    reach = extremes(problem, sp.csr_array(problem.cost[None, :]), solver)
-    least, worst = (float(end[0]) + problem.offset for end in reach)
+    least, worst = _objective_range(problem, solver)
     program, origin = assignment_program(follower, assignment)
     program, whole = _rounded_sides(program)
     value_bound = _value_bound(follower, assignment, linking, solver)
+    # Where the follower can do arbitrarily badly, this assignment may still not.
+    dearest = worst if math.isfinite(worst) else _objective_range(program, solver)[1]
     if accelerate:
         program, kept = reduced(program, count, worst, value_bound, solver)
         origin, whole = origin[kept], whole[kept]
-    builder = _Builder(solver, accelerate, value_bound, count, least - follower.tolerance, worst)
+    builder = _CutBuilder(solver, accelerate, value_bound, count, least - follower.tolerance, worst)
     no_rows = np.zeros(program.rows, dtype=bool)
     if not len(assignment):  # the only assignment, which the master itself keeps feasible
         return builder.penalised(program, no_rows, np.full(program.rows, np.inf), worst)
@@ -158,22 +166,32 @@ def make_cut(
     elasticity = Elasticity(program, count, at_linking.require_optimal(follower.name).values)
     elastic = elasticity.rows
     if whole[elastic].all():
-        # With slack the assignment may do better than at any feasible point. The penalty covers that.
+        # With slack the assignment may beat every feasible point. The penalty covers that.
         rigid = program.select(np.flatnonzero(~elastic), np.arange(program.columns))
-        (lowest,), _ = extremes(rigid, sp.csr_array(rigid.cost[None, :]), solver)
-        if math.isfinite(span := worst - min(builder.least, lowest + program.offset)):
+        if math.isfinite(span := worst - min(builder.least, _objective_range(rigid, solver)[0])):
             penalties = np.where(elastic, span, np.inf)
             highest = highest_optimum(program, elastic, penalties, elasticity.fallback)
             return builder.penalised(program, elastic, penalties, highest + program.offset)
-    sizes = np.array([abs(problem.matrix[[row]].data).max() for row in origin])
+    sizes = np.array([_row_size(problem, row) for row in origin])
     if (room := least_room(program, count, elastic * sizes, worst, solver)) > _ENOUGH_ROOM:
         penalties = np.where(elastic, 1.1 * builder.span / (room * sizes), np.inf)
         return builder.penalised(program, no_rows if accelerate else elastic, penalties, worst)
-    return builder.scaled(program, elasticity, sizes)
+    return builder.scaled(program, elasticity, sizes, dearest - builder.least)
+
+
+def _objective_range(program: Program, solver: Solver) -> tuple[float, float]:
+    (lowest,), (highest,) = extremes(program, sp.csr_array(program.cost[None, :]), solver)
+    return float(lowest) + program.offset, float(highest) + program.offset
+
+
+def _row_size(program: Program, row: int) -> float:
+    """What ε is relative to. A big-M on an integer would make it wider than the other terms."""
+    sizes = abs(dense_row(program.matrix, row))
+    return float(sizes[~program.integer].max(initial=0.0) or sizes[sizes > 0].min())
 
 
 @attrs.frozen
-class _Builder:
+class _CutBuilder:
     solver: Solver
     accelerate: bool
     value_bound: Affine | None
@@ -198,15 +216,16 @@ class _Builder:
         )
         return Cut(program=assembly.program())
 
-    def scaled(self, program: Program, elasticity: Elasticity, sizes: Floats) -> Cut:
+    def scaled(self, program: Program, elasticity: Elasticity, sizes: Floats, span: float) -> Cut:
         """The cut divided by its penalty, so that every dual is at most one.
 
         Beating the follower's objective becomes one more row, and the LP minimises total slack.
-        The assignment is no better if that total is positive, or if the new row has a positive dual;
-        this dual is the reciprocal of the penalty.
+        The assignment is no better if that total is positive, or if the new row has a positive
+        dual, which is the reciprocal of the penalty. `span` is the most by which the assignment's
+        optimum can exceed the follower's.
         """
-        proven = math.isfinite(self.span)
-        weight = max(self.span if proven else 0.0, 2 * abs(program.cost).max(initial=0.5))
+        proven = math.isfinite(span)
+        weight = max(span if proven else 0.0, 2 * abs(program.cost).max(initial=0.5))
         program = self._with_objective(program)
         columns = np.arange(program.columns)
         assembly = Assembly()
@@ -275,7 +294,7 @@ class _Builder:
         if self.value_bound is not None:
             # Implied by the cut, but it needs no binaries and so tightens the relaxation.
             terms = [(np.append(-self.value_bound.slope, 1.0), columns[:linking])]
-            assembly.add_rows(["ceiling"], terms, upper=self.value_bound.constant)
+            assembly.add_rows(["value_bound"], terms, upper=self.value_bound.constant)
         ranges = attrs.evolve(ranges, decisive=self.accelerate)
         return assembly, add_optimality(assembly, fragment, columns, ranges, "")
 

@@ -158,10 +158,12 @@ def best_of(assignments: list[Solution] | None, program: Program, solver: Solver
 _ROUNDING = 1e-7
 
 
-def solve_complementary(program: Program, solver: Solver, effort: Effort) -> Solution:
-    """Solve a program with all its pairs complementary."""
+def solve_complementary(
+    program: Program, solver: Solver, effort: Effort, tolerance: float = USUAL_TOLERANCE
+) -> Solution:
+    """Solve a program with all its pairs complementary. With pairs, the tolerance is fine."""
     if not len(program.pairs):
-        return solver.solve(program, effort, USUAL_TOLERANCE)
+        return solver.solve(program, effort, tolerance)
     deadline, order = time.monotonic() + effort.seconds, itertools.count()
     best, closed = INFEASIBLE, math.inf
     open_nodes: list[tuple[float, int, dict[int, bool]]] = [(-math.inf, 0, {})]

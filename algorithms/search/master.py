@@ -19,6 +19,7 @@ from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
 from derbid.algorithms.search.state import BilevelPoint, SearchState
 from derbid.algorithms.solvers.interface import (
     FINE_TOLERANCE,
+    USUAL_TOLERANCE,
     Effort,
     Solution,
     Solver,
@@ -62,6 +63,10 @@ class Master:
         if self._program.matrix.shape != (self._assembly.rows, self._assembly.columns):
             self._program = self._assembly.program()
         return self._program.bounded(self._links, *self._box.pick(self._links))
+
+    @property
+    def has_cuts(self) -> bool:
+        return bool(self._slacks)
 
     def assumed_cost(self, index: int, values: Floats) -> float:
         """What a solution of the master takes a follower's response to cost the leader."""
@@ -256,12 +261,16 @@ class Search:
         effort = Effort(
             seconds=state.clock.remaining,
             gap=_GAP_SHARE * min(state.target_gap, 1.0) * abs(known),
+            presolve=not self.master.has_cuts,
             watcher=self,
         )
-        solution = solve_complementary(program, solver, effort)
+        # A cut leaves a response a sliver as wide as the follower's tolerance. Presolve fixes so
+        # narrow a range at one end, which cuts off the points that need the other.
+        tolerance = FINE_TOLERANCE if self.master.has_cuts else USUAL_TOLERANCE
+        solution = solve_complementary(program, solver, effort, tolerance)
         if state.beats(solution.bound):
             effort = attrs.evolve(effort, seconds=state.clock.remaining, presolve=False)
-            solution = solve_complementary(program, solver, effort)
+            solution = solve_complementary(program, solver, effort, tolerance)
         if solution.status is not SolverStatus.INFEASIBLE or state.incumbent is not None:
             state.raise_bound(solution.bound)
         if solution.found and not state.converged:

@@ -4,16 +4,16 @@ import math
 
 from derbid.algorithms.followers.cuts import make_cut
 from derbid.algorithms.milp.branching import solve_complementary
+from derbid.algorithms.model.program import Assembly, Floats
 from derbid.algorithms.search.master import OptimalityViolation, Search
 from derbid.algorithms.solvers.interface import Effort, SolverStatus
 
-_MOST_TIGHTENED_LINKING = (
-    40  # with more, the gap is too wide for any one linking variable to feel it
-)
+_MOST_FOR_OBBT = 40  # linking variables; with more, the gap is too wide for any one to feel it
+_MOST_DESCENTS = 6  # each about tenfold, before an unbounded master is left at that
 
 
 class Rbrd:
-    """Alternates between the master and cuts for the assignments that the followers really choose."""
+    """Alternates between the master and cuts for the assignments of best responses."""
 
     def __init__(self, search: Search, accelerate: bool) -> None:
         self._search = search
@@ -22,32 +22,30 @@ class Rbrd:
         self._cut: set[tuple[int, bytes]] = set()
 
     def run(self) -> SolverStatus:
-        """Go on until the search state is finished or no cut is new; give the last master's outcome."""
+        """Iterate until the search is finished or no cut is new; give the last master's status."""
         search, state = self._search, self._search.state
         while True:
             state.enter(f"master {len(state.iterations) + 1}")
             status = search.solve_master().status
             if status is SolverStatus.UNBOUNDED:
-                self._examine_any_point()
+                self._descend()
             if state.finished or status is SolverStatus.INFEASIBLE or not self.add_cuts():
                 return status
 
     def add_cuts(self) -> bool:
-        """Cut off the violations of follower optimality found so far. False if that adds nothing to the master."""
+        """Cut off the known violations of follower optimality. False if no cut is new."""
         search, master, state = self._search, self._search.master, self._search.state
         state.enter("cuts")
         violations, search.violations = search.violations, []
         stated, wanted = False, {}
         for violation in violations:
             index = violation.follower
-            if violation.response is None:
+            if (assignment := self._assignment(violation)) is None:
                 stated |= master.state_objective(index)
-                continue
-            assignment = violation.response.best[master.followers[index].assignment].round() + 0.0
-            if (key := (index, assignment.tobytes())) not in self._cut:
-                wanted[key] = (assignment, violation.linking)
+            elif self._is_new(violation):
+                wanted[index, assignment.tobytes()] = (assignment, violation.linking)
         linking = sum(len(follower.links) for follower in master.followers)
-        improved = state.objective < self._tightened_for and linking <= _MOST_TIGHTENED_LINKING
+        improved = state.objective < self._tightened_for and linking <= _MOST_FOR_OBBT
         if wanted and improved and search.incumbent_values is not None:
             self._tightened_for = state.objective
             master.tighten_linking(state.objective, search.incumbent_values, state.clock.deadline())
@@ -66,17 +64,39 @@ class Rbrd:
         self._cut.update(wanted)
         return stated or bool(wanted)
 
-    def _examine_any_point(self) -> None:
-        """An unbounded master has no solution to cut off, but any of its points gives an assignment."""
-        search, master = self._search, self._search.master
-        effort = Effort(seconds=search.state.clock.remaining)
-        point = solve_complementary(master.program.aimless(), search.workers.solver, effort)
-        if point.found:
+    def _descend(self) -> None:
+        """Look for a violation in an unbounded master, which has no optimum to cut off.
+
+        A point far below the incumbent either gives a new cut or is a far better incumbent.
+        """
+        search, state, followers = self._search, self._search.state, self._search.master.followers
+        for _ in range(_MOST_DESCENTS):
+            program, before = search.master.program, state.objective
+            assembly = Assembly()
+            columns = assembly.include(program)
+            if math.isfinite(before):
+                cutoff = before - 10 * (1 + abs(before)) - program.offset
+                assembly.add_rows(["cutoff"], [(program.cost, columns)], upper=cutoff)
+            effort = Effort(seconds=state.clock.remaining)
+            point = solve_complementary(assembly.program(), search.workers.solver, effort)
+            if not point.found:
+                return
             responses = search.responses_to(point.values)
             search.offer(point.values, responses)
             search.violations.extend(
-                OptimalityViolation(
-                    follower=index, linking=point.values[follower.links], response=responses[index]
-                )
-                for index, follower in enumerate(master.followers)
+                OptimalityViolation(follower=n, linking=point.values[each.links], response=response)
+                for n, (each, response) in enumerate(zip(followers, responses, strict=True))
             )
+            if state.objective == before or any(map(self._is_new, search.violations)):
+                return
+
+    def _assignment(self, violation: OptimalityViolation) -> Floats | None:
+        """The integer assignment of the best response, if the follower has one."""
+        if violation.response is None:
+            return None
+        integers = self._search.master.followers[violation.follower].assignment
+        return violation.response.best[integers].round() + 0.0
+
+    def _is_new(self, violation: OptimalityViolation) -> bool:
+        assignment = self._assignment(violation)
+        return assignment is None or (violation.follower, assignment.tobytes()) not in self._cut

@@ -1,18 +1,21 @@
 """`solve_bilevel` on published problems, and on random ones against enumeration."""
 
+import copy
+import itertools
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from derbid.algorithms import BilevelProblem, solve_bilevel
 from oracle.bilevel import least_on_grid, value_at
+from published import needs_published_data, published_files
 
-PUBLISHED = Path(__file__).parents[3] / "shared" / "published" / "bilevel"
 NEVER_ATTAINED = "yue_2019_toy3"
 ROW_EQUALS_BOUND = (53, 180)  # seeds where each implies the other, so only one may be dropped
+PATIENCE_SECONDS = 180
+METHODS = ["auto", "a-rbrd", "rbrd"]
 WAYS = [("a-rbrd", "highs"), ("rbrd", "highs"), ("a-rbrd", "gurobi")]
 
 
@@ -43,18 +46,48 @@ def random_problem(seed, integer_leader=True):
     }
 
 
+def rescaled(problem, seed):
+    """The same problem in other units, with the factors on the leader's objective and on x."""
+    rng, problem = np.random.default_rng([seed, 1]), copy.deepcopy(problem)
+    leader, follower = problem["leader"], problem["follower"]
+
+    def factors(*shape):
+        return 10 ** rng.uniform(-5, 5, shape)
+
+    on_x, on_y = (
+        np.where(problem[name]["integer"], 1.0, factors(len(problem[name]["lb"]))) for name in "xy"
+    )
+    for name, factor in (("x", on_x), ("y", on_y)):
+        for key in ("lb", "ub"):
+            bounds = zip(problem[name][key], factor, strict=True)
+            problem[name][key] = [None if bound is None else bound * k for bound, k in bounds]
+    for level in (leader, follower):
+        on_rows = factors(len(level["b"]), 1)
+        level["A"] = np.reshape(level["A"], (len(on_rows), len(on_x))) * on_rows / on_x
+        level["B"] = np.reshape(level["B"], (len(on_rows), len(on_y))) * on_rows / on_y
+        level["b"] = level["b"] * on_rows[:, 0]
+    money = float(factors())
+    leader["cx"], leader["cy"] = leader["cx"] / on_x * money, leader["cy"] / on_y * money
+    leader["const"] *= money
+    follower["dy"] = follower["dy"] / on_y * factors()
+    return problem, money, on_x
+
+
+@needs_published_data
 @pytest.mark.parametrize(
     "path",
     [
         # Each knapsack interdiction takes about a hundred masters, so one stands for all four.
         pytest.param(path, marks=[pytest.mark.slow] * path.stem.endswith(("W02", "W04", "W09")))
-        for path in sorted(PUBLISHED.glob("*.json"))
+        for path in published_files("bilevel/*.json")
     ],
     ids=lambda path: path.stem,
 )
 def test_published_optima(path):
     problem = json.loads(path.read_text(encoding="utf-8"))
-    found = solve_bilevel(BilevelProblem.from_dict(problem), method="a-rbrd", solver="highs")
+    found = solve_bilevel(
+        BilevelProblem.from_dict(problem), solver="highs", time_limit=PATIENCE_SECONDS
+    )
     if problem["optimum"] == "infeasible":
         assert found.status == "infeasible"
     else:
@@ -85,9 +118,9 @@ def test_an_integer_leader_reaches_the_optimum_of_enumeration(seed):
             {"A": [[99], [-1], [1]], "B": [[-1, -100], [0, 1], [0, -1]], "b": [0.5, 0, 0]},
         ),
     ],
-    ids=["a bound implied where the setting is feasible", "a row that the setting shifts"],
+    ids=["a bound implied where it is feasible", "a row that it shifts"],
 )
-def test_a_assignment_that_would_pay_hugely_where_it_is_infeasible_cuts_nothing_off(
+def test_an_assignment_that_would_pay_hugely_where_it_is_infeasible_cuts_nothing_off(
     most_x, least_y, cy, follower, method
 ):
     problem = {
@@ -124,7 +157,12 @@ def test_a_continuous_leader_gets_a_true_response_and_beats_every_point_of_a_gri
 
 @pytest.mark.parametrize(
     ("part", "key", "value"),
-    [("follower", "B", [[1, 2]]), ("leader", "cx", [1, math.nan]), ("y", "lb", None)],
+    [
+        ("follower", "B", [[1, 2]]),
+        ("leader", "cx", [1, math.nan]),
+        ("y", "lb", None),
+        ("leader", "const", math.nan),
+    ],
 )
 def test_a_malformed_problem_is_named(part, key, value):
     problem = random_problem(0)
@@ -134,6 +172,99 @@ def test_a_malformed_problem_is_named(part, key, value):
 
 
 def test_an_optimum_where_two_assignments_tie_on_the_edge_of_one_is_reached():
-    """At x = (0.75, -1) both settings give the follower -5.5, and the leader's choice -8.25."""
+    """At x = (0.75, -1) both assignments give the follower -5.5, and the leader's choice -8.25."""
     found = solve_bilevel(BilevelProblem.from_dict(random_problem(194, False)))
     assert (found.status, found.objective) == ("converged", pytest.approx(-8.25, abs=1e-6))
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(20, 26), *(pytest.param(n, marks=pytest.mark.slow) for n in range(26, 46))]
+)
+def test_the_optimum_does_not_depend_on_units(seed):
+    """Each row, objective and continuous column is multiplied by 1e-5 to 1e5."""
+    problem = random_problem(seed)
+    if seed % 3 == 0:
+        problem["y"]["integer"] = [False] * 3
+    best = least_on_grid(problem)
+    given, money, _ = rescaled(problem, seed)
+    for method in METHODS:
+        found = solve_bilevel(BilevelProblem.from_dict(given), method, solver="highs")
+        assert found.status == ("infeasible" if math.isinf(best) else "converged")
+        assert found.objective / money == pytest.approx(best, abs=1e-4)
+        if found.status == "converged":
+            leader = given["leader"]
+            value = leader["cx"] @ found.x + leader["cy"] @ found.y + leader["const"]
+            assert (value / money, found.bound / money) == pytest.approx((best, best), abs=1e-4)
+
+
+def small_problem(x, y, cx, cy, dy, rows, leader_rows=()):
+    """`x` and `y` list each variable's upper bound and integrality. A row is (*A, *B, b)."""
+
+    def variables(listed):
+        upper, integer = zip(*listed, strict=True)
+        return {"lb": [0] * len(listed), "ub": upper, "integer": integer}
+
+    def level(listed):
+        table = np.reshape(listed, (-1, len(x) + len(y) + 1))
+        return {"A": table[:, : len(x)], "B": table[:, len(x) : -1], "b": table[:, -1]}
+
+    return BilevelProblem.from_dict(
+        {
+            "x": variables(x),
+            "y": variables(y),
+            "leader": {"cx": cx, "cy": cy} | level(leader_rows),
+            "follower": {"dy": dy} | level(rows),
+        }
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("size", [1e-6, 1, 300, 1e7])
+def test_a_response_that_only_just_suits_the_best_decision_is_not_cut_off(size, method):
+    """The follower takes y = 3 whatever x <= y is, so the leader's best is -9 * 3 + 40 * 3."""
+    rows = [(size, -size, 0), (0, 1, 3)]
+    found = solve_bilevel(small_problem([(3, 1)], [(3, 0)], [-9], [40], [-70], rows), method)
+    assert (found.status, found.objective) == ("converged", pytest.approx(93))
+    assert (*found.x, *found.y) == pytest.approx((3, 3))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("integer", "best"), [(True, 5 - 3 * 3), (False, 5 - 3 * 2.5)])
+def test_a_variable_that_only_the_followers_optimality_bounds(integer, best, method):
+    """The follower takes the least y with x <= 2 y, and a row keeps x within 5."""
+    problem = small_problem(
+        [(None, 1)], [(None, integer)], [1], [-3], [1], [(1, -2, 0)], [(1, 0, 5)]
+    )
+    found = solve_bilevel(problem, method)
+    assert (found.status, found.bound_proven) == ("converged", True)
+    assert found.objective == pytest.approx(best)
+
+
+@pytest.mark.parametrize(("integer", "status"), [(False, "unbounded"), (True, "stalled")])
+def test_a_leader_who_gains_without_limit_gets_no_bound(integer, status):
+    found = solve_bilevel(small_problem([(None, 1)], [(1, integer)], [-1], [0], [1], []))
+    assert (found.status, found.bound) == (status, -math.inf)
+
+
+@pytest.mark.parametrize("method", ["a-rbrd", "rbrd"])
+def test_a_big_m_does_not_make_an_infeasible_assignment_count(method):
+    """The follower wants z = 1, which needs y >= 2 and so x = 1. With x = 0 the leader pays 0."""
+    rows = [(-1e6, 1, 0, 0), (0, -1, 2, 0)]
+    problem = small_problem([(1, 1)], [(3, 0), (1, 1)], [-1], [0, 5], [1, -10], rows)
+    found = solve_bilevel(problem, method)
+    assert (found.status, found.objective) == ("converged", pytest.approx(0, abs=1e-6))
+
+
+@pytest.mark.parametrize(("seed", "size"), [(0, 10**5), (1, 10**7)])
+def test_knapsack_interdiction_with_large_numbers(seed, size):
+    value, weight, price = np.random.default_rng(seed).integers(size // 10, size, (3, 5))
+    choices = np.array(list(itertools.product((0, 1), repeat=5)))
+    packs = choices[choices @ weight <= weight.sum() // 2]
+    bans = choices[choices @ price <= price.sum() // 3]
+    best = min((packs[packs @ banned == 0] @ value).max() for banned in bans)
+    none, each = np.zeros(5), np.eye(5)
+    rows = np.vstack([np.r_[none, weight, weight.sum() // 2], np.c_[each, each, np.ones(5)]])
+    budget = [np.r_[price, none, price.sum() // 3]]
+    problem = small_problem([(1, 1)] * 5, [(1, 1)] * 5, none, value, -value, rows, budget)
+    found = solve_bilevel(problem, "auto", gap=0, time_limit=PATIENCE_SECONDS)
+    assert (found.status, found.objective) == ("converged", pytest.approx(best, abs=0.01))

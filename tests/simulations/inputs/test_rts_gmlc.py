@@ -1,7 +1,5 @@
 """The importer, on a made-up system in the same layout and, where present, on the real tables."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +8,9 @@ from typer.testing import CliRunner
 from derbid.grid import InputError, read_matpower
 from derbid.simulations import import_rts_gmlc, load_case, play
 from derbid.simulations.cli import app
+from published import PUBLISHED, needs_published_data
 
-PUBLISHED = Path(__file__).parents[4] / "shared" / "published" / "rts-gmlc"
+RTS_GMLC = PUBLISHED / "rts-gmlc"
 HOURS = range(1, 25)
 
 
@@ -116,11 +115,11 @@ def test_missing_files_unknown_buses_and_existing_files_are_refused(source, tmp_
     assert (tmp_path / "offers.csv").read_text() == "mine"
 
 
-@pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the RTS-GMLC tables are not here")
+@needs_published_data
 def test_the_published_tables_agree_with_their_own_matpower_export(tmp_path):
-    case = load_case(import_rts_gmlc(PUBLISHED, tmp_path))
+    case = load_case(import_rts_gmlc(RTS_GMLC, tmp_path))
     assert (len(case.days), case.currency, case.warnings) == (366, "USD", ())
-    theirs, ours = read_matpower(PUBLISHED / "RTS_GMLC.m"), case.iso.network
+    theirs, ours = read_matpower(RTS_GMLC / "RTS_GMLC.m"), case.iso.network
     columns = ["from_bus", "to_bus", "reactance_pu", "rating_mva", "ratio"]
     assert ours.branches[columns].to_numpy() == pytest.approx(theirs.branches[columns].to_numpy())
     # The slopes of their cost curve for 101_STEAM_3.
@@ -130,7 +129,7 @@ def test_the_published_tables_agree_with_their_own_matpower_export(tmp_path):
 
     day = case.day("2020-07-15")
     raw = {
-        name: pd.read_csv(PUBLISHED / f"DAY_AHEAD_{name}.csv").query("Month == 7 and Day == 15")
+        name: pd.read_csv(RTS_GMLC / f"DAY_AHEAD_{name}.csv").query("Month == 7 and Day == 15")
         for name in ("regional_Load", "pv", "rtpv", "wind", "hydro")
     }
     load, *renewables = (table.iloc[:, 4:].sum(axis=1).to_numpy() for table in raw.values())
