@@ -18,8 +18,11 @@ from derbid.agents.strategies.price_maker import PriceMaker
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
 from derbid.agents.units.cdg import CDG
 from derbid.agents.units.ess import ESS
+from derbid.agents.units.ev_fleet import EVFleet
+from derbid.agents.units.flexible_load import FlexibleLoad
 from derbid.agents.units.pv import PV
 from derbid.agents.units.unit import UNIT_KINDS, ProfileUse, Unit, UnitVariables
+from derbid.agents.units.wind import Wind
 
 __all__ = [
     "CDG",
@@ -32,7 +35,9 @@ __all__ = [
     "CapacitorBank",
     "Check",
     "Controls",
+    "EVFleet",
     "FeederVariables",
+    "FlexibleLoad",
     "GivenPrices",
     "Limit",
     "LineLimit",
@@ -50,5 +55,6 @@ __all__ = [
     "Tender",
     "Unit",
     "UnitVariables",
+    "Wind",
     "Zone",
 ]

@@ -1,23 +1,36 @@
 """The controllable distributed generator."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
 import attrs
 import gurobipy as gp
+import numpy as np
+from gurobipy import GRB
 
 from derbid.agents.units.unit import ReactiveUnit, UnitVariables
 from derbid.grid.errors import Problem, out_of_range
+from derbid.grid.network import Floats
 from derbid.market import Day
+
+_DIGITS_OF_A_PERIOD = 2  # so that an hour is 12 periods of 0.0833 hours, not 13
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class GeneratorVariables:
-    """A generator's output and the reserve that it holds, by period."""
+    """A generator's output and the reserve that it holds, by period.
+
+    Attributes:
+        on, start, stop: Whether it runs in the period, and starts or stops as the period begins.
+    """
 
     output_mw: gp.MVar
     up_reserve_mw: gp.MVar
     down_reserve_mw: gp.MVar
+    on: gp.MVar | float = 1.0
+    start: gp.MVar | float = 0.0
+    stop: gp.MVar | float = 0.0
 
 
 def _whole_rating(generator: "CDG") -> float:
@@ -26,7 +39,14 @@ def _whole_rating(generator: "CDG") -> float:
 
 @attrs.frozen(kw_only=True)
 class CDG(ReactiveUnit):
-    """A generator that is always on, with a cost for each MWh of its scheduled output."""
+    """A generator with a cost for each MWh of its scheduled output.
+
+    Attributes:
+        start_cost: For each start. Without it, the generator is always on.
+        initially_on: Whether it runs before the day. Either way it may switch at once.
+        min_up_hours, min_down_hours: How long it stays on or off, or else until the day ends.
+        ramp_mw_per_hour: How fast its output changes, either way.
+    """
 
     kind: ClassVar[str] = "cdg"
 
@@ -35,15 +55,26 @@ class CDG(ReactiveUnit):
     up_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
     down_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
     energy_cost: float = 0.0
+    start_cost: float | None = None
+    initially_on: bool = False
+    min_up_hours: float = 0.0
+    min_down_hours: float = 0.0
+    ramp_mw_per_hour: float | None = None
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         generator = self.add_variables(model, day)  # (5a)-(5c)
+        hourly_cost = self.energy_cost * generator.output_mw
+        if self.start_cost is not None:
+            generator = self.add_commitment(model, generator, day)  # (U9)-(U10)
+            hourly_cost += self.start_cost / day.period_hours * generator.start
         self.limit_reserve(model, generator)  # (5d)-(5e)
+        if self.ramp_mw_per_hour is not None:
+            self.limit_ramping(model, generator, self.ramp_mw_per_hour * day.period_hours)  # (U11)
         return UnitVariables(
             normal_mw=generator.output_mw,
             up_mw=generator.output_mw + generator.up_reserve_mw,
             down_mw=generator.output_mw - generator.down_reserve_mw,
-            hourly_cost=self.energy_cost * generator.output_mw,
+            hourly_cost=hourly_cost,
             highest_mw=self.p_max_mw,
         )
 
@@ -58,7 +89,47 @@ class CDG(ReactiveUnit):
         """Output stays in its range when all reserve is called, either way."""
         output = generator.output_mw
         model.addConstr(output + generator.up_reserve_mw <= self.p_max_mw, name="headroom")
-        model.addConstr(output - generator.down_reserve_mw >= self.p_min_mw, name="footroom")
+        least = self.p_min_mw * generator.on
+        model.addConstr(output - generator.down_reserve_mw >= least, name="footroom")
+
+    def add_commitment(
+        self, model: gp.Model, generator: GeneratorVariables, day: Day
+    ) -> GeneratorVariables:
+        """It gives power and reserve only while on, and keeps its minimum times.
+
+        The rows for those are Rajan and Takriti's, which also make starts and stops integral.
+        """
+        on = model.addMVar(day.periods, vtype=GRB.BINARY, name="on")
+        start = model.addMVar(day.periods, ub=1, name="start")
+        # With no minimum output, to idle is as good as to stop, and spares the next start.
+        stop = model.addMVar(day.periods, ub=float(self.p_min_mw > 0), name="stop")
+        model.addConstr(start[0] - stop[0] == on[0] - float(self.initially_on), name="first_switch")
+        model.addConstr(start[1:] - stop[1:] == on[1:] - on[:-1], name="switch")
+        model.addConstr(_within(self.min_up_hours, day) @ start <= on, name="min_up")
+        model.addConstr(_within(self.min_down_hours, day) @ stop <= 1 - on, name="min_down")
+        up, down = generator.up_reserve_mw, generator.down_reserve_mw
+        model.addConstr(generator.output_mw + up <= self.p_max_mw * on, name="output_if_on")
+        model.addConstr(up <= self.up_max_mw * on, name="up_if_on")
+        model.addConstr(down <= self.down_max_mw * on, name="down_if_on")
+        return attrs.evolve(generator, on=on, start=start, stop=stop)
+
+    def limit_ramping(self, model: gp.Model, generator: GeneratorVariables, step_mw: float) -> None:
+        """Output, even if reserve is called, is within a step of that scheduled before and after.
+
+        It starts to, and stops from, at most a step or its minimum output, whichever is more.
+        """
+        output, least, step = generator.output_mw, self.p_min_mw, min(step_mw, self.p_max_mw)
+        up, down = output + generator.up_reserve_mw, output - generator.down_reserve_mw
+        zero, leap = gp.MLinExpr.zeros(output.shape), max(step, least)
+        start, stop = zero + generator.start, zero + generator.stop
+        ramp = step * (generator.on - start)  # nothing unless it is on in both periods
+        rise, fall = ramp + leap * start - least * stop, ramp + leap * stop - least * start
+        model.addConstr(up[1:] - output[:-1] <= rise[1:], name="rise_to_call")
+        model.addConstr(output[1:] - down[:-1] <= rise[1:], name="rise_from_call")
+        model.addConstr(output[:-1] - down[1:] <= fall[1:], name="fall_to_call")
+        model.addConstr(up[:-1] - output[1:] <= fall[1:], name="fall_from_call")
+        if self.start_cost is not None and not self.initially_on:
+            model.addConstr(up[0] <= rise[0], name="first_rise")
 
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
@@ -67,3 +138,15 @@ class CDG(ReactiveUnit):
         if self.p_max_mw >= 0:
             yield from out_of_range("p_min_mw", self.p_min_mw, 0, self.p_max_mw)
         yield from out_of_range("energy_cost", self.energy_cost)
+        for field in ("start_cost", "min_up_hours", "min_down_hours", "ramp_mw_per_hour"):
+            yield from out_of_range(field, getattr(self, field) or 0.0, 0)
+        for field in ("initially_on", "min_up_hours", "min_down_hours"):
+            if self.start_cost is None and getattr(self, field):
+                fault, fix = "the generator is always on", "Add start_cost, which may be 0"
+                yield Problem(field=field, fault=fault, fix=fix)
+
+
+def _within(hours: float, day: Day) -> Floats:
+    """By period, that period and those that began less than `hours` before it."""
+    count = math.ceil(round(hours / day.period_hours, _DIGITS_OF_A_PERIOD))
+    return np.tri(day.periods) - np.tri(day.periods, k=-min(max(count, 1), day.periods))

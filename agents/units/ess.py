@@ -5,65 +5,52 @@ from typing import ClassVar
 
 import attrs
 import gurobipy as gp
+import numpy as np
 from gurobipy import GRB
 
-from derbid.agents.units.unit import Unit, UnitVariables
+from derbid.agents.units.battery import Battery, StorageVariables
+from derbid.agents.units.store import Store, impossible_duty, leak_problems
+from derbid.agents.units.unit import UnitVariables
 from derbid.grid.errors import Problem, out_of_range
 from derbid.market import Day
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class StorageVariables:
-    """A battery's decisions by period. `energy_mwh` has one more entry: the day's start."""
-
-    charge_mw: gp.MVar
-    discharge_mw: gp.MVar
-    charging: gp.MVar
-    energy_mwh: gp.MVar
-    up_reserve_mw: gp.MVar
-    down_reserve_mw: gp.MVar
-
-    @property
-    def output_mw(self) -> gp.MLinExpr:
-        return self.discharge_mw - self.charge_mw
-
-    @property
-    def discharging(self) -> gp.MLinExpr:
-        """(6c) as an equality: an idle battery loses nothing by being in one of the two modes."""
-        return 1 - self.charging
-
-
-def _half_full(battery: "ESS") -> float:
+def _half_full(battery: Battery) -> float:
     return (battery.energy_min_mwh + battery.energy_max_mwh) / 2
 
 
 @attrs.frozen(kw_only=True)
-class ESS(Unit):
-    """A battery that starts and ends the day at `energy_initial_mwh`. Costs are for each MWh."""
+class ESS(Battery):
+    """A battery that starts the day at `energy_initial_mwh`, and by default ends it there.
+
+    Attributes:
+        energy_final_mwh: Its level at the end of the day, which no call of reserve may put at risk.
+        self_discharge_per_hour: The share of its energy that it loses in an hour.
+        max_cycles_per_day: How many times its usable energy may be drawn from it in a day.
+    """
 
     kind: ClassVar[str] = "ess"
 
-    charge_max_mw: float
-    discharge_max_mw: float
-    energy_min_mwh: float = 0.0
-    energy_max_mwh: float
     energy_initial_mwh: float = attrs.Factory(_half_full, takes_self=True)
-    charge_efficiency: float = 1.0
-    discharge_efficiency: float = 1.0
-    charge_cost: float = 0.0
-    discharge_cost: float = 0.0
+    energy_final_mwh: float | None = None
+    self_discharge_per_hour: float = 0.0
+    max_cycles_per_day: float | None = None
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         battery = self.add_variables(model, day)
         self.limit_power(model, battery)  # (6a)-(6c)
         self.track_energy(model, battery, day)  # (6d)-(6f)
         self.limit_reserve(model, battery, day)  # (6g)-(6h)
+        if self._has_duties:
+            self._require_feasible(day)
+            self.limit_calls(model, battery, self._store(day), day)  # (U3)
+        if self.max_cycles_per_day is not None:
+            self.limit_cycles(model, battery, day)  # (U4)
         return UnitVariables(
             normal_mw=battery.output_mw,
             up_mw=battery.output_mw + battery.up_reserve_mw,
             down_mw=battery.output_mw - battery.down_reserve_mw,
-            hourly_cost=self.charge_cost * battery.charge_mw
-            + self.discharge_cost * battery.discharge_mw,
+            hourly_cost=self.cycling_cost(battery),
             lowest_mw=-self.charge_max_mw * battery.charging,
             highest_mw=self.discharge_max_mw * battery.discharging,
             stored_mwh=battery.energy_mwh[1:],
@@ -90,12 +77,10 @@ class ESS(Unit):
 
     def track_energy(self, model: gp.Model, battery: StorageVariables, day: Day) -> None:
         energy = battery.energy_mwh
-        inflow_mw = (
-            self.charge_efficiency * battery.charge_mw
-            - battery.discharge_mw / self.discharge_efficiency
-        )
-        model.addConstr(energy[1:] == energy[:-1] + day.period_hours * inflow_mw, name="energy")
-        model.addConstr(energy[[0, -1]] == self.energy_initial_mwh, name="start_and_end")
+        inflow_mwh = day.period_hours * self.inflow_mw(battery.charge_mw, battery.discharge_mw)
+        model.addConstr(energy[1:] == self._store(day).idle_mwh(energy) + inflow_mwh, name="energy")
+        ends = np.array([self.energy_initial_mwh, self._final_mwh])
+        model.addConstr(energy[[0, -1]] == ends, name="start_and_end")
 
     def limit_reserve(self, model: gp.Model, battery: StorageVariables, day: Day) -> None:
         """Reserve fits within the power rating, and could be kept up for the whole period."""
@@ -107,16 +92,64 @@ class ESS(Unit):
         model.addConstr(day.period_hours * up <= can_give_mwh, name="up_energy")
         model.addConstr(day.period_hours * down <= can_take_mwh, name="down_energy")
 
+    def limit_cycles(self, model: gp.Model, battery: StorageVariables, day: Day) -> None:
+        """The energy drawn so far stays within the day's budget, even if up reserve is called."""
+        budget, per_mw = self._budget_mwh, day.period_hours / self.discharge_efficiency
+        most = np.r_[0.0, np.full(day.periods, budget)]
+        drawn = model.addMVar(day.periods + 1, ub=most, name="drawn_mwh")
+        model.addConstr(drawn[1:] == drawn[:-1] + per_mw * battery.discharge_mw, name="drawn")
+        called = battery.output_mw + battery.up_reserve_mw
+        model.addConstr(drawn[:-1] + per_mw * called <= budget, name="up_call_cycles")
+
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
-        for way in ("charge", "discharge"):
-            yield from out_of_range(f"{way}_max_mw", getattr(self, f"{way}_max_mw"), 0)
-            yield from out_of_range(f"{way}_cost", getattr(self, f"{way}_cost"), 0)
-            efficiency = getattr(self, f"{way}_efficiency")
-            yield from out_of_range(f"{way}_efficiency", efficiency, 0, 1, above=True)
-        least, most = self.energy_min_mwh, self.energy_max_mwh
-        yield from (
-            out_of_range("energy_min_mwh", least, 0)
-            or out_of_range("energy_max_mwh", most, least)
-            or out_of_range("energy_initial_mwh", self.energy_initial_mwh, least, most)
+        yield from leak_problems("self_discharge_per_hour", self.self_discharge_per_hour)
+        if self.max_cycles_per_day is not None:
+            yield from out_of_range("max_cycles_per_day", self.max_cycles_per_day, 0)
+
+    def level_problems(self) -> list[Problem]:
+        limits = self.energy_min_mwh, self.energy_max_mwh
+        return out_of_range("energy_initial_mwh", self.energy_initial_mwh, *limits) or out_of_range(
+            "energy_final_mwh", self._final_mwh, *limits
         )
+
+    @property
+    def _has_duties(self) -> bool:
+        """Whether it is more than the paper's battery, which can always stay idle."""
+        limits = (self.energy_final_mwh, self.max_cycles_per_day)
+        return self.self_discharge_per_hour > 0 or limits != (None, None)
+
+    @property
+    def _final_mwh(self) -> float:
+        return self.energy_initial_mwh if self.energy_final_mwh is None else self.energy_final_mwh
+
+    @property
+    def _budget_mwh(self) -> float:
+        cycles = self.max_cycles_per_day
+        return np.inf if cycles is None else cycles * (self.energy_max_mwh - self.energy_min_mwh)
+
+    def _store(self, day: Day) -> Store:
+        """The limits that hold even after a call of reserve, which may leave it fuller."""
+        hours, each = day.period_hours, np.ones(day.periods)
+        return Store(
+            initial_mwh=self.energy_initial_mwh,
+            retention=(1 - self.self_discharge_per_hour) ** hours,
+            gain_mwh=0 * each,
+            fill_mwh=hours * self.charge_max_mw * self.charge_efficiency * each,
+            drain_mwh=hours * self.discharge_max_mw / self.discharge_efficiency * each,
+            least_mwh=self.energy_min_mwh * each,
+            most_mwh=self.energy_max_mwh * each,
+        ).ending(self.energy_final_mwh or 0.0)
+
+    def _require_feasible(self, day: Day) -> None:
+        store = self._store(day).ending(self._final_mwh, self._final_mwh)
+        store.require_feasible(self.name, day, "Check its levels, ratings and self-discharge")
+        # It draws least by discharging as late as it can, since self-discharge is no cycle.
+        level, drawn = store.initial_mwh, 0.0
+        for period, high in enumerate(store.viable_mwh()[1]):
+            drawn += max(store.retention * level - high, 0.0)
+            level = min(store.retention * level, high)
+            if drawn > self._budget_mwh + store.rounding_mwh:
+                fault = f"it must have given {drawn:g} MWh, but may give {self._budget_mwh:g}"
+                fix = "Raise max_cycles_per_day or energy_final_mwh"
+                raise impossible_duty(self.name, day, period, fault, fix)

@@ -14,7 +14,7 @@ from derbid.agents.units.unit import (
     UnitVariables,
     negative_costs,
 )
-from derbid.grid.errors import InputError, Problem, out_of_range
+from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
 from derbid.market import ByScenario, Day, ReserveNeed
 
@@ -49,16 +49,7 @@ class PV(ReactiveUnit):
         yield ProfileUse(self.profile, "a share of PV capacity", 0, 1)
 
     def forecast_mw(self, day: Day) -> Floats:
-        share = day.profile(self.profile)
-        if not ((share >= 0) & (share <= 1)).all():
-            raise InputError(
-                Problem(
-                    field=f"profile {self.profile!r} of {self.name}",
-                    fault=f"it runs from {share.min():g} to {share.max():g}",
-                    fix="Give shares of the capacity, from 0 to 1",
-                )
-            )
-        return self.capacity_mw * share
+        return self.capacity_mw * self.shares(day, self.profile)
 
     def reserve_need(self, day: Day) -> ReserveNeed:
         """(3c)-(3d): up reserve covers a shortfall, down reserve a surplus within the capacity."""

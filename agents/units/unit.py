@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import attrs
 import gurobipy as gp
 
-from derbid.grid.errors import Problem, out_of_range, refuse
+from derbid.grid.errors import InputError, Problem, out_of_range, refuse
 from derbid.grid.network import Floats
 from derbid.market import ByScenario, Day, ReserveNeed, Scenario
 
@@ -78,6 +78,19 @@ class Unit(ABC):
     def profile_uses(self) -> Iterator[ProfileUse]:
         """The profiles that it reads, which are loaded and checked with the case."""
         return iter(())
+
+    def shares(self, day: Day, profile: str) -> Floats:
+        """A profile that must lie from 0 to 1, even on a day that was built in Python."""
+        share = day.profile(profile)
+        if not ((share >= 0) & (share <= 1)).all():
+            raise InputError(
+                Problem(
+                    field=f"profile {profile!r} of {self.name}",
+                    fault=f"it runs from {share.min():g} to {share.max():g}",
+                    fix="Give shares of the capacity, from 0 to 1",
+                )
+            )
+        return share
 
     def reserve_need(self, day: Day) -> ReserveNeed:
         """The reserve that the market must hold against this unit's uncertainty."""

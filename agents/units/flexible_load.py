@@ -1,0 +1,138 @@
+"""The flexible load: one that can be moved in time, served from a store, or shed."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import attrs
+import gurobipy as gp
+import numpy as np
+
+from derbid.agents.units.store import Store, leak_problems
+from derbid.agents.units.unit import ProfileUse, Unit, UnitVariables
+from derbid.grid.errors import Problem, out_of_range
+from derbid.grid.network import Floats
+from derbid.market import Day
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class LoadVariables:
+    """A load's decisions by period. `energy_mwh` has one more entry: the day's start."""
+
+    drawn_mw: gp.MVar
+    shed_mw: gp.MVar
+    energy_mwh: gp.MVar
+    up_reserve_mw: gp.MVar
+    down_reserve_mw: gp.MVar
+
+
+def _whole_rating(load: "FlexibleLoad") -> float:
+    return max(0.0, load.capacity_mw)
+
+
+def _half_full(load: "FlexibleLoad") -> float:
+    return load.energy_max_mwh / 2
+
+
+@attrs.frozen(kw_only=True)
+class FlexibleLoad(Unit):
+    """A load that draws up to `capacity_mw`, and whose baseline is that times a profile.
+
+    What it has drawn ahead of its baseline counts as stored, and is negative while it is behind.
+
+    Attributes:
+        shift_hours: How much earlier or later each MWh may be drawn, within the day.
+        shed_cost: For each MWh that is never drawn. Without it, nothing may be shed.
+        energy_max_mwh: The size of a store, such as of heat, as the electricity that fills it.
+        energy_initial_mwh: What the store starts the day with, and the least that it ends it with.
+        self_discharge_per_hour: The share of its energy that the store loses in an hour.
+    """
+
+    kind: ClassVar[str] = "flexible_load"
+
+    capacity_mw: float
+    profile: str
+    up_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
+    down_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
+    shift_hours: float = 0.0
+    shed_cost: float | None = None
+    energy_max_mwh: float = 0.0
+    energy_initial_mwh: float = attrs.Factory(_half_full, takes_self=True)
+    self_discharge_per_hour: float = 0.0
+
+    def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
+        store = self.store(day)  # (U7)
+        store.require_feasible(self.name, day, "Raise capacity_mw, or lower energy_initial_mwh")
+        load = self.add_variables(model, store, day)  # (U1)
+        self.limit_reserve(model, load, store, day)  # (U8)
+        return UnitVariables(
+            normal_mw=-load.drawn_mw,
+            up_mw=load.up_reserve_mw - load.drawn_mw,
+            down_mw=-load.down_reserve_mw - load.drawn_mw,
+            hourly_cost=(self.shed_cost or 0.0) * load.shed_mw,
+            lowest_mw=-self.capacity_mw,
+            stored_mwh=load.energy_mwh[1:] if self.shift_hours or self.energy_max_mwh else None,
+        )
+
+    def baseline_mw(self, day: Day) -> Floats:
+        return self.capacity_mw * self.shares(day, self.profile)
+
+    def sheddable_mw(self, day: Day) -> Floats:
+        return self.baseline_mw(day) * (self.shed_cost is not None)
+
+    def store(self, day: Day) -> Store:
+        """It may lag by the baseline of the past `shift_hours`, and lead by that of the next."""
+        hours, baseline = day.period_hours, self.baseline_mw(day)
+        times, so_far = hours * np.arange(day.periods + 1), np.r_[0.0, hours * baseline.cumsum()]
+        lag, lead = (
+            np.interp(times[1:] + shift, times, so_far) - so_far[1:]
+            for shift in (-self.shift_hours, self.shift_hours)
+        )
+        return Store(
+            initial_mwh=self.energy_initial_mwh,
+            retention=(1 - self.self_discharge_per_hour) ** hours,
+            gain_mwh=-hours * baseline,
+            fill_mwh=hours * (self.capacity_mw + self.sheddable_mw(day)),
+            drain_mwh=np.zeros(day.periods),
+            least_mwh=lag,
+            most_mwh=lead + self.energy_max_mwh,
+        ).ending(self.energy_initial_mwh)
+
+    def add_variables(self, model: gp.Model, store: Store, day: Day) -> LoadVariables:
+        drawn = model.addMVar(day.periods, ub=self.capacity_mw, name="drawn_mw")
+        shed = model.addMVar(day.periods, ub=self.sheddable_mw(day), name="shed_mw")
+        return LoadVariables(
+            drawn_mw=drawn,
+            shed_mw=shed,
+            energy_mwh=store.track(model, day.period_hours * (drawn + shed)),
+            up_reserve_mw=model.addMVar(day.periods, ub=self.up_max_mw, name="up_reserve_mw"),
+            down_reserve_mw=model.addMVar(day.periods, ub=self.down_max_mw, name="down_reserve_mw"),
+        )
+
+    def limit_reserve(self, model: gp.Model, load: LoadVariables, store: Store, day: Day) -> None:
+        """A call fits the rating and ends at a viable level. It may change how much is shed."""
+        less, more = load.drawn_mw - load.up_reserve_mw, load.drawn_mw + load.down_reserve_mw
+        (low, high), idle = store.viable_mwh(), store.idle_mwh(load.energy_mwh)
+        hours = day.period_hours
+        model.addConstr(less >= 0, name="headroom")
+        model.addConstr(more <= self.capacity_mw, name="footroom")
+        model.addConstr(idle + hours * (less + self.sheddable_mw(day)) >= low, name="up_call")
+        model.addConstr(idle + hours * more <= high, name="down_call")
+
+    def profile_uses(self) -> Iterator[ProfileUse]:
+        yield ProfileUse(self.profile, "a share of a flexible load's capacity", 0, 1)
+
+    def problems(self) -> Iterator[Problem]:
+        yield from super().problems()
+        for field in ("capacity_mw", "up_max_mw", "down_max_mw", "shift_hours"):
+            yield from out_of_range(field, getattr(self, field), 0)
+        yield from out_of_range("shed_cost", self.shed_cost or 0.0, 0)
+        yield from out_of_range("energy_max_mwh", self.energy_max_mwh, 0) or out_of_range(
+            "energy_initial_mwh", self.energy_initial_mwh, 0, self.energy_max_mwh
+        )
+        yield from leak_problems("self_discharge_per_hour", self.self_discharge_per_hour)
+        if self.shift_hours > 0 and self.energy_max_mwh > 0:
+            fault, fix = "the load has a store as well", "Keep one, or make two loads of it"
+            yield Problem(field="shift_hours", fault=fault, fix=fix)
+        if self.self_discharge_per_hour > 0 and not self.energy_max_mwh:
+            fault, fix = "the load has no store", "Add energy_max_mwh"
+            yield Problem(field="self_discharge_per_hour", fault=fault, fix=fix)
