@@ -74,7 +74,7 @@ def check_tables(network: Network, saved: Path) -> None:
     pairs = [
         (network.base_mva, mpc["baseMVA"].item()),
         (network.buses.reset_index(), bus[:, [0, 1, 2, 3, 4, 5, 6, 9]]),
-        (network.branches, branch),
+        (network.branches.iloc[:, :8], branch),
         (network.generators[["bus", "p_min_mw", "p_max_mw"]], mpc["gen"][on][:, [0, 9, 8]]),
     ]
     if "gencost" in mpc.dtype.names and mpc["gencost"].size:

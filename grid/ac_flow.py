@@ -40,10 +40,15 @@ def solve_ac_flow(feeder: Feeder, tap: float, injection_mva: Complexes) -> AcFlo
 
     sent, received = (np.asarray(end @ voltages) for end in (feeder.sending, feeder.receiving))
     absorbed = voltages[prepared.starts] * sent.conj() + voltages[prepared.ends] * received.conj()
+    currents = np.maximum(np.abs(sent), np.abs(received))
+    if network.supply_pu is not None:
+        # A tap that raises the voltage draws that much more current on the supply's side.
+        substation = (prepared.starts == feeder.slack) | (prepared.ends == feeder.slack)
+        currents[substation] *= max(1.0, tap / network.supply_pu)
     return AcFlow(
         converged=bool(np.isfinite(voltages).all()),
         voltages_pu=np.abs(voltages),
-        currents_mva=np.maximum(np.abs(sent), np.abs(received)) * network.base_mva,
+        currents_mva=currents * network.base_mva,
         losses_mw=float(absorbed.real.sum() * network.base_mva),
     )
 

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from derbid.grid.network import Floats, Indices, Network
+from derbid.grid.errors import bad_input, listing
+from derbid.grid.network import Floats, Indices, Network, numbers_in
 
 
 @attrs.frozen(kw_only=True, eq=False, slots=False)
@@ -29,6 +30,7 @@ class DcFlow:
 
     @classmethod
     def of(cls, network: Network) -> Self:
+        network.check()
         branches = network.branches
         slack_first = np.argsort(~network.buses["slack"].to_numpy(bool), kind="stable")
         _, first_of_island = np.unique(network.islands()[slack_first], return_index=True)
@@ -67,3 +69,27 @@ class DcFlow:
         drops = sp.hstack([sp.diags_array(-self.reactance_pu), incidence])
         balances = sp.hstack([incidence.T, sp.csr_array((incidence.shape[1],) * 2)])
         return splu(sp.csc_array(sp.vstack([drops, balances])))
+
+
+def flow_limits_mw(network: Network) -> tuple[Floats, Floats]:
+    """The lowest and highest DC flow on each branch, by its rating and its angle limits.
+
+    Raises:
+        InputError: They leave a branch no flow at all.
+    """
+    flow, branches = DcFlow.of(network), network.branches
+    rating = numbers_in(branches, "rating_mva")
+    least, most = (
+        np.deg2rad(numbers_in(branches, column)) * network.base_mva - flow.shift
+        for column in ("angle_min_deg", "angle_max_deg")
+    )
+    # Without reactance, the angle across a branch is its shift whatever it carries.
+    rigid = flow.reactance_pu == 0
+    ends = np.sort(np.array([least, most]) / np.where(rigid, 1.0, flow.reactance_pu), axis=0)
+    lowest = np.where(rigid, -rating, np.maximum(-rating, ends[0]))
+    highest = np.where(rigid, rating, np.minimum(rating, ends[1]))
+    if (stuck := (least > most) | (lowest > highest) | rigid & ((least > 0) | (most < 0))).any():
+        field = f"branch {listing(np.array(network.branch_names())[stuck])}"
+        fault = "no flow keeps both its angle limits and its rating"
+        raise bad_input(network.source, field, fault, "Widen the angle limits")
+    return lowest, highest

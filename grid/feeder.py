@@ -36,13 +36,16 @@ class Feeder:
 
     @classmethod
     def of(cls, network: Network) -> Self:
+        network.check()
         refuse(feeder_problems(network))
         buses, branches = network.buses, network.branches
         starts, ends = (network.placement(branches[end]).T for end in ("from_bus", "to_bus"))
-        impedance = (branches["resistance_pu"] + 1j * branches["reactance_pu"]).to_numpy()
-        turns = (branches["ratio"] * np.exp(1j * np.deg2rad(branches["shift_deg"]))).to_numpy()
-        charging = sp.diags_array(0.5j * branches["charging_pu"].to_numpy())
-        shunts = (buses["shunt_mw"] + 1j * buses["shunt_mvar"]).to_numpy() / network.base_mva
+        impedance = (branches["resistance_pu"] + 1j * branches["reactance_pu"]).to_numpy(complex)
+        turns = branches["ratio"].to_numpy(float) * np.exp(
+            1j * np.deg2rad(branches["shift_deg"].to_numpy(float))
+        )
+        charging = sp.diags_array(0.5j * branches["charging_pu"].to_numpy(float))
+        shunts = (buses["shunt_mw"] + 1j * buses["shunt_mvar"]).to_numpy(complex) / network.base_mva
 
         behind_transformer = sp.diags_array(1 / turns) @ starts
         series = sp.diags_array(1 / impedance) @ (behind_transformer - ends)
@@ -80,13 +83,13 @@ class Feeder:
 
 def feeder_problems(network: Network) -> Iterator[Problem]:
     """What keeps `network` from serving as a feeder."""
-    slacks = network.buses.index[network.buses["slack"]].tolist()
+    slacks = network.buses.index[network.buses["slack"].to_numpy(bool)].tolist()
     if len(slacks) != 1:
         yield Problem(
             file=network.source,
             field="bus type",
             fault=f"a feeder has one slack bus, but this has {slacks or 'none'}",
-            fix="Give type 3 to the substation's bus alone",
+            fix="Make the substation's bus the only slack, which is type 3 in MATPOWER",
         )
         return
     if len(network.buses) == 1:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -19,7 +20,15 @@ from derbid.grid.errors import (
     refuse,
 )
 from derbid.grid.matlab import NotUnderstoodError, Value, evaluate_script
-from derbid.grid.network import Cost, Floats, Network, PiecewiseCost, PolynomialCost
+from derbid.grid.network import (
+    Cost,
+    Floats,
+    Network,
+    PiecewiseCost,
+    PolynomialCost,
+    cell_problems,
+    is_whole,
+)
 
 # Each table's columns, up to the last that is read.
 _COLUMNS = {
@@ -29,6 +38,8 @@ _COLUMNS = {
 }
 _READ_OR_IDLE = {*_COLUMNS, "baseMVA", "gencost", "version", "areas", "dclinecost"}
 _LABELS = ("name", "gentype", "genfuel")
+_ANGLE_LIMITS = slice(11, 13)
+_GEN_COLUMNS_OF_VERSION_2 = 21
 _SLACK, _ISOLATED = 3, 4
 _PIECEWISE, _POLYNOMIAL = 1, 2
 
@@ -46,6 +57,7 @@ def network_from_fields(fields: Mapping[str, Value], source: str) -> Network:
     if not 0 < len(live) <= limits.BUSES:
         fault = f"it has {len(live):,} buses in service"
         raise bad_input(source, "bus", fault, f"Give from 1 to {limits.BUSES:,}, the limit")
+    branch["angmin"], branch["angmax"] = _angle_limits(fields, len(branch), source)
     refuse(_problems(bus, gen, branch, source))
 
     gencost = _matrix(fields, "gencost", source, required=False)
@@ -58,7 +70,7 @@ def network_from_fields(fields: Mapping[str, Value], source: str) -> Network:
     )
     gen = gen[(gen["status"] > 0) & gen["bus"].isin(live["bus_i"])]
     ends_live = branch["fbus"].isin(live["bus_i"]) & branch["tbus"].isin(live["bus_i"])
-    return Network(
+    network = Network(
         source=source,
         base_mva=base_mva.item(),
         buses=_buses(live),
@@ -71,8 +83,8 @@ def network_from_fields(fields: Mapping[str, Value], source: str) -> Network:
                 "cost": gen["cost"],
             }
         ),
-        notes=tuple(_notes(fields, bus)),
     )
+    return attrs.evolve(network, notes=(*_notes(fields, bus), *_slack_notes(network)))
 
 
 def _matrix(
@@ -98,6 +110,22 @@ def _table(fields: Mapping[str, Value], name: str, source: str) -> pd.DataFrame:
     return pd.DataFrame(matrix[:, : len(columns)], range(1, len(matrix) + 1), columns)
 
 
+def _angle_limits(fields: Mapping[str, Value], count: int, source: str) -> tuple[Floats, Floats]:
+    """Infinite where MATPOWER sets none. Version 1 keeps solved flows in these columns."""
+    version = fields.get("version")
+    if isinstance(version, str | np.ndarray):
+        has_limits = not (version == "1" if isinstance(version, str) else (version == 1).all())
+    else:
+        has_limits = _matrix(fields, "gen", source).shape[1] >= _GEN_COLUMNS_OF_VERSION_2
+    given = _matrix(fields, "branch", source)[:, _ANGLE_LIMITS]
+    lowest, highest = given.T if has_limits and given.shape[1] == 2 else np.zeros((2, count))
+    unset = (lowest == 0) & (highest == 0)
+    return (
+        np.where(unset | (lowest <= -360), -np.inf, lowest),
+        np.where(unset | (highest >= 360), np.inf, highest),
+    )
+
+
 def _problems(
     bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, source: str
 ) -> Iterator[Problem]:
@@ -106,10 +134,10 @@ def _problems(
     most = limits.LARGEST_NUMBER
     known, finite = "a bus of the bus table", f"a number below {most:g}"
     rules = [
-        ("bus", "bus_i", _is_whole(numbers), "a whole number from 0"),
+        ("bus", "bus_i", is_whole(numbers), "a whole number from 0"),
         ("bus", "bus_i", ~numbers.duplicated(), "a number that no other bus has"),
         ("bus", "type", bus["type"].isin([1, 2, _SLACK, _ISOLATED]), "1, 2, 3 or 4"),
-        ("bus", "area", _is_whole(bus["area"]), "a whole number from 0"),
+        ("bus", "area", is_whole(bus["area"]), "a whole number from 0"),
         *(("bus", name, bus[name].abs() <= most, finite) for name in ("Pd", "Qd", "Gs", "Bs")),
         ("gen", "bus", gen["bus"].isin(numbers), known),
         *(("gen", name, gen[name].notna(), "a number") for name in ("status", "Pmax", "Pmin")),
@@ -119,19 +147,10 @@ def _problems(
         ("branch", "rateA", branch["rateA"] >= 0, "a rating, or 0 for none"),
         ("branch", "ratio", branch["ratio"].between(0, most), "a ratio, or 0 for a line"),
         ("branch", "status", branch["status"].isin([0, 1]), "0 or 1"),
+        ("branch", "angmin", branch["angmin"] < np.inf, "an angle, or -360 for no limit"),
+        ("branch", "angmax", branch["angmax"] > -np.inf, "an angle, or 360 for no limit"),
     ]
-    for table, column, holds, wanted in rules:
-        if len(faulty := tables[table][column][~holds]):
-            yield Problem(
-                file=source,
-                field=f"{table} row {listing(faulty.index)}, column {column}",
-                fault=f"it holds {listing(f'{value:.12g}' for value in faulty)}",
-                fix=f"Give {wanted}",
-            )
-
-
-def _is_whole(numbers: "pd.Series[float]") -> "pd.Series[bool]":
-    return numbers.between(0, limits.LARGEST_NUMBER) & (numbers == numbers.round())
+    return cell_problems(source, tables, rules)
 
 
 def _buses(bus: pd.DataFrame) -> pd.DataFrame:
@@ -158,6 +177,8 @@ def _branches(branch: pd.DataFrame) -> pd.DataFrame:
         "ratio": branch["ratio"].replace(0, 1.0),
         "shift_deg": branch["angle"],
     }
+    if np.isfinite(branch[["angmin", "angmax"]].to_numpy()).any():
+        columns |= {"angle_min_deg": branch["angmin"], "angle_max_deg": branch["angmax"]}
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
@@ -189,6 +210,15 @@ def _notes(fields: Mapping[str, Value], bus: pd.DataFrame) -> Iterator[str]:
     ]
     if unread:
         yield f"these tables are left out: {listing(unread)}"
+
+
+def _slack_notes(network: Network) -> Iterator[str]:
+    islands = pd.Series(network.islands(), network.buses.index)[network.buses["slack"]]
+    if len(joined := islands.index[islands.duplicated(keep=False)]):
+        yield (
+            f"slack buses {listing(joined)} are connected, and the angles between them are left "
+            "free; MATPOWER and pandapower hold them fixed"
+        )
 
 
 def read_matpower(path: str | PathLike[str]) -> Network:
@@ -228,11 +258,11 @@ def _binary_fields(data: bytes, path: Path) -> dict[str, Value]:
             raise bad_input(path, ", ".join(cases), f"it holds {count} cases", "Save one alone")
         case = max((arrays[name] for name in cases), key=np.size)
         arrays = dict(zip(case.dtype.names or (), case.item(), strict=True))
-    return {
-        name: value.astype(float) if _is_real_matrix(value) else "something else"
-        for name, value in arrays.items()
-    }
+    return {name: _binary_value(value) for name, value in arrays.items()}
 
 
-def _is_real_matrix(value: object) -> bool:
-    return isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "fiub"
+def _binary_value(value: object) -> Value:
+    if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "fiub":
+        return value.astype(float)
+    is_text = isinstance(value, np.ndarray) and value.dtype.kind == "U"
+    return "".join(np.ravel(np.asarray(value))) if is_text else "something else"

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from derbid.grid.errors import InputError, bad_input, decode_unicode, listing, read_bytes
@@ -27,7 +28,7 @@ from derbid.grid.network import (
 
 # Columns of MATPOWER's tables, counted from 0.
 _NUMBER, _TYPE, _GS, _BS, _AREA = 0, 1, 4, 5, 6
-_FROM, _TO, _R, _X, _B, _RATING, _RATIO = 0, 1, 2, 3, 4, 5, 8
+_FROM, _TO, _R, _X, _B, _RATING, _RATIO, _SHIFT = 0, 1, 2, 3, 4, 5, 8, 9
 _SLACK = 3
 _ASYMMETRIES = ("branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
 
@@ -51,7 +52,7 @@ class Circuit:
     rows: "pd.Series[int]"
 
     @classmethod
-    def of(cls, net: Any) -> Self:
+    def of(cls, net: Any, *, ac: bool) -> Self:
         from pandapower.converter.pypower import to_ppc
 
         ppc = to_ppc(net, init="flat", mode="pf", voltage_depend_loads=False)
@@ -61,6 +62,8 @@ class Circuit:
             raise bad_input("", "impedance or trafo", fault, "Make it symmetric")
         lookups = net["_pd2ppc_lookups"]
         branch = ppc["branch"].real.copy()
+        if ac:
+            branch[:, _RATING] *= _winding_shares(net, branch, live)
         is_switch = np.zeros(len(live), dtype=bool)
         is_switch[slice(*lookups["branch"].get("switch", (0, 0)))] = True
         # A switch with an impedance gets a rating that is only a placeholder.
@@ -77,6 +80,11 @@ class Circuit:
     @property
     def ends(self) -> Indices:
         return self.branch[:, [_FROM, _TO]].astype(np.intp)
+
+    @property
+    def bypassed(self) -> npt.NDArray[np.bool_]:
+        """The branches whose two ends closed switches have joined."""
+        return np.asarray(self.ends[:, 0] == self.ends[:, 1])
 
     @property
     def slacks(self) -> Indices:
@@ -108,47 +116,123 @@ class Circuit:
         bus[:, _NUMBER] = numbers
         bus[:, _AREA] = areas.reindex(numbers, fill_value=1)
         branch[:, [_FROM, _TO]] = numbers[self.ends]
-        return bus[numbers >= 0], branch[(numbers[self.ends] >= 0).all(axis=1)]
+        return bus[numbers >= 0], branch[(numbers[self.ends] >= 0).all(axis=1) & ~self.bypassed]
 
     def _branch_shunts(self) -> Complexes:
-        """By bus: the iron losses of branches, and all that an open-ended branch draws."""
+        """By bus: the iron losses of branches, and all that an open or bypassed one draws."""
         branch, (starts, ends) = self.branch, self.ends.T
         half = (self.conductance_pu + 1j * branch[:, _B]) / 2
         impedance = branch[:, _R] + 1j * branch[:, _X]
         is_open = np.isin(self.ends, self.open_ends()).any(axis=1)
         drawn = np.where(is_open, half + half / (1 + impedance * half), half.real)
+        drawn[self.bypassed] = half[self.bypassed]
         ratio = np.where(branch[:, _RATIO] == 0, 1.0, branch[:, _RATIO])
         shunts = np.zeros(len(self.bus), dtype=complex)
+        # A current circulates in a bypassed transformer unless its ratio is one.
+        mismatch = abs(np.exp(-1j * np.deg2rad(branch[:, _SHIFT])) / ratio - 1)
+        np.add.at(shunts, starts[self.bypassed], (mismatch**2 / impedance)[self.bypassed])
         np.add.at(shunts, starts, drawn / ratio**2)
         np.add.at(shunts, ends, drawn)
         return shunts
 
 
-def generator_table(net: Any, bus_numbers: "pd.Series[int]") -> pd.DataFrame:
-    """`Network.generators`, labelled as "gen3". Without `max_p_mw`, capacity has no limit."""
-    costs = _costs(net)
-    rows = {
-        f"{kind}{index}": (
-            bus_numbers[element["bus"]],
-            element.dropna().get("min_p_mw", 0.0),
-            element.dropna().get("max_p_mw", math.inf),
-            costs.get((kind, index)),
-        )
-        for kind in ("ext_grid", "gen", "sgen")
-        for index, element in net[kind].iterrows()
-        if element["in_service"] and element["bus"] in bus_numbers
+def _winding_shares(net: Any, branch: Floats, live: npt.NDArray[np.bool_]) -> Floats:
+    """For each live branch, the share of its rating that its more loaded end may carry.
+
+    pandapower rates a winding's current at the winding's own voltage, which need not be its bus's.
+    """
+    ratios = np.ones(len(live))
+    ratios[live] = branch[:, _RATIO]
+    shares, rows = np.ones(len(ratios)), net["_pd2ppc_lookups"]["branch"]
+
+    def rated(kind: str, side: str) -> Floats:
+        table = net[kind]
+        bus_kv = net.bus["vn_kv"][table[f"{side}_bus"]].to_numpy(float)
+        return np.asarray(table[f"vn_{side}_kv"].to_numpy(float) / bus_kv)
+
+    none = np.zeros(len(net.trafo3w))
+    windings = {
+        "trafo": (rated("trafo", "hv"), rated("trafo", "lv")),
+        "trafo3w": (
+            np.r_[rated("trafo3w", "hv"), none, none],
+            np.r_[none, rated("trafo3w", "mv"), rated("trafo3w", "lv")],
+        ),
     }
-    columns = {"bus": int, "p_min_mw": float, "p_max_mw": float, "cost": object}
-    return pd.DataFrame(list(rows.values()), list(rows), list(columns)).astype(columns)
+    for kind, (sending, receiving) in windings.items():
+        own = slice(*rows.get(kind, (0, 0)))
+        stepped = 1 / ratios[own]  # the current sent for each unit received
+        shares[own] = np.maximum(stepped, 1) / np.maximum(sending * stepped, receiving)
+    return np.minimum(shares[live], 1.0).round(12)
+
+
+def generator_table(net: Any, bus_numbers: "pd.Series[int]", *, market: bool) -> pd.DataFrame:
+    """`Network.generators`, labelled as "gen3". Without `max_p_mw`, capacity has no limit.
+
+    In a `market`, a gen that is not controllable is fixed, and a controllable load is among them.
+    """
+    costs, tables = _costs(net), []
+    for kind in ("ext_grid", "gen", "sgen", "load") if market else ("ext_grid", "gen", "sgen"):
+        table = _buyers(net) if kind == "load" else net[kind]
+        table = table[table["in_service"] & table["bus"].isin(bus_numbers.index)]
+        lowest = _column(table, "min_p_mw", -math.inf if kind == "ext_grid" else 0.0)
+        highest = _column(table, "max_p_mw", math.inf)
+        fixed = ~_is_controllable(table, default=True) & (market and kind == "gen")
+        if kind == "gen":
+            lowest, highest = (limit.mask(fixed, table["p_mw"]) for limit in (lowest, highest))
+        elif kind == "load":
+            lowest, highest = 0.0 - highest, 0.0 - lowest
+        free = PolynomialCost((0.0, 0.0)) if kind == "load" else None
+        curves = [costs.get((kind, index), free) for index in table.index]
+        columns = {
+            "bus": table["bus"].map(bus_numbers).astype(int),
+            "p_min_mw": lowest,
+            "p_max_mw": highest,
+            "cost": pd.Series(curves, table.index, dtype=object),
+            "fixed": fixed,
+        }
+        tables.append(pd.DataFrame(columns).set_axis([f"{kind}{n}" for n in table.index]))
+    return pd.concat(tables)
+
+
+def _column(table: pd.DataFrame, name: str, default: float) -> "pd.Series[float]":
+    """A column of numbers that pandapower may leave out, or leave empty."""
+    return table.reindex(columns=[name])[name].astype(float).fillna(float(default))
+
+
+def _is_controllable(table: pd.DataFrame, *, default: bool) -> "pd.Series[bool]":
+    return _column(table, "controllable", default).astype(bool)
+
+
+def _buyers(net: Any) -> pd.DataFrame:
+    """The loads whose demand an OPF chooses."""
+    loads: pd.DataFrame = net.load[net.load["in_service"]]
+    limited = _column(loads, "max_p_mw", math.inf) < math.inf
+    return loads[_is_controllable(loads, default=False) & limited]
 
 
 def _costs(net: Any) -> dict[tuple[str, int], Cost | None]:
+    """Each element's cost by its output. A load's output is minus its demand."""
     costs: dict[tuple[str, int], Cost | None] = {}
     for row in net.poly_cost.itertuples():
-        costs[row.et, row.element] = PolynomialCost((row.cp2_eur_per_mw2, row.cp1_eur_per_mw, 0.0))
+        square, slope = row.cp2_eur_per_mw2, row.cp1_eur_per_mw
+        if row.et == "load":
+            square, slope = abs(square), 0.0 - slope
+        costs[row.et, row.element] = PolynomialCost((square, slope, 0.0))
     for row in net.pwl_cost[net.pwl_cost["power_type"] == "p"].itertuples():
-        costs[row.et, row.element] = _piecewise(row.points)
+        segments = row.points
+        if row.et == "load":
+            # pandapower's OPF needs a load's segments at negative MW, though its manual does not.
+            if any(end > 0 for _, end, _ in segments):
+                segments = [[-end, -start, price] for start, end, price in reversed(segments)]
+            segments = [[start, end, -price] for start, end, price in segments]
+        costs[row.et, row.element] = _piecewise(segments)
     return costs
+
+
+def _is_curved(cost: Cost | None) -> bool:
+    if isinstance(cost, PiecewiseCost):
+        return len(cost.points) > 2
+    return cost is not None and any(cost.coefficients[:-2])
 
 
 def _piecewise(segments: list[list[float]]) -> PiecewiseCost | None:
@@ -214,12 +298,16 @@ def read_pandapower(
     Args:
         feeder: Whether it is to serve as a feeder. Its substation transformers are then put at
             neutral, and their tap range becomes `tap_ratios`. Iron losses become shunts.
+            Otherwise it is read as pandapower's OPF reads it, so a controllable load is a buyer.
 
     Raises:
         InputError: pandapower is not installed, or cannot model the network.
     """
     is_file = isinstance(source, str | PathLike)
     label = str(source) if is_file else f"pandapower {'feeder' if feeder else 'network'}"
+    if not isinstance(source, str | PathLike | Mapping):
+        fault = f"it is a {type(source).__name__}, not a network"
+        raise bad_input(label, "", fault, "Give one pandapower network, or the path of its file")
     try:
         net = _load(Path(source)) if isinstance(source, str | PathLike) else copy.deepcopy(source)
         return _convert(net, label, feeder=feeder)
@@ -245,14 +333,24 @@ def _load(path: Path) -> Any:
 
 def _convert(net: Any, label: str, *, feeder: bool) -> Network:
     notes = _switch_off_unread(net, feeder=feeder)
+    if not feeder:
+        notes += _market_notes(net)
+        net.load.loc[_buyers(net).index, "scaling"] = 0.0
+    if options := net.get("user_pf_options"):
+        notes.append(f"these user_pf_options are not applied: {listing(options)}")
     for kind in _BRANCHES:  # Without this column, pandapower rates every branch at 100 MVA.
         loading = net[kind].get("max_loading_percent", pd.Series(np.nan, net[kind].index))
         net[kind]["max_loading_percent"] = loading.astype(float).fillna(100.0)
-    circuit = Circuit.of(net)
+    circuit = Circuit.of(net, ac=feeder)
+    if feeder and len(circuit.slacks) > 1:
+        supplies = circuit.rows.index[circuit.rows.isin(circuit.slacks)]
+        fault = f"a feeder has one supply, but this has external grids at buses {listing(supplies)}"
+        fix = "Take all but one ext_grid or slack gen out of service, or use select_subnet"
+        raise bad_input(label, "ext_grid", fault, fix)
     trafos, tap_ratios = substation_taps(net, circuit) if feeder else ([], ())
     if trafos:
         net.trafo.loc[trafos, "tap_pos"] = net.trafo.loc[trafos, "tap_neutral"]
-        circuit = Circuit.of(net)
+        circuit = Circuit.of(net, ac=feeder)
     if feeder:
         notes += _voltage_notes(net, trafos)
 
@@ -266,14 +364,21 @@ def _convert(net: Any, label: str, *, feeder: bool) -> Network:
     if len(merged):
         pairs = listing(f"{old} into {new}" for old, new in merged.items())
         notes.append(f"closed switches merge bus {pairs}")
+    if len(loops := numbers[circuit.ends[circuit.bypassed, 0]]):
+        notes.append(
+            f"closed switches bypass a branch at bus {listing(loops)}, so it has no rating"
+        )
     if len(stars := numbers[numbers >= first_new]):
         notes.append(f"buses {listing(stars)} are added as three-winding transformers' star points")
     return attrs.evolve(
         network,
-        generators=generator_table(net, renumbered),
+        generators=generator_table(net, renumbered, market=not feeder),
         merged_buses=dict(zip(merged.index.tolist(), merged.tolist(), strict=True)),
         tap_ratios=tap_ratios,
-        notes=(*notes, *_load_notes(net, circuit)),
+        supply_pu=float(net.ext_grid["vm_pu"][net.ext_grid["in_service"]].item())
+        if trafos
+        else None,
+        notes=(*notes, *network.notes, *_load_notes(net, circuit)),
     )
 
 
@@ -293,6 +398,28 @@ def _switch_off_unread(net: Any, *, feeder: bool) -> list[str]:
     # These are generators now, but pandapower would also net their set points off the load.
     net.sgen["scaling"] = 0.0
     return notes
+
+
+def _market_notes(net: Any) -> Iterator[str]:
+    """Where the market differs from pandapower's DC OPF, or could surprise."""
+    for kind in _BRANCHES:
+        table = net[kind][net[kind]["in_service"]]
+        if len(unset := table.index[_column(table, "max_loading_percent", np.nan).isna()]):
+            yield (
+                f"{kind} {listing(unset)} has no max_loading_percent and is held to 100%, "
+                "where pandapower's OPF sets no limit"
+            )
+    buyers, loads = _buyers(net).index, net.load[net.load["in_service"]]
+    if len(firm := loads.index[_is_controllable(loads, default=False)].difference(buyers)):
+        yield f"controllable load {listing(firm)} has no max_p_mw, so it is read as firm"
+    costs = _costs(net)
+    if unpriced := [index for index in buyers if ("load", index) not in costs]:
+        yield f"controllable load {listing(unpriced)} has no cost, so it bids a price of 0"
+    if curved := [index for index in buyers if _is_curved(costs.get(("load", index)))]:
+        yield (
+            f"the value of controllable load {listing(curved)} is read as falling with its demand; "
+            "pandapower's OPF may read that curve with the other sign"
+        )
 
 
 def _areas(net: Any) -> "pd.Series[Any]":

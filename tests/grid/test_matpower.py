@@ -1,3 +1,4 @@
+import re
 from importlib.resources import files
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 from scipy.io import savemat
 
 from derbid.grid import Feeder, InputError, limits, read_matpower, solve_ac_flow
+from derbid.grid.dc_flow import flow_limits_mw
 from derbid.grid.network import PiecewiseCost, PolynomialCost
 
 PUBLISHED = Path(__file__).parents[3] / "shared" / "published"
@@ -75,6 +77,54 @@ def test_an_isolated_bus_takes_its_branches_and_generators_with_it(read):
 def test_other_tables_are_named_but_labels_are_not(read):
     extra = "mpc.dcline = [1 9 1]; mpc.busdc = {1 2}; mpc.bus_name = {'a'}; mpc.reserves.req = f();"
     assert read(CASE + extra).notes == ("these tables are left out: dcline, busdc, reserves.req",)
+
+
+def with_angles(lowest, highest, text=CASE):
+    """Every branch gets these limits, after its status."""
+    head, branches = text.split("mpc.branch")
+    return f"{head}mpc.branch" + re.sub(r"( [01]);", rf"\1 {lowest} {highest};", branches, count=4)
+
+
+def test_angle_limits_become_flow_limits(read):
+    """On 10 MVA, a degree carries 0.17453 MW over a reactance of 1 p.u. One branch shifts by 5."""
+    lowest, highest = flow_limits_mw(read(with_angles(-2, 6)))
+    assert lowest == pytest.approx([-8, -7 * 0.17453 / 0.0392, -2 * 0.17453 / 0.06], rel=1e-4)
+    assert highest == pytest.approx([8, 0.17453 / 0.0392, 6 * 0.17453 / 0.06], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "limits"),
+    [
+        (with_angles(0, 0), (-np.inf, np.inf)),
+        (with_angles(-360, 360), (-np.inf, np.inf)),
+        (with_angles(0, 360), (0, np.inf)),
+        (with_angles(-2, 6).replace("'2'", "'1'"), (-np.inf, np.inf)),
+        (with_angles(0, 360) + "mpc.branch(3, 4) = -0.06", (-np.inf, 0)),
+        (with_angles(-2, 6) + "mpc.branch(3, 4) = 0", (-np.inf, np.inf)),
+    ],
+    ids=["zeros", "full turns", "one way", "version 1", "capacitor", "no reactance"],
+)
+def test_which_angle_limits_hold(read, text, limits):
+    lowest, highest = flow_limits_mw(read(text))
+    assert (lowest[2], highest[2]) == limits
+
+
+def test_angle_limits_beyond_the_rating_are_refused(read):
+    with pytest.raises(InputError, match="branch 1-5: no flow keeps"):
+        flow_limits_mw(read(with_angles(20, 30)))
+
+
+def test_a_mat_file_keeps_its_angle_limits(tmp_path):
+    case = pytest.importorskip("pypower.api").case9()
+    case["branch"][0, 11:13], case["gen"] = (-3, 4), case["gen"][:, :10]
+    savemat(tmp_path / "case9.mat", {"mpc": case})
+    branch = read_matpower(tmp_path / "case9.mat").branches.loc[0]
+    assert (branch["angle_min_deg"], branch["angle_max_deg"]) == (-3, 4)
+
+
+def test_connected_slack_buses_are_named(read):
+    [note] = read(CASE + "mpc.bus(3, 2) = 3").notes
+    assert note.startswith("slack buses 1, 9 are connected")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "gbk"])

@@ -174,6 +174,73 @@ def test_costs_become_curves(net):
     assert generators["cost"]["gen0"].blocks(10, 2) == [(5, 22.5), (5, 27.5)]
 
 
+def test_branches_that_a_coupler_bypasses_flow_as_in_pandapower(net):
+    net.trafo["tap_pos"] = 0
+    pp.create_switch(net, 20, 21, "b")
+    pp.create_transformer_from_parameters(net, 20, 21, 1.0, 20.5, 20, 0.5, 6.0, 2.0, 0.3)
+    network = read_pandapower(net, feeder=True)
+    assert any("bypass a branch at bus 20, 20" in note for note in network.notes)
+    assert_same_ac_flow(network, net, 1.02)
+
+
+@pytest.mark.parametrize(
+    ("position", "high_kv", "low_kv"), [(-9, 110, 20), (9, 110, 20), (-4, 115, 21), (3, 110, 21)]
+)
+def test_transformers_are_as_loaded_as_in_pandapower(net, position, high_kv, low_kv):
+    net.trafo[["tap_pos", "vn_hv_kv", "vn_lv_kv"]] = [position, high_kv, low_kv]
+    net.trafo[["pfe_kw", "i0_percent"]] = 0.0
+    network = read_pandapower(net, feeder=True)
+    load = (network.buses["load_mw"] + 1j * network.buses["load_mvar"]).to_numpy()
+    flow = solve_ac_flow(Feeder.of(network), network.tap_ratios[9 - position], -load)
+    pp.runpp(net, numba=False)
+    loading = 100 * flow.currents_mva / network.branches["rating_mva"]
+    assert loading[-2:].tolist() == pytest.approx(net.res_trafo["loading_percent"].tolist())
+
+
+def test_where_the_market_differs_from_pandapowers_opf_is_named(net):
+    net.line["max_loading_percent"] = [80, 80, np.nan, 80]
+    pp.create_ext_grid(net, 22)
+    pp.create_load(net, 20, 1.0, controllable=True)
+    pp.create_load(net, 20, 1.0, controllable=True, max_p_mw=2.0)
+    pp.set_user_pf_options(net, trafo_model="pi")
+    told = " ".join(read_pandapower(net).notes)
+    for phrase in (
+        "line 2 has no max_loading_percent",
+        "slack buses 7, 22 are connected",
+        "load 4 has no max_p_mw",
+        "load 5 has no cost",
+        "not applied: trafo_model",
+    ):
+        assert phrase in told
+
+
+@pytest.mark.parametrize(
+    "segments", [[[0, 2, -90], [2, 5, -60]], [[-5, -2, -60], [-2, 0, -90]]], ids=["manual", "opf"]
+)
+def test_a_loads_first_megawatts_are_worth_the_most(net, segments):
+    load = pp.create_load(net, 20, 1.0, controllable=True, max_p_mw=5.0)
+    pp.create_pwl_cost(net, load, "load", segments)
+    cost = read_pandapower(net).generators["cost"][f"load{load}"]
+    assert cost.blocks(0, 1, p_min_mw=-5) == [(3, 60), (2, 90)]
+
+
+def test_a_feeder_is_one_network_with_one_supply(net):
+    with pytest.raises(InputError, match="it is a tuple, not a network"):
+        read_pandapower((net, net), feeder=True)
+    pp.create_ext_grid(net, 22)
+    with pytest.raises(InputError, match=r"ext_grid: .* external grids at buses 7, 22"):
+        read_pandapower(net, feeder=True)
+
+
+def test_a_market_may_have_one_bus():
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 110))
+    pp.create_load(net, 0, 5.0)
+    network = read_pandapower(net)
+    assert (network.buses["load_mw"].tolist(), network.branch_names()) == ([5], [])
+    assert DcFlow.of(network).ptdf().shape == (0, 1)
+
+
 def test_an_asymmetric_impedance_is_refused(net):
     pp.create_impedance(net, 20, 22, 0.01, 0.02, sn_mva=5, rtf_pu=0.03)
     with pytest.raises(InputError, match="differs between its two directions"):
