@@ -37,6 +37,12 @@ def test_costs_become_blocks_at_their_marginal_cost(priced):
     assert "20% of capacity as reserve at 50% of the energy price" in warning
 
 
+def test_a_negative_marginal_cost_is_a_negative_offer_with_free_reserve(priced):
+    case = priced(f"{LINEAR}; 2 0 0 2 -5 0; {LINEAR}").load()
+    offer = case.iso.offers[1]
+    assert (offer.energy_price, offer.up_price, offer.down_price) == (-5, 0, 0)
+
+
 def test_falling_marginal_costs_are_warned_of(priced):
     case = priced(f"2 0 0 3 -1 100 0; {LINEAR} 0; {LINEAR} 0")
     assert any("marginal costs of generators 1 fall" in warning for warning in case.warnings())
@@ -48,7 +54,7 @@ def test_falling_marginal_costs_are_warned_of(priced):
         ("", "generator 1, cost: it has no usable cost curve"),
         (f"{LINEAR}; {LINEAR}", "generator 1, cost: it has no usable cost curve"),
         (f"{LINEAR}; 2 0 0 3 1 30; {LINEAR}", "generator 2, cost: it has no usable cost curve"),
-        (f"{LINEAR}; 2 0 0 2 -5 0; {LINEAR}", "generator 2, cost: its marginal cost is negative"),
+        (f"{LINEAR}; 2 0 0 2 -600 0; {LINEAR}", "generator 2, derived energy_price: -600 is not"),
         (f"{LINEAR}; {LINEAR}; 2 0 0 2 1600 0", "generator 3, derived energy_price: 1600 is not"),
     ],
 )
