@@ -1,6 +1,7 @@
 """A market day: its periods, its profiles and the scenarios in which it is checked."""
 
 import datetime
+from collections.abc import Mapping
 from enum import IntEnum
 
 import attrs
@@ -44,12 +45,17 @@ class Day:
         profiles: A row for each period and a numeric column for each profile.
         date: The local date, if the profiles have times.
         products: Those that its market trades. A case sets them from its market.
+        starts: What the local clock shows as each period begins, with its offset where that is
+            known. None if the profiles have no times.
+        gaps: Where and why a profile lacks a value, for each that holds NaN.
     """
 
     profiles: pd.DataFrame = attrs.field(repr=False)
     period_hours: float = 1.0
     date: datetime.date | None = None
     products: tuple[Product, ...] = attrs.field(default=PRODUCTS, repr=False)
+    starts: tuple[datetime.datetime, ...] | None = attrs.field(default=None, repr=False)
+    gaps: Mapping[str, Problem] = attrs.field(factory=dict, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.profiles, pd.DataFrame):
@@ -58,6 +64,9 @@ class Day:
         refuse(out_of_range("period_hours", self.period_hours, 0, 24, above=True))
         if not self.periods:
             raise InputError(Problem(field="profiles", fault="no rows", fix="Add a row a period"))
+        if self.starts is not None and len(self.starts) != self.periods:
+            # A day that was given other rows by `attrs.evolve` no longer knows their times.
+            object.__setattr__(self, "starts", None)
 
     @property
     def periods(self) -> int:
@@ -91,10 +100,19 @@ class Day:
         return values
 
     def profile(self, name: str) -> Floats:
-        """The values of one profile, by period."""
+        """The values of one profile, by period.
+
+        Raises:
+            InputError: The day has no such profile, or a period has no value.
+        """
         if name not in self.profiles:
             known = ", ".join(map(str, self.profiles.columns))
             raise InputError(
                 Problem(field="profiles", fault=f"no column {name!r}", fix=f"Name one of {known}")
             )
-        return self.profiles[name].to_numpy(float)
+        values = self.profiles[name].to_numpy(float)
+        if (missing := np.isnan(values)).any():
+            fault = f"period {missing.argmax() + 1} has no value"
+            unexplained = Problem(field=f"profile {name!r}", fault=fault, fix="Give it one")
+            raise InputError(self.gaps.get(name, unexplained))
+        return values

@@ -1,13 +1,15 @@
 """What is possible in a case but unlikely to be meant, such as kW for MW."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents import DSO, ISO, CapacitorBank, Unit
+from derbid.agents import DSO, ISO, CapacitorBank, GivenPrices, Unit, Zone
 from derbid.grid.errors import listing
+from derbid.grid.network import Floats
 from derbid.market import Day
 from derbid.simulations.case import Case
 
@@ -16,6 +18,8 @@ _LARGEST_MULTIPLIER = 5
 _LARGEST_DROP_PU = 0.35
 _LARGEST_UNIT_IN_FEEDER_LOADS = 20
 _LARGEST_SUPPLY_IN_DEMANDS = 100
+_LARGEST_UNIT_IN_DEMANDS = 5
+_SMALLEST_PEAK_PRICE = 2
 _SMALLEST_PRICE_IN_CAPS = 1 / 1000
 _SMALLEST_COST_IN_PRICES = 1 / 200
 
@@ -25,15 +29,15 @@ def doubts(case: Case) -> Iterator[tuple[str, str]]:
     # One period with every profile at its highest bounds all days at once.
     peaks = pd.concat([day.profiles for day in case.days]).max()
     peak = Day(profiles=peaks.to_frame().T)
-    for doubt in (
-        *_multipliers(case, peak),
-        *_sizes(case),
-        *_quantities(case.iso, peak),
-        *_prices(case),
-    ):
+    iso = case.iso
+    if isinstance(iso, GivenPrices):
+        of_market = [*_given_prices(case, iso)]
+    else:
+        of_market = [*_quantities(case, peak), *_prices(case), *_shortages(case, peak)]
+    for doubt in (*_multipliers(case, peak), *_sizes(case), *of_market):
         yield case.source, doubt
-    for doubt in _islands(case.iso, peak):
-        yield case.iso.network.source, doubt
+    if not isinstance(iso, Zone):
+        yield from ((iso.network.source, doubt) for doubt in _islands(iso, peak))
     if case.dso is not None:
         yield from ((case.dso.network.source, doubt) for doubt in _feeder(case.dso))
 
@@ -45,7 +49,7 @@ def _multipliers(case: Case, peak: Day) -> Iterator[str]:
         *([case.dso.load_profile] if case.dso else []),
         *(offer.profile for offer in case.iso.offers if offer.profile),
     ]
-    for name in dict.fromkeys(names):
+    for name in filter(None, dict.fromkeys(names)):
         if (highest := peak.profile(name).item()) > _LARGEST_MULTIPLIER:
             yield f"profile {name!r} multiplies by up to {highest:g}; check for percent or MW"
     if not isinstance(loads, str) and (
@@ -71,11 +75,36 @@ def _sizes(case: Case) -> Iterator[str]:
                 break
 
 
-def _quantities(iso: ISO, peak: Day) -> Iterator[str]:
-    demand = iso.demand_mw(peak).sum()
-    supply = sum(offer.p_max_mw for offer in iso.offers)
+def _offered_mw(case: Case, peak: Day, side: str) -> Iterator[Floats]:
+    """For each day, the most that one side offers by period."""
+    most = max(day.periods for day in case.days)
+    # The first entry of each date is for offers that hold in all periods.
+    totals: dict[object, Floats] = defaultdict(lambda: np.zeros(most + 1))
+    highest = peak.profiles.iloc[0].to_dict()
+    for offer in case.iso.offers:
+        if offer.side == side:
+            totals[offer.date][offer.period or 0] += offer.p_max_mw * highest.get(offer.profile, 1)
+    for day in case.days:
+        total = totals[None] + (totals[day.date] if day.date else 0)
+        yield total[0] + total[1 : day.periods + 1]
+
+
+def _quantities(case: Case, peak: Day) -> Iterator[str]:
+    iso = case.iso
+    supply, bought = (max(map(np.max, _offered_mw(case, peak, side))) for side in ("sell", "buy"))
+    demand = iso.demand_mw(peak).sum() + bought
     if supply > _LARGEST_SUPPLY_IN_DEMANDS * demand:
-        yield f"offers total {supply:g} MW for {demand:g} MW of demand; check for kW"
+        advice = "demand given as a share or in GW" if isinstance(iso, Zone) else "kW"
+        yield f"offers total {supply:g} MW for {demand:g} MW of demand; check for {advice}"
+    for unit in case.aggregator.units if case.dso is None else ():
+        for key, size in attrs.asdict(unit).items():
+            is_power = key.endswith("_mw") and isinstance(size, int | float)
+            if is_power and size > _LARGEST_UNIT_IN_DEMANDS * demand > 0:
+                yield f"{key} of {unit.name} is {size:g}, for {demand:g} MW of demand; check for kW"
+                break
+    for way in iso.products[1:]:
+        if not any(getattr(offer, f"{way}_max_mw") for offer in iso.offers):
+            yield f"no offer has {way}_max_mw, so the aggregator alone can sell that reserve"
     for name in filter(None, dict.fromkeys((iso.up_requirement, iso.down_requirement))):
         required = peak.profile(name).item()
         if required > demand:
@@ -88,9 +117,41 @@ def _prices(case: Case) -> Iterator[str]:
     dearest = max((offer.energy_price for offer in case.iso.offers), default=0.0)
     if dearest < _SMALLEST_PRICE_IN_CAPS * case.iso.energy_price_cap:
         yield f"the dearest offer is {dearest:g}, far below the cap; check for prices per kWh"
+    # Offers at the cap are common, and say nothing of what energy costs.
+    usual = np.median([abs(offer.energy_price) for offer in case.iso.offers] or [0.0])
+    yield from _costs(case, float(usual) if isinstance(case.iso, Zone) else dearest)
+
+
+def _costs(case: Case, price: float) -> Iterator[str]:
     for unit in case.aggregator.units:
-        if 0 < (cost := getattr(unit, "energy_cost", 0)) < _SMALLEST_COST_IN_PRICES * dearest:
+        if 0 < (cost := getattr(unit, "energy_cost", 0)) < _SMALLEST_COST_IN_PRICES * price:
             yield f"energy_cost of {unit.name} is {cost:g} a MWh; check for a cost per kWh"
+
+
+def _given_prices(case: Case, market: GivenPrices) -> Iterator[str]:
+    name = market.energy_price
+    prices = pd.concat([day.profiles[name] for day in case.days]).abs()
+    if "kwh" in name.casefold() or prices.max() < _SMALLEST_PEAK_PRICE:
+        yield (
+            f"profile {name!r} reaches {prices.max():g}, which is taken to be per MWh; "
+            "a price per kWh needs the key scale"
+        )
+    yield from _costs(case, float(prices.median()))
+
+
+def _shortages(case: Case, peak: Day) -> Iterator[str]:
+    """Periods in which a zone's demand, or any market's, finds too few offers."""
+    iso, short = case.iso, []
+    column = iso.demand if isinstance(iso, Zone) else None
+    for day, supply in zip(case.days, _offered_mw(case, peak, "sell"), strict=True):
+        demand = day.profiles[column].to_numpy() if column else 0.0
+        for at in np.flatnonzero((supply == 0) | (supply < demand))[:1]:
+            short.append(f"period {at + 1}" + (f" of {day.date}" if day.date else ""))
+    if short:
+        yield (
+            f"offers are missing or fall short of demand in {listing(short)}, so the price may "
+            f"reach the cap of {iso.energy_price_cap:g}"
+        )
 
 
 def _islands(iso: ISO, peak: Day) -> Iterator[str]:
@@ -100,6 +161,8 @@ def _islands(iso: ISO, peak: Day) -> Iterator[str]:
     supply = network.placement(bus for bus in book.buses if bus is not None) @ book.highest_mw[:, 0]
     if islands.max():
         yield f"it falls into {islands.max() + 1} islands, which share reserve but no energy"
+    if any(offer.period or offer.date for offer in iso.offers):
+        return
     needs, offered = np.bincount(islands, demand), np.bincount(islands, supply)
     for island in np.flatnonzero(needs > offered):
         buses = network.buses.index[islands == island]

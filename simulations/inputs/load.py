@@ -1,10 +1,10 @@
 """A case file and all that it names, as a `Case`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -19,13 +19,25 @@ from derbid.market import Day, Offer
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.doubts import doubts
 from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.offers import OfferList, derive_offers, read_offers
-from derbid.simulations.inputs.profiles import Use, read_profiles
+from derbid.simulations.inputs.markets import (
+    NODAL,
+    ZONE,
+    MarketKind,
+    key_problems,
+    market_defaults,
+    market_kind,
+    market_uses,
+    market_values,
+)
+from derbid.simulations.inputs.offer_table import OfferTable
+from derbid.simulations.inputs.offers import OfferList, derive_offers
+from derbid.simulations.inputs.profiles import Source, Use, read_profiles
 from derbid.simulations.inputs.schema import (
     KEYS,
     UNITS,
     CaseFile,
     DerivedOffers,
+    MarketSection,
     Structurer,
     find_case,
     read_case_file,
@@ -62,6 +74,7 @@ def own_tap_changer(feeder: Network) -> TapChanger | None:
 
 
 TableSource = str | PathLike[str] | pd.DataFrame
+Profiles = TableSource | list[TableSource] | tuple[TableSource, ...]
 # A pandapower network is a mapping.
 NetworkSource = str | PathLike[str] | Network | Mapping[str, Any]
 _Object = TypeVar("_Object")
@@ -71,7 +84,7 @@ _AtBus = TypeVar("_AtBus", Unit, Offer, CapacitorBank)
 def load_case(
     case: str | PathLike[str],
     *,
-    profiles: TableSource | None = None,
+    profiles: Profiles | None = None,
     offers: TableSource | None = None,
     market_network: NetworkSource | None = None,
     feeder_network: NetworkSource | None = None,
@@ -89,30 +102,38 @@ def load_case(
     file, units = read_case_file(path, structurer)
     loader = _Loader(path, file, units, structurer, findings)
 
-    grid = loader.market_network(market_network)
+    kind = loader.kind(market_network is not None, offers is not None)
+    grid = loader.market_network(market_network) if kind is NODAL else None
     feeder = loader.feeder_network(feeder_network)
-    offer_list = loader.offers(offers, grid)
-    days = loader.days(profiles, offer_list)
-    iso = loader.iso(grid, offer_list)
+    offer_source = loader.offer_source(offers, kind, grid)
+    days = loader.days(profiles, kind, offer_source)
+    iso = loader.iso(kind, grid, loader.offers(offer_source, days))
     dso = loader.dso(feeder)
     aggregator = loader.aggregator(feeder)
     findings.raise_problems()
 
     # A part is missing only where a problem was found.
-    assert iso and dso and aggregator and file.name and file.currency  # noqa: PT018
-    loaded = Case(
-        name=file.name,
-        currency=file.currency,
-        days=days,
-        aggregator=aggregator,
-        iso=iso,
-        dso=dso,
-        imbalance_premium=file.settlement.imbalance_premium,
-        source=str(path),
-    )
+    assert iso and aggregator and file.currency  # noqa: PT018
+    with findings.catch(str(path)):
+        loaded = Case(
+            name=file.name or _name_from(path),
+            currency=file.currency,
+            days=days,
+            aggregator=aggregator,
+            iso=iso,
+            dso=dso,
+            imbalance_premium=file.settlement.imbalance_premium,
+            source=str(path),
+        )
+    findings.raise_problems()
     for source, doubt in doubts(loaded):
         findings.warn(source, doubt)
-    return attrs.evolve(loaded, warnings=tuple(findings.warnings))
+    defaults = tuple(loader.defaults(loaded, offer_source))
+    return attrs.evolve(loaded, warnings=tuple(dict.fromkeys(findings.warnings)), defaults=defaults)
+
+
+def _name_from(path: Path) -> str:
+    return (path.absolute().parent.name if path.stem == "case" else "") or path.stem
 
 
 @attrs.frozen
@@ -125,58 +146,132 @@ class _Loader:
     structurer: Structurer
     findings: Findings
 
+    def kind(self, network_given: bool, offers_given: bool) -> MarketKind | None:
+        if not (market := self.file.market):
+            return None
+        from_python = {"network": network_given, "offers": offers_given}
+        keys = {
+            key
+            for key in attrs.fields_dict(MarketSection)
+            if getattr(market, key) is not None
+            or from_python.get(key)
+            or self.structurer.is_faulty(f"market.{key}")
+        }
+        kind = market_kind(keys)
+        for problem in key_problems(kind, keys):
+            self.findings.add(problem, str(self.path))
+        return kind
+
     def market_network(self, given: NetworkSource | None) -> Network | None:
         market = self.file.market
         return self._network(given, market.network, "market") if market else None
 
     def feeder_network(self, given: NetworkSource | None) -> Network | None:
-        feeder = self.file.feeder
-        return self._network(given, feeder.network, "feeder") if feeder else None
+        if feeder := self.file.feeder:
+            return self._network(given, feeder.network, "feeder")
+        if given is not None:
+            self.structurer.missing("feeder")
+        return None
 
-    def offers(self, given: TableSource | None, grid: Network | None) -> OfferList | None:
-        if not (market := self.file.market) or "market.offers" in self.structurer.faulty:
+    def offer_source(
+        self, given: TableSource | None, kind: MarketKind | None, grid: Network | None
+    ) -> OfferTable | OfferList | None:
+        """The table of offers, or those that the network's generators make."""
+        market = self.file.market
+        if not market or kind not in (NODAL, ZONE) or "market.offers" in self.structurer.faulty:
             return None
         with self.findings.catch(str(self.path)):
-            if market.offers and market.derived_offers:
+            if market.offers and market.derived_offers and kind is NODAL:
                 fault = "it has no effect beside an offers file"
                 refuse([Problem(field="market.derived_offers", fault=fault, fix="Remove one")])
-            if given is not None or market.offers:
+            if given is not None or market.offers or kind is ZONE:
                 source = self._source(given, market.offers, "market.offers")
-                return None if source is None else read_offers(source, self.findings)
-            if grid:
+                if source is not None:
+                    return OfferTable.read(source, self.findings, nodal=kind is NODAL)
+            elif grid:
                 return derive_offers(grid, market.derived_offers or DerivedOffers(), self.findings)
         return None
 
-    def days(self, given: TableSource | None, offers: OfferList | None) -> tuple[Day, ...]:
-        source, hours = self._source(given, self.file.profiles, "profiles"), self.file.period_hours
-        if source is not None and hours is not None:
+    def offers(
+        self, source: OfferTable | OfferList | None, days: tuple[Day, ...]
+    ) -> OfferList | None:
+        with self.findings.catch(str(self.path)):
+            return source.offers(days) if isinstance(source, OfferTable) else source
+        return None
+
+    def days(
+        self, given: Profiles | None, kind: MarketKind | None, offers: OfferTable | OfferList | None
+    ) -> tuple[Day, ...]:
+        uses, hours = self._uses(kind, offers), self.file.period_hours
+        named = given is not None or self.file.profiles or self.structurer.is_faulty("profiles")
+        if kind is ZONE and not uses and not named:
+            table = offers if isinstance(offers, OfferTable) else None
+            sources = [Source(table.calendar(), label=table.table.source)] if table else []
+        else:
+            sources = self._profile_sources(given)
+        if sources and not self.structurer.is_faulty("period_hours"):
             with self.findings.catch(str(self.path)):
-                refuse(out_of_range("period_hours", hours, 0, 24, above=True))
-                return read_profiles(source, self._uses(offers), hours, self.findings)
+                if hours is not None:
+                    refuse(out_of_range("period_hours", hours, 0, 24, above=True))
+                return read_profiles(sources, uses, hours, self.findings)
         return ()
 
-    def iso(self, grid: Network | None, offers: OfferList | None) -> ISO | None:
-        market, section = self.file.market, self.file.feeder
-        if not (market and section and grid):
+    def _profile_sources(self, given: Profiles | None) -> list[Source]:
+        """Tables from Python are read by the case file's keys, if it lists as many."""
+        entries = self.file.profile_files
+        if self.structurer.is_faulty("profiles"):
+            return []
+        if given is None or (isinstance(given, list | tuple) and not given):
+            named: list[str | None] = [entry.file for entry in entries]
+            tables: list[Any] = [self._source(None, file, "profiles") for file in named or [None]]
+        else:
+            listed = given if isinstance(given, list | tuple) else [given]
+            tables = [self._source(table, None, "profiles") for table in listed]
+        if any(table is None for table in tables):
+            return []
+        if len(tables) != len(entries):
+            return [Source(table) for table in tables]
+        return [Source(table, entry) for table, entry in zip(tables, entries, strict=True)]
+
+    def iso(
+        self, kind: MarketKind | None, grid: Network | None, offers: OfferList | None
+    ) -> ISO | None:
+        if not ((market := self.file.market) and kind):
+            return None
+        listed = offers.offers if offers else ()
+        values = market_values(market, kind, listed)
+        section, bus = self._connection(kind)
+        if kind is NODAL:
+            if not grid or bus is None or market.load_profile is None:
+                return None
+            values |= {"network": grid, "connects_at": grid.bus_for(bus)}
+            listed = _placed(listed, grid)
+        elif kind is ZONE and not offers:
             return None
         try:
-            return ISO(
-                network=grid,
-                offers=_placed(offers.offers if offers else (), grid),
-                load_profile=market.load_profile,
-                up_requirement=market.up_requirement,
-                down_requirement=market.down_requirement,
-                energy_price_cap=market.energy_price_cap,
-                energy_price_floor=market.energy_price_floor,
-                reserve_price_cap=market.reserve_price_cap,
-                curtailment_penalty=market.curtailment_penalty,
-                connects_at=grid.bus_for(section.connects_at),
-            )
+            return kind.agent(offers=listed, **values)
         except InputError as error:
             for problem in first_few(offers.relocate(p) if offers else p for p in error.problems):
-                place = "feeder." if problem.field == "connects_at" else "market."
-                self.findings.add(problem, str(self.path), place)
+                place = section if problem.field == "connects_at" else "market"
+                if not self.structurer.is_faulty(f"{place}.{problem.field}"):
+                    self.findings.add(problem, str(self.path), f"{place}.")
             return None
+
+    def _connection(self, kind: MarketKind) -> tuple[str, int | None]:
+        """The section that says where the aggregator joins the network, and the bus."""
+        own = self.file.market.connects_at if self.file.market else None
+        feeders = self.file.feeder.connects_at if self.file.feeder else None
+        if kind is not NODAL:
+            if feeders is not None:
+                self.findings.warn(self.path, f"feeder.connects_at has no effect {kind.words}")
+        elif own is None and feeders is None:
+            if not self.structurer.faulty & {"feeder", "market.connects_at"}:
+                self.structurer.missing(f"{'feeder' if self.file.feeder else 'market'}.connects_at")
+        elif None not in (own, feeders) and own != feeders:
+            fault = f"it is {own}, but feeder.connects_at is {feeders}"
+            problem = Problem(field="market.connects_at", fault=fault, fix="Remove one")
+            self.findings.add(problem, str(self.path))
+        return ("market", own) if feeders is None else ("feeder", feeders)
 
     def dso(self, feeder: Network | None) -> DSO | None:
         if not ((section := self.file.feeder) and feeder):
@@ -211,16 +306,32 @@ class _Loader:
                 return Aggregator(units=units)
         return None
 
-    def unit_defaults(self) -> dict[str, dict[str, object]]:
-        """By each unit's name, the keys that the file leaves out and the values that they took."""
-        return {
-            unit.name: {
+    def defaults(self, case: Case, offers: OfferTable | OfferList | None) -> Iterator[str]:
+        """A sentence for each value that the file leaves out and a result can rest on."""
+        file, day = self.file, case.days[0]
+        if file.name is None:
+            yield f"name is {case.name!r}, from the file."
+        if file.period_hours is None:
+            origin = ", from the times" if day.starts else ""
+            yield f"period_hours is {day.period_hours:.4g}{origin}."
+        if file.market:
+            inflexible = not all(unit.flexible for unit in self.units.values())
+            yield from market_defaults(file.market, case.iso, inflexible=inflexible)
+        columns = offers.columns if isinstance(offers, OfferTable) else {}
+        for way in case.iso.products[1:]:
+            if f"{way}_max_mw" in columns and f"{way}_price" not in columns:
+                yield f"{way}_price is 0 for all offers."
+        idle = () if case.dso else ("power_factor", "reactive_cost")
+        for place, unit in self.units.items():
+            taken = {
                 key.removeprefix(f"{place}."): value
                 for key, value in self.structurer.defaults.items()
                 if key.startswith(f"{place}.")
             }
-            for place, unit in self.units.items()
-        }
+            if told := [
+                f"{key} = {_as_toml(value)}" for key, value in taken.items() if key not in idle
+            ]:
+                yield f"{unit.name} has {', '.join(told)}."
 
     def _network(self, given: NetworkSource | None, named: str | None, side: str) -> Network | None:
         source = self._source(given, named, f"{side}.network")
@@ -249,17 +360,24 @@ class _Loader:
         self.findings.add(problem, str(self.path))
         return None
 
-    def _uses(self, offers: OfferList | None) -> list[Use]:
+    def _uses(self, kind: MarketKind | None, offers: OfferTable | OfferList | None) -> list[Use]:
         market, feeder = self.file.market, self.file.feeder
-        uses = [Use(*use) for unit in self.units.values() for use in unit.profile_uses()]
-        if market:
-            uses += [Use(name, "load") for name in market.load_profiles]
-            uses += [Use(n, "reserve", 0) for n in (market.up_requirement, market.down_requirement)]
+        uses = list(market_uses(market, kind)) if market and kind else []
+        uses += [Use(*use) for unit in self.units.values() for use in unit.profile_uses()]
         if feeder:
             uses.append(Use(feeder.load_profile, "load"))
-        if offers:
-            uses += [Use(o.profile, "an offer's multiplier", 0) for o in offers.offers if o.profile]
+        if isinstance(offers, OfferTable):
+            uses += [Use(name, "an offer's multiplier", 0) for name in offers.profiles]
         return uses
+
+
+def _as_toml(value: object) -> str:
+    if attrs.has(type(value)):
+        pairs = attrs.asdict(cast(attrs.AttrsInstance, value)).items()
+        return "{ " + ", ".join(f"{key} = {_as_toml(part)}" for key, part in pairs) + " }"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, float) else repr(value)
 
 
 def _placed(things: tuple[_AtBus, ...], network: Network) -> tuple[_AtBus, ...]:

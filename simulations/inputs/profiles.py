@@ -1,129 +1,260 @@
-"""The table of profiles, as days with no period missing or repeated."""
+"""Tables of profiles, joined on time, as days of equally long periods."""
 
 import datetime
-import functools
+import math
 import re
-import zoneinfo
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import groupby, pairwise
+from itertools import combinations, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import attrs
+import numpy as np
 import pandas as pd
 
 from derbid.grid import limits
 from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.network import Floats
 from derbid.market import Day
+from derbid.simulations.inputs import layouts
+from derbid.simulations.inputs.clocks import zone_named
 from derbid.simulations.inputs.findings import Findings, first_few
+from derbid.simulations.inputs.layouts import ProfileFile, add_key
 from derbid.simulations.inputs.tables import Table, column_key, read_table
+from derbid.simulations.inputs.timeline import DayRows, Timeline
+from derbid.simulations.inputs.times import DAY, HOUR, Seconds, holds_a_date, is_time_of_day, shown
+from derbid.simulations.inputs.workbooks import Uncalculated
 
-COLUMN = "time"
-
-_ISO_FIX = "Write the date and time as 2024-01-31 13:00"
-_STAMP = re.compile(
-    r"(?P<date>.{6,30}?)"
-    r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<rest>[\d:.]+)"
-    r" ?(?P<half>[AP]M)? ?(?P<offset>Z|[-+][\d:]+)?)?",
-    re.IGNORECASE,
-)
-_DATE_FORMATS = (
-    *(f"%Y{mark}%m{mark}%d" for mark in "-/."),
-    *(f"%d{mark}%m{mark}%Y" for mark in "-/."),
-    *(f"%m{mark}%d{mark}%Y" for mark in "-/"),
-    *("%d/%m/%y", "%m/%d/%y", "%y/%m/%d", "%d.%m.%y"),
-    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y"),
-    "%Y年%m月%d日",
-)
+_CALENDAR = ("period", "time")
+_LONGEST_DAY_HOURS = 25
 
 
-def read_times(table: Table) -> list[datetime.datetime]:
-    """One spelling must fit the whole column, and no other may fit it with another meaning."""
-    texts = table.texts(COLUMN)
-    with suppress(ValueError):
-        return [datetime.datetime.fromisoformat(text) for text in texts]
-    stamps = [_STAMP.fullmatch(" ".join(text.split())) for text in texts]
-    spelled = {stamp["date"] for stamp in stamps if stamp}
-    readings = [_dates(spelled, form) for form in _DATE_FORMATS]
-    dates = max(readings, key=len)
-    times = [_time(stamp, dates) if stamp else None for stamp in stamps]
-    refuse(
-        first_few(
-            table.problem(position, COLUMN, _why_not(text), _ISO_FIX)
-            for position, (text, time) in enumerate(zip(texts, times, strict=True))
-            if time is None
-        )
-    )
-    for rival in (reading for reading in readings if len(reading) == len(dates)):
-        for position, day in enumerate(stamp["date"] for stamp in stamps if stamp):
-            if rival[day] != dates[day]:
-                fault = f"{day!r} may mean {dates[day]} or {rival[day]}"
-                raise InputError(table.problem(position, COLUMN, fault, _ISO_FIX))
-    return [time for time in times if time]
+class Use(NamedTuple):
+    """What a column serves as, and the values that it can then take."""
+
+    column: str
+    role: str
+    low: float = -math.inf
+    high: float = math.inf
 
 
-def _dates(texts: set[str], form: str) -> dict[str, datetime.date]:
-    dates = {}
-    for text in texts:
-        with suppress(ValueError):
-            dates[text] = datetime.datetime.strptime(text, form).date()
-    return dates
+class Source(NamedTuple):
+    """A table, and how the case file says to read it."""
+
+    data: Path | pd.DataFrame
+    entry: ProfileFile = ProfileFile(file="")
+    label: str = "profiles DataFrame"
 
 
-def _time(stamp: re.Match[str], dates: dict[str, datetime.date]) -> datetime.datetime | None:
-    hour = int(stamp["hour"] or 0)
-    if stamp["date"] not in dates or hour > (12 if stamp["half"] else 24):
-        return None
-    if stamp["half"]:
-        hour = hour % 12 + 12 * (stamp["half"].upper() == "PM")
-    clock = f"{hour % 24:02}:{stamp['rest'] or '00'}{(stamp['offset'] or '').upper()}"
-    try:
-        time = datetime.datetime.fromisoformat(f"{dates[stamp['date']]}T{clock}")
-        return time + datetime.timedelta(days=hour // 24)
-    except (ValueError, OverflowError):
-        return None
+@attrs.frozen(eq=False)
+class _Series:
+    """One table's columns of numbers, with NaN for gaps, and its rows by day."""
+
+    table: Table
+    columns: dict[str, Floats]
+    days: dict[int, DayRows]
 
 
-def _why_not(text: str) -> str:
-    if not text:
-        return "the cell is empty"
-    if re.fullmatch(r"\d+([.,]\d+)?", text):
-        return f"{text[:40]!r} is a bare number, perhaps a date that has lost its format"
-    return f"{text[:40]!r} is not a date and time, spelled like the rest of the column"
+def read_profiles(
+    sources: Sequence[Source], uses: list[Use], period_hours: float | None, findings: Findings
+) -> tuple[Day, ...]:
+    """The days, or none if there are problems.
 
-
-_HOUR, _DAY = datetime.timedelta(hours=1), datetime.timedelta(days=1)
-_MIDNIGHT = datetime.time()
-
-
-def rows_by_day(
-    table: Table, period_hours: float, findings: Findings
-) -> dict[datetime.date | None, list[int]]:
-    """The positions of each day's rows, in order. Numbered periods make one day with no date."""
-    if table.has("period") and not _has_dates(table):
-        days: dict[datetime.date | None, list[int]] = {None: _numbered_rows(table)}
-        if (hours := len(table.rows) * period_hours) > 25:
-            findings.warn(table.source, f"its one day lasts {hours:g} hours; check period_hours")
-    elif table.has("time"):
-        step = datetime.timedelta(seconds=round(period_hours * 3600))
-        days = dict(_dated_rows(table, step, findings))
+    Columns in use keep the case file's spelling. Other columns of numbers are kept too, for units
+    and agents that are added from Python. Without `period_hours`, periods are as long as those of
+    the first column in `uses`.
+    """
+    needed = list(dict.fromkeys(use.column for use in uses))
+    period = None if period_hours is None else max(round(period_hours * HOUR), 1)
+    known_problems = len(findings.problems)
+    tables = _tables(sources, needed, findings)
+    zone = _shared_zone(sources)
+    series: list[_Series] = []
+    numbered: list[_Series] = []
+    for table, (_, entry, _) in zip(tables, sources, strict=True):
+        clock: tuple[str, ...] = ()
+        with findings.catch():
+            clock = _time_columns(table, attrs.evolve(entry, timezone=zone), period, len(tables))
+        columns = _columns(table, entry, uses, clock, findings)
+        if not clock:
+            numbered.append(_Series(table, columns, {}))
+            continue
+        with findings.catch():
+            entry = attrs.evolve(entry, timezone=zone)
+            stamps = layouts.read_stamps(table, clock, entry, period, findings)
+            judged = [columns[name] for name in needed if name in columns] or [*columns.values()]
+            timeline = Timeline(
+                table=table,
+                stamps=stamps,
+                blank=np.full(len(table.rows), np.isnan(judged).all(axis=0) if judged else False),
+                zone=zone_named(zone, "timezone") if zone else None,
+                period=period,
+                findings=findings,
+            )
+            series.append(_Series(table, columns, timeline.days()))
+    findings.problems += _absent_columns(tables, needed)
+    if len(findings.problems) > known_problems:
+        return ()
+    if numbered and series:
+        fault = "it has no dates, so it cannot be joined with the other profiles"
+        raise bad_input(numbered[0].table.source, "", fault, "Add a column of times")
+    if numbered:
+        days = [_numbered_day(numbered, needed, period_hours, findings)]
     else:
-        fault = "there is neither a 'period' nor a 'time' column"
-        raise bad_input(table.source, f"row {table.header.number}", fault, "Add one of them")
-    if (longest := max(map(len, days.values()))) > limits.DAY_PERIODS:
-        fault = f"a day has {longest:,} periods, over the limit of {limits.DAY_PERIODS:,}"
-        raise bad_input(table.source, "", fault, "Give several days by a 'time' column")
-    return days
+        days = _Join(series, needed, findings).days(period, period_hours)
+    _report_gaps(days, needed, findings)
+    return tuple(days)
 
 
-def _has_dates(table: Table) -> bool:
-    """Beside numbered periods, a time of day such as "13:00" is only a label."""
-    return table.has("time") and not re.match(r"\d\d?:\d\d", table.texts("time")[0])
+def _tables(sources: Sequence[Source], needed: list[str], findings: Findings) -> list[Table]:
+    """Each table with a row for each period. A wide one holds the profile that no other does."""
+    tables = []
+    for data, entry, label in sources:
+        names = [*_CALENDAR, *needed, *entry.time_columns, *entry.select, *entry.rename]
+        table = read_table(
+            data,
+            label,
+            names,
+            findings,
+            sheet_name=entry.sheet,
+            is_data=holds_a_date,
+        )
+        tables.append(layouts.arrange(table, entry))
+    lacking = [name for name in needed if not any(table.has(name) for table in tables)]
+    for at, (table, (_, entry, _)) in enumerate(zip(tables, sources, strict=True)):
+        if (entry.values or not any(map(table.has, needed))) and layouts.is_wide(table):
+            if not entry.values and len(lacking) != 1:
+                fault = "it is a table of days by periods, which does not name its profile"
+                raise bad_input(table.source, "", fault, add_key('values = "its name"'))
+            tables[at] = layouts.lengthen(table, entry.values or lacking[0])
+    return tables
+
+
+def _shared_zone(sources: Sequence[Source]) -> str | None:
+    zones = list(dict.fromkeys(entry.timezone for _, entry, _ in sources if entry.timezone))
+    if len(zones) > 1:
+        fault = f"the days cannot be those of both {zones[0]} and {zones[1]}"
+        fix = "Give one timezone, and written_in for a file whose times are in another"
+        raise bad_input("", "profiles", fault, fix)
+    return zones[0] if zones else None
+
+
+def _time_columns(
+    table: Table, entry: ProfileFile, period: int | None, tables: int
+) -> tuple[str, ...]:
+    """The columns that tell the time, or none if the table is one day of numbered periods."""
+    if [column_key(name) for name in entry.time_columns] == ["period"]:
+        return ()
+    counted = table.has("period") and not entry.time
+    # Beside numbered periods, a time of day such as "13:00" is only a label.
+    if counted and (not table.has("time") or is_time_of_day(table.texts("time")[0])):
+        periods = table.texts("period")
+        one_day = len(set(periods)) == len(periods) and all(map(str.isdecimal, periods))
+        if one_day and period and tables == 1:
+            return ()
+    if (columns := layouts.find_time_columns(table, entry)) or counted:
+        return columns
+    fault = "there is neither a 'period' nor a 'time' column, and no other holds dates"
+    fix = "Add one of them, or name the columns by the key time"
+    raise bad_input(table.source, f"row {table.header.number}", fault, fix)
+
+
+def _columns(
+    table: Table, entry: ProfileFile, uses: list[Use], clock: tuple[str, ...], findings: Findings
+) -> dict[str, Floats]:
+    """The table's numbers. A cell in use that has no digit, such as "-" or "n/a", is a gap."""
+    findings.problems += [table.no_column(name) for name in entry.scale if not table.has(name)]
+    scale = {column_key(name): factor for name, factor in entry.scale.items()}
+    columns = {}
+    for name in dict.fromkeys(use.column for use in uses if table.has(use.column)):
+        with findings.catch():
+            values, cells = table.numbers_or_nan(name), table.cells(name)
+            unread = np.flatnonzero(np.isnan(values)).tolist()
+            table.refuse_cells(name, (at for at in unread if not _is_gap(cells[at])))
+            columns[name] = values * scale.get(column_key(name), 1)
+    findings.problems += _impossible_values(table, columns, uses)
+
+    taken = {*_CALENDAR, *map(column_key, (*clock, *(use.column for use in uses)))}
+    sample = table.only(range(0, len(table.rows), len(table.rows) // 200 + 1))
+    for key in table.keys:
+        with suppress(InputError):
+            if key not in taken and any(map(_may_be_number, sample.cells(key))):
+                values = table.numbers_or_nan(key)
+                if not np.isnan(values).all():
+                    columns[key] = values * scale.get(key, 1)
+    return columns
+
+
+def _is_gap(cell: object) -> bool:
+    marks = r"(?!.*inf)\D*|#DIV/0!"
+    return not isinstance(cell, Uncalculated) and bool(
+        re.fullmatch(marks, str(cell), re.IGNORECASE)
+    )
+
+
+def _may_be_number(cell: object) -> bool:
+    return bool(re.fullmatch(r"[^:/]*\d", str(cell)))
+
+
+def _absent_columns(tables: list[Table], needed: list[str]) -> Iterator[Problem]:
+    for name in needed:
+        if not any(table.has(name) for table in tables):
+            yield from (table.no_column(name) for table in tables)
+
+
+def _impossible_values(
+    table: Table, columns: dict[str, Floats], uses: list[Use]
+) -> Iterator[Problem]:
+    for use in dict.fromkeys(use for use in uses if use.column in columns):
+        values = columns[use.column]
+        if (values < use.low).any():
+            at = int(np.nanargmin(values))
+            fault = f"{values[at]:g} is not possible as {use.role}"
+            yield table.problem(at, use.column, fault, f"Give at least {use.low:g}")
+        if (values > use.high).any():
+            at = int(np.nanargmax(values))
+            fault = f"{values[at]:g} is not possible as {use.role}"
+            fix = f"Give at most {use.high:g}; a column in percent or MW needs the key scale"
+            yield table.problem(at, use.column, fault, fix)
+
+
+def _numbered_day(
+    series: list[_Series], needed: list[str], period_hours: float | None, findings: Findings
+) -> Day:
+    first = series[0].table
+    periods = len(first.rows)
+    profiles, gaps = {}, {}
+    for one in series:
+        table, order = one.table, _numbered_rows(one.table)
+        if len(order) != periods:
+            fault = f"it has {len(order)} periods, but {first.source} has {periods}"
+            raise bad_input(table.source, "", fault, "Give both the same periods")
+        for name, values in one.columns.items():
+            if name in needed and name in profiles:
+                fault = "another table of profiles has it too"
+                raise bad_input(table.source, f"column {name}", fault, add_key("rename"))
+            profiles[name] = values[order]
+            unread = np.flatnonzero(np.isnan(values)).tolist()
+            if name in needed:
+                table.refuse_cells(name, unread)
+            elif unread:
+                gaps[name] = table.why_no_number(unread[0], name)
+    _check_periods(periods, first.source, "Give several days by a 'time' column")
+    if period_hours is None and periods > _LONGEST_DAY_HOURS:
+        fault = f"it is missing, and {periods} numbered periods do not tell it"
+        raise bad_input("", "period_hours", fault, "Add it, such as 0.25 for 15 minutes")
+    if (hours := periods * (period_hours or 1)) > _LONGEST_DAY_HOURS:
+        findings.warn(first.source, f"its one day lasts {hours:g} hours; check period_hours")
+    frame = pd.DataFrame(profiles, index=range(periods))
+    return Day(profiles=frame, period_hours=period_hours or 1.0, gaps=gaps)
 
 
 def _numbered_rows(table: Table) -> list[int]:
     periods = table.whole_numbers("period")
     order = sorted(range(len(periods)), key=periods.__getitem__)
+    if len(periods) > 2 and (problem := layouts.choices(table, np.array(periods))):
+        raise InputError(problem)
     problems, previous = [], 0
     for position in order:
         period = periods[position]
@@ -140,147 +271,192 @@ def _numbered_rows(table: Table) -> list[int]:
     return order
 
 
-def _dated_rows(
-    table: Table, step: datetime.timedelta, findings: Findings
-) -> list[tuple[datetime.date, list[int]]]:
-    times = read_times(table)
-    for position, time in enumerate(times):
-        if (time.tzinfo is None) != (times[0].tzinfo is None):
-            fault, fix = "only some times have an offset", "Give one to all or to none"
-            raise InputError(table.problem(position, "time", fault, fix))
-        if not 1900 <= time.year <= 2200:
-            fault, fix = f"the year is {time.year}", "Give a year from 1900 to 2200"
-            raise InputError(table.problem(position, "time", fault, fix))
-    order = list(range(len(times)))
-    if len(set(times)) == len(times):  # Otherwise only the file's order tells which came first.
-        order.sort(key=times.__getitem__)
-    refuse(first_few(_uneven_steps(table, times, order, step, findings)))
-
-    first, last = times[order[0]], times[order[-1]]
-    if len(times) > 2 and (first - step).time() == last.time() == _MIDNIGHT != first.time():
-        fault = "the times seem to mark the ends of periods, as the last is midnight"
-        raise InputError(table.problem(order[-1], "time", fault, "Give each period's start"))
-    days = [(date, list(rows)) for date, rows in groupby(order, lambda row: times[row].date())]
-    if len(dict(days)) < len(days):
-        fault = "the local date goes back and forth"
-        raise bad_input(table.source, "column time", fault, "Give all times in one time zone")
-    if short := [
-        date
-        for date, rows in days
-        if len(rows) * step < _DAY - _HOUR
-        or (times[rows[0]].time() != _MIDNIGHT or (times[rows[-1]] + step).time() != _MIDNIGHT)
-    ]:
-        findings.warn(table.source, f"not from midnight to midnight: {listing(short)}")
-    if skipped := [after for (before, _), (after, _) in pairwise(days) if after - before > _DAY]:
-        findings.warn(table.source, f"whole days are missing before {listing(skipped)}")
-    return days
+def _check_periods(periods: int, source: str, fix: str) -> None:
+    if periods > limits.DAY_PERIODS:
+        fault = f"a day has {periods:,} periods, over the limit of {limits.DAY_PERIODS:,}"
+        raise bad_input(source, "", fault, fix)
 
 
-def _uneven_steps(
-    table: Table,
-    times: list[datetime.datetime],
-    order: list[int],
-    step: datetime.timedelta,
-    findings: Findings,
-) -> Iterator[Problem]:
-    clocks = [time.time() for time in times]
-    overnight = max(clocks), min(clocks)
-    changed: set[datetime.date] = set()
-    for previous, position in pairwise(order):
-        before, after = times[previous], times[position]
-        if after - before == step:
-            continue
-        # Chosen days need not be adjacent, if each is as complete as the others.
-        if after.date() > before.date() and (before.time(), after.time()) == overnight:
-            continue
-        if after.date() not in changed and _clocks_change(before, after, step):
-            changed.add(after.date())
-            findings.warn(
-                table.source,
-                f"{after} follows {before}, which is read as a change of the clocks; "
-                "give the times offsets to be sure",
-            )
-            continue
-        fault = (
-            f"{after} is repeated"
-            if after == before
-            else f"{after} comes {(after - before) / _HOUR:g} h after {before}, "
-            f"but period_hours is {step / _HOUR:g}"
-        )
-        fix = "Give one row to each period, in order, or correct period_hours"
-        yield table.problem(position, "time", fault, fix)
-
-
-def _clocks_change(
-    before: datetime.datetime, after: datetime.datetime, step: datetime.timedelta
-) -> bool:
-    """Whether these local times are one `step` apart in some time zone."""
-    if before.tzinfo is not None or abs(after - before - step) != _HOUR:
-        return False
-    for zone in _zones():
-        start = before.replace(tzinfo=zone).astimezone(datetime.UTC)
-        shown = [time.astimezone(zone).replace(tzinfo=None) for time in (start, start + step)]
-        if shown == [before, after]:
-            return True
-    return False
-
-
-@functools.cache
-def _zones() -> list[zoneinfo.ZoneInfo]:
-    return [zoneinfo.ZoneInfo(name) for name in zoneinfo.available_timezones()]
-
-
-_CALENDAR = ("period", "time")
-
-
-class Use(NamedTuple):
-    """What a column serves as, and the values that it can then take."""
-
-    column: str
-    role: str
-    low: float = -float("inf")
-    high: float = float("inf")
-
-
-def read_profiles(
-    source: Path | pd.DataFrame, uses: list[Use], period_hours: float, findings: Findings
-) -> tuple[Day, ...]:
-    """The days, or none if there are problems. Columns in use keep the case file's spelling."""
-    needed = list(dict.fromkeys(use.column for use in uses))
-    table = read_table(source, "profiles DataFrame", [*_CALENDAR, *needed], findings)
-    known_problems = len(findings.problems)
-    with findings.catch():
-        days = rows_by_day(table, period_hours, findings)
-    columns: dict[str, list[float]] = {}
+def _report_gaps(days: list[Day], needed: list[str], findings: Findings) -> None:
+    gaps = [[day.gaps[name] for name in needed if name in day.gaps] for day in days]
+    if all(gaps):
+        refuse(first_few(problem for problems in gaps for problem in problems))
     for name in needed:
-        with findings.catch():
-            columns[name] = table.numbers(name)
-    findings.problems += _impossible_values(table, columns, uses)
-    if len(findings.problems) > known_problems:
-        return ()
+        if failing := [day for day in days if name in day.gaps]:
+            dates = listing(day.date for day in failing)
+            note = f"column {name} has gaps, so these days cannot be solved: {dates}"
+            findings.warn(failing[0].gaps[name].file, note)
 
-    # Other columns of numbers are kept for units and agents that are added from Python.
-    taken = {"", *_CALENDAR, *map(column_key, needed)}
-    for key in (key for key in table.keys if key not in taken):
-        with suppress(InputError):
-            columns[key] = table.numbers(key)
-    frame = pd.DataFrame(columns, index=range(len(table.rows)))
-    return tuple(
-        Day(profiles=frame.iloc[rows].reset_index(drop=True), period_hours=period_hours, date=date)
-        for date, rows in days.items()
+
+@attrs.frozen
+class _Join:
+    """Tables side by side where their columns differ, and end to end where their dates do."""
+
+    series: list[_Series]
+    needed: list[str]
+    findings: Findings
+
+    def days(self, period: int | None, period_hours: float | None) -> list[Day]:
+        holders = {name: self._holders(name) for one in self.series for name in one.columns}
+        leading = holders[self.needed[0]] if self.needed else self.series[:1]
+        period = period or min(min(_steps(one)) for one in leading)
+        self._check_clocks()
+        self._note_resampling(period)
+        days, short = [], []
+        for midnight in self._midnights():
+            present = [one for one in self.series if midnight in one.days]
+            # The tables that the case rests on say which periods there are.
+            used = [one for one in present if any(name in one.columns for name in self.needed)]
+            rows = [one.days[midnight] for one in used or present]
+            clock = max(rows, key=lambda day: (day.offset is not None, day.change.shift != 0))
+            edges = _edges(rows, period)
+            _check_periods(len(edges) - 1, present[0].table.source, "Give a longer period_hours")
+            if len(edges) < 2 or (edges[0], edges[-1]) != (0, DAY - clock.change.shift):
+                short.append(shown(midnight).date())
+            if len(edges) > 1:
+                days.append(self._day(clock, edges, holders, period_hours or period / HOUR))
+        source = leading[0].table.source
+        if not days:
+            fault = f"its rows fill no period of {period / HOUR:g} h"
+            raise bad_input(source, "", fault, "Add rows, or correct period_hours")
+        if short:
+            self.findings.warn(source, f"not from midnight to midnight: {listing(short)}")
+        dates = [day.date for day in days if day.date]
+        if skipped := [after for before, after in pairwise(dates) if (after - before).days > 1]:
+            self.findings.warn(source, f"whole days are missing before {listing(skipped)}")
+        return days
+
+    def _holders(self, name: str) -> list[_Series]:
+        return [one for one in self.series if name in one.columns]
+
+    def _midnights(self) -> list[int]:
+        """The dates of the columns in use, from the latest first one to the earliest last one."""
+        covered = [{day for one in self._holders(name) for day in one.days} for name in self.needed]
+        covered = covered or [set(self.series[0].days)]
+        first, last = max(map(min, covered)), min(map(max, covered))
+        every = sorted(set().union(*covered))
+        if first > last:
+            spans = (
+                f"{one.table.source} starts on {shown(min(one.days)).date()}" for one in self.series
+            )
+            fault = f"the tables share no date: {listing(spans)}"
+            raise bad_input("", "profiles", fault, "Give tables of the same dates")
+        if outside := [shown(day).date() for day in every if not first <= day <= last]:
+            note = f"days that not every table reaches are left out: {listing(outside)}"
+            self.findings.warn(self.series[0].table.source, note)
+        return [day for day in every if first <= day <= last]
+
+    def _check_clocks(self) -> None:
+        """Tables are joined by local time, so they must agree on what that is."""
+        fix = add_key('timezone = "Europe/Berlin", or whichever zone the days are in,')
+        for one, other in combinations(self.series, 2):
+            shared = [(one.days[day], other.days[day]) for day in one.days if day in other.days]
+            offsets = {(ours.offset, theirs.offset) for ours, theirs in shared}
+            if offsets in ({(0, None)}, {(None, 0)}) or any(
+                None not in pair and pair[0] != pair[1] for pair in offsets
+            ):
+                fault = f"its times may be in another zone than those of {one.table.source}"
+                raise bad_input(other.table.source, "", fault, fix)
+            for ours, theirs in shared:
+                if ours.change.shift != theirs.change.shift:
+                    steady, changing = (one, other) if theirs.change.shift else (other, one)
+                    self.findings.warn(
+                        steady.table.source,
+                        f"its clocks do not change on {shown(ours.midnight).date()}, unlike those "
+                        f"of {changing.table.source}; if it keeps one offset all year, add "
+                        "written_in and timezone",
+                    )
+
+    def _note_resampling(self, period: int) -> None:
+        for one in self.series:
+            for step in sorted(_steps(one) - {period}):
+                done = "repeated in" if step % period == 0 else "averaged to"
+                note = f"its values for {step / 60:g} minutes are {done} periods of {period / 60:g}"
+                self.findings.warn(one.table.source, note)
+
+    def _day(
+        self, clock: DayRows, edges: range, holders: dict[str, list[_Series]], period_hours: float
+    ) -> Day:
+        parts = {
+            one: rows
+            for one in self.series
+            if (rows := one.days.get(clock.midnight)) and rows.change.shift == clock.change.shift
+        }
+        bounds = [array for rows in parts.values() for array in (rows.starts, rows.ends)]
+        tick = int(np.gcd.reduce(np.concatenate([[edges.start, edges.step], *bounds])))
+        ticks = np.arange(edges[0], edges[-1], tick)
+        positions = {one: _positions(rows, ticks) for one, rows in parts.items()}
+        profiles, gaps = {}, {}
+        for name, candidates in holders.items():
+            found = {one: positions[one] for one in candidates if one in positions}
+            values, clash = _merged(name, found, len(ticks))
+            if clash and name in self.needed:
+                raise InputError(clash)
+            if clash:
+                values[:], gaps[name] = np.nan, clash
+            elif (missing := np.isnan(values)).any():
+                at = int(missing.argmax())
+                gaps[name] = _gap(
+                    name,
+                    clock.time(int(ticks[at])),
+                    {one: int(rows[at]) for one, rows in found.items()},
+                    candidates[0],
+                )
+            profiles[name] = values.reshape(len(edges) - 1, -1).mean(axis=1)
+        return Day(
+            profiles=pd.DataFrame(profiles, index=range(len(edges) - 1)),
+            period_hours=period_hours,
+            date=shown(clock.midnight).date(),
+            starts=tuple(map(clock.time, edges[:-1])),
+            gaps=gaps,
+        )
+
+
+def _steps(series: _Series) -> set[int]:
+    return set(np.unique(np.concatenate([day.steps for day in series.days.values()])).tolist())
+
+
+def _edges(rows: list[DayRows], period: int) -> range:
+    """When the day's periods begin, and when the last ends."""
+    start, end = min(day.span[0] for day in rows), max(day.span[1] for day in rows)
+    if any((day.ends - day.starts != period).any() for day in rows):
+        start += -start % period
+    # A day of 23 or 25 hours keeps a last period that it does not fill, and so shows the gap.
+    if rows[0].change.shift and end == DAY - rows[0].change.shift:
+        end += (start - end) % period
+    return range(start, end + 1, period)
+
+
+def _positions(rows: DayRows, ticks: Seconds) -> Seconds:
+    """The row that holds at each tick, or -1."""
+    at = np.searchsorted(rows.starts, ticks, side="right") - 1
+    return np.where((at >= 0) & (ticks < rows.ends[at]), rows.positions[at], -1)
+
+
+def _merged(name: str, found: dict[_Series, Seconds], ticks: int) -> tuple[Floats, Problem | None]:
+    """A column from all tables that have it, and the first place where two of them disagree."""
+    values = np.full(ticks, np.nan)
+    for one, positions in found.items():
+        own = np.where(positions >= 0, one.columns[name][positions], np.nan)
+        if (differs := np.abs(own - values) > 0).any():
+            at = differs.argmax()
+            fault = f"it is {own[at]:g}, but {values[at]:g} at the same time in an earlier table"
+            fix = "Remove the overlap, or tell the columns apart by the key rename"
+            return values, one.table.problem(int(positions[at]), name, fault, fix)
+        values = np.where(np.isnan(values), own, values)
+    return values, None
+
+
+def _gap(
+    name: str, time: datetime.datetime, positions: dict[_Series, int], holder: _Series
+) -> Problem:
+    when = time.isoformat(" ", "minutes")
+    for one, position in positions.items():
+        if position >= 0:
+            problem = one.table.why_no_number(position, name)
+            return attrs.evolve(problem, fault=f"{problem.fault}, so {when} has no value")
+    source = next(iter(positions), holder).table.source
+    fix = "Add the row, or leave this day out"
+    return Problem(
+        file=source, field=f"column {name}", fault=f"there is no row for {when}", fix=fix
     )
-
-
-def _impossible_values(
-    table: Table, columns: Mapping[str, list[float]], uses: list[Use]
-) -> Iterator[Problem]:
-    for use in dict.fromkeys(use for use in uses if use.column in columns):
-        values = columns[use.column]
-        low, high = min(values), max(values)
-        if low < use.low:
-            fault = f"{low:g} is not possible as {use.role}"
-            yield table.problem(values.index(low), use.column, fault, f"Give at least {use.low:g}")
-        if high > use.high:
-            fault = f"{high:g} is not possible as {use.role}"
-            fix = f"Give at most {use.high:g}; a column in percent or MW must be scaled"
-            yield table.problem(values.index(high), use.column, fault, fix)

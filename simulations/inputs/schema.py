@@ -20,6 +20,7 @@ from derbid.agents.units.unit import full_name, namesakes
 from derbid.grid import limits
 from derbid.grid.errors import InputError, Problem, bad_input, out_of_range, refuse
 from derbid.simulations.inputs.findings import Findings, nearest, read_text, suggestion
+from derbid.simulations.inputs.layouts import ProfileFile
 
 _FOLDER = Path(__file__).parent.parent / "cases"
 
@@ -96,6 +97,8 @@ class Structurer:
             shape = get_origin(option) or option
             if shape is tuple and isinstance(value, list):
                 return self._list(get_args(option)[0], value, place)
+            if shape is dict and isinstance(value, dict) and get_args(option)[0] is str:
+                return self._named_table(get_args(option)[1], value, place)
             if shape is dict and isinstance(value, dict):
                 return self._numbered_table(get_args(option)[1], value, place)
             if attrs.has(shape) and isinstance(value, dict):
@@ -117,6 +120,10 @@ class Structurer:
         if any(item is _FAULTY for item in items):
             self.faulty.add(place)
         return tuple(item for item in items if item is not _FAULTY)
+
+    def _named_table(self, kind: Any, table: dict[str, object], place: str) -> Any:
+        items = {key: self.build(kind, value, f"{place}.{key}") for key, value in table.items()}
+        return _FAULTY if any(item is _FAULTY for item in items.values()) else items
 
     def _numbered_table(self, kind: Any, table: dict[str, object], place: str) -> Any:
         items = {}
@@ -166,6 +173,10 @@ class Structurer:
                 self._fault(place, f"{cls.__name__} refuses it ({error})", "Correct it")
         return _FAULTY
 
+    def is_faulty(self, place: str) -> bool:
+        """Whether the value at `place`, or any part of it, was left out."""
+        return any(re.match(rf"{re.escape(place)}($|[.\[])", other) for other in self.faulty)
+
     def missing(self, place: str) -> None:
         """Report that a value is needed, unless it was given and has been reported as faulty."""
         if place not in self.faulty:
@@ -180,7 +191,7 @@ def _wanted(kind: Any) -> str:
     shape = get_origin(kind) or kind
     if shape is Literal:
         return " or ".join(map(repr, get_args(kind)))
-    if shape is tuple and get_args(kind)[0] in _WANTED:
+    if shape is tuple and not attrs.has(get_args(kind)[0]):
         return "a list"
     if shape in _WANTED or shape is dict or attrs.has(shape):
         return _WANTED.get(shape, "a table")
@@ -223,27 +234,30 @@ class DerivedOffers:
 
 @attrs.frozen(kw_only=True)
 class MarketSection:
+    """The keys of all kinds of market. Which are needed depends on the kind."""
+
     network: str | None = None
     offers: str | None = None
     derived_offers: DerivedOffers | None = None
-    load_profile: str | dict[int, str]
-    up_requirement: str
-    down_requirement: str
-    energy_price_cap: float
-    energy_price_floor: float
-    reserve_price_cap: float
-    curtailment_penalty: float
-
-    @property
-    def load_profiles(self) -> list[str]:
-        profile = self.load_profile
-        return [profile] if isinstance(profile, str) else list(profile.values())
+    connects_at: int | None = None
+    load_profile: str | dict[int, str] | None = None
+    demand: str | None = None
+    energy_price: str | None = None
+    up_price: str | None = None
+    down_price: str | None = None
+    up_requirement: str | None = None
+    down_requirement: str | None = None
+    energy_price_cap: float | None = None
+    energy_price_floor: float | None = None
+    reserve_price_cap: float | None = None
+    curtailment_penalty: float | None = None
+    offer_floor: float | None = None
 
 
 @attrs.frozen(kw_only=True)
 class FeederSection:
     network: str | None = None
-    connects_at: int
+    connects_at: int | None = None
     load_profile: str
     voltage_min: float
     voltage_max: float
@@ -265,13 +279,18 @@ class CaseFile:
     """All but the units. A required key is None only if it is faulty, so the rest is checked."""
 
     format: int | None
-    name: str | None
+    name: str | None = None
     currency: str | None
-    period_hours: float | None
-    profiles: str | None = None
+    period_hours: float | None = None
+    profiles: str | ProfileFile | tuple[str | ProfileFile, ...] = ()
     market: MarketSection | None
-    feeder: FeederSection | None
+    feeder: FeederSection | None = None
     settlement: SettlementSection = SettlementSection()
+
+    @property
+    def profile_files(self) -> list[ProfileFile]:
+        entries = self.profiles if isinstance(self.profiles, tuple) else (self.profiles,)
+        return [ProfileFile(file=entry) if isinstance(entry, str) else entry for entry in entries]
 
 
 UNITS = "units"

@@ -5,9 +5,8 @@ import datetime
 import io
 import re
 import unicodedata
-import warnings
-import zipfile
-from collections.abc import Collection, Iterable, Iterator, Set
+from collections.abc import Callable, Collection, Iterable, Iterator, Set
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain, islice
 from numbers import Real
@@ -15,24 +14,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from derbid.grid import limits
-from derbid.grid.errors import (
-    InputError,
-    Problem,
-    bad_input,
-    listing,
-    read_bytes,
-    refuse,
-    too_large,
-)
-from derbid.simulations.inputs.findings import Findings, first_few, nearest, read_text
+from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.network import Floats
+from derbid.simulations.inputs.findings import Findings, first_few, nearest, read_text, suggestion
+from derbid.simulations.inputs.workbooks import Uncalculated, read_workbook
 
 # A number that was stored as one, or else text; an empty cell is "".
 Cell = float | str
 
-_EXCEL_ROWS = 2**20
+NUMBER_FIX = "Give a plain number, such as 1234.5"
+_FORMULA_FIX = "Open the workbook in a spreadsheet and save it, or write the value"
 
 
 class Row(NamedTuple):
@@ -49,10 +44,12 @@ class Sheet:
     separator: str = ""
 
 
-def open_sheets(path: Path, findings: Findings, expected: Collection[str]) -> list[Sheet]:
+def open_sheets(
+    path: Path, findings: Findings, expected: Collection[str], name: str | None = None
+) -> list[Sheet]:
     """Each sheet of a workbook, or a text file as each usual separator would split it."""
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return _workbook_sheets(path)
+        return _workbook_sheets(path, name)
     if path.suffix.lower() in (".xls", ".xlsb", ".ods"):
         raise bad_input(path, "", "this kind of workbook is not read", "Save it as .xlsx or .csv")
     text = read_text(path, findings, expected)
@@ -62,7 +59,8 @@ def open_sheets(path: Path, findings: Findings, expected: Collection[str]) -> li
 
 def frame_sheet(frame: pd.DataFrame, source: str) -> Sheet:
     """The header as row 0, then rows from 1. A named index, or one of times, is a column too."""
-    if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame.columns:
+    timed = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
+    if timed and "time" not in frame.columns:
         frame = frame.rename_axis("time")
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
@@ -83,39 +81,25 @@ def _text_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
     try:
         for cells in reader:
             # A quote that is never closed would swallow the rows below it.
-            if any(cell.count(separator) > 1 and "\n" in cell for cell in cells):
+            if reader.line_num > number and any(
+                cell.count(separator) > 1 and "\n" in cell for cell in cells
+            ):
                 raise csv.Error("a quoted cell runs on into the next rows")
-            yield Row(number, [cell.strip() for cell in cells])
+            yield Row(number, list(map(str.strip, cells)))
             number = reader.line_num + 1
     except csv.Error as error:
         raise bad_input(path, f"row {number}", str(error), "Check its quotation marks") from None
 
 
-def _workbook_sheets(path: Path) -> list[Sheet]:
-    try:
-        import openpyxl
-    except ImportError:
-        fix = "Run pip install openpyxl, or save it as .csv"
-        raise bad_input(path, "", "reading workbooks needs openpyxl", fix) from None
-    data = io.BytesIO(read_bytes(path))
+def _workbook_sheets(path: Path, name: str | None) -> list[Sheet]:
+    grids = read_workbook(path)
+    if name is not None and name not in grids:
+        raise bad_input(path, "", f"it has no sheet {name!r}", suggestion(name, grids))
     sheets = []
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(data).infolist()) > limits.FILE_BYTES:
-            raise too_large(path)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # They concern styles.
-            for sheet in openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # Some programs state a size that leaves rows out.
-                rows = _numbered(sheet.iter_rows(values_only=True), first=1)
-                filled = [
-                    row for row in islice(rows, _EXCEL_ROWS) if any(c != "" for c in row.cells)
-                ]
-                _check_rows(len(filled), path)
-                sheets.append(Sheet(f"{path}, sheet {sheet.title}", iter(filled)))
-    except InputError:
-        raise
-    except Exception as error:  # A damaged file can raise nearly any kind.
-        fault = f"it cannot be read as a workbook ({error})"
-        raise bad_input(path, "", fault, "Save it again as .xlsx, with no password") from error
+    for title in grids if name is None else [name]:
+        filled = [row for row in _numbered(grids[title], first=1) if _width(row)]
+        _check_rows(len(filled), path)
+        sheets.append(Sheet(f"{path}, sheet {title}", iter(filled)))
     return sheets
 
 
@@ -124,10 +108,23 @@ def _numbered(rows: Iterable[Iterable[object]], first: int) -> Iterator[Row]:
 
 
 def _cell(value: object) -> Cell:
+    if type(value) is float or isinstance(value, Uncalculated):
+        return value
     if isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
+    if isinstance(value, pd.Period):
+        value = value.start_time
+    elif isinstance(value, pd.Interval) and isinstance(value.left, datetime.datetime):
+        value = value.left
+    # Spreadsheets count time in fractions of a day, so filled-down times drift a little.
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(datetime.date.min, value, None) - datetime.datetime.min
+    elif value == datetime.datetime(1900, 1, 1):  # A workbook holds 24:00 as its first date.
+        value = datetime.timedelta(days=1)
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, datetime.datetime):
-        # Spreadsheets count time in fractions of a day, so filled-down times drift a little.
         offset = value.utcoffset()
         zone = None if offset is None else datetime.timezone(offset)
         time = datetime.datetime.combine(value.date(), value.time(), zone)
@@ -154,7 +151,7 @@ _LOOKALIKES = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that `cells` show beyond doubt."""
-    texts = [cell for cell in cells if isinstance(cell, str)]
+    texts = {cell for cell in cells if isinstance(cell, str)}
     return {
         mark
         for mark in _FORMS
@@ -178,12 +175,18 @@ def parse_number(cell: Cell, marks: Set[str]) -> float:
 
 
 def _spelled_number(text: str, marks: Set[str]) -> float:
+    if isinstance(text, Uncalculated):
+        raise ValueError(_never_calculated(text))
     values = set(_readings(text).values())
     if not values:
         raise ValueError(f"{text[:40]!r} is not a number" if text else "the cell is empty")
     if len(values) > 1 and marks != {"," if "," in text else "."}:
         raise ValueError(f"{text!r} may mean {min(values):g} or {max(values):g}")
     return min(values, key=abs)
+
+
+def _never_calculated(formula: str) -> str:
+    return f"the formula {formula[:40]!r} was never calculated"
 
 
 def _readings(text: str) -> dict[str, float]:
@@ -196,6 +199,8 @@ def _readings(text: str) -> dict[str, float]:
 
 
 _TITLE_ROWS = 50
+_PLAIN_COLUMN = {".": re.compile(r"[-0-9.\n]*"), ",": re.compile(r"[-0-9,\n]*")}
+_THREE_DECIMALS = re.compile(r"[.,]\d{3}$", re.MULTILINE)
 
 
 def column_key(name: Cell) -> str:
@@ -206,10 +211,17 @@ def column_key(name: Cell) -> str:
 
 @attrs.frozen(slots=False)
 class Table:
+    """The rows below a header. `title` is the text above it."""
+
     source: str
     header: Row
     rows: list[Row]
     separator: str
+    title: tuple[str, ...] = ()
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [_text(cell) for cell in self.header.cells]
 
     @cached_property
     def keys(self) -> list[str]:
@@ -219,18 +231,45 @@ class Table:
         return column_key(column) in self.keys
 
     def texts(self, column: str) -> list[str]:
-        return [_text(cell) for cell in self._cells(column)]
+        cells = self.cells(column)
+        refuse(
+            first_few(
+                self.problem(position, column, _never_calculated(cell), _FORMULA_FIX)
+                for position, cell in enumerate(cells)
+                if isinstance(cell, Uncalculated)
+            )
+        )
+        texts = {cell: _text(cell) for cell in set(cells)}
+        return [texts[cell] for cell in cells]
 
     def numbers(self, column: str) -> list[float]:
-        numbers, problems = [], []
-        for position, cell in enumerate(self._cells(column)):
-            try:
-                numbers.append(parse_number(cell, self._decimal_marks))
-            except ValueError as error:
-                fix = "Give a plain number, such as 1234.5"
-                problems.append(self.problem(position, column, str(error), fix))
-        refuse(first_few(problems))
+        values = self.numbers_or_nan(column)
+        self.refuse_cells(column, np.flatnonzero(np.isnan(values)).tolist())
+        numbers: list[float] = values.tolist()
         return numbers
+
+    def numbers_or_nan(self, column: str) -> Floats:
+        """The column, with NaN for each cell that `why_no_number` can explain."""
+        cells = self.cells(column)
+        if (plain := self._plain_numbers(cells)) is not None:
+            return plain
+        numbers = dict.fromkeys(cells, np.nan)
+        for cell in numbers:
+            with suppress(ValueError):
+                numbers[cell] = self._number(cell)
+        return np.array([numbers[cell] for cell in cells])
+
+    def why_no_number(self, position: int, column: str) -> Problem:
+        cell, fault = self.cell(position, column), ""
+        try:
+            self._number(cell)
+        except ValueError as error:
+            fault = str(error)
+        fix = _FORMULA_FIX if isinstance(cell, Uncalculated) else NUMBER_FIX
+        return self.problem(position, column, fault, fix)
+
+    def refuse_cells(self, column: str, positions: Iterable[int]) -> None:
+        refuse(first_few(self.why_no_number(position, column) for position in positions))
 
     def whole_numbers(self, column: str) -> list[int]:
         numbers = self.numbers(column)
@@ -249,51 +288,124 @@ class Table:
     def problem(self, position: int, column: str, fault: str, fix: str) -> Problem:
         return Problem(file=self.source, field=self.place(position, column), fault=fault, fix=fix)
 
-    def _cells(self, column: str) -> list[Cell]:
-        key, place = column_key(column), f"row {self.header.number}, column {column}"
-        if key not in self.keys:
-            match = nearest(key, self.keys)
-            fix = f"Add it, or rename the nearest, {match!r}" if match else "Add it"
-            fault = f"there is no such column among {listing(filter(None, self.keys))}"
-            raise bad_input(self.source, place, fault, fix)
+    def cell(self, position: int, column: str) -> Cell:
+        cells, index = self.rows[position].cells, self._index(column)
+        return cells[index] if index < len(cells) else ""
+
+    def cells(self, column: str) -> list[Cell]:
+        index = self._index(column)
+        return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
+
+    def only(self, positions: Iterable[int]) -> "Table":
+        """The table with just these rows."""
+        return attrs.evolve(self, rows=[self.rows[position] for position in positions])
+
+    def no_column(self, column: str) -> Problem:
+        match = nearest(column_key(column), self.keys)
+        return Problem(
+            file=self.source,
+            field=f"row {self.header.number}, column {column}",
+            fault=f"there is no such column among {listing(filter(None, self.keys))}",
+            fix=f"Add it, or rename the nearest, {match!r}" if match else "Add it",
+        )
+
+    def _index(self, column: str) -> int:
+        if (key := column_key(column)) not in self.keys:
+            raise InputError(self.no_column(column))
         if self.keys.count(key) > 1:
+            place = f"row {self.header.number}, column {column}"
             raise bad_input(self.source, place, "several columns have this name", "Keep one")
-        index = self.keys.index(key)
-        return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
+        return self.keys.index(key)
+
+    def _number(self, cell: Cell) -> float:
+        # The whole table is searched for its decimal mark only if a cell needs it.
+        doubtful = isinstance(cell, str) and _THREE_DECIMALS.search(cell)
+        return parse_number(cell, self._decimal_marks if doubtful else set())
+
+    def _plain_numbers(self, cells: list[Cell]) -> Floats | None:
+        """All cells at once, if each is just digits around the table's decimal mark."""
+        if not self.separator:
+            return None
+        text = "\n".join(map(str, cells))
+        mark = "," if "," in text else "."
+        if not _PLAIN_COLUMN[mark].fullmatch(text):
+            return None
+        if _THREE_DECIMALS.search(text) and self._decimal_marks != {mark}:
+            return None
+        try:
+            values = np.array(text.replace(",", ".").split("\n"), dtype=float)
+        except ValueError:
+            return None
+        fits = len(values) == len(cells) and (np.abs(values) <= limits.LARGEST_NUMBER).all()
+        return values if fits else None
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        shown = decimal_marks(cell for row in self.rows for cell in row.cells)
+        shown = decimal_marks(chain.from_iterable(row.cells for row in self.rows))
         return shown | {"."} if self.separator == "," else shown
 
 
 def read_table(
-    source: Path | pd.DataFrame, label: str, expected: Collection[str], findings: Findings
+    source: Path | pd.DataFrame,
+    label: str,
+    expected: Collection[str],
+    findings: Findings,
+    *,
+    sheet_name: str | None = None,
+    is_data: Callable[[Row], bool] | None = None,
 ) -> Table:
-    """The table whose header holds most of the `expected` names. `label` names a DataFrame."""
+    """The table whose header holds most of the `expected` names.
+
+    Args:
+        source: A file or a DataFrame.
+        label: What to call a DataFrame.
+        expected: The names of columns that may be there.
+        findings: Takes the warnings.
+        sheet_name: The sheet of a workbook, if not the one that fits best.
+        is_data: Tells a row of data from the units, legends and totals around such rows. With it,
+            a header that has none of the expected names is found by its width.
+    """
     if isinstance(source, pd.DataFrame):
         sheets = [frame_sheet(source, label)]
     else:
-        sheets, label = open_sheets(source, findings, expected), str(source)
-    sheet, header, rows = _find_header(sheets, expected, label)
-    if not (body := [row for row in rows if _width(row)]):
+        sheets, label = open_sheets(source, findings, expected, sheet_name), str(source)
+    sheet, top, at = _find_header(sheets, expected, label, by_width=is_data is not None)
+    header = top[at]
+    # Downloads that were pasted together repeat their header.
+    rows = chain(top[at + 1 :], sheet.rows)
+    body = [
+        row for row in rows if row.cells.count("") < len(row.cells) and row.cells != header.cells
+    ]
+    if not body:
         raise bad_input(sheet.source, "", "it has no rows below the header", "Fill it in")
-    table = Table(sheet.source, header, body, sheet.separator)
+    title = tuple(_text(cell) for row in top[:at] for cell in row.cells if cell != "")
+    table = Table(sheet.source, header, body, sheet.separator, title)
+    if is_data:
+        table = _without_margins(table, is_data, findings)
     if sheet.separator:
-        refuse(first_few(_shifted_rows(table)))
+        _check_widths(table, expected, findings)
     return table
 
 
 def _find_header(
-    sheets: list[Sheet], expected: Collection[str], label: str
-) -> tuple[Sheet, Row, Iterator[Row]]:
+    sheets: list[Sheet], expected: Collection[str], label: str, *, by_width: bool
+) -> tuple[Sheet, list[Row], int]:
+    """The sheet, its first rows, and the position of the header among them."""
     keys = {column_key(name) for name in expected}
-    found: dict[int, list[tuple[Sheet, list[Row], int]]] = {}
-    for sheet in sheets:
-        top = list(islice(sheet.rows, _TITLE_ROWS))
+    tops = [(sheet, list(islice(sheet.rows, _TITLE_ROWS))) for sheet in sheets]
+    found: dict[tuple[int, int], list[tuple[Sheet, list[Row], int]]] = {}
+    for sheet, top in tops:
+        widths = [_width(row) for row in top]
         scores = [len(keys.intersection(map(column_key, row.cells))) for row in top]
         if any(scores):
-            found.setdefault(max(scores), []).append((sheet, top, scores.index(max(scores))))
+            best = [at for at, score in enumerate(scores) if score == max(scores)]
+            at = max(best, key=widths.__getitem__)
+            found.setdefault((max(scores), 0), []).append((sheet, top, at))
+        elif by_width and max(widths, default=0) > 1:
+            at = widths.index(max(widths))
+            found.setdefault((0, -at if sheet.separator else max(widths)), []).append(
+                (sheet, top, at)
+            )
     if not found:
         fault = f"none of its first {_TITLE_ROWS} rows names a column that is needed"
         fix = f"Give a table with a header that names {listing(expected)}"
@@ -301,29 +413,63 @@ def _find_header(
     (sheet, top, at), *rivals = found[max(found)]
     if rivals and not sheet.separator:
         fault = f"{rivals[0][0].source} has the same columns"
-        raise bad_input(sheet.source, "", fault, "Keep one sheet")
+        raise bad_input(sheet.source, "", fault, "Keep one sheet, or name it by the key sheet")
     # Sorting a sheet together with its header leaves data above it.
     for row in top[:at]:
         numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]+", _text(cell))) for cell in row.cells)
         if numbers > max(_width(top[at]) / 2, 2):
             fault = f"it looks like data, but lies above the header in row {top[at].number}"
             raise bad_input(sheet.source, f"row {row.number}", fault, "Move it or remove it")
-    return sheet, top[at], chain(top[at + 1 :], sheet.rows)
+    return sheet, top, at
 
 
-def _shifted_rows(table: Table) -> Iterator[Problem]:
-    """Rows with a separator too many or too few, whose cells would fall in the wrong columns."""
-    named = _width(table.header)
-    alike = len({len(row.cells) for row in table.rows}) == 1
-    for row in table.rows:
-        length = len(row.cells)
-        if not _width(row) <= named <= length or not (alike or length <= len(table.header.cells)):
-            yield Problem(
+def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Findings) -> Table:
+    """The table less the rows of words that lie above and below all of its data."""
+
+    def is_margin(row: Row) -> bool:
+        first = _text(next(cell for cell in row.cells if cell != ""))
+        return not (is_data(row) or re.fullmatch(r"[-+]?[\d.,]+|\d.*:\d\d.*", first))
+
+    rows = table.rows
+    kept = range(len(rows))
+    first = next((at for at in kept if not is_margin(rows[at])), 0)
+    last = next((at for at in reversed(kept) if not is_margin(rows[at])), 0)
+    if not (is_data(rows[first]) and is_data(rows[last])):
+        return table
+    if totals := [
+        row.number
+        for row in (*rows[:first], *rows[last + 1 :])
+        if sum(bool(_readings(_text(cell))) for cell in row.cells) >= _width(table.header) / 2
+    ]:
+        findings.warn(
+            table.source, f"rows with numbers but no time are left out: {listing(totals)}"
+        )
+    return table.only(range(first, last + 1))
+
+
+def _check_widths(table: Table, expected: Collection[str], findings: Findings) -> None:
+    """Refuse rows with a separator too many or too few, whose cells would be misplaced."""
+    named, lengths = _width(table.header), {len(row.cells) for row in table.rows}
+    needed = {column_key(name) for name in expected}
+    if lengths == {named - 1} and len(table.rows) > 1 and table.keys[named - 1] not in needed:
+        # The header ends in a remark. Or one of its names holds a separator, and shifts the next.
+        if needed.intersection(table.keys[2:]):
+            remark = f"no row has a cell under {table.names[named - 1]!r}"
+            findings.warn(table.source, f"{remark}; check that the header fits the columns")
+        return
+    longest = max(lengths) if len(lengths) == 1 else len(table.header.cells)
+    refuse(
+        first_few(
+            Problem(
                 file=table.source,
                 field=f"row {row.number}",
-                fault=f"the header has {named} cells, but this row has {length}",
+                fault=f"the header has {named} cells, but this row has {len(row.cells)}",
                 fix=f"Give one for each column, and quote any that holds {table.separator!r}",
             )
+            for row in table.rows
+            if len(row.cells) != named and not _width(row) <= named <= len(row.cells) <= longest
+        )
+    )
 
 
 def _width(row: Row) -> int:

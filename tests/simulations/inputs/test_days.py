@@ -73,24 +73,19 @@ def test_a_partial_day_is_warned_of(timed):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (HOURS[:2] + HOURS[3:24], "row 4, column time: 2024-06-12 03:00:00 comes 2 h after"),
         (HOURS[:3] + HOURS[2:24], "row 5, column time: 2024-06-12 02:00:00 is repeated"),
-        (HOURS[:23] + HOURS[24:48], "row 25, column time: 2024-06-13 00:00:00 comes 2 h after"),
         (HOURS[1:25], "row 25, column time: the times seem to mark the ends of periods"),
         (
-            [*HOURS[1:24], "2024-06-12 24:00"],
-            "row 25, column time: the times seem to mark the ends",
+            [*HOURS[:9], "2024-06-12 08:15", *HOURS[9:24]],
+            "row 11, column time: 2024-06-12 08:15:00 comes 0.25 h after",
         ),
-        (
-            ["2024-06-12 00:00", "2024-06-12 00:15"],
-            "row 3, column time: 2024-06-12 00:15:00 comes 0.25 h",
-        ),
+        (["2024-06-12 00:00", "2024-06-12 00:15"], "its rows fill no period of 1 h"),
         (
             ["01/02/2024 00:00"],
             "row 2, column time: '01/02/2024' may mean 2024-02-01 or 2024-01-02",
         ),
         ([HOURS[0], HOURS[1] + "Z"], "row 3, column time: only some times have an offset"),
-        ([HOURS[0], "Total"], "row 3, column time: 'Total' is not a date and time"),
+        ([HOURS[0], "Total", HOURS[1]], "row 3, column time: 'Total' is not a date and time"),
         ([HOURS[0], ""], "row 3, column time: the cell is empty"),
         (["45365.5"], "row 2, column time: '45365.5' is a bare number"),
     ],
