@@ -30,6 +30,7 @@ BUNDLED_CASES: Mapping[str, Path] = MappingProxyType(
         "ieee30-voltage": _FOLDER / "ieee30" / "voltage.toml",
         "ieee30-congested": _FOLDER / "ieee30" / "congested.toml",
         "grid500-voltage": _FOLDER / "grid500" / "voltage.toml",
+        "mixed": _FOLDER / "ieee30" / "mixed.toml",
     }
 )
 """Each bundled case's file, by its name."""

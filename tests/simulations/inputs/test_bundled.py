@@ -14,6 +14,7 @@ from derbid.simulations.inputs.schema import BUNDLED_CASES, copy_case
         ("ieee30-voltage", 24, 30, 18),
         ("ieee30-congested", 24, 30, 18),
         ("grid500-voltage", 24, 500, 69),
+        ("mixed", 24, 30, 18),
     ],
 )
 def test_bundled_cases_load_with_no_warning(name, periods, grid_buses, feeder_buses):
