@@ -1,5 +1,7 @@
 """Cases, solved days and their results."""
 
+from derbid.algorithms import SolverError, UnsupportedModelError
+from derbid.grid import InputError
 from derbid.simulations.case import Case, Options
 from derbid.simulations.day.api import play, solve
 from derbid.simulations.day.export import write_model
@@ -19,12 +21,15 @@ __all__ = [
     "BUNDLED_CASES",
     "Case",
     "FailedDaysError",
+    "InputError",
     "InsecureError",
     "Options",
     "PlayedDay",
     "Progress",
     "Result",
+    "SolverError",
     "StoppedError",
+    "UnsupportedModelError",
     "Verification",
     "VerificationError",
     "compare",

@@ -1,7 +1,9 @@
 """The HiGHS back end, which also writes programs as MPS or LP files."""
 
 import math
+import os
 import re
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -39,6 +41,18 @@ _STOPPED = (HighsModelStatus.kTimeLimit, HighsModelStatus.kInterrupt)
 _ANSWERED = (HighsModelStatus.kOptimal, *_STOPPED)
 _UNBOUNDED = (HighsModelStatus.kUnbounded, HighsModelStatus.kUnboundedOrInfeasible)
 _DECIDED = (*_ANSWERED, *_UNBOUNDED, HighsModelStatus.kInfeasible)
+
+_watching: list[int] = []  # the threads in which a solve is calling back into Python
+
+
+def _end_threads() -> None:
+    """A forked child would inherit HiGHS's scheduler without its threads, and solve nothing."""
+    if threading.get_ident() not in _watching:
+        highspy.Highs.resetGlobalScheduler(True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_threads)
 
 
 class Highs(Solver):
@@ -189,9 +203,11 @@ class _Relay:
     def run(self, highs: highspy.Highs) -> None:
         highs.cbMipImprovingSolution.subscribe(self._on_incumbent)
         highs.cbMipInterrupt.subscribe(self._on_poll)
+        _watching.append(threading.get_ident())
         try:
             highs.run()
         finally:
+            _watching.remove(threading.get_ident())
             highs.clearCallbacks()
         if self._failure is not None:
             raise self._failure

@@ -6,8 +6,6 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-import cloudpickle
-
 from derbid.agents import Aggregator, MarginalCost, PriceMaker, PriceTaker, Strategy
 from derbid.grid.errors import InputError, Problem
 from derbid.simulations.case import Case
@@ -85,8 +83,6 @@ def _imported(path: str) -> object:
     if not hasattr(module, attribute):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
         raise _bad(f"{name} has no {attribute!r}", suggestion(attribute, classes))
-    if not name.startswith("derbid."):
-        cloudpickle.register_pickle_by_value(module)  # a cluster's workers may not have the file
     return getattr(module, attribute)
 
 

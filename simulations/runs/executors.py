@@ -1,40 +1,179 @@
-"""Where days are played: in this process, in the local pool, or on a cluster."""
+"""Where independent tasks run: in this process, in a local pool, in any executor, or on a cluster.
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
+A task that fails, or that kills its worker, costs no other task its result.
+"""
+
+import pickle
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
-import cloudpickle
 
+from derbid.algorithms.errors import SolverError
 from derbid.algorithms.solvers.runtime import start_workers
 from derbid.grid.errors import InputError, Problem
+from derbid.simulations.errors import StoppedError
+from derbid.simulations.runs.pickling import pickled
 
+Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 _UNKNOWN_WIDTH = 64  # an executor does not tell how many workers it has
 _CONNECT_SECONDS = 10
 
 
+class WorkerDiedError(SolverError):
+    """The process that ran a task ended before the task did."""
+
+    def __str__(self) -> str:
+        return "Its worker died, perhaps for want of memory."
+
+
 @attrs.frozen
 class Runner:
-    """An executor, or None for this process, and how many days it is given at a time."""
+    """An executor, or None for this process, and how many tasks it is given at a time."""
 
     executor: Executor | None = None
     width: int = 1
 
-    def submit(self, task: Callable[[], Value]) -> Future[Value]:
-        """A future for the task, which also holds the error of an executor that has broken."""
+    def run(self, task: Callable[[], Value]) -> Value | Exception:
+        """The task's value, or else its error."""
+        ((_, result),) = self.run_all([(None, task)])
+        return result
+
+    def run_all(
+        self, tasks: Iterable[tuple[Key, Callable[[], Value]]]
+    ) -> Generator[tuple[Key, Value | Exception], None, None]:
+        """Each task's key with its value or error, as they finish.
+
+        Tasks are drawn only as there is room for them. Closing the iterator cancels the rest.
+        """
+        running: dict[Future[Value], tuple[Key, Callable[[], Value]]] = {}
+        suspects: list[tuple[Key, Callable[[], Value]]] = []
+        submitted = 0
+
+        def collect(leaving: int) -> Iterator[tuple[Key, Value | Exception]]:
+            while len(running) > leaving:
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    key, task = running.pop(future)
+                    if submitted > 1 and _shared_a_dead_worker(future):
+                        suspects.append((key, task))
+                    else:
+                        yield key, _result(future)
+
+        try:
+            for key, task in tasks:
+                running[self._submit(task, attempt=1)] = key, task
+                submitted += 1
+                yield from collect(leaving=self.width - 1)
+            yield from collect(leaving=0)
+            for key, task in suspects:  # one at a time, so that only the culprit fails again
+                running[future := self._submit(task, attempt=2)] = key, task
+                yield key, _result(future)
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _submit(self, task: Callable[[], Value], attempt: int) -> Future[Value]:
         future: Future[Value] = Future()
         try:
             if self.executor is not None:
-                # Whatever the executor's own pickler, classes from the user's script arrive whole.
-                return self.executor.submit(_run_pickled, cloudpickle.dumps(task))
-            future.set_result(task())
+                return self.executor.submit(_run_pickled, pickled(task), attempt)
+            future.set_result(_run(task))
         except Exception as error:
             future.set_exception(error)
         return future
+
+
+def _run(task: Callable[[], Value]) -> Value:
+    try:
+        return task()
+    except SystemExit as ending:
+        raise RuntimeError(f"Its code called sys.exit({ending.code!r}).") from ending
+
+
+def _run_pickled(task: bytes, attempt: int) -> Any:
+    """`attempt` keeps an executor that remembers results from answering with the last one."""
+    return _run(pickle.loads(task))
+
+
+def _result(future: Future[Value]) -> Value | Exception:
+    try:
+        return future.result()
+    except CancelledError:
+        return StoppedError("The executor cancelled it.")
+    except Exception as error:
+        if _shared_a_dead_worker(future):
+            return WorkerDiedError()
+        return error
+
+
+def _shared_a_dead_worker(future: Future[Any]) -> bool:
+    """Dask blames every task that a dying worker held. It is optional, hence the name."""
+    return not future.cancelled() and type(future.exception()).__name__ == "KilledWorker"
+
+
+class _LocalPool(Executor):
+    """Processes that are replaced when they die.
+
+    One death breaks a whole process pool, so each process is a pool of its own, and threads hand
+    them tasks from one queue.
+    """
+
+    def __init__(self, workers: int) -> None:
+        self._threads = ThreadPoolExecutor(workers)
+        self._processes = [start_workers(1) for _ in range(workers)]
+        self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
+        for index in range(workers):
+            self._idle.put(index)
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def submit(self, function: Callable[..., Value], /, *args: Any, **named: Any) -> Future[Value]:
+        def relay() -> Value:
+            index = self._idle.get()
+            try:
+                return self._start(index, function, *args, **named).result()
+            except BrokenExecutor as error:
+                raise WorkerDiedError from error
+            finally:
+                self._idle.put(index)
+
+        return self._threads.submit(relay)
+
+    def _start(
+        self, index: int, function: Callable[..., Value], /, *args: Any, **named: Any
+    ) -> Future[Value]:
+        with self._lock:
+            if self._closed:
+                raise CancelledError
+            try:
+                future: Future[Value] = self._processes[index].submit(function, *args, **named)
+            except BrokenExecutor:
+                self._processes[index].shutdown(kill_workers=True)
+                self._processes[index] = start_workers(1)
+                future = self._processes[index].submit(function, *args, **named)
+            return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        """End the processes, whatever they are doing."""
+        with self._lock:
+            self._closed = True
+        for process in self._processes:
+            process.shutdown(kill_workers=True)
+        self._threads.shutdown(wait, cancel_futures=cancel_futures)
 
 
 @contextmanager
@@ -50,11 +189,8 @@ def open_runner(executor: Executor | None, scheduler: str | None, workers: int) 
     elif workers == 1:
         yield Runner()
     else:
-        pool = start_workers(workers)
-        try:
+        with _LocalPool(workers) as pool:
             yield Runner(pool, 2 * workers)
-        finally:
-            pool.shutdown(kill_workers=True)
 
 
 @contextmanager
@@ -71,11 +207,6 @@ def _cluster(address: str) -> Iterator[Runner]:
     with client:
         width = max(2 * sum(client.nthreads().values()), _UNKNOWN_WIDTH)
         yield Runner(client.get_executor(pure=False), width)
-
-
-def _run_pickled(task: bytes) -> Value:  # type: ignore[type-var]
-    result: Value = cloudpickle.loads(task)()
-    return result
 
 
 def _bad(fault: str, fix: str) -> InputError:

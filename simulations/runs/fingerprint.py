@@ -73,7 +73,7 @@ def _parts(thing: object) -> list[object]:
             return [(name, column) for name, column in thing.items()]
         case pd.Series():
             return [thing.index.to_numpy(), thing.to_numpy()]
-        case ModuleType() if _is_installed(thing.__name__):
+        case ModuleType() if is_installed(thing.__name__):
             return [thing.__name__, _file_of(thing.__name__)]
         case ModuleType():
             return [item for item in vars(thing).items() if not item[0].startswith("__")]
@@ -100,7 +100,7 @@ def _parts(thing: object) -> list[object]:
 
 def _definition(thing: type | FunctionType) -> list[object]:
     module = thing.__module__ or ""
-    if _is_installed(module):
+    if is_installed(module):
         inherited = thing.__bases__ if isinstance(thing, type) else _enclosed(thing)
         return [module, thing.__qualname__, _file_of(module), inherited]
     if isinstance(thing, type):
@@ -129,7 +129,8 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _is_installed(module: str) -> bool:
+def is_installed(module: str) -> bool:
+    """Whether the module of this name is derbid's, Python's or an installed package's."""
     if module.startswith("derbid.") or module.partition(".")[0] in sys.stdlib_module_names:
         return True
     return str(getattr(sys.modules.get(module), "__file__", "")).startswith(_INSTALLED)

@@ -2,8 +2,9 @@
 
 import copy
 import datetime
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -47,23 +48,15 @@ class Series:
             self.record.save()
 
     def _side_by_side(self, entry: Entry, days: Sequence[Day]) -> None:
-        running: dict[Future[Finished], tuple[Day, str]] = {}
-
-        def collect(leaving: int) -> None:
-            while len(running) > leaving:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    self.record.finish(*running.pop(future), _result(future))
-
-        try:
+        def unplayed() -> Iterator[tuple[tuple[Day, str], Callable[[], Finished]]]:
             for day in days:
                 inputs = self._inputs(entry, day)
                 if self.record.resume(day, inputs) is None:
-                    running[self._submit(entry, day)] = day, inputs
-                    collect(leaving=self.runner.width - 1)
-            collect(leaving=0)
-        finally:
-            for future in running:
-                future.cancel()
+                    yield (day, inputs), self._task(entry, day)
+
+        with closing(self.runner.run_all(unplayed())) as results:
+            for (day, inputs), result in results:
+                self.record.finish(day, inputs, result)
 
     def _in_order(self, entry: Entry, days: Sequence[Day]) -> None:
         """What was learnt is among a day's inputs, so a change reaches every day that it should."""
@@ -71,7 +64,7 @@ class Series:
         for position, day in enumerate(days):
             inputs = self._inputs(entry, day)
             if (outcome := self.record.resume(day, inputs)) is None:
-                result = _result(self._submit(entry, day))
+                result = self.runner.run(self._task(entry, day))
                 self.record.finish(day, inputs, result)
                 if not isinstance(result, Finished):
                     for later in days[position + 1 :]:
@@ -85,13 +78,13 @@ class Series:
                 raise InputError(Problem(field=field, fault="it gave no strategy", fix=fix))
             entry = entry._replace(strategy=learnt)
 
-    def _submit(self, entry: Entry, day: Day) -> Future[Finished]:
+    def _task(self, entry: Entry, day: Day) -> Callable[[], Finished]:
         here = self.runner.executor is None
         options = self.options if here else attrs.evolve(self.options, workers=1)
         # A copy here too, so that nothing a day does to its strategy depends on the venue.
         case = attrs.evolve(self.case, days=(day,), iso=self.case.iso.for_days([day]))
         entry = copy.deepcopy(entry)
-        return self.runner.submit(partial(_finish, case, entry, options))
+        return partial(_finish, case, entry, options)
 
     def _inputs(self, entry: Entry, day: Day) -> str:
         case, options = self.case, attrs.evolve(self.options, workers=None)
@@ -103,15 +96,6 @@ def _finish(case: Case, entry: Entry, options: Options) -> Finished:
     played = play_day(case, entry, case.days[0], options)
     outcome = outcome_of(played, played.planned_profit)
     return Finished(summary=played.summary(), tables=played.tables(), outcome=outcome)
-
-
-def _result(future: Future[Finished]) -> Finished | Exception:
-    try:
-        return future.result()
-    except CancelledError:
-        return StoppedError("The executor cancelled it.")
-    except Exception as error:
-        return error
 
 
 Days: TypeAlias = str | datetime.date | Iterable[str | datetime.date] | None
