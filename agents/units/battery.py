@@ -72,6 +72,9 @@ class Battery(Unit):
         at_most = battery.energy_mwh[1:] + drawn * battery.down_reserve_mw
         model.addConstr((1 - overfull) * exact + overfull * at_most <= high, name="down_call")
 
+    def unused_keys(self) -> tuple[str, ...]:
+        return () if self.discharge_max_mw else ("discharge_efficiency", "discharge_cost")
+
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
         for way in ("charge", "discharge"):

@@ -14,6 +14,7 @@ from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
 from derbid.market import Day
 
+_COMMITMENT_KEYS = ("initially_on", "min_up_hours", "min_down_hours")
 _DIGITS_OF_A_PERIOD = 2  # so that an hour is 12 periods of 0.0833 hours, not 13
 
 
@@ -131,6 +132,9 @@ class CDG(ReactiveUnit):
         if self.start_cost is not None and not self.initially_on:
             model.addConstr(up[0] <= rise[0], name="first_rise")
 
+    def unused_keys(self) -> tuple[str, ...]:
+        return _COMMITMENT_KEYS if self.start_cost is None else ()
+
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
         for field in ("p_max_mw", "up_max_mw", "down_max_mw"):
@@ -140,7 +144,7 @@ class CDG(ReactiveUnit):
         yield from out_of_range("energy_cost", self.energy_cost)
         for field in ("start_cost", "min_up_hours", "min_down_hours", "ramp_mw_per_hour"):
             yield from out_of_range(field, getattr(self, field) or 0.0, 0)
-        for field in ("initially_on", "min_up_hours", "min_down_hours"):
+        for field in _COMMITMENT_KEYS:
             if self.start_cost is None and getattr(self, field):
                 fault, fix = "the generator is always on", "Add start_cost, which may be 0"
                 yield Problem(field=field, fault=fault, fix=fix)

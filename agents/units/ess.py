@@ -33,7 +33,7 @@ class ESS(Battery):
 
     energy_initial_mwh: float = attrs.Factory(_half_full, takes_self=True)
     energy_final_mwh: float | None = None
-    self_discharge_per_hour: float = 0.0
+    self_discharge_per_hour: float | None = None
     max_cycles_per_day: float | None = None
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
@@ -103,7 +103,7 @@ class ESS(Battery):
 
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
-        yield from leak_problems("self_discharge_per_hour", self.self_discharge_per_hour)
+        yield from leak_problems("self_discharge_per_hour", self.self_discharge_per_hour or 0.0)
         if self.max_cycles_per_day is not None:
             yield from out_of_range("max_cycles_per_day", self.max_cycles_per_day, 0)
 
@@ -116,8 +116,8 @@ class ESS(Battery):
     @property
     def _has_duties(self) -> bool:
         """Whether it is more than the paper's battery, which can always stay idle."""
-        limits = (self.energy_final_mwh, self.max_cycles_per_day)
-        return self.self_discharge_per_hour > 0 or limits != (None, None)
+        duties = (self.energy_final_mwh, self.self_discharge_per_hour, self.max_cycles_per_day)
+        return any(duty is not None for duty in duties)
 
     @property
     def _final_mwh(self) -> float:
@@ -133,7 +133,7 @@ class ESS(Battery):
         hours, each = day.period_hours, np.ones(day.periods)
         return Store(
             initial_mwh=self.energy_initial_mwh,
-            retention=(1 - self.self_discharge_per_hour) ** hours,
+            retention=(1 - (self.self_discharge_per_hour or 0.0)) ** hours,
             gain_mwh=0 * each,
             fill_mwh=hours * self.charge_max_mw * self.charge_efficiency * each,
             drain_mwh=hours * self.discharge_max_mw / self.discharge_efficiency * each,

@@ -121,6 +121,10 @@ class FlexibleLoad(Unit):
     def profile_uses(self) -> Iterator[ProfileUse]:
         yield ProfileUse(self.profile, "a share of a flexible load's capacity", 0, 1)
 
+    def unused_keys(self) -> tuple[str, ...]:
+        of_a_store = ("energy_max_mwh", "energy_initial_mwh", "self_discharge_per_hour")
+        return ("shift_hours",) if self.energy_max_mwh else of_a_store
+
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
         for field in ("capacity_mw", "up_max_mw", "down_max_mw", "shift_hours"):

@@ -79,6 +79,10 @@ class Unit(ABC):
         """The profiles that it reads, which are loaded and checked with the case."""
         return iter(())
 
+    def unused_keys(self) -> tuple[str, ...]:
+        """The fields that its other values leave without effect, whose defaults are not reported."""
+        return ()
+
     def shares(self, day: Day, profile: str) -> Floats:
         """A profile that must lie from 0 to 1, even on a day that was built in Python."""
         share = day.profile(profile)

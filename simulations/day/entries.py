@@ -1,15 +1,13 @@
 """From a name, a class or an instance to the strategy that plays a case."""
 
-import importlib
 import inspect
-import sys
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from derbid.agents import Aggregator, MarginalCost, PriceMaker, PriceTaker, Strategy
 from derbid.grid.errors import InputError, Problem
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.findings import suggestion
+from derbid.simulations.inputs.modules import import_users
 
 StrategyLike: TypeAlias = str | type[Strategy] | Strategy
 
@@ -73,13 +71,7 @@ def _imported(path: str) -> object:
     name, _, attribute = path.partition(":")
     if not all(part.isidentifier() for part in name.split(".")) or name.endswith(".py"):
         raise _bad(f"{name!r} is no module's name", "For Mine in mine.py, give mine:Mine")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        module = importlib.import_module(name)
-    except Exception as error:
-        fault = f"{name} cannot be imported ({type(error).__name__}: {error})"
-        raise _bad(fault, "Mend it, or run from the folder that holds it") from error
+    module = import_users(name, "strategy")
     if not hasattr(module, attribute):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
         raise _bad(f"{name} has no {attribute!r}", suggestion(attribute, classes))

@@ -328,8 +328,9 @@ class _Loader:
                 for key, value in self.structurer.defaults.items()
                 if key.startswith(f"{place}.")
             }
+            unused = {*idle, *unit.unused_keys()}
             if told := [
-                f"{key} = {_as_toml(value)}" for key, value in taken.items() if key not in idle
+                f"{key} = {_as_toml(value)}" for key, value in taken.items() if key not in unused
             ]:
                 yield f"{unit.name} has {', '.join(told)}."
 

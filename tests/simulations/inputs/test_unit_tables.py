@@ -159,3 +159,11 @@ def test_a_kind_without_equations_is_refused(tiny):
     with_units(tiny, PUMP)
     [fault] = tiny.faults()
     assert "Unfinished lacks constrain" in fault
+
+
+def test_only_defaults_that_have_an_effect_are_listed(tiny):
+    assert not [line for line in tiny.load().defaults if line.startswith(("cdg", "ess", "pv"))]
+    tiny.replace("energy_cost = 150.0", "start_cost = 9\nmin_up_hours = 2")
+    assert "cdg1 has energy_cost = 0, initially_on = false, min_down_hours = 0." in (
+        tiny.load().defaults
+    )
