@@ -1,5 +1,6 @@
 """A case file and all that it names, as a `Case`."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from os import PathLike
@@ -30,7 +31,7 @@ from derbid.simulations.inputs.markets import (
     market_values,
 )
 from derbid.simulations.inputs.offer_table import OfferTable
-from derbid.simulations.inputs.offers import OfferList, derive_offers
+from derbid.simulations.inputs.offers import OfferList, derive_offers, with_buyers
 from derbid.simulations.inputs.profiles import Source, Use, read_profiles
 from derbid.simulations.inputs.schema import (
     KEYS,
@@ -107,7 +108,7 @@ def load_case(
     feeder = loader.feeder_network(feeder_network)
     offer_source = loader.offer_source(offers, kind, grid)
     days = loader.days(profiles, kind, offer_source)
-    iso = loader.iso(kind, grid, loader.offers(offer_source, days))
+    iso = loader.iso(kind, grid, loader.offers(offer_source, days, grid))
     dso = loader.dso(feeder)
     aggregator = loader.aggregator(feeder)
     findings.raise_problems()
@@ -193,10 +194,16 @@ class _Loader:
         return None
 
     def offers(
-        self, source: OfferTable | OfferList | None, days: tuple[Day, ...]
+        self, source: OfferTable | OfferList | None, days: tuple[Day, ...], grid: Network | None
     ) -> OfferList | None:
         with self.findings.catch(str(self.path)):
-            return source.offers(days) if isinstance(source, OfferTable) else source
+            offers = source.offers(days) if isinstance(source, OfferTable) else source
+            if not (offers and grid and (market := self.file.market)):
+                return offers
+            rule = (market.derived_offers or DerivedOffers()) if offers is source else None
+            floor, cap = market.energy_price_floor, market.energy_price_cap
+            prices = -math.inf if floor is None else floor, math.inf if cap is None else cap
+            return with_buyers(offers, grid, rule, prices, self.findings)
         return None
 
     def days(
