@@ -1,6 +1,5 @@
 import re
 from importlib.resources import files
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,8 +8,7 @@ from scipy.io import savemat
 from derbid.grid import Feeder, InputError, limits, read_matpower, solve_ac_flow
 from derbid.grid.dc_flow import flow_limits_mw
 from derbid.grid.network import PiecewiseCost, PolynomialCost
-
-PUBLISHED = Path(__file__).parents[3] / "shared" / "published"
+from published import PUBLISHED, needs_published_data
 
 CASE = """function mpc = three
 mpc.version = '2';
@@ -217,7 +215,7 @@ def test_case33bw_has_its_published_voltage_and_losses():
     assert 1000 * flow.losses_mw == pytest.approx(202.7, abs=0.05)
 
 
-@pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the published test data is absent")
+@needs_published_data
 @pytest.mark.parametrize(
     ("name", "buses", "branches", "load_mw"),
     [

@@ -186,8 +186,8 @@ def test_periods_share_only_stored_energy_and_any_prices_give_a_bound():
 )
 def test_the_default_method_reaches_the_optimum_of_a_rbrd_and_never_bounds_it_away(seed, periods):
     case, bounds = random_case(seed, periods=periods), []
-    exact = solved(case, method="a-rbrd", gap=1e-5)
-    fast = solved(case, gap=1e-5, progress=lambda now: bounds.append(now.bound))
+    exact = solved(case, method="a-rbrd", gap=1e-5, time_limit=120)
+    fast = solved(case, gap=1e-5, time_limit=120, progress=lambda now: bounds.append(now.bound))
     assert fast.profit == pytest.approx(exact.profit, rel=2e-5)
     assert min(bounds) >= exact.profit - 1e-4
     assert fast.gap <= 2e-5

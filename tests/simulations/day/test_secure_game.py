@@ -18,6 +18,9 @@ BEST_FEASIBLE_AND_BOUND = {
     "grid500-voltage": (142905, 145605),
 }
 FLAT_DEVIATION = 3
+# The largest error of a linear voltage, relative to the AC one, as docs/paper.md gives it.
+VOLTAGE_ERROR = {"ieee30-voltage": 0.0121, "ieee30-congested": 0.0113, "grid500-voltage": 0.0065}
+PATIENCE_SECONDS = 150
 
 
 def best_on_grid(data, result, points):
@@ -47,7 +50,8 @@ def best_on_grid(data, result, points):
 )
 def test_every_exact_way_finds_the_optimum_of_tiny(method, market, solver):
     try:
-        result = solved(load_case("tiny"), method=method, market=market, solver=solver, gap=1e-5)
+        way = {"method": method, "market": market, "solver": solver}
+        result = solved(load_case("tiny"), gap=1e-5, time_limit=PATIENCE_SECONDS, **way)
     except SolverError as error:
         if method == "rbrd" and "licence is limited" in str(error):
             pytest.skip(str(error))
@@ -58,17 +62,30 @@ def test_every_exact_way_finds_the_optimum_of_tiny(method, market, solver):
     assert faults(bundled_data("tiny"), result.tables(), result.profit) == []
 
 
-@pytest.mark.parametrize("seed", [0, FLAT_DEVIATION])
-def test_no_true_answer_beats_the_bound_of_any_method(seed):
+def by_every_method(seed):
+    """Each method's result, once it is known to be true and to bound every other true profit."""
     data = random_data(seed, units=("cdg",))
     case = as_case(data)
     results = [solved(case, method=method, gap=1e-4) for method in ("auto", "a-rbrd", "rbrd")]
     rival = best_on_grid(data, results[0], points=9)
     for result in results:
         assert faults(data, result.tables(), result.profit) == []
+        assert result.bound_proven
         assert result.bound >= max(rival, *(other.profit for other in results)) - 0.05
-        # Where the deviation is nearly flat, the last 3% of the DSO's tolerance is worth this much.
-        assert result.gap <= (3e-4 if seed == FLAT_DEVIATION else 1e-4)
+    return results
+
+
+def test_every_method_meets_the_gap_with_a_valid_bound():
+    for result in by_every_method(seed=0):
+        assert result.status == "converged"
+        assert result.gap <= 1e-4
+
+
+def test_a_gap_that_cannot_be_met_is_reported_as_stalled_with_a_valid_bound():
+    """Where the deviation is nearly flat, the last 3% of the DSO's tolerance exceeds the gap."""
+    for result in by_every_method(seed=FLAT_DEVIATION):
+        assert result.status == "stalled"
+        assert 1e-4 < result.gap <= 3e-4
 
 
 def test_random_cases_give_a_true_answer_unless_no_secure_schedule_exists():
@@ -93,12 +110,13 @@ def test_random_cases_give_a_true_answer_unless_no_secure_schedule_exists():
     ["ieee30-voltage", "ieee30-congested", pytest.param("grid500-voltage", marks=pytest.mark.slow)],
 )
 def test_a_full_day_gives_a_true_answer_within_the_known_bounds(name):
-    result, (feasible, bound) = solved(load_case(name), gap=0.05), BEST_FEASIBLE_AND_BOUND[name]
+    result = solved(load_case(name), gap=0.05, time_limit=PATIENCE_SECONDS)
+    feasible, bound = BEST_FEASIBLE_AND_BOUND[name]
     assert result.bound >= feasible
     assert result.profit <= bound
     if name.startswith("ieee30"):
         checks = zip((3, 12, 18), SCENARIOS, strict=True)
         assert faults(bundled_data(name), result.tables(), result.profit, checks=checks) == []
-        voltages = result.tables()["voltages"]
-        # 1.2% of nominal voltage. As a share of the lowest AC voltage, it can be 1.21%.
-        assert abs(voltages["linear_pu"] - voltages["ac_pu"]).max() < 0.012
+    voltages = result.tables()["voltages"]
+    error = abs(voltages["linear_pu"] / voltages["ac_pu"] - 1).max()
+    assert error == pytest.approx(VOLTAGE_ERROR[name], abs=1e-4)
