@@ -8,6 +8,7 @@ from derbid.simulations.day.export import write_model
 from derbid.simulations.day.pipeline import Progress
 from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
 from derbid.simulations.inputs.load import load_case
+from derbid.simulations.inputs.omie import import_omie
 from derbid.simulations.inputs.rts_gmlc import import_rts_gmlc
 from derbid.simulations.inputs.schema import BUNDLED_CASES, copy_case
 from derbid.simulations.report import write_report
@@ -34,6 +35,7 @@ __all__ = [
     "VerificationError",
     "compare",
     "copy_case",
+    "import_omie",
     "import_rts_gmlc",
     "load_case",
     "play",

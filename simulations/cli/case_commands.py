@@ -6,14 +6,17 @@ from typing import Annotated
 import typer
 
 from derbid.simulations.cli.output import say, show, with_exit_status
+from derbid.simulations.inputs.omie import import_omie
 from derbid.simulations.inputs.rts_gmlc import DEFAULT_BUS, import_rts_gmlc
-from derbid.simulations.inputs.schema import BUNDLED_CASES, copy_case
+from derbid.simulations.inputs.schema import BUNDLED_CASES, STARTERS, copy_case
+
+_NAMES = ", ".join([*STARTERS, *BUNDLED_CASES])
 
 
 def new(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="Where the copy goes.")],
     source: Annotated[
-        str, typer.Option("--from", metavar="NAME", help=f"One of: {', '.join(BUNDLED_CASES)}.")
+        str, typer.Option("--from", metavar="NAME", help=f"One of: {_NAMES}.")
     ] = "ieee30-congested",
 ) -> None:
     """Copy a bundled case to DIR/case.toml and its files, to edit."""
@@ -32,4 +35,16 @@ def rts_gmlc(
 ) -> None:
     """Write DIR/case.toml and its files. Its first lines state the assumptions."""
     path = import_rts_gmlc(source, directory, bus=bus, warn=lambda text: say(f"warning: {text}"))
+    show(f"Wrote {path}")
+
+
+@import_app.command("omie")
+@with_exit_status
+def omie(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="OMIE's curve files.")],
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="Where the case goes.")],
+    zone: Annotated[str, typer.Option(help="ES or PT, where the market is split.")] = "ES",
+) -> None:
+    """Write DIR/case.toml, a price zone with the offered curves and a made-up battery."""
+    path = import_omie(files, directory, zone=zone, warn=lambda text: say(f"warning: {text}"))
     show(f"Wrote {path}")

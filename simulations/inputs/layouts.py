@@ -447,7 +447,7 @@ def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | No
     if len(columns) > 2:
         fault = f"{listing(columns)} are too many to tell the time of day"
         raise bad_input(table.source, "", fault, "Give a date, an hour and at most a part of it")
-    counts = _counts(table, columns[0])
+    counts = read_counts(table, columns[0])
     if len(columns) == 1 and counts.max() >= 2300 and (counts % 100 < 60).all():  # 0030 to 2400
         clocks = counts // 100 * HOUR + counts % 100 * 60
         return _with_closing_midnights(attrs.evolve(stamps, clocks=clocks))
@@ -458,12 +458,16 @@ def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | No
         from_zero = False
     counts = counts + bool(from_zero)
     hourly = len(columns) == 2 or (_words(columns[0]) & _HOURS and counts.max() <= 25)
-    if not (step := HOUR if hourly else _STEPS.get(int(counts.max()), period)):
+    if _QUARTER.fullmatch(table.texts(columns[0])[0]):
+        step: int | None = HOUR // 4
+    else:
+        step = HOUR if hourly else _STEPS.get(int(counts.max()), period)
+    if not step:
         fault = f"periods up to {counts.max()} do not tell how long each is"
         raise bad_input(table.source, f"column {columns[0]}", fault, "Add period_hours to the case")
     ends = counts * step
     if len(columns) == 2:
-        parts = _counts(table, columns[1])
+        parts = read_counts(table, columns[1])
         if _words(columns[1]) & _MINUTES:
             return _with_closing_midnights(
                 attrs.evolve(
@@ -478,7 +482,8 @@ def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | No
     return attrs.evolve(stamps, clocks=ends, ends=True, step=step)
 
 
-def _counts(table: Table, column: str) -> Seconds:
+def read_counts(table: Table, column: str) -> Seconds:
+    """Numbers of periods, such as 3, "HE 3", "3B", or "H1Q3" for a day's third quarter."""
     texts, counts = table.texts(column), {}
     for text in set(texts):
         if match := _QUARTER.fullmatch(text):

@@ -1,27 +1,21 @@
-"""The other sellers' offers, from a table or from the network's generators."""
+"""The other participants' offers, and how a network's generators and their costs make them."""
 
 import math
 import re
 from collections import defaultdict
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import attrs
 import pandas as pd
 
 from derbid.grid import Network
-from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.errors import Problem, bad_input, listing, refuse
 from derbid.grid.network import Block
 from derbid.market import Offer
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.schema import DerivedOffers
-from derbid.simulations.inputs.tables import Table, read_table
 
-_COLUMNS = [
-    field.name for field in attrs.fields(Offer) if field.name not in ("side", "period", "date")
-]
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 _INSTEAD = "Mend it, or name an offers file under [market]"
 
 
@@ -41,46 +35,6 @@ class OfferList:
         if problem.field == "offers":
             return attrs.evolve(problem, file=self.source, field="column name")
         return problem
-
-
-def read_offers(source: Path | pd.DataFrame, findings: Findings) -> OfferList:
-    table = read_table(source, "offers DataFrame", _COLUMNS, findings)
-    if unread := [key for key in table.keys if key and key not in _COLUMNS]:
-        findings.warn(table.source, f"these columns are left out: {listing(unread)}")
-    faults = Findings()
-    columns = {}
-    for name in _COLUMNS:
-        with faults.catch():
-            columns[name] = _column(table, name)
-    faults.raise_problems()
-    places = tuple(table.place(position, "") for position in range(len(table.rows)))
-    offers = []
-    for position, place in enumerate(places):
-        with faults.catch(table.source, place):
-            offers.append(Offer(**{name: cells[position] for name, cells in columns.items()}))
-    refuse(first_few(faults.problems))
-    return OfferList(table.source, tuple(offers), places)
-
-
-def _column(table: Table, name: str) -> list[Any]:
-    if name == "profile":
-        texts = table.texts(name) if table.has(name) else [""] * len(table.rows)
-        return [text or None for text in texts]
-    if name == "name":
-        return _names(table)
-    return table.whole_numbers(name) if name == "bus" else table.numbers(name)
-
-
-def _names(table: Table) -> list[str]:
-    names = table.texts("name")
-    for position, name in enumerate(names):
-        if not name:
-            raise InputError(table.problem(position, "name", "the cell is empty", "Name the offer"))
-        # Sums of bus numbers and prices can pass for an offer.
-        if _TOTAL.fullmatch(name):
-            fault, fix = f"{name!r} looks like a row of totals", "Remove it, or rename the offer"
-            raise InputError(table.problem(position, "name", fault, fix))
-    return names
 
 
 def derive_offers(network: Network, rule: DerivedOffers, findings: Findings) -> OfferList:

@@ -5,7 +5,6 @@ cattrs would turn 3.7 or true into a bus number, and gives up a whole table for 
 
 import inspect
 import re
-import shutil
 import tomllib
 from collections.abc import Iterator, Mapping
 from os import PathLike
@@ -35,31 +34,46 @@ BUNDLED_CASES: Mapping[str, Path] = MappingProxyType(
 )
 """Each bundled case's file, by its name."""
 
+STARTERS: Mapping[str, Path] = MappingProxyType(
+    {name: _FOLDER / name / "case.toml" for name in ("battery", "zone")}
+)
+"""Small cases without a network, into which users put their own data."""
+
 
 def copy_case(name: str, directory: str | PathLike[str]) -> Path:
-    """Write a bundled case as `directory/case.toml` and the files it names, and return that path.
+    """Write a bundled or starter case as `directory/case.toml` and its files, and return that path.
 
     Raises:
         InputError: One of the files exists already, in which case none is written.
     """
-    if name not in BUNDLED_CASES:
-        raise bad_input(name, "", "no bundled case has this name", suggestion(name, BUNDLED_CASES))
-    source, directory = BUNDLED_CASES[name], Path(directory)
+    if name not in (known := {**BUNDLED_CASES, **STARTERS}):
+        raise bad_input(name, "", "no bundled case has this name", suggestion(name, known))
+    source = known[name]
     case = tomllib.loads(source.read_text(encoding="utf-8"))
-    market, feeder = case["market"], case["feeder"]
-    files = [case["profiles"], market["network"], market["offers"], feeder["network"]]
-    copies = {directory / file: source.parent / file for file in files}
-    copies[directory / "case.toml"] = source
+    market, feeder = case["market"], case.get("feeder", {})
+    names = [case["profiles"], market.get("network"), market.get("offers"), feeder.get("network")]
+    files = {file: (source.parent / file).read_bytes() for file in names if file}
+    return write_case(directory, files | {"case.toml": source.read_bytes()})
+
+
+def write_case(directory: str | PathLike[str], files: Mapping[str, bytes]) -> Path:
+    """Write all of `files` or none, over nothing, and return the path of `case.toml`."""
+    directory = Path(directory)
+    written: list[Path] = []
     try:
         refuse(
-            Problem(file=str(copy), field="", fault="it exists already", fix="Choose a new folder")
-            for copy in copies
-            if copy.exists() or copy.is_symlink()
+            Problem(file=str(path), field="", fault="it exists already", fix="Choose a new folder")
+            for path in (directory / name for name in files)
+            if path.exists() or path.is_symlink()
         )
         directory.mkdir(parents=True, exist_ok=True)
-        for copy, original in copies.items():
-            shutil.copyfile(original, copy)
+        for name, content in files.items():
+            with (directory / name).open("xb") as file:
+                written.append(directory / name)
+                file.write(content)
     except OSError as error:
+        for path in written:
+            path.unlink(missing_ok=True)
         fault = f"it cannot be written ({error.strerror})"
         raise bad_input(directory, "", fault, "Choose another folder") from error
     return directory / "case.toml"
@@ -363,7 +377,7 @@ def _class_of(kind: str, structurer: Structurer) -> type[Unit]:
 
 
 def find_case(case: str | PathLike[str]) -> Path:
-    """A bundled name always means the bundled case, whatever the working folder holds."""
+    """A bundled name always means the bundled case. A starter's name yields to a user's folder."""
     if isinstance(case, str) and case in BUNDLED_CASES:
         return BUNDLED_CASES[case]
     path = Path(case)
@@ -375,7 +389,9 @@ def find_case(case: str | PathLike[str]) -> Path:
     except OSError as error:
         fault = f"it cannot be read ({error.strerror})"
         raise bad_input(path, "", fault, "Check the path") from error
-    fix = f"Give the path of a case file, or one of {', '.join(BUNDLED_CASES)}"
+    if isinstance(case, str) and case in STARTERS:
+        return STARTERS[case]
+    fix = f"Give the path of a case file, or one of {', '.join([*BUNDLED_CASES, *STARTERS])}"
     raise bad_input(path, "", "there is no such file or bundled case", fix)
 
 

@@ -116,6 +116,8 @@ class Timeline:
         distinct, index = np.unique(moments, return_inverse=True)
         if self.stamps.step or len(distinct) == 1:
             return np.full(len(moments), self.stamps.step or self.period or HOUR)
+        if self.period and len(set((distinct % DAY).tolist())) == 1 and distinct[0] % DAY:
+            return np.full(len(moments), self.period)  # The same single period of each day.
         gaps = np.diff(distinct)[:: -1 if self.stamps.ends else 1]
         values, counts = np.unique(gaps, return_counts=True)
         usual = int(values[counts.argmax()])
@@ -196,7 +198,7 @@ class Timeline:
 
     def _by_clock(self, rows: Seconds, starts: Seconds, steps: Seconds) -> Iterator[DayRows]:
         zone, counted = self.stamps.zone or self.zone, self.stamps.step is not None
-        if self.zone and not self.stamps.zone:
+        if self.zone and not self.stamps.zone and not counted:
             note = f"its times have no offset, and are read as those of {self.zone}"
             self.findings.warn(self.table.source, f'{note}; if wrong, add written_in = "UTC"')
         # A 25th hour belongs to the date beside it.
