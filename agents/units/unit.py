@@ -80,7 +80,7 @@ class Unit(ABC):
         return iter(())
 
     def unused_keys(self) -> tuple[str, ...]:
-        """The fields that its other values leave without effect, whose defaults are not reported."""
+        """The fields that have no effect on this unit, whose defaults go unreported."""
         return ()
 
     def shares(self, day: Day, profile: str) -> Floats:
