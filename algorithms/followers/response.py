@@ -8,6 +8,7 @@ import numpy as np
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.milp.branching import best_assignments, best_of, minimise
 from derbid.algorithms.milp.elastic import with_slack
+from derbid.algorithms.milp.row_generation import AbsoluteSum, solve_tall
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
 from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solver, SolverStatus
@@ -51,10 +52,11 @@ def best_response(follower: Follower, linking: Floats, solver: Solver) -> BestRe
     assembly.add_cost(columns, follower.leader_cost)
     most = best.objective - program.offset + tolerance
     assembly.add_rows(["optimal"], [(program.cost, columns)], upper=most)
-    choices = [optimal := assembly.program()]
-    if tied is not None:
-        choices = [optimal.fixed(assignment, each.values[assignment].round()) for each in tied]
-    solutions = [solver.solve(choice, _NO_PRESOLVE, FINE_TOLERANCE) for choice in choices]
+    optimal, solutions = assembly.program(), []
+    for each in tied or [best]:
+        choice = optimal.fixed(assignment, each.values[assignment].round()) if tied else optimal
+        near = np.pad(each.values, (0, program.columns - problem.columns))
+        solutions.append(solve_tall(choice, solver, _NO_PRESOLVE, FINE_TOLERANCE, near))
     if any(solution.status is SolverStatus.UNBOUNDED for solution in solutions):
         raise UnsupportedModelError(f"The leader gains without limit from ties in {follower.name}.")
     cheapest = min(solutions, key=lambda solution: solution.objective)
@@ -139,19 +141,28 @@ def optimal_face(follower: Follower, values: Floats, solver: Solver) -> Program:
     """The follower's optimal responses with this assignment and these duals, at the leader's cost.
 
     A feasible point is optimal if it is complementary to optimal duals, and duals stay feasible
-    when linking variables and limits move.
+    when linking variables and limits move. The rows of the follower's limits keep their places.
     """
     assignment, linking = follower.assignment, follower.linking
     chosen = values[assignment].round()
     problem = follower.problem().fixed(assignment, chosen).fixed(linking, values[linking])
-    best = solver.solve(problem, tolerance=FINE_TOLERANCE).require_optimal(follower.name)
+    best = solve_tall(problem, solver, tolerance=FINE_TOLERANCE, near=values[: problem.columns])
+    best.require_optimal(follower.name)
     reduced_costs = problem.cost - problem.matrix.T @ best.duals
     held = np.setdiff1d(np.flatnonzero(abs(reduced_costs) > _ZERO_DUAL), linking)
     program = follower.program.fixed(assignment, chosen).fixed(held, best.values[held])
     duals = np.pad(best.duals, (0, program.rows - problem.rows))
-    return attrs.evolve(
+    face = attrs.evolve(
         program,
         cost=follower.leader_cost,
         row_lower=np.where(duals < -_ZERO_DUAL, program.row_upper, program.row_lower),
         row_upper=np.where(duals > _ZERO_DUAL, program.row_lower, program.row_upper),
+    )
+    total = AbsoluteSum.find(attrs.evolve(follower.program, cost=follower.leader_cost))
+    if total is None or total.rows.min() < follower.limits.rows:
+        return face
+    # A term is positive where its first row binds, and negative where its second does.
+    positive, negative = (abs(duals[total.rows]) > _ZERO_DUAL) | np.isin(total.columns, held)
+    return (
+        total.with_signs(face, 1.0 * positive - negative) if (positive | negative).all() else face
     )

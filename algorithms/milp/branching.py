@@ -18,6 +18,7 @@ import numpy as np
 
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.row_generation import WorkingSet, solve_tall
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.interface import (
     FINE_TOLERANCE,
@@ -45,6 +46,19 @@ def best_assignments(program: Program, within: float, solver: Solver) -> list[So
 
     With `within` zero, only one. None if the search is long enough to need a real MIP solver.
     """
+    if (working := WorkingSet.of(program, FINE_TOLERANCE)) is None:
+        return _enumerate(program, within, solver)
+    reach = 0.0  # while the working set is loose, nearly all assignments tie
+    while found := _enumerate(working.program(), reach, solver):
+        if refined := [each for each in found if working.refine(each.values)]:
+            working.settle(solver, _COLD, integers_as=refined[0].values)
+        elif reach == within:
+            return [working.lifted(each) for each in found]
+        reach = within
+    return found
+
+
+def _enumerate(program: Program, within: float, solver: Solver) -> list[Solution] | None:
     integers = np.flatnonzero(program.integer)
     root = Interval(np.ceil(program.lower[integers]), np.floor(program.upper[integers]))
     found: list[Solution] = []
@@ -151,7 +165,7 @@ def minimise(program: Program, solver: Solver) -> Solution:
 
 def best_of(assignments: list[Solution] | None, program: Program, solver: Solver) -> Solution:
     if assignments is None:
-        return solver.solve(program, tolerance=FINE_TOLERANCE)
+        return solve_tall(program, solver, tolerance=FINE_TOLERANCE)
     return assignments[0] if assignments else INFEASIBLE
 
 
@@ -163,7 +177,7 @@ def solve_complementary(
 ) -> Solution:
     """Solve a program with all its pairs complementary. With pairs, the tolerance is fine."""
     if not len(program.pairs):
-        return solver.solve(program, effort, tolerance)
+        return solve_tall(program, solver, effort, tolerance)
     deadline, order = time.monotonic() + effort.seconds, itertools.count()
     best, closed = INFEASIBLE, math.inf
     open_nodes: list[tuple[float, int, dict[int, bool]]] = [(-math.inf, 0, {})]

@@ -14,6 +14,7 @@ from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
 from derbid.algorithms.milp.obbt import tightened_bounds
+from derbid.algorithms.milp.row_generation import solve_tall
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
 from derbid.algorithms.search.state import BilevelPoint, SearchState
@@ -281,7 +282,7 @@ class Search:
     def relax(self) -> Solution:
         """The master's LP relaxation, which gives a first bound."""
         effort = Effort(seconds=self.state.clock.remaining)
-        relaxed = self.workers.solver.solve(self.master.program.relaxed(), effort)
+        relaxed = solve_tall(self.master.program.relaxed(), self.workers.solver, effort)
         if relaxed.found:
             self.state.raise_bound(relaxed.bound)
         return relaxed
