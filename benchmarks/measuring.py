@@ -1,10 +1,12 @@
 """Running the `derbid` command as a user would, with its wall time and its peak memory."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,28 +38,34 @@ class Run:
         }
 
 
-def run_solve(case: str | Path, *flags: object) -> Run:
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+") as messages:
+def run_solve(case: str | Path, *flags: object, python: Path | None = None) -> Run:
+    with tempfile.TemporaryDirectory() as scratch:
         out = Path(scratch, "result")
-        words = ["solve", case, "--solver", "highs", "--out", out, *flags]
+        words = "solve", case, "--solver", "highs", "--out", out, *flags
+        seconds, megabytes = run_derbid(*words, python=python)
+        summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+        return Run(summary, pd.read_csv(out / "iterations.csv"), seconds, megabytes)
+
+
+def run_derbid(*words: object, python: Path | None = None) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a command, here or in another environment."""
+    environment = {k: v for k, v in os.environ.items() if not (python and k == "PYTHONPATH")}
+    with tempfile.TemporaryFile("w+") as messages, ThreadPoolExecutor(1) as waiter:
         began, peak = time.monotonic(), 0
-        process = psutil.Popen(
-            [sys.executable, "-m", "derbid.simulations", *map(str, words)],
+        process = subprocess.Popen(
+            [python or sys.executable, "-P", "-m", "derbid.simulations", *map(str, words)],
             stdout=subprocess.DEVNULL,
             stderr=messages,
+            env=environment,
         )
-        while True:
-            try:
-                status = process.wait(_SAMPLE_SECONDS)
-                break
-            except psutil.TimeoutExpired:
-                peak = max(peak, _memory(process))
+        watched, ended = psutil.Process(process.pid), waiter.submit(process.wait)
+        while wait([ended], _SAMPLE_SECONDS).not_done:
+            peak = max(peak, _memory(watched))
         seconds = time.monotonic() - began
-        if status:
+        if status := ended.result():
             messages.seek(0)
             raise RuntimeError(f"{words} ended with status {status}:\n{messages.read()[-2000:]}")
-        summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
-        return Run(summary, pd.read_csv(out / "iterations.csv"), seconds, peak / 1e6)
+        return seconds, peak / 1e6
 
 
 def _memory(process: psutil.Process) -> int:

@@ -57,7 +57,7 @@ class Variation:
 
     def resized(self, factor: float) -> "Variation":
         for unit in self.units:
-            unit |= {k: v * factor for k, v in unit.items() if k.endswith(("_mw", "_mwh"))}
+            unit |= _resized(unit, factor)
         return self
 
     def split(self, times: int) -> "Variation":
@@ -81,6 +81,19 @@ class Variation:
             bank |= {"bus": int(new["load_mw"].idxmax()), "step_mvar": bank["step_mvar"] * share}
         return self.resized(share).moved(0)
 
+    def on_radial_feeder(self, buses: int, units: int, seed: int = 0) -> "Variation":
+        """A random radial feeder with the same load, and the same fleet in as many units."""
+        file = self._folder.parent / f"radial{buses}.m"
+        load_mw = read_matpower(self._folder / self.settings["feeder"]["network"]).buses["load_mw"]
+        file.write_text(radial_feeder(buses, load_mw.sum(), seed), encoding="utf-8")
+        for number, kind in enumerate(UNIT_KINDS):
+            old, count = self.settings[kind], len(range(number, units, len(UNIT_KINDS)))
+            self.settings[kind] = [
+                _resized(old[n % len(old)], len(old) / count) | {"name": f"{kind}{n + 1}"}
+                for n in range(count)
+            ]
+        return self.on_feeder(file)
+
     def on_grid(self, file: Path) -> "Variation":
         """Another transmission network, with offers from its costs and 5% reserve."""
         market, buses = self.settings["market"], read_matpower(file).buses
@@ -99,3 +112,45 @@ class Variation:
                         else cost / 10
                     )
         return self
+
+
+def _resized(unit: dict, factor: float) -> dict:
+    return unit | {k: v * factor for k, v in unit.items() if k.endswith(("_mw", "_mwh"))}
+
+
+def radial_feeder(buses: int, load_mw: float, seed: int, drop_pu: float = 0.07) -> str:
+    """A MATPOWER case with long laterals, mixed conductors, cable charging and rated lines.
+
+    At full load its lowest voltage is about `drop_pu` below the substation's.
+    """
+    rng, base_mva = np.random.default_rng(seed), 10.0
+    # Most buses extend the latest lateral. The others begin a new one.
+    parents = [0] + [n - 1 if rng.random() < 0.85 else rng.integers(n) for n in range(1, buses)]
+    loads = rng.exponential(size=buses) * (np.arange(buses) > 0)
+    loads *= load_mw / loads.sum()
+    carried, drops = loads.copy(), np.zeros(buses)
+    for bus in range(buses - 1, 0, -1):
+        carried[parents[bus]] += carried[bus]
+    ratings = 1.6 * carried + 0.12 * load_mw
+    resistances, x_per_r = rng.uniform(0.5, 1.5, buses) / ratings, rng.uniform(0.8, 2.0, buses)
+    for bus in range(1, buses):
+        drop = resistances[bus] * (1 + 0.5 * x_per_r[bus]) * carried[bus] / base_mva
+        drops[bus] = drops[parents[bus]] + drop
+    resistances *= drop_pu / drops.max()
+    charging = 0.05 * load_mw / base_mva / buses
+    bus_rows = (
+        f"{n + 1} {1 if n else 3} {mw:.6g} {mw / 2:.6g} 0 0 1 1 0 12.5 1 1.1 0.9;"
+        for n, mw in enumerate(loads)
+    )
+    branch_rows = (
+        f"{parents[n] + 1} {n + 1} {resistances[n]:.6g} {resistances[n] * x_per_r[n]:.6g} "
+        f"{charging:.6g} {ratings[n]:.4g} 0 0 0 0 1 -360 360;"
+        for n in range(1, buses)
+    )
+    return "\n".join(
+        [
+            f"function mpc = radial\nmpc.version = '2';\nmpc.baseMVA = {base_mva};",
+            *("mpc.bus = [", *bus_rows, "];", "mpc.branch = [", *branch_rows, "];"),
+            "mpc.gen = [1 0 0 0 0 1 100 1 0 0];\n",
+        ]
+    )
