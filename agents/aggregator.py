@@ -1,15 +1,21 @@
 """The aggregator, who leads the game: (1)-(7)."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import attrs
 import gurobipy as gp
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from derbid.agents.agent import Agent, repeated_names, wrong_kinds
+from derbid.agents.per_unit import Base
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, name_prefix
-from derbid.algorithms.model.program import Indices, Program
+from derbid.algorithms.milp.intervals import implied_bounds
+from derbid.algorithms.model.program import Indices, Mask, Program
+from derbid.algorithms.model.scaling import Scales, scales_at
 from derbid.grid.errors import Problem
 from derbid.market import BidTerms, Day, Product, ReserveNeed, Scenario
 from derbid.market.bids import BID_TERMS
@@ -55,6 +61,15 @@ class FleetVariables:
     stored_mwh: dict[str, gp.MVar]
 
 
+class AwardColumns(NamedTuple):
+    """Where the `AwardVariables` are in a plan."""
+
+    flexible_mw: Indices
+    curtailed_mw: Indices
+    up_mw: Indices
+    down_mw: Indices
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Plan:
     """The aggregator's problem without revenue, and the columns of its decisions.
@@ -69,6 +84,35 @@ class Plan:
     output_mw: Indices
     hourly_cost: Indices
     stored_mwh: dict[str, Indices]
+
+    @property
+    def award_columns(self) -> AwardColumns:
+        return AwardColumns(*self.award)
+
+    def reach(self) -> float:
+        """The most that the units can inject or draw in any period, each way counted alike."""
+        ends = abs(np.array(implied_bounds(self.program)))[:, self.output_mw]
+        return float(np.where(np.isfinite(ends), ends, 0.0).max(axis=(0, 2)).sum(axis=0).max())
+
+    def scales(self, base: Base) -> Scales:
+        """What puts the program, as it was written, on a base."""
+        count, power = self.program.columns, (self.award, self.output_mw, *self.stored_mwh.values())
+        known = [
+            scales_at(count, *((columns, base.mw) for columns in power)),
+            scales_at(count, (self.bids, base.bid_terms), (self.hourly_cost, base.money)),
+        ]
+        return base.scales(self.program, known, scales_at(self.program.rows), base.money)
+
+    def per_unit(self, base: Base) -> Self:
+        return attrs.evolve(self, program=self.scales(base).applied_to(self.program))
+
+    @cached_property
+    def couples_periods(self) -> Mask:
+        """By unit, whether what it does in one period limits what it can do in another."""
+        own = ~self.program.rows_with(np.r_[self.bids.ravel(), self.award.ravel()])
+        rows = abs(self.program.matrix[np.flatnonzero(own)])
+        parts = connected_components(rows.T @ rows, directed=False)[1][self.output_mw[:, 0]]
+        return np.array([len(set(each)) < len(each) for each in parts])
 
 
 @attrs.frozen(kw_only=True, eq=False)

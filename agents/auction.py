@@ -1,21 +1,30 @@
 """A day's market as the ISO wrote it: takes bids in, and gives tables and price curves out."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing
-from functools import partial
-from typing import NamedTuple
+from contextlib import closing, contextmanager
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.algorithms.markets.clearing import Equilibrium, Market, Regret, audit, clear
-from derbid.algorithms.markets.single_level import find_ties
-from derbid.algorithms.model.program import Floats, Indices, Program
+from derbid.agents.per_unit import Base
+from derbid.algorithms.markets.clearing import (
+    Equilibrium,
+    Market,
+    NoClearingError,
+    Regret,
+    audit,
+    clear,
+)
+from derbid.algorithms.markets.firmness import find_ties
+from derbid.algorithms.model.program import Floats, Indices, Program, diagonal
+from derbid.algorithms.model.scaling import scales_at
 from derbid.algorithms.solvers.interface import Reloader, Session, Solver
-from derbid.grid.errors import Problem, refuse
+from derbid.grid.errors import Problem, listing, refuse
 from derbid.market import Award, Bids, Clearing, Day, OfferBook, Prices, Product
-from derbid.market.products import RESERVES, ByProduct
+from derbid.market.products import RESERVES
 
 _BID_TOLERANCE = 1e-7
 
@@ -24,7 +33,8 @@ _BID_TOLERANCE = 1e-7
 class Auction:
     """The ISO's fragment, with the positions of what a `Clearing` reports.
 
-    The market's price rows are by product, for those that are traded, and then by period.
+    The market's price rows are by product, for those that are traded, and then by period. Its
+    program is on `base`, and all that goes in or comes out is in the user's units.
     """
 
     day: Day
@@ -32,75 +42,139 @@ class Auction:
     market: Market
     balance_rows: pd.DataFrame
     columns: dict[str, pd.DataFrame]
+    base: Base = attrs.Factory(Base)
+
+    @property
+    def typical_price(self) -> float:
+        """The median size of the others' energy prices."""
+        prices = self.market.fragment.program.cost[self.columns["energy_mw"].to_numpy(np.intp)]
+        for sizes in (abs(prices), abs(self.market.fragment.program.cost)):
+            if sizes.any():
+                return float(np.median(sizes[sizes > 0])) * self.base.price
+        return 0.0
+
+    def per_unit(self, base: Base) -> Self:
+        """The auction, which must be as the ISO wrote it, on a base."""
+        market, fragment, program = self.market, self.market.fragment, self.market.fragment.program
+        power = (market.award, *(table.to_numpy(np.intp) for table in self.columns.values()))
+        bids = fragment.linking.reshape(-1, self.day.periods)
+        known = [
+            scales_at(program.columns, *((columns, base.mw) for columns in power)),
+            scales_at(program.columns, (bids, base.bid_terms)),
+        ]
+        priced = np.r_[market.price_rows, self.balance_rows.to_numpy().ravel()]
+        scales = base.scales(program, known, scales_at(program.rows, (priced, base.mw)), base.money)
+        on_both = diagonal(scales.columns / base.money) @ fragment.bilinear_cost
+        fragment = attrs.evolve(
+            fragment,
+            program=scales.applied_to(program),
+            bilinear_cost=on_both @ diagonal(scales.columns[fragment.linking]),
+        )
+        return attrs.evolve(self, market=attrs.evolve(market, fragment=fragment), base=base)
+
+    @contextmanager
+    def naming_periods(self) -> Iterator[None]:
+        """Say where and why the market cannot clear, if it cannot."""
+        try:
+            yield
+        except NoClearingError as error:
+            periods = listing(np.unique(error.prices % self.day.periods) + 1)
+            raise NoClearingError(
+                f"The market cannot clear in period {periods or 'any'}: "
+                f"{str(error).replace('leader', 'aggregator')}. Let the ISO's rules shed load, "
+                "spill energy or fall short of reserve at a price, or add offers.",
+                error.prices,
+            ) from None
 
     def clear(self, bids: Bids, solver: Solver) -> Clearing:
         refuse(self.bid_problems(bids))
         demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
-        return self._clearing(clear(self.market, bids.to_array().ravel(), demand_rows, solver))
+        if (key := ("clearing", bids.to_array().tobytes())) not in self._latest:
+            self._latest.clear()
+            with self.naming_periods():
+                self._latest[key] = clear(self.market, self._linking(bids), demand_rows, solver)
+        return self._clearing(self._latest[key])
 
     def audit(
         self, bids: Bids, award: Award, prices: Prices, solver: Solver
     ) -> tuple[Clearing, list[Regret]]:
         """Clear again, to see whether this award and these prices are an answer to the bids."""
         claim = self.by_row(award), self.by_row(prices)
-        equilibrium, regrets = audit(self.market, bids.to_array().ravel(), *claim, solver)
+        with self.naming_periods():
+            equilibrium, regrets = audit(self.market, self._linking(bids), *claim, solver)
         return self._clearing(equilibrium), regrets
 
     def tied_periods(self, bids: Bids, solver: Solver) -> list[int]:
         """The periods, from 1, in which another award or another price for it clears as well."""
-        tied = find_ties(self.market, bids.to_array().ravel(), solver).reshape(-1, self.day.periods)
+        if (key := ("ties", bids.to_array().tobytes())) not in self._latest:
+            self._latest[key] = find_ties(self.market, self._linking(bids), solver)
+        tied = self._latest[key].reshape(-1, self.day.periods)
         return [int(period) + 1 for period in np.flatnonzero(tied.any(axis=0))]
 
     def bid_problems(self, bids: Bids) -> Iterator[Problem]:
         """What the market would not accept in these bids."""
         program, inputs = self.market.fragment.program, self.market.fragment.linking
         lower, upper = (
-            b[inputs].reshape(-1, self.day.periods) for b in (program.lower, program.upper)
+            b[inputs].reshape(-1, self.day.periods) * self.base.bid_terms
+            for b in (program.lower, program.upper)
         )
-        for (term, values), lows, highs in zip(bids.terms().items(), lower, upper, strict=True):
-            outside = np.maximum(lows - values, values - highs) > _BID_TOLERANCE
+        for (term, values), lows, highs, base in zip(
+            bids.terms().items(), lower, upper, self.base.bid_terms, strict=True
+        ):
+            outside = np.maximum(lows - values, values - highs) > _BID_TOLERANCE * base
             for period in np.flatnonzero(outside):
                 yield Problem(
                     field=f"{term}, period {period + 1}",
                     fault=f"the market does not accept {values[period]:g}",
                     fix=f"Bid from {lows[period]:g} to {highs[period]:g}",
                 )
-        for period in np.flatnonzero(bids.flexible_min_mw > bids.flexible_max_mw + _BID_TOLERANCE):
+        for period in np.flatnonzero(
+            bids.flexible_min_mw > bids.flexible_max_mw + _BID_TOLERANCE * self.base.mw
+        ):
             yield Problem(
                 field=f"flexible_min_mw, period {period + 1}",
                 fault="it is above flexible_max_mw",
                 fix="Bid a range that is not empty",
             )
 
-    def by_row(self, values: ByProduct) -> Floats:
-        """A value for each of the market's price rows."""
-        return np.concatenate([values[product] for product in self.day.products])
+    def by_row(self, values: Award | Prices) -> Floats:
+        """A value for each of the market's price rows, in per-unit."""
+        base = self.base.mw if isinstance(values, Award) else self.base.price
+        return np.concatenate([values[product] for product in self.day.products]) / base
 
-    def by_product(self, values: Floats) -> dict[Product, Floats]:
-        """The reverse of `by_row`."""
+    def _by_product(self, values: Floats) -> dict[Product, Floats]:
         return dict(zip(self.day.products, values.reshape(-1, self.day.periods), strict=True))
 
     def prices(self, duals: Floats) -> Prices:
         """The prices that the duals of the price rows amount to."""
-        return Prices.of(self.by_product(duals))
+        return Prices.of(self._by_product(duals * self.base.price))
 
     def award(self, trade: Floats) -> Award:
         """The award that values of the market's `trade` columns amount to."""
-        return Award.of(self.by_product(self.market.sales @ trade))
+        return Award.of(self._by_product(self.market.sales @ trade * self.base.mw))
+
+    @cached_property
+    def _latest(self) -> dict[tuple[str, bytes], Any]:
+        """What was found for the latest bids, which a strategy and then the day both ask for."""
+        return {}
+
+    def _linking(self, bids: Bids) -> Floats:
+        return np.asarray(bids.to_array() / self.base.bid_terms).ravel()
 
     def _clearing(self, cleared: Equilibrium) -> Clearing:
-        sides = self.market.fragment.program.row_lower
-        required = Award.of(self.by_product(sides[self.market.price_rows]))
+        base = self.base
+        sides, values = self.market.fragment.program.row_lower * base.mw, cleared.values * base.mw
+        required = Award.of(self._by_product(sides[self.market.price_rows]))
         return Clearing(
             award=self.award(cleared.values[self.market.trade]),
             prices=self.prices(cleared.duals[self.market.price_rows]),
-            cost=cleared.cost * self.day.period_hours,
-            nodal_prices=_looked_up(cleared.duals, self.balance_rows),
+            cost=cleared.cost * base.money * self.day.period_hours,
+            nodal_prices=_looked_up(cleared.duals * base.price, self.balance_rows),
             demand_mw=_looked_up(sides, self.balance_rows),
             required_mw=pd.DataFrame(
                 {p.value: required[p] for p in RESERVES}, self.day.period_numbers
             ),
-            **{name: _looked_up(cleared.values, table) for name, table in self.columns.items()},
+            **{name: _looked_up(values, table) for name, table in self.columns.items()},
         )
 
 
@@ -111,9 +185,9 @@ def _looked_up(values: Floats, positions: pd.DataFrame) -> pd.DataFrame:
 CURVE_COLUMNS = ["period", "product", "from_mw", "to_mw", "price"]
 
 _REACH = 1.25  # a curve runs this far beyond the day's largest sale
-_LEAST_REACH_MW = 1.0
+_LEAST_REACH = 1.0
 _SAME_PRICE = 1e-6
-_SAME_MW = 1e-6
+_SAME_SALE = 1e-6
 
 
 class _Tangent(NamedTuple):
@@ -129,10 +203,10 @@ def price_curves(auction: Auction, award: Award, solver: Solver) -> pd.DataFrame
     market, sales, periods = auction.market, auction.by_row(award), auction.day.periods
     by_product = sales.reshape(-1, periods)
     lowest = _REACH * np.minimum(by_product.min(axis=1), 0.0)
-    highest = np.maximum(_REACH * by_product.max(axis=1), _LEAST_REACH_MW)
+    highest = np.maximum(_REACH * by_product.max(axis=1), _LEAST_REACH)
     rows = []
     with closing(Reloader(solver)) as reloader:
-        for block in market.blocks():
+        for block in market.blocks:
             if not len(block.prices):
                 continue
             rest, price_rows = block.market.rest()
@@ -143,6 +217,8 @@ def price_curves(auction: Auction, award: Award, solver: Solver) -> pd.DataFrame
                 steps = _steps(at, at(lowest[product]), at(highest[product]))
                 rows += [(period + 1, auction.day.products[product].value, *step) for step in steps]
     table = pd.DataFrame(rows, columns=CURVE_COLUMNS)
+    table[["from_mw", "to_mw"]] *= auction.base.mw
+    table["price"] *= auction.base.price
     return table.sort_values("period", kind="stable", ignore_index=True)
 
 
@@ -171,9 +247,9 @@ def _steps(
         if far.price + _SAME_PRICE < probe.price < left.price - _SAME_PRICE:
             ahead.append(probe)
             continue
-        if kink > start + _SAME_MW:
+        if kink > start + _SAME_SALE:
             yield start, kink, left.price
             start = kink
         left = ahead.pop()
-    if right.mw > start + _SAME_MW:
+    if right.mw > start + _SAME_SALE:
         yield start, right.mw, left.price

@@ -1,12 +1,13 @@
 """A day's security checks as the DSO wrote them: takes a schedule in and gives controls out."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 import gurobipy as gp
 import numpy as np
 
+from derbid.agents.per_unit import Base
 from derbid.agents.schedule import Controls, Schedule, SecurityCheck
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.followers.response import (
@@ -17,9 +18,13 @@ from derbid.algorithms.followers.response import (
 )
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats, Indices
+from derbid.algorithms.model.scaling import Scales, scales_at
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Workers
 from derbid.market import Day, Scenario
+
+VOLTAGE_MIN, VOLTAGE_MAX, CURRENT = "voltage_min", "voltage_max", "current"
+"""The kinds of limit, as they are named in the DSO's rows and in results."""
 
 _SAME_RATIO = 1e-6
 
@@ -65,6 +70,10 @@ class Limit(NamedTuple):
     element: str
     side: int = 0
 
+    def base(self, base: Base) -> float:
+        """What one per-unit of its row amounts to, in MVA or in p.u. of voltage."""
+        return base.mw if self.kind == CURRENT else 1.0
+
 
 def reactive_cost(model: gp.Model, q_mvar: list[gp.Var], check: Check) -> gp.LinExpr:
     """(1c)-(1d): what the DSO's reactive power costs the aggregator. The DSO does not see it."""
@@ -90,6 +99,22 @@ class CheckFragment:
     tap: Indices
     limits: dict[int, Limit]
 
+    def scales(self, base: Base) -> Scales:
+        """What puts the follower, as it was written, on a base. Its objective stays in p.u."""
+        program = self.follower.program
+        power = np.r_[self.follower.linking, self.q_mvar]
+        known = [scales_at(program.columns, (power, base.mw), (self.tap, 1.0))]
+        units = [limit.base(base) for limit in self.limits.values()]
+        return base.scales(program, known, scales_at(program.rows, (list(self.limits), units)), 1.0)
+
+    def per_unit(self, base: Base) -> Self:
+        follower, scales = self.follower, self.scales(base)
+        cost = follower.leader_cost * scales.columns / base.money
+        program = scales.applied_to(follower.program)
+        return attrs.evolve(
+            self, follower=attrs.evolve(follower, program=program, leader_cost=cost)
+        )
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class SecuritySubproblems:
@@ -100,6 +125,12 @@ class SecuritySubproblems:
     ratios: Floats
     banks: tuple[str, ...]
     corrections: Floats | None = None
+    base: Base = attrs.Factory(Base)
+
+    def per_unit(self, base: Base) -> Self:
+        """The checks, which must be as the DSO wrote them, on a base."""
+        fragments = tuple(fragment.per_unit(base) for fragment in self.fragments)
+        return attrs.evolve(self, fragments=fragments, base=base)
 
     @property
     def followers(self) -> tuple[Follower, ...]:
@@ -107,7 +138,10 @@ class SecuritySubproblems:
 
     def check(self, schedule: Schedule, solver: Solver) -> SecurityCheck:
         return self.answer(
-            [best_response(f.follower, f.check.pick(schedule.p_mw), solver) for f in self.fragments]
+            [
+                best_response(f.follower, f.check.pick(schedule.p_mw) / self.base.mw, solver)
+                for f in self.fragments
+            ]
         )
 
     def audit(
@@ -118,7 +152,8 @@ class SecuritySubproblems:
             [controls.bank_steps[bank] for bank in self.banks], (-1, *controls.tap.shape)
         )
         raised = self.ratios[1:, None, None] <= controls.tap + _SAME_RATIO
-        claim = np.concatenate([schedule.p_mw, controls.q_mvar, steps, raised, [controls.tap]])
+        power = np.concatenate([schedule.p_mw, controls.q_mvar]) / self.base.mw
+        claim = np.concatenate([power, steps, raised, [controls.tap]])
         tasks = [
             (
                 f.follower,
@@ -130,7 +165,7 @@ class SecuritySubproblems:
         return workers.map(audit_response, tasks, timed=False)
 
     def answer(self, responses: Sequence[BestResponse | None]) -> SecurityCheck:
-        """The followers' replies, in the DSO's terms. None stands for an insecure check."""
+        """The best responses, in the DSO's terms. None stands for an insecure check."""
         deviation = np.full((len(Scenario), self.day.periods), np.nan)
         for fragment, each in zip(self.fragments, responses, strict=True):
             if each is not None:
@@ -151,7 +186,7 @@ class SecuritySubproblems:
                 at = (..., fragment.check.scenario, fragment.check.period)
                 tap[at] = self.ratios[round(values[fragment.raised].sum())]
                 steps[at] = values[fragment.bank_steps].round()
-                q_mvar[at] = values[fragment.q_mvar]
+                q_mvar[at] = values[fragment.q_mvar] * self.base.mw
         tap, steps, q_mvar = map(self.day.in_all_scenarios, (tap, steps, q_mvar))
         return Controls(
             day=self.day,

@@ -12,7 +12,17 @@ import pandas as pd
 from gurobipy import GRB
 
 from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kind, wrong_kinds
-from derbid.agents.checks import Check, CheckFragment, Limit, SecuritySubproblems, reactive_cost
+from derbid.agents.checks import (
+    CURRENT,
+    VOLTAGE_MAX,
+    VOLTAGE_MIN,
+    Check,
+    CheckFragment,
+    Limit,
+    SecuritySubproblems,
+    reactive_cost,
+)
+from derbid.agents.per_unit import Base
 from derbid.agents.schedule import CapacitorBank, LineLimit, Schedule, SecurityCheck, TapChanger
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, open_factory
@@ -24,13 +34,10 @@ from derbid.grid.errors import Problem, out_of_range, refuse
 from derbid.grid.feeder import feeder_problems
 from derbid.grid.linear_flow import Response
 from derbid.grid.network import Complexes, Floats
-from derbid.market import Day
+from derbid.market import Day, Scenario
 
 DEVIATION_TOLERANCE = 1e-5
-"""A reply counts as optimal if its objective (10) is within this of the best."""
-
-VOLTAGE_MIN, VOLTAGE_MAX, CURRENT = "voltage_min", "voltage_max", "current"
-"""The kinds of limit, as they are named in the DSO's rows and in results."""
+"""A response counts as optimal if its objective (10) is within this of the best."""
 
 OCTAGON = np.exp(0.25j * np.pi * np.arange(8)).round(15)
 """(19): a current's component is limited along each of these directions."""
@@ -98,7 +105,9 @@ class DSO(Agent):
         """Answer a schedule. Among equally good controls, the aggregator's cheapest are taken."""
         with open_factory() as book:
             inspection = self.inspection(book, schedule.day, schedule.units)
-        return inspection.check(schedule, pick_solver(solver))
+        costs = (10 * unit.mvar_cost(each) for unit in schedule.units for each in Scenario)
+        size = abs(schedule.p_mw).sum(axis=0).max() or abs(self._rated_load_mva).sum()
+        return inspection.per_unit(Base.of(size, max(costs))).check(schedule, pick_solver(solver))
 
     def constrain(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
         self.select_tap(model, feeder)  # (16)
@@ -243,7 +252,7 @@ class DSO(Agent):
         before, now = (0.0 if c is None else c for c in (earlier.corrections, self.corrections))
         moved = np.not_equal(before, now)
         fragments = (
-            self._fragment(book, old.check, old.follower.links)
+            self._fragment(book, old.check, old.follower.links).per_unit(earlier.base)
             if moved.any() and old.check.pick(moved).any()
             else old
             for old in earlier.fragments

@@ -10,9 +10,10 @@ from derbid.agents.auction import Auction
 from derbid.agents.checks import SecuritySubproblems
 from derbid.agents.dso import DSO
 from derbid.agents.iso import ISO
+from derbid.agents.per_unit import Base
 from derbid.agents.schedule import Controls, Schedule
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.builder import open_factory
+from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.markets.single_level import LinearForm
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats
@@ -23,31 +24,56 @@ from derbid.market.bids import BID_TERMS
 
 @attrs.frozen(kw_only=True, eq=False)
 class Game:
-    """The aggregator's plan, the ISO's auction and, with a security check, the DSO's inspection."""
+    """The aggregator's plan, the ISO's auction and, with a security check, the DSO's checks.
+
+    Programs and their solutions are in per-unit. What the methods give is in the user's units.
+
+    Attributes:
+        fleet_mw: The most that the units can inject or draw together.
+    """
 
     day: Day
     units: tuple[Unit, ...]
     reserve_need: ReserveNeed
+    fleet_mw: float
     plan: Plan
     auction: Auction
     inspection: SecuritySubproblems | None
 
     @classmethod
-    def between(cls, aggregator: Aggregator, iso: ISO, dso: DSO | None, day: Day) -> Self:
+    def between(
+        cls, aggregator: Aggregator, iso: ISO, dso: DSO | None, day: Day, base: Base | None = None
+    ) -> Self:
+        """Each agent writes its equations, which are put on `base` or on one that suits them."""
         day = day.trading(iso.products)
-        units, need = aggregator.units, aggregator.reserve_need(day)
+        need = aggregator.reserve_need(day)
         with open_factory() as book:
             plan = aggregator.plan(book, day)
-            return cls(
+            auction = iso.auction(book, day, need, (plan.bids, plan.award))
+            fleet_mw = plan.reach()
+            base = base or Base.of(fleet_mw, auction.typical_price)
+            game = cls(
                 day=day,
-                units=units,
+                units=aggregator.units,
                 reserve_need=need,
-                plan=plan,
-                auction=iso.auction(book, day, need, (plan.bids, plan.award)),
-                inspection=None
-                if dso is None
-                else dso.inspection(book, day, units, plan.output_mw),
+                fleet_mw=fleet_mw,
+                plan=plan.per_unit(base),
+                auction=auction.per_unit(base),
+                inspection=None,
             )
+            return game if dso is None else game.checked_by(dso, book)
+
+    def checked_by(self, dso: DSO, book: ModelFactory) -> Self:
+        inspection = dso.inspection(book, self.day, self.units, self.plan.output_mw)
+        return attrs.evolve(self, inspection=inspection.per_unit(self.base))
+
+    @property
+    def base(self) -> Base:
+        return self.auction.base
+
+    def profit(self, objective: float) -> float:
+        """What a search's objective, or its bound, comes to in the user's money."""
+        return -objective * self.base.money + 0.0
 
     @property
     def followers(self) -> tuple[Follower, ...]:
@@ -59,7 +85,9 @@ class Game:
         values = np.clip(
             decisions[self.plan.bids].ravel(), program.lower[inputs], program.upper[inputs]
         )
-        terms = dict(zip(BID_TERMS, values.reshape(self.plan.bids.shape), strict=True))
+        terms = dict(
+            zip(BID_TERMS, values.reshape(self.plan.bids.shape) * self.base.bid_terms, strict=True)
+        )
         terms["flexible_min_mw"] = np.minimum(terms["flexible_min_mw"], terms["flexible_max_mw"])
         return Bids(day=self.day, reserve_need=self.reserve_need, **terms)
 
@@ -71,19 +99,26 @@ class Game:
         return self.inspection.answer(point.responses).controls if self.inspection else None
 
     def profit_terms(self, prices: Prices) -> dict[str, LinearForm]:
-        """(1) at fixed prices, in the plan's columns: each product's revenue, and running cost."""
+        """(1) at fixed prices and in per-unit: each product's revenue, and the running cost."""
         market, periods = self.auction.market, self.day.periods
         terms = {"running_cost": LinearForm.gain_of(self.plan.program)}
         for place, product in enumerate(self.day.products):
             sales = market.sales[place * periods : (place + 1) * periods]
-            paid = market.revenue_weight * (sales.T @ prices[product])
+            paid = market.revenue_weight * (sales.T @ prices[product]) / self.base.price
             terms[product] = LinearForm(paid, market.trade_links)
         return terms
+
+    def objective(self, point: BilevelPoint, prices: Prices) -> float:
+        """Minus the per-unit profit of a point whose sales are paid these prices."""
+        gains = sum(term.at(point.values) for term in self.profit_terms(prices).values())
+        return sum(response.leader_cost for response in point.responses) - gains
 
     def schedule(self, decisions: Floats) -> Schedule:
         return Schedule(
             day=self.day,
             units=self.units,
-            p_mw=self.day.in_all_scenarios(decisions[self.plan.output_mw]),
-            stored_mwh={name: decisions[mwh] for name, mwh in self.plan.stored_mwh.items()},
+            p_mw=self.day.in_all_scenarios(decisions[self.plan.output_mw] * self.base.mw),
+            stored_mwh={
+                name: decisions[mwh] * self.base.mw for name, mwh in self.plan.stored_mwh.items()
+            },
         )

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kind, wrong_kinds
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
+from derbid.agents.per_unit import Base
 from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.markets.clearing import Market
 from derbid.algorithms.model.program import Indices, diagonal
@@ -24,6 +25,8 @@ from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
 from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.bids import BID_TERMS
+
+_SMALL_SHARE = 0.1  # of demand; it sets the per-unit base where nothing is bid
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -144,7 +147,11 @@ class ISO(Agent):
         """
         with open_factory() as book:
             auction = self.auction(book, bids.day, bids.reserve_need)
-        return auction.clear(bids, pick_solver(solver))
+        sizes = [abs(values).max() for term, values in bids.terms().items() if term.endswith("_mw")]
+        size = max(sizes) or _SMALL_SHARE * abs(self.demand_mw(bids.day)).sum(axis=0).max()
+        return auction.per_unit(Base.of(size, auction.typical_price)).clear(
+            bids, pick_solver(solver)
+        )
 
     def constrain(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
         self.limit_generators(model, market, day)  # (9d)

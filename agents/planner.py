@@ -58,7 +58,10 @@ class Planner:
         """The aggregator and the market as one program. It is the same for every DSO."""
         if (key := (game.plan, game.auction)) not in self._leaders:
             market = game.auction.market
-            self._leaders[key] = absorb_market(game.plan.program, market, self.market, self.workers)
+            with game.auction.naming_periods():
+                self._leaders[key] = absorb_market(
+                    game.plan.program, market, self.market, self.workers
+                )
         return self._leaders[key]
 
     def gap_for(self, leader: Leader, followers: Sequence[Follower]) -> float:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from derbid.agents.checks import CheckFragment
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.agents.planner import Planner, at_no_cost
 from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader, LinearForm
@@ -20,10 +21,10 @@ from derbid.market import Award, Clearing, Prices, Product
 from derbid.market.products import PRODUCTS
 from derbid.market.settlement import imbalance_charge
 
-SAME_MW = 1e-6
-"""A delivery this near the award leaves no imbalance."""
+SAME_SALE = 1e-6
+"""In per-unit: a delivery this near the award leaves no imbalance."""
 
-_ROOM_MW = 1e-8  # so that the least imbalance, as a limit, is not lost to rounding
+_ROOM = 1e-8  # so that the least imbalance, as a limit, is not lost to rounding
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -83,7 +84,7 @@ class Redispatcher:
         if least is None:
             nearest = attrs.evolve(program, cost=total, offset=0.0)
             least = self.planner.best(Leader(program=nearest), free)
-            if not followers or total @ least.values > SAME_MW:
+            if not followers or total @ least.values > SAME_SALE:
                 least = self._best_within(program, total[None], free, least.values, 0.3)
         if not followers:
             return least
@@ -101,7 +102,7 @@ class Redispatcher:
         assembly = Assembly.starting_from(program)
         terms = [(sizes, np.arange(program.columns))]
         assembly.add_rows(
-            numbered("least_imbalance", len(sizes)), terms, upper=sizes @ known + _ROOM_MW
+            numbered("least_imbalance", len(sizes)), terms, upper=sizes @ known + _ROOM
         )
         responses = tuple(r for r in self._responses(known, followers) if r is not None)
         objective = program.objective(known) + sum(each.leader_cost for each in responses)
@@ -137,7 +138,7 @@ class Redispatcher:
 
     def _meets(self, plan: BilevelPoint) -> bool:
         miss = self.game.award(plan.values).to_array() - self.award.to_array()
-        return bool(abs(miss).max() <= SAME_MW)
+        return bool(abs(miss).max() <= SAME_SALE * self.game.base.mw)
 
     def _responses(
         self, values: Floats, followers: Sequence[Follower]
@@ -147,11 +148,11 @@ class Redispatcher:
 
 
 def imbalance_figures(
-    award: Award, delivered: Award, prices: Prices, premium: float, hours: float
+    award: Award, delivered: Award, prices: Prices, premium: float, hours: float, base: Base
 ) -> pd.DataFrame:
     """The numbers of cuts.csv."""
     sold, given = award.to_array(), delivered.to_array()
-    period, product = np.nonzero(abs(sold - given).T > SAME_MW)
+    period, product = np.nonzero(SAME_SALE * base.mw < abs(sold - given).T)
     charge = hours * imbalance_charge(award, delivered, prices, premium)
     figures = {"awarded_mw": sold, "delivered_mw": given, "charge": charge}
     return pd.DataFrame(
@@ -170,10 +171,10 @@ def imbalance_table(
 ) -> pd.DataFrame:
     """The table of cuts.csv. The cause is "units" if they would fall as short on any feeder."""
     delivered, hours = game.schedule(delivery.point.values).sales(), game.day.period_hours
-    table = imbalance_figures(clearing.award, delivered, clearing.prices, premium, hours)
+    table = imbalance_figures(clearing.award, delivered, clearing.prices, premium, hours, game.base)
     sold = clearing.award.to_array()
     unchecked_cut = abs(sold - game.award(delivery.unchecked).to_array())
-    by_feeder = abs(sold - delivered.to_array()) > unchecked_cut + SAME_MW
+    by_feeder = abs(sold - delivered.to_array()) > unchecked_cut + SAME_SALE * game.base.mw
     breaches, reasons = _breaches(game, delivery, solver), []
     for period, product in zip(table["period"] - 1, table["product"], strict=True):
         if breaches and by_feeder[PRODUCTS.index(product), period]:

@@ -109,6 +109,8 @@ class Options:
     Attributes:
         security: Whether the DSO checks the schedule.
         ac_secure: Correct the DSO's limits until the AC flow keeps the real ones.
+        optimistic: Give the paper's bids, which rest on ties, and not firm ones. Only `solve` and
+            `study` can, as a played day is cleared without favour.
         method: "auto", or the exact "a-rbrd" or "rbrd".
         market: How the ISO enters: "auto" and "regions" take price regions wherever they apply.
         solver: "auto" takes Gurobi under a full licence, and HiGHS otherwise.
@@ -119,6 +121,7 @@ class Options:
 
     security: bool = True
     ac_secure: bool = False
+    optimistic: bool = False
     method: Method = "auto"
     market: MarketMethod = "auto"
     solver: SolverName = "auto"

@@ -12,6 +12,7 @@ import pandas as pd
 
 from derbid.agents.dso import DEVIATION_TOLERANCE
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.agents.profit import profit_by_kind, profit_by_unit
 from derbid.agents.redispatch import imbalance_figures, imbalance_mwh
 from derbid.agents.security.flows import Flows
@@ -30,7 +31,7 @@ from derbid.simulations.results.result import Claim, PlayedDay, ac_faults
 from derbid.simulations.results.saved import SavedResult, WrongRowsError
 
 LIMIT_TOLERANCE = 1e-6
-"""In MW, MWh, Mvar or per unit: how far a value may be beyond a limit."""
+"""In per-unit of power, energy or voltage: how far a value may be beyond a limit."""
 
 
 def check_units(
@@ -45,15 +46,22 @@ def check_units(
         rows += _trade_rows(assembly, game, claim)
     labels = [label for label, _, _ in rows]
     columns, claimed = np.array([row[1] for row in rows]), np.array([row[2] for row in rows])
-    given = np.isfinite(claimed)
-    nearest = nearest_point(assembly.program(), columns[given], claimed[given], solver)
+    given, base = np.isfinite(claimed), game.base
+    bases = np.array(
+        [
+            [base.price if label.endswith("_offer") and " " not in label else base.mw]
+            for label in labels
+        ]
+    )
+    nearest = nearest_point(assembly.program(), columns[given], (claimed / bases)[given], solver)
+    fitting = nearest[columns] * bases + 0.0
     rules = "the units' limits" + ", the bids and the award" * as_awarded
     faults = [
         f"period {period + 1}: {labels[row]} is {claimed[row, period]:.7g}; the nearest that fits "
-        f"{rules} is {nearest[columns[row, period]] + 0.0:.7g}"
-        for row, period in np.argwhere(~(abs(nearest[columns] - claimed) <= LIMIT_TOLERANCE))
+        f"{rules} is {fitting[row, period]:.7g}"
+        for row, period in np.argwhere(~(abs(fitting - claimed) <= LIMIT_TOLERANCE * bases))
     ]
-    return nearest[game.plan.hourly_cost], faults
+    return nearest[game.plan.hourly_cost] * base.money, faults
 
 
 # A label, and by period the plan's columns and their claimed values.
@@ -74,7 +82,7 @@ def _schedule_rows(game: Game, claim: Claim) -> list[_Row]:
 
 def _trade_rows(assembly: Assembly, game: Game, claim: Claim) -> list[_Row]:
     market, bids = game.auction.market, claim.bids.terms()
-    award = game.auction.by_row(claim.award).reshape(-1, game.day.periods)
+    award = np.array([claim.award[product] for product in game.day.products])
     names = numbered("sale", award.size)
     sales = assembly.add_columns(names, lower=-np.inf)
     terms = [(market.sales, market.trade_links), (diagonal(-1, award.size), sales)]
@@ -88,10 +96,10 @@ def _trade_rows(assembly: Assembly, game: Game, claim: Claim) -> list[_Row]:
 
 
 MARKET_TOLERANCE = 1e-4
-"""In money for an hour: what the ISO may gain by departing from the award or the prices."""
+"""In per-unit of money for an hour: what the ISO may gain by departing from the award or the prices."""
 
 PROFIT_TOLERANCE = 1e-8
-"""Relative, and at least 1e-4 in money: how far a profit may be from the recomputed one."""
+"""Relative, and at least 1e-4 in per-unit: how far a profit may be from the recomputed one."""
 
 
 @attrs.frozen(kw_only=True)
@@ -113,12 +121,14 @@ class Verification:
         profit_by_unit: The profit as recomputed.
         clearing: The market as cleared again; None if it refuses the bids.
         warnings: How the AC flow breaks the limits, if only the linear check was claimed.
+        base: The per-unit base, to which the tolerances are relative.
     """
 
     failures: tuple[Failure, ...]
     profit_by_unit: pd.DataFrame = attrs.field(repr=False)
     clearing: Clearing | None = attrs.field(repr=False)
     warnings: tuple[str, ...] = ()
+    base: Base = attrs.field(factory=Base, repr=False)
 
     @property
     def passed(self) -> bool:
@@ -144,15 +154,19 @@ def check_beyond_units(
         "units": unit_faults,
         "market": market_faults,
         "security": list(_check_security(game, claim, workers)),
-        "profit": list(money_faults("the profit", claim.profit, float(table["profit"].sum()))),
+        "profit": list(
+            money_faults("the profit", claim.profit, float(table["profit"].sum()), game.base)
+        ),
     }
     failures = (Failure(check=check, message=text) for check in faults for text in faults[check])
-    return Verification(failures=tuple(failures), profit_by_unit=table, clearing=clearing)
+    return Verification(
+        failures=tuple(failures), profit_by_unit=table, clearing=clearing, base=game.base
+    )
 
 
-def money_faults(what: str, claimed: float, recomputed: float) -> Iterator[str]:
-    if not math.isclose(claimed, recomputed, rel_tol=PROFIT_TOLERANCE, abs_tol=1e-4):
-        yield f"{what} is given as {claimed:.4f}, but comes to {recomputed:.4f}"
+def money_faults(what: str, claimed: float, recomputed: float, base: Base) -> Iterator[str]:
+    if not math.isclose(claimed, recomputed, rel_tol=PROFIT_TOLERANCE, abs_tol=1e-4 * base.money):
+        yield f"{what} is given as {claimed:.10g}, but comes to {recomputed:.10g}"
 
 
 def _check_market(game: Game, claim: Claim, solver: Solver) -> tuple[Clearing | None, list[str]]:
@@ -169,10 +183,12 @@ def _check_market(game: Game, claim: Claim, solver: Solver) -> tuple[Clearing | 
         if math.isinf(regret.award):
             faults.append(f"{place}: the bids do not allow the award")
         elif regret.award > MARKET_TOLERANCE:
-            faults.append(f"{place}: another award saves the ISO {regret.award:.4g} an hour")
+            faults.append(
+                f"{place}: another award saves the ISO {regret.award * game.base.money:.4g} an hour"
+            )
         if regret.price > MARKET_TOLERANCE:
             faults.append(
-                f"{place}: these prices do not clear the market, by {regret.price:.4g} an hour"
+                f"{place}: these prices do not clear the market, by {regret.price * game.base.money:.4g} an hour"
             )
     return clearing, faults
 
@@ -206,23 +222,27 @@ def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> 
     return check_beyond_units(game, claim, workers, unit_faults, table)
 
 
-def balance_failures(settlement: pd.DataFrame) -> Iterator[Failure]:
+def balance_failures(settlement: pd.DataFrame, base: Base) -> Iterator[Failure]:
     """The periods in which load does not pay what the others receive."""
     for period, row in settlement.iterrows():
         paid, received = row["load"], row.drop("load").sum()
-        if not abs(paid - received) <= _BALANCE_TOLERANCE * max(abs(row).sum(), 1e3):
+        if not abs(paid - received) <= _BALANCE_TOLERANCE * max(abs(row).sum(), 1e3 * base.money):
             message = f"period {period}: load pays {paid:.4f}, but {received:.4f} is paid out"
             yield Failure(check="settlement", message=message)
 
 
-def file_faults(saved: SavedResult, claim: Claim, premium: float) -> Iterator[str]:
+def file_faults(saved: SavedResult, claim: Claim, premium: float, base: Base) -> Iterator[str]:
     """Where settlement.csv does not balance, or pays the aggregator another sum."""
     settlement = pd.DataFrame(saved.by_period("settlement", PARTIES), claim.day.period_numbers)
-    yield from (f"settlement.csv, {failure.message}" for failure in balance_failures(settlement))
+    yield from (
+        f"settlement.csv, {failure.message}" for failure in balance_failures(settlement, base)
+    )
     delivered, hours = claim.schedule.sales(), claim.day.period_hours
     revenue = hours * float((delivered.to_array() * claim.prices.to_array()).sum())
     paid = revenue + float(_premium_row(claim, premium)["profit"].sum())
-    yield from money_faults("aggregator in settlement.csv", settlement["aggregator"].sum(), paid)
+    yield from money_faults(
+        "aggregator in settlement.csv", settlement["aggregator"].sum(), paid, base
+    )
 
 
 def _premium_row(claim: Claim, premium: float) -> pd.DataFrame:
@@ -238,15 +258,17 @@ _CHOSEN_ROWS = ("violations", "cuts")  # here a row too many or too few is itsel
 _KEYS = ("period", "scenario", "limit", "element", "bus", "line", "unit", "product")
 
 
-def derived_faults(saved: SavedResult, claim: Claim, played: bool) -> Iterator[str]:
+def derived_faults(saved: SavedResult, claim: Claim, played: bool, base: Base) -> Iterator[str]:
     tables = {"sales": claim.schedule.sales_by_unit().drop(columns="kind")}
     if played:
         premium, hours = saved.case.imbalance_premium, claim.day.period_hours
         delivered = claim.schedule.sales()
-        tables["cuts"] = imbalance_figures(claim.award, delivered, claim.prices, premium, hours)
+        tables["cuts"] = imbalance_figures(
+            claim.award, delivered, claim.prices, premium, hours, base
+        )
         cut_mwh = imbalance_mwh(tables["cuts"], hours)
         given = saved.summary.get("cut_mwh", cut_mwh)
-        if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE:
+        if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE * base.mw:
             yield f"cut_mwh is given as {given}, but comes to {cut_mwh:.6f}"
     said, secure = saved.summary.get("ac_secure"), None
     if claim.controls is not None:
@@ -259,10 +281,10 @@ def derived_faults(saved: SavedResult, claim: Claim, played: bool) -> Iterator[s
         yield f"ac_secure is given as {said}, but {found}"
     for name, table in tables.items():
         if name in _REQUIRED or saved.has(name):
-            yield from _table_faults(saved, name, table)
+            yield from _table_faults(saved, name, table, base)
 
 
-def _table_faults(saved: SavedResult, name: str, true: pd.DataFrame) -> Iterator[str]:
+def _table_faults(saved: SavedResult, name: str, true: pd.DataFrame, base: Base) -> Iterator[str]:
     *places, label = keys = [column for column in true.columns if column in _KEYS]
     numbers = true.drop(columns=keys)
     try:
@@ -273,7 +295,8 @@ def _table_faults(saved: SavedResult, name: str, true: pd.DataFrame) -> Iterator
         yield f"{name}.csv, {error.problems[0].field}: {error.problems[0].fault}"
         return
     values = numbers.to_numpy(float)
-    wrong = ~np.isclose(given, values, rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True)
+    least = LIMIT_TOLERANCE * min(1.0, base.mw, base.money)
+    wrong = ~np.isclose(given, values, rtol=PROFIT_TOLERANCE, atol=least, equal_nan=True)
     for row, column in np.argwhere(wrong):
         place = ", ".join(f"{key} {true[key].iloc[row]}" for key in places)
         yield (
@@ -298,11 +321,11 @@ def verify(
     saved = SavedResult(case, Path(result))
     claim, played = saved.claim(), "planned_profit" in saved.summary
     found = _verify_claim(case, claim, workers, played)
-    faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim)]
+    faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim, found.base)]
     if played:
-        faults += file_faults(saved, claim, case.imbalance_premium)
+        faults += file_faults(saved, claim, case.imbalance_premium, found.base)
     if found.passed:  # impossible controls have no flow to compare with
-        faults += derived_faults(saved, claim, played)
+        faults += derived_faults(saved, claim, played, found.base)
     failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
     return attrs.evolve(found, failures=failures)
 
@@ -333,7 +356,9 @@ def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
     bound, gap = _or_infinite(summary["bound"]), _or_infinite(summary["gap"])
     if not bound >= profit:
         yield f"the bound, {bound:.4f}, is below the profit"
-    elif not math.isclose(gap, true_gap := relative_gap(-profit, -bound), abs_tol=1e-9):
+    elif not math.isclose(
+        gap, true_gap := relative_gap(-profit, -bound, rounding=0.0), abs_tol=1e-9
+    ):
         yield f"the gap is given as {gap:.6g}, but profit and bound make it {true_gap:.6g}"
     for kind, row in profit_by_kind(found.profit_by_unit).to_dict(orient="index").items():
         for part, money in row.items():
@@ -341,16 +366,18 @@ def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
                 claimed = float(summary["breakdown"][kind][part])
             except (KeyError, TypeError, ValueError):
                 claimed = math.nan
-            yield from money_faults(f"breakdown.{kind}.{part}", claimed, money)
+            yield from money_faults(f"breakdown.{kind}.{part}", claimed, money, found.base)
 
 
-def _schedule_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
+def _schedule_faults(saved: SavedResult, claim: Claim, base: Base) -> Iterator[str]:
     """The cells of schedule.csv that the claim does not carry."""
     names = pd.Index([unit.name for unit in claim.schedule.units], name="unit")
     q_mvar, stored = saved.by_check("schedule", names, ["q_mvar", "stored_mwh"], True)
     if claim.controls is None and q_mvar.any():
         yield "schedule.csv has reactive power, though there was no security check"
-    if not np.allclose(stored, stored[:, :1], rtol=0, atol=LIMIT_TOLERANCE, equal_nan=True):
+    if not np.allclose(
+        stored, stored[:, :1], rtol=0, atol=LIMIT_TOLERANCE * base.mw, equal_nan=True
+    ):
         yield "stored_mwh in schedule.csv differs between scenarios"
 
 

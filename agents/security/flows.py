@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents.checks import Check
-from derbid.agents.dso import CURRENT, DSO, OCTAGON, VOLTAGE_MIN
+from derbid.agents.checks import CURRENT, VOLTAGE_MIN, Check
+from derbid.agents.dso import DSO, OCTAGON
 from derbid.agents.schedule import Controls, Schedule, long_table
 from derbid.algorithms.model.program import Mask
 from derbid.grid import solve_ac_flow
@@ -107,7 +107,9 @@ class Flows:
     @property
     def refused(self) -> Mask:
         """The limits that the DSO takes to be broken."""
-        return self.excess(self.expected) > _ROUNDING
+        return self.excess(self.expected) > _ROUNDING * np.where(
+            self.are(CURRENT), self.allowed, 1.0
+        )
 
     @property
     def error(self) -> Floats:

@@ -1,7 +1,7 @@
 """The feeder's limits, opened to change: what each costs, and which easing would be enough.
 
-Every whole-number choice is held: storage modes, price regions, taps and banks. So is the set of
-constraints that decide each of the DSO's replies, which keeps its reactive power optimal for it.
+Every whole-number choice is held: storage modes, critical regions, taps and banks. So is the set of
+constraints that decide each of the DSO's responses, which keeps its reactive power optimal for it.
 That leaves one LP, which is solved again with a limit eased by its tolerance.
 """
 
@@ -14,9 +14,16 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from derbid.agents.checks import CheckFragment, SecuritySubproblems
-from derbid.agents.dso import CURRENT, DSO, VOLTAGE_MAX, VOLTAGE_MIN
+from derbid.agents.checks import (
+    CURRENT,
+    VOLTAGE_MAX,
+    VOLTAGE_MIN,
+    CheckFragment,
+    SecuritySubproblems,
+)
+from derbid.agents.dso import DSO
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.agents.schedule import LineLimit
 from derbid.agents.security.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, Flows
 from derbid.algorithms.followers.response import optimal_face
@@ -37,7 +44,7 @@ class JointProgram:
         blocks: For each check, its rows and the DSO's whole-number choices.
         rows: Those that state a voltage or current limit. The attributes below are by these rows.
         places: The limit, scenario and period: an index into the arrays of `Flows`.
-        outward: 1 for an upper limit and -1 for a lower one.
+        outward: What the row's side gains as its limit is eased by one MVA or p.u.
         tap: The column of the tap ratio, by which the limit is multiplied.
     """
 
@@ -50,10 +57,13 @@ class JointProgram:
     tap: Indices
 
     @classmethod
-    def of(cls, leader: Program, dso: DSO, parts: Sequence[tuple[CheckFragment, Program]]) -> Self:
+    def of(
+        cls, leader: Program, dso: DSO, parts: Sequence[tuple[CheckFragment, Program]], base: Base
+    ) -> Self:
         """Each part is a check's program or the start of it, and its cost is the aggregator's."""
         places = {label: place for place, label in enumerate(dso.limit_labels)}
         assembly, columns, blocks, found = Assembly.starting_from(leader), [], [], []
+        outward = []
         for fragment, part in parts:
             first, check, links = assembly.rows, fragment.check, fragment.follower.links
             columns.append(own := assembly.include(part, links, f"{check.name}."))
@@ -63,16 +73,16 @@ class JointProgram:
             for row, limit in sorted(fragment.limits.items()):
                 if (label := (limit.kind, limit.element)) in places:
                     place = places[label], check.scenario, check.period
-                    outward = -1 if limit.kind == VOLTAGE_MIN else 1
-                    found.append((first + row, *place, outward, *own[fragment.tap]))
-        rows, which, scenario, period, outwards, tap = np.array(found, np.intp).reshape(-1, 6).T
+                    outward.append((-1 if limit.kind == VOLTAGE_MIN else 1) / limit.base(base))
+                    found.append((first + row, *place, *own[fragment.tap]))
+        rows, which, scenario, period, tap = np.array(found, np.intp).reshape(-1, 5).T
         return cls(
             program=assembly.program(),
             columns=tuple(columns),
             blocks=tuple(blocks),
             rows=rows,
             places=(which, scenario, period),
-            outward=outwards.astype(float),
+            outward=np.array(outward),
             tap=tap,
         )
 
@@ -128,7 +138,7 @@ class ElasticModel:
 
     def _joint(self, fragments: Iterable[CheckFragment]) -> JointProgram:
         parts = [(fragment, fragment.follower.feasible_set()) for fragment in fragments]
-        return JointProgram.of(self._leader, self.dso, parts)
+        return JointProgram.of(self._leader, self.dso, parts, self._game.base)
 
     def _solve(self, joint: JointProgram, groups: Indices, already: Floats) -> Solution:
         """Minimise the sum of one slack for each group of rows."""
@@ -156,11 +166,11 @@ EVERY_BUS = "every bus"
 
 @attrs.frozen(kw_only=True, eq=False)
 class LimitValuation:
-    """An answer with the programs that it solves, kept to value its limits when that is asked."""
+    """A solution with the programs that it solves, kept to value its limits when that is asked."""
 
     leader: Program
     inspection: SecuritySubproblems
-    answer: BilevelPoint
+    point: BilevelPoint
 
     def table(self, flows: Flows, solver: Solver, clock: Clock) -> pd.DataFrame:
         """The table of binding.csv.
@@ -172,11 +182,13 @@ class LimitValuation:
         parts = [
             (fragment, optimal_face(fragment.follower, response.values, solver))
             for fragment, response in zip(
-                self.inspection.fragments, self.answer.responses, strict=True
+                self.inspection.fragments, self.point.responses, strict=True
             )
         ]
-        held = with_choices_fixed(self.leader, self.answer.values)
-        return _gains(JointProgram.of(held, flows.dso, parts), flows, solver, clock)
+        held = with_choices_fixed(self.leader, self.point.values)
+        base = self.inspection.base
+        table = _gains(JointProgram.of(held, flows.dso, parts, base), flows, solver, clock)
+        return table.assign(profit_per_unit=base.money * table["profit_per_unit"])
 
 
 def _gains(joint: JointProgram, flows: Flows, solver: Solver, clock: Clock) -> pd.DataFrame:
@@ -213,7 +225,7 @@ def _candidates(flows: Flows) -> Iterator[tuple[str, str, Mask]]:
 
 _KINDS = (VOLTAGE_MIN, CURRENT, VOLTAGE_MAX)
 _PASSES = 2
-_CLEAR = 1e-6  # so that no suggestion is feasible on a knife edge alone
+_CLEAR = 1e-3  # of the last digit, so that no suggestion is feasible on a knife edge alone
 _VOLTAGE_DECIMALS = 3
 _CURRENT_DIGITS = 3
 
@@ -307,4 +319,4 @@ def _round_mva(mva: float) -> float:
 
 
 def _round_up(value: float, decimals: int) -> float:
-    return round(math.ceil((value + _CLEAR) * 10.0**decimals) / 10.0**decimals, decimals)
+    return round(math.ceil(value * 10.0**decimals + _CLEAR) / 10.0**decimals, decimals)

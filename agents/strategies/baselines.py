@@ -7,25 +7,35 @@ from typing import Literal, Self
 import attrs
 import numpy as np
 
+from derbid.agents.game import Game
 from derbid.agents.planner import at_no_cost, incumbent_of
-from derbid.agents.redispatch import SAME_MW
-from derbid.agents.strategies.firm import firmness, with_offers
+from derbid.agents.redispatch import SAME_SALE
+from derbid.agents.strategies.firm import firmness, free_offers, lowest_offers, with_offers
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
 from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
+from derbid.algorithms.model.program import (
+    Assembly,
+    Floats,
+    Indices,
+    Mask,
+    Program,
+    diagonal,
+    numbered,
+)
 from derbid.grid.errors import InputError, Problem
-from derbid.market import Day, Prices, Product, Scenario
+from derbid.market import Bids, Day, Prices, Product, Scenario
 from derbid.market.products import PRODUCTS
 
 FORECASTS = ("market", "yesterday", "profiles")
 
+THETA = 0.0
 _CLOCKS_CHANGE_AT = 2.0  # hours after midnight
 
 
 @attrs.frozen(kw_only=True, eq=False, slots=False, getstate_setstate=True)
 class PriceTaker(Strategy):
-    """Bids the best schedule for a forecast: energy at the forecast price, reserve for nothing.
+    """Bids the best schedule for a forecast, so that it is sold unless the price is below cost.
 
     Attributes:
         forecast: "market" is the market cleared without the aggregator, "yesterday" what it was
@@ -41,13 +51,12 @@ class PriceTaker(Strategy):
         game, prices = outlook.game, self.expected_prices(outlook)
         search = outlook.planner.search(at_prices(outlook, prices), game.followers)
         plan = incumbent_of(search)
-        offers = Prices.of({Product.ENERGY: prices.energy}).to_array()
         notes = []
         if self.forecast == "yesterday" and self._yesterday(outlook.day) is None:
             notes.append("The day before was not played, so the forecast is the market alone.")
         return Tender(
-            bids=with_offers(game, plan.values, offers),
-            planned_profit=-plan.objective,
+            bids=_at_own_cost(outlook, plan.values, prices),
+            planned_profit=game.profit(plan.objective),
             plan=plan,
             search=search,
             notes=tuple(notes),
@@ -88,10 +97,44 @@ def at_prices(outlook: Outlook, prices: Prices) -> Leader:
     """The aggregator at fixed prices. What the ISO need not take at them is not sold."""
     game = outlook.game
     program = under_bid_rules(game.plan.program, game.auction.market)
-    withheld = firmness(game, outlook.iso).withheld(game.auction.by_row(prices))
+    withheld = firmness(outlook).withheld(game.auction.by_row(prices))
     return Leader.gaining(
         program.fixed(withheld, np.zeros(len(withheld))), game.profit_terms(prices)
     )
+
+
+def _at_own_cost(outlook: Outlook, plan: Floats, prices: Prices) -> Bids:
+    """The plan's bids. What units could give up in a period alone is offered at their cost.
+
+    One offer covers the whole range. Beside up reserve it must be high enough that the ISO does not
+    take energy instead, which storage could not deliver.
+    """
+    game, own = outlook.game, outlook.game.plan
+    offer = lowest_offers(outlook, plan, prices).energy
+    free = np.array([unit.flexible for unit in game.units]) & ~_scheduled(game)
+    if not free.any() or not free_offers(game).all():
+        return with_offers(game, plan, Prices.of({Product.ENERGY: offer}))
+    held, energy = own.output_mw[~free].ravel(), own.award_columns.flexible_mw
+    rest = under_bid_rules(own.program, game.auction.market).fixed(held, plan[held])
+    lowest = _furthest(outlook, rest, energy, -1, [])
+    room, saved = (plan - lowest)[energy], (plan - lowest)[own.hourly_cost[free]].sum(axis=0)
+    cost = game.base.price * saved / np.where(room > SAME_SALE, room, np.inf)
+    holds_up = plan[own.award_columns.up_mw] > SAME_SALE
+    least = np.where(holds_up, prices.energy - THETA * prices.up, outlook.iso.lowest_offer)
+    at_cost = (room > SAME_SALE) & (least <= cost) & (cost <= prices.energy + prices.down)
+    offer = np.where(at_cost, cost, np.maximum(least, outlook.iso.lowest_offer))
+    bids = with_offers(game, plan, Prices.of({Product.ENERGY: offer}))
+    widest = np.minimum(bids.flexible_min_mw, game.base.mw * lowest[energy])
+    dearer = cost >= prices.energy  # it runs only for the sake of its down reserve
+    return attrs.evolve(
+        bids, flexible_min_mw=np.where(at_cost & ~dearer, widest, bids.flexible_min_mw)
+    )
+
+
+def _scheduled(game: Game) -> Mask:
+    """By unit, whether it stores energy or otherwise couples periods, so that no offer suits it."""
+    stores = np.array([unit.name in game.plan.stored_mwh for unit in game.units])
+    return np.asarray(stores | (game.plan.couples_periods & [u.flexible for u in game.units]))
 
 
 def _one_for_each_period(prices: Prices, day: Day) -> Prices:
@@ -114,7 +157,7 @@ class MarginalCost(Strategy):
 
     def bid(self, outlook: Outlook) -> Tender:
         game, plan = outlook.game, outlook.game.plan
-        stores = np.array([unit.name in plan.stored_mwh for unit in game.units])
+        stores = _scheduled(game)
         flexible = np.array([unit.flexible for unit in game.units])
         taking = _without_reserve(
             at_prices(outlook, outlook.prices_alone()).program, plan.output_mw[stores]
@@ -127,20 +170,24 @@ class MarginalCost(Strategy):
         ]
         rest = under_bid_rules(plan.program, game.auction.market)
         rest = rest.fixed(settled, taken.values[settled])
-        energy, _, up, down = plan.award
+        award = plan.award_columns
+        energy, up, down = award.flexible_mw, award.up_mw, award.down_mw
         lowest, highest = (_furthest(outlook, rest, energy, way, free) for way in (-1, 1))
         low, high = lowest[energy], np.maximum(lowest[energy], highest[energy])
         dearer = (highest - lowest)[plan.hourly_cost[flexible & ~stores]].sum(axis=0)
-        cost = np.divide(dearer, high - low, out=np.zeros(len(low)), where=high - low > SAME_MW)
+        cost = np.divide(dearer, high - low, out=np.zeros(len(low)), where=high - low > SAME_SALE)
+        mw, price = game.base.mw, game.base.price
         bids = outlook.bids(
-            flexible_min_mw=low,
-            flexible_max_mw=high,
+            flexible_min_mw=mw * low,
+            flexible_max_mw=mw * high,
             inflexible_mw=game.bids(taken.values).inflexible_mw,
-            energy_offer=cost.clip(0, outlook.iso.energy_price_cap),
-            up_max_mw=_furthest(outlook, rest, up, 1, [])[up].clip(0),
-            down_max_mw=_furthest(outlook, rest, down, 1, [])[down].clip(0),
+            energy_offer=(price * cost).clip(
+                outlook.iso.lowest_offer, outlook.iso.energy_price_cap
+            ),
+            up_max_mw=mw * _furthest(outlook, rest, up, 1, [])[up].clip(0),
+            down_max_mw=mw * _furthest(outlook, rest, down, 1, [])[down].clip(0),
         )
-        return Tender(bids=bids, planned_profit=-taken.objective)
+        return Tender(bids=bids, planned_profit=game.profit(taken.objective))
 
 
 def _without_reserve(program: Program, outputs: Indices) -> Program:

@@ -1,7 +1,6 @@
 """A follower with an LP whose duals pay the leader: clearing it, and auditing a claim."""
 
 import math
-from collections.abc import Iterator
 from contextlib import closing
 from functools import cached_property
 from typing import NamedTuple
@@ -9,11 +8,33 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from derbid.algorithms.errors import UnsupportedModelError
+from derbid.algorithms.errors import SolverError, UnsupportedModelError
 from derbid.algorithms.model.fragment import Fragment
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
-from derbid.algorithms.solvers.interface import Reloader, Session, Solution, Solver, SolverStatus
+from derbid.algorithms.solvers.interface import (
+    FINE_TOLERANCE,
+    Reloader,
+    Session,
+    Solution,
+    Solver,
+)
+
+_BATCH_COLUMNS = 1500  # up to which one LP for several blocks is quicker than one for each
+_RELATIVE_ROUNDING = 1e-14
+_CLAIM_ROUNDING = 1e-7
+
+
+class NoClearingError(UnsupportedModelError, SolverError):
+    """A block of the market has no optimum. `prices` are its places among the price rows."""
+
+    def __init__(self, message: str, prices: Indices) -> None:
+        super().__init__(message, prices)
+        self.prices = prices
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -47,26 +68,67 @@ class Market:
     def trade_links(self) -> Indices:
         return np.concatenate([self.fragment.links, self.award_links])
 
-    @property
+    @cached_property
     def sales(self) -> sp.csr_array:
         """The matrix that turns `trade` into a sale for each price row."""
         return sp.csr_array(self.fragment.program.matrix[self.price_rows][:, self.trade])
 
-    def blocks(self) -> Iterator["Block"]:
-        """The parts of the market that clear apart from one another."""
+    @cached_property
+    def tolerance(self) -> float:
+        """The finest to which its rows can be met, however much larger it is than the leader."""
+        sides = np.r_[self.fragment.program.row_lower, self.fragment.program.row_upper]
+        largest = abs(sides[np.isfinite(sides)]).max(initial=0.0)
+        return max(FINE_TOLERANCE, _RELATIVE_ROUNDING * float(largest))
+
+    @cached_property
+    def labels(self) -> tuple[Indices, Indices]:
+        """For each row and for each column, its block: a part that clears apart from the others.
+
+        Blocks are counted in the order of their prices. All that has no price comes last, as one.
+        """
         program, bilinear = self.fragment.program, self.fragment.bilinear_cost
         ties = bilinear @ sp.eye_array(bilinear.shape[1], program.columns, format="csr")
-        for rows, columns in program.blocks(sp.csr_array(ties)):
-            awarded = np.isin(self.award, columns)
-            priced = np.flatnonzero(np.isin(self.price_rows, rows))
-            part = attrs.evolve(
+        no_links = sp.csr_array((program.rows + program.columns, program.rows))
+        graph = sp.hstack([no_links, sp.vstack([program.matrix, ties])])
+        count, parts = connected_components(graph, directed=False)
+        priced = list(dict.fromkeys(parts[self.price_rows].tolist()))
+        blocks = np.full(count, len(priced), dtype=np.intp)
+        blocks[priced] = np.arange(len(priced))
+        return blocks[parts[: program.rows]], blocks[parts[program.rows :]]
+
+    @cached_property
+    def blocks(self) -> tuple["Block", ...]:
+        return self._parts(np.arange(np.concatenate(self.labels).max() + 1))
+
+    @cached_property
+    def batches(self) -> tuple["Block", ...]:
+        """Runs of small blocks, each as one."""
+        sizes = np.bincount(self.labels[1], minlength=self.labels[0].max() + 1)
+        return self._parts((sizes.cumsum() - sizes) // _BATCH_COLUMNS)
+
+    def apart(self) -> list[Indices]:
+        """Places among the price rows: each block's first, then each block's second, and so on."""
+        blocks = self.labels[0][self.price_rows]
+        order = np.argsort(blocks, kind="stable")
+        ranks = np.arange(len(order)) - np.searchsorted(blocks[order], blocks[order])
+        return [order[ranks == rank] for rank in np.unique(ranks)]
+
+    def _parts(self, part_of_block: Indices) -> tuple["Block", ...]:
+        by_row, by_column = (part_of_block[labels] for labels in self.labels)
+        parts = []
+        for part in np.unique(part_of_block):
+            rows, columns = np.flatnonzero(by_row == part), np.flatnonzero(by_column == part)
+            awarded = by_column[self.award] == part
+            priced = np.flatnonzero(by_row[self.price_rows] == part)
+            market = attrs.evolve(
                 self,
                 fragment=self.fragment.select(rows, columns),
                 award=np.searchsorted(columns, self.award[awarded]),
                 award_links=self.award_links[awarded],
                 price_rows=np.searchsorted(rows, self.price_rows[priced]),
             )
-            yield Block(part, rows, columns, priced)
+            parts.append(Block(market, rows, columns, priced))
+        return tuple(parts)
 
     @cached_property
     def others(self) -> Indices:
@@ -118,6 +180,20 @@ class Block(NamedTuple):
         fragment = self.market.fragment
         return attrs.evolve(fragment.at(linking[self.columns[fragment.linking]]), offset=0.0)
 
+    def split(self) -> list["Block"]:
+        """The blocks of a batch, with their positions in the whole."""
+        if not any(labels.any() for labels in self.market.labels):
+            return [self]
+        return [
+            Block(
+                part.market,
+                self.rows[part.rows],
+                self.columns[part.columns],
+                self.prices[part.prices],
+            )
+            for part in self.market.blocks
+        ]
+
 
 NUDGE = 1e-5
 """More than a solver's tolerance, and less than any real quantity or price."""
@@ -151,13 +227,22 @@ class Regret:
 def clear(market: Market, linking: Floats, demand_rows: Indices, solver: Solver) -> Equilibrium:
     """Clear the market. Among tied duals, take those for a little more of `demand_rows`."""
     parts = []
-    for block in market.blocks():
-        with solver.load(program := block.at(linking)) as session:
-            solution = session.solve().require_optimal("The market")
-            rows = np.flatnonzero(np.isin(block.rows, demand_rows))
-            duals = _duals_for_more(session, program, solution, rows)
-        parts.append((block, attrs.evolve(solution, duals=duals)))
+    with closing(Reloader(solver, market.tolerance)) as reloader:
+        for batch in market.batches:
+            session = reloader.load(program := batch.at(linking))
+            solution = _cleared(session, batch, linking, solver)
+            rows = np.flatnonzero(np.isin(batch.rows, demand_rows))
+            duals = _duals_for_more(session, batch.market, program, solution, rows)
+            parts.append((batch, attrs.evolve(solution, duals=duals)))
     return _joined(market, parts)
+
+
+def _cleared(session: Session, batch: Block, linking: Floats, solver: Solver) -> Solution:
+    if not (solution := session.solve()).found:
+        failed = [each.prices for each in batch.split() if not solver.solve(each.at(linking)).found]
+        fault = f"with these bids its problem is {solution.status.name.lower()}"
+        raise NoClearingError(fault, np.concatenate(failed or [batch.prices]))
+    return solution
 
 
 def audit(
@@ -168,51 +253,71 @@ def audit(
     The equilibrium is the one with the claimed sales, wherever the bids allow them.
     """
     parts, regrets = [], []
-    with closing(Reloader(solver)) as reloader:
-        for block in market.blocks():
-            claim = sales[block.prices], prices[block.prices]
-            solution, regret = _audit_block(block, block.at(linking), *claim, reloader)
-            parts.append((block, solution))
-            regrets.append(regret)
+    with closing(Reloader(solver, market.tolerance)) as reloader:
+        waiting = list(market.batches)
+        while waiting:
+            batch = waiting.pop(0)
+            solution, found = _audit_batch(batch, linking, sales, prices, reloader, solver)
+            if len(found) > 1 and any(math.isinf(regret.award) for regret in found):
+                waiting[:0] = batch.split()  # to tell which block the bids rule out
+            else:
+                parts.append((batch, solution))
+                regrets += found
     return _joined(market, parts), regrets
 
 
-def _audit_block(
-    block: Block, program: Program, sales: Floats, prices: Floats, reloader: Reloader
-) -> tuple[Solution, Regret]:
+def _audit_batch(
+    batch: Block, linking: Floats, sales: Floats, prices: Floats, reloader: Reloader, solver: Solver
+) -> tuple[Solution, list[Regret]]:
+    market, program, count = batch.market, batch.at(linking), len(batch.prices)
     # Two more columns for each price: the sale, and an outside trade at the claimed price.
-    assembly, count = Assembly.starting_from(program), len(block.prices)
-    names = program.row_names[block.market.price_rows]
+    assembly, names = Assembly.starting_from(program), program.row_names[market.price_rows]
     sale = assembly.add_columns("sale." + names, lower=-np.inf)
-    terms = [(block.market.sales, block.market.trade), (diagonal(-1, count), sale)]
+    terms = [(market.sales, market.trade), (diagonal(-1, count), sale)]
     assembly.add_rows("sale." + names, terms, 0.0, 0.0)
     outside = assembly.add_columns("outside." + names, upper=0.0)
-    assembly.add_cost(outside, prices)
-    assembly.extend_rows(block.market.price_rows, (diagonal(1, count), outside))
-    session = reloader.load(assembly.program())
-    best = session.solve().require_optimal("The market")
+    assembly.add_cost(outside, prices[batch.prices])
+    assembly.extend_rows(market.price_rows, (diagonal(1, count), outside))
+    session = reloader.load(program := assembly.program())
+    best = _cleared(session, batch, linking, solver)
     session.set_bounds(outside, -np.ones(count), np.ones(count))
     trading = session.solve().require_optimal("The market")
     session.set_bounds(outside, np.zeros(count), np.zeros(count))
-    session.set_bounds(sale, sales, sales)
-    held = session.solve()
-    regret = Regret(
-        prices=block.prices,
-        award=held.objective - best.objective,
-        price=best.objective - trading.objective,
-    )
-    return held if held.found else best, regret
+    claimed = sales[batch.prices]
+    session.set_bounds(sale, claimed, claimed)
+    if not (held := session.solve()).found:
+        session.set_bounds(sale, claimed - _CLAIM_ROUNDING, claimed + _CLAIM_ROUNDING)
+        held = session.solve()
+
+    priced = market.labels[0][market.price_rows]
+    blocks = np.r_[market.labels[1], priced, priced]
+
+    def dearer(other: Solution) -> Floats:
+        change = program.cost * (other.values - best.values) if other.found else np.inf + blocks
+        return np.bincount(blocks, change).astype(float)
+
+    awards, savings = dearer(held), -dearer(trading)
+    regrets = [
+        Regret(prices=batch.prices[priced == block], award=awards[block], price=savings[block])
+        for block in np.unique(priced)
+    ]
+    return held if held.found else best, regrets
 
 
-def _duals_for_more(session: Session, program: Program, base: Solution, rows: Indices) -> Floats:
+def _duals_for_more(
+    session: Session, market: Market, program: Program, base: Solution, rows: Indices
+) -> Floats:
     session.set_row_bounds(rows, program.row_lower[rows] + NUDGE, program.row_upper[rows] + NUDGE)
-    nudged = session.solve()
-    if nudged.status is not SolverStatus.OPTIMAL:
+    if not (nudged := session.solve()).found:
         return base.duals
-    # If the nudge passed a further kink, its duals are not optimal for the real demand.
-    expected = base.objective + NUDGE * nudged.duals[rows].sum()
-    still_optimal = math.isclose(nudged.objective, expected, rel_tol=1e-12, abs_tol=1e-7)
-    return nudged.duals if still_optimal else base.duals
+    # Where the nudge passed a further kink, its duals are not optimal for the real demand.
+    by_row, by_column = market.labels
+    count = np.r_[by_row, by_column].max() + 1
+    rise = np.bincount(by_column, program.cost * (nudged.values - base.values), count)
+    expected = NUDGE * np.bincount(by_row[rows], nudged.duals[rows], count)
+    size = np.bincount(by_column, abs(program.cost * base.values), count)
+    still_optimal = abs(rise - expected) <= FINE_TOLERANCE + _RELATIVE_ROUNDING * size
+    return np.where(still_optimal[by_row], nudged.duals, base.duals)
 
 
 def _joined(market: Market, parts: list[tuple[Block, Solution]]) -> Equilibrium:

@@ -5,13 +5,15 @@ far bound it from below. If it meets their upper envelope at each of the envelop
 by convexity it equals the envelope everywhere, and no piece is missing.
 """
 
+import itertools
+
 import attrs
 import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.errors import SolverError
 from derbid.algorithms.markets.clearing import Market
-from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.intervals import Interval, implied_bounds
 from derbid.algorithms.model.fragment import Fragment
 from derbid.algorithms.model.program import (
     Assembly,
@@ -27,6 +29,7 @@ from derbid.algorithms.solvers.interface import Solver, SolverStatus
 
 _PAD = 1e-3  # of the box, so that the prices just beyond its faces, which hold on them, are found
 _COST_TOLERANCE = 1e-6
+_RELATIVE_ROUNDING = 1e-14
 _SAME_PRICE = 1e-7
 _SAME_POINT = 1e-9
 
@@ -37,7 +40,8 @@ class CriticalRegions:
 
     Attributes:
         vertices: A row of sales for each vertex of any region.
-        contains: By region and vertex. A region is the convex hull of its vertices.
+        contains: By region and vertex. A region is the convex hull of its vertices. Prices that
+            hold for all sales need none.
     """
 
     prices: Floats
@@ -56,6 +60,7 @@ def find_regions(
     prices, intercepts = np.empty((0, len(price_rows))), np.empty(0)
     visited = np.empty((0, len(price_rows)))
     vertices, contains = padded.centre[None, :], np.empty((0, 1), dtype=bool)
+    reference = None
     with solver.load(rest) as session:
         while len(fresh := _unvisited(vertices, visited)):
             visited = np.vstack([visited, fresh])
@@ -64,11 +69,17 @@ def find_regions(
                 if (solution := session.solve()).status is not SolverStatus.OPTIMAL:
                     return None
                 price = solution.duals[price_rows]
-                excess = solution.objective - np.max(intercepts - prices @ sales, initial=-np.inf)
+                # Measured from the first solution, as the whole cost may dwarf what the sales move.
+                reference = solution.values if reference is None else reference
+                cost = float(rest.cost @ (solution.values - reference))
+                excess = cost - np.max(intercepts - prices @ sales, initial=-np.inf)
                 known = (abs(prices - price) < _SAME_PRICE).all(axis=1).any()
-                if excess > _COST_TOLERANCE and not known:
+                if (
+                    excess > _COST_TOLERANCE + _RELATIVE_ROUNDING * abs(solution.objective)
+                    and not known
+                ):
                     prices = np.vstack([prices, price])
-                    intercepts = np.append(intercepts, solution.objective + price @ sales)
+                    intercepts = np.append(intercepts, cost + price @ sales)
             vertices, contains = _envelope(prices, intercepts, padded)
     meets = np.array([_is_region_in(box, vertices[own]) for own in contains])
     used = contains[meets].any(axis=0)
@@ -77,6 +88,34 @@ def find_regions(
         intercepts=intercepts[meets] - intercepts[meets].min(),
         vertices=vertices[used],
         contains=contains[meets][:, used],
+    )
+
+
+def constant_prices(market: Market, box: Interval, solver: Solver) -> CriticalRegions | None:
+    """One region for all of a market's blocks, if no sales in the box move a price.
+
+    A convex cost with one slope at all corners of a box is linear on it. The blocks are
+    independent, so each solve takes all of them to a corner.
+    """
+    (rest, price_rows), groups = market.rest(), market.apart()
+    pad, prices = _PAD * (1 + box.radius), None
+    with solver.load(rest) as session:
+        for corner in itertools.product((box.lower - pad, box.upper + pad), repeat=len(groups)):
+            sales = np.empty(len(price_rows))
+            for places, end in zip(groups, corner, strict=True):
+                sales[places] = end[places]
+            lower, upper = rest.row_lower[price_rows] - sales, rest.row_upper[price_rows] - sales
+            session.set_row_bounds(price_rows, lower, upper)
+            if not (solution := session.solve()).found:
+                return None
+            prices = solution.duals[price_rows] if prices is None else prices
+            if abs(solution.duals[price_rows] - prices).max() >= _SAME_PRICE:
+                return None
+    return CriticalRegions(
+        prices=np.array([prices]),
+        intercepts=np.zeros(1),
+        vertices=np.empty((0, len(price_rows))),
+        contains=np.empty((1, 0), dtype=bool),
     )
 
 
@@ -100,7 +139,7 @@ def _envelope(prices: Floats, intercepts: Floats, box: Interval) -> tuple[Floats
     try:
         hull = HalfspaceIntersection(halfspaces, np.r_[np.zeros(size), 2.0])
     except QhullError as error:
-        raise SolverError("The price regions are too thin to list; use --market kkt.") from error
+        raise SolverError("The critical regions are too thin to list; use --market kkt.") from error
     points = hull.intersections
     contains = (halfspaces[:count, :-1] @ points.T + halfspaces[:count, -1:]) * scale > -1e-8
     for vertex, planes in enumerate(hull.dual_facets):
@@ -142,6 +181,10 @@ def choose_region(
     assembly: Assembly, market: Market, regions: CriticalRegions, name: str
 ) -> Pricing:
     """Make the sales a convex combination of the vertices of one region."""
+    if not len(regions.vertices):
+        only = assembly.add_columns([f"{name}.region"], 1.0, 1.0)
+        paid = market.sales.T @ regions.prices[0]
+        return Pricing(prices=(regions.prices.T, only), revenue=(paid, market.trade_links))
     region, vertex = np.nonzero(regions.contains)
     count, points = len(regions.prices), regions.vertices[vertex]
     chosen = assembly.add_columns(numbered(f"{name}.region", count), upper=1.0, integer=True)
@@ -174,7 +217,7 @@ class MarginalOffers:
 
     @classmethod
     def find(
-        cls, market: Market, regions: CriticalRegions, leader: Program
+        cls, market: Market, regions: CriticalRegions, leader: Program, trade: Interval
     ) -> "MarginalOffers | None":
         """The offers, if the leader is free to make them at every region's prices."""
         fragment, award = market.fragment, market.award
@@ -190,7 +233,7 @@ class MarginalOffers:
         worth = regions.prices @ per_price.T - cost
         needed = worth[:, priced] / bilinear.data
         allowed = np.maximum(leader.lower[offers] - needed, needed - leader.upper[offers])
-        if (allowed > _PRICE_TOLERANCE).any() or not _stay_at_zero(market, ~priced, worth):
+        if (allowed > _PRICE_TOLERANCE).any() or not _stay_at_zero(market, ~priced, worth, trade):
             return None
         return cls(
             offers=offers,
@@ -210,13 +253,18 @@ class MarginalOffers:
         assembly.add_rows(numbered(f"{name}.idle", idle), [(diagonal(1, idle), self.idle)], 0, 0)
 
 
-def _stay_at_zero(market: Market, unpriced: Mask, worth: Floats) -> bool:
+def _stay_at_zero(market: Market, unpriced: Mask, worth: Floats, trade: Interval) -> bool:
     """Whether the market is, at all prices, against each award without an offer and free to
     refuse it, or else indifferent to it."""
-    rules = market.bid_rules()
-    for position in np.flatnonzero(unpriced & (abs(worth) > _PRICE_TOLERANCE).any(axis=0)):
+    rules, bids = market.bid_rules(), market.fragment.linking
+    reach = implied_bounds(rules.bounded(bids, *trade.pick(bids))).pick(slice(len(bids), None))
+    by_column = rules.matrix.toarray()
+    open_to_it = (reach.lower < 0) | (reach.upper > 0)
+    for position in np.flatnonzero(
+        unpriced & open_to_it & (abs(worth) > _PRICE_TOLERANCE).any(axis=0)
+    ):
         column = len(market.fragment.links) + position
-        entries = rules.matrix[:, [column]].toarray().ravel()
+        entries = by_column[:, column]
         held_up = np.isfinite(np.r_[rules.row_lower[entries > 0], rules.row_upper[entries < 0]])
         wanted = (worth[:, position] >= -_PRICE_TOLERANCE).any()
         if wanted or held_up.any() or rules.lower[column] != 0:

@@ -1,13 +1,13 @@
 """The single-level reformulation: the leader and the market as one program."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, Self
 
 import attrs
 import numpy as np
-import scipy.sparse as sp
 
-from derbid.algorithms.markets.clearing import NUDGE, Block, Market
+from derbid.algorithms.markets.clearing import Block, Market, NoClearingError
+from derbid.algorithms.markets.firmness import Firmness
 from derbid.algorithms.markets.kkt import MarketConditions, add_conditions, market_ranges
 from derbid.algorithms.markets.regions import (
     CriticalRegions,
@@ -15,6 +15,7 @@ from derbid.algorithms.markets.regions import (
     Pricing,
     choose_region,
     condensed,
+    constant_prices,
     find_regions,
 )
 from derbid.algorithms.milp.intervals import Interval, implied_bounds
@@ -22,115 +23,11 @@ from derbid.algorithms.model.program import (
     Assembly,
     Floats,
     Indices,
-    Mask,
     Program,
-    Term,
     diagonal,
-    numbered,
 )
-from derbid.algorithms.solvers.interface import Session, Solver
+from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Workers
-
-_UNMOVED = 1e-6
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Firmness:
-    """What keeps a leader's sales off the market's ties.
-
-    Attributes:
-        margin: How far the sales stay from any at which a price would change.
-        columns, worth, least: The leader's `columns[k]`, which cannot be negative, stays at zero
-            unless `worth[k] @ prices` is above `least[k]`.
-    """
-
-    margin: float
-    columns: Indices
-    worth: sp.csr_array
-    least: Floats
-
-    def withheld(self, prices: Floats) -> Indices:
-        """The columns that stay at zero at these prices."""
-        return np.unique(self.columns[self.worth @ prices <= self.least])
-
-    def choose_region(
-        self, assembly: Assembly, block: Block, regions: CriticalRegions, trade: Interval, name: str
-    ) -> Pricing:
-        """Make the sales lie well inside one region. The offers are left to the caller."""
-        market = block.market
-        pricing = choose_region(assembly, market, regions, name)
-        prices = np.zeros((len(regions.prices), self.worth.shape[1]))
-        prices[:, block.prices] = regions.prices
-        held = np.array([np.isin(market.trade_links, self.withheld(row)) for row in prices])
-        some = held.any(axis=0)
-        most = trade.upper[some]
-        terms: list[Term] = [
-            (diagonal(1, len(most)), market.trade_links[some]),
-            (held[:, some].T * most[:, None], pricing.prices[1]),
-        ]
-        assembly.add_rows(numbered(f"{name}.withheld", len(most)), terms, upper=most)
-        # A sale that cannot move cannot leave a border either, so it needs no margin.
-        movable = (~held & (trade.radius > _UNMOVED)) @ abs(market.sales).toarray().T > 0
-        room = _room(regions, movable, self.margin)
-        terms = [(room, pricing.revenue[1])]
-        assembly.add_rows(numbered(f"{name}.margin", len(room)), terms, lower=0.0)
-        return pricing
-
-
-def _room(regions: CriticalRegions, movable: Mask, margin: float) -> Floats:
-    """By other region and by a region's vertex: its distance from their border, less the margin.
-
-    The distance is linear in the sales, so it is the same mix of the vertices' as they are.
-    """
-    region, vertex = np.nonzero(regions.contains)
-    costs = regions.intercepts[:, None] - regions.prices @ regions.vertices[vertex].T
-    steps = (regions.prices[:, None] - regions.prices[region]) * movable[region]
-    slopes = np.linalg.norm(steps, axis=2)
-    apart = slopes > _UNMOVED
-    lead = costs[region, np.arange(len(region))] - costs
-    room = np.where(apart, lead / np.where(apart, slopes, 1.0) - margin, 0.0)
-    for own in range(len(regions.prices)):
-        room[np.ix_((room[:, region == own] >= 0).all(axis=1), region == own)] = 0.0
-    return room[room.any(axis=1)]
-
-
-def find_ties(market: Market, linking: Floats, solver: Solver) -> Mask:
-    """For each price row, whether its sale could be another, or the price of a sale that is made.
-
-    An LP's optimum is unique in a direction exactly if small pushes both ways do not move it.
-    """
-    tied = np.zeros(len(market.price_rows), dtype=bool)
-    for block in market.blocks():
-        part, program = block.market, block.at(linking)
-        with solver.load(program) as session:
-            for at, row in enumerate(part.price_rows):
-                sale = np.zeros(program.columns)
-                sale[part.trade] = part.sales[[at]].toarray().ravel()
-                least, most = _sale_range(session, program, sale)
-                tied[block.prices[at]] = most - least > _UNMOVED or (
-                    abs(most) > _UNMOVED and _price_spread(session, program, row) > _UNMOVED
-                )
-    return tied
-
-
-def _sale_range(session: Session, program: Program, sale: Floats) -> list[float]:
-    ends = []
-    for push in (NUDGE, -NUDGE):
-        session.set_cost(program.cost + push * sale)
-        ends.append(float(sale @ session.solve().require_optimal("The market").values))
-    session.set_cost(program.cost)
-    return ends
-
-
-def _price_spread(session: Session, program: Program, row: int) -> float:
-    rows, ends = np.array([row]), []
-    for push in (NUDGE, -NUDGE):
-        session.set_row_bounds(rows, program.row_lower[rows] + push, program.row_upper[rows] + push)
-        solution = session.solve()
-        ends.append(solution.duals[row] if solution.found else np.copysign(np.inf, push))
-    session.set_row_bounds(rows, program.row_lower[rows], program.row_upper[rows])
-    return float(ends[0] - ends[1])
-
 
 MarketMethod = Literal["auto", "regions", "kkt"]
 
@@ -153,6 +50,14 @@ class LinearForm(NamedTuple):
         return float(self.constant + self.coefficients @ values[self.columns])
 
 
+class MarketPart(NamedTuple):
+    """A block of the market, the leader's reach in it, and its critical regions if it has any."""
+
+    block: Block
+    trade: Interval
+    regions: CriticalRegions | None
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class Leader:
     """A single-level program whose first columns are the leader's own.
@@ -161,6 +66,7 @@ class Leader:
         terms: By name, what the leader gains. The program minimises minus their sum, to which a
             search adds what the followers' responses cost.
         prices: The columns of the market's prices.
+        parts, choices: The market's parts, and for each the columns that choose its region.
         conditions: The parts of the market that are written as KKT conditions.
         market_method: "regions", "kkt" or "regions+kkt", whichever were used.
     """
@@ -168,6 +74,8 @@ class Leader:
     program: Program
     terms: Mapping[str, LinearForm] = attrs.field(factory=dict)
     prices: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
+    parts: tuple[MarketPart, ...] = ()
+    choices: tuple[Indices, ...] = ()
     conditions: tuple[MarketConditions, ...] = ()
     market_method: str = ""
     notes: tuple[str, ...] = ()
@@ -181,77 +89,152 @@ class Leader:
         offset = -sum(term.constant for term in terms.values())
         return cls(program=attrs.evolve(program, cost=cost, offset=offset), terms=terms)
 
+    def in_regions_of(self, prices: Floats) -> Program:
+        """The program, with each block held to the critical region whose prices are nearest."""
+        chosen = [
+            np.arange(len(columns))
+            == abs(regions.prices - prices[block.prices]).sum(axis=1).argmin()
+            for (block, _, regions), columns in zip(self.parts, self.choices, strict=True)
+            if regions is not None
+        ]
+        return self.program.fixed(
+            np.concatenate(self.choices), np.concatenate(chosen).astype(float)
+        )
+
     def switches_at(self, values: Floats, solver: Solver) -> tuple[Indices, Floats]:
         """Switches of the KKT conditions, with values that suit the sales in `values`."""
         parts = [conditions.switches_at(values, solver) for conditions in self.conditions]
         return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
-def absorb_market(
-    own: Program,
-    market: Market,
-    method: MarketMethod,
-    workers: Workers,
-    firmness: Firmness | None = None,
-) -> Leader:
+def absorb_market(own: Program, market: Market, method: MarketMethod, workers: Workers) -> Leader:
     """Put the market's answer, and the revenue from it, into the leader's program.
 
     Each block of the market becomes critical regions where it can, and KKT conditions where not.
-    With `firmness`, sales stay well inside their regions, and the caller sets the offers.
     """
     assembly = Assembly.starting_from(under_bid_rules(own, market))
-    own = _within_market_bounds(own, market)
-    bounds = implied_bounds(assembly.program())
-    price_names = market.fragment.program.row_names[market.price_rows]
-    prices = assembly.add_columns("price." + price_names, lower=-np.inf)
-    blocks = [block for block in market.blocks() if len(block.prices)]
-    trades = [bounds.pick(block.market.trade_links) for block in blocks]
-    found: list[CriticalRegions | None] = [None] * len(blocks)
-    if method != "kkt":
-        found = workers.map(_regions_of, zip((b.market for b in blocks), trades, strict=True))
-
-    conditions, revenues, restricted = [], [], 0
-    for number, (block, trade, regions) in enumerate(zip(blocks, trades, found, strict=True), 1):
+    prices, bounded = _add_prices(assembly, market), _within_market_bounds(own, market)
+    parts = market_parts(own, market, workers, regions=method != "kkt")
+    conditions, pricings, restricted = [], [], 0
+    for number, (block, trade, regions) in enumerate(parts, 1):
         part, name = block.market, f"market{number}"
         if regions is None:
-            conditions.append(
-                add_conditions(assembly, part, market_ranges(part, trade, workers), name)
-            )
-            pricing = conditions[-1].pricing
-        elif firmness is not None:
-            pricing = firmness.choose_region(assembly, block, regions, trade, name)
-        elif (offers := MarginalOffers.find(part, regions, own)) is not None:
-            pricing = choose_region(assembly, part, regions, name)
-            offers.impose(assembly, pricing, name)
+            _require_clearing(block, trade, workers.solver)
+            ranges = market_ranges(part, trade, workers)
+            conditions.append(add_conditions(assembly, part, ranges, name))
+            pricings.append(conditions[-1].pricing)
+        elif (offers := MarginalOffers.find(part, regions, bounded, trade)) is not None:
+            pricings.append(choose_region(assembly, part, regions, name))
+            offers.impose(assembly, pricings[-1], name)
         else:
-            pricing = _add_condensed(assembly, part, regions, trade, workers, name)
+            pricings.append(_add_condensed(assembly, part, regions, trade, workers, name))
             restricted += 1
-        terms = [pricing.prices, (diagonal(-1, len(block.prices)), prices[block.prices])]
-        assembly.add_rows("price." + price_names[block.prices], terms, 0.0, 0.0)
-        revenues.append(pricing.revenue)
+        _tie_prices(assembly, block, pricings[-1], prices)
 
     notes = []
     if conditions and method != "kkt":
         notes.append(
-            "Price regions do not apply, as the market couples periods or does not always clear. "
-            "Its KKT conditions were used, which is slower."
+            "Critical regions do not apply, as the market couples periods or does not always "
+            "clear. Its KKT conditions were used, which is slower."
         )
     if restricted:
         notes.append(
-            f"In {restricted} of the market's {len(blocks)} parts an offer cannot simply equal the "
-            "price (say, a negative one), so KKT conditions were added to the price regions."
+            f"In {restricted} of the market's {len(parts)} parts an offer cannot simply equal the "
+            "price (say, a negative one), so KKT conditions were added to the critical regions."
         )
-    used = ["regions"] * (len(conditions) < len(blocks)) + ["kkt"] * bool(conditions or restricted)
-    paid, columns = map(np.concatenate, zip(*revenues, strict=True))
-    revenue = LinearForm(market.revenue_weight * paid, columns)
-    gains = {"running_cost": LinearForm.gain_of(own), "revenue": revenue}
+    used = ["regions"] * (len(conditions) < len(parts)) + ["kkt"] * bool(conditions or restricted)
     return attrs.evolve(
-        Leader.gaining(assembly.program(), gains),
+        _paid(assembly, own, market, pricings),
         prices=prices,
+        parts=parts,
         conditions=tuple(conditions),
         market_method="+".join(used),
         notes=tuple(notes),
     )
+
+
+def absorb_firmly(
+    own: Program, market: Market, parts: Sequence[MarketPart], firmness: Firmness
+) -> Leader | None:
+    """A leader whose sales stay well inside their regions, and whose offers the caller sets.
+
+    None unless each part of the market has critical regions.
+    """
+    assembly = Assembly.starting_from(under_bid_rules(own, market))
+    prices, pricings = _add_prices(assembly, market), []
+    for number, (block, trade, regions) in enumerate(parts, 1):
+        if regions is None:
+            return None
+        pricings.append(firmness.choose_region(assembly, block, regions, trade, f"market{number}"))
+        _tie_prices(assembly, block, pricings[-1], prices)
+    return attrs.evolve(
+        _paid(assembly, own, market, pricings),
+        prices=prices,
+        parts=tuple(parts),
+        choices=tuple(pricing.prices[1] for pricing in pricings),
+        market_method="regions",
+    )
+
+
+def market_parts(
+    own: Program, market: Market, workers: Workers, regions: bool, timed: bool = True
+) -> tuple[MarketPart, ...]:
+    """The market's blocks, with `regions` where they apply. Blocks of constant prices stay as one."""
+    bounds, parts = implied_bounds(under_bid_rules(own, market)), []
+    bounded = _within_market_bounds(own, market)
+    for batch in (batch for batch in market.batches if len(batch.prices)):
+        whole, trade = batch.market, bounds.pick(batch.market.trade_links)
+        several = len(whole.apart()) < len(batch.prices)
+        if regions and several and (box := _box_of_sales(whole, trade)) is not None:
+            constant = constant_prices(whole, box, workers.solver)
+            if constant is not None and MarginalOffers.find(whole, constant, bounded, trade):
+                parts.append(MarketPart(batch, trade, constant))
+                continue
+        blocks = (block for block in batch.split() if len(block.prices))
+        parts += [MarketPart(b, bounds.pick(b.market.trade_links), None) for b in blocks]
+    wanted = [place for place, part in enumerate(parts) if regions and part.regions is None]
+    tasks = [(parts[place].block.market, parts[place].trade) for place in wanted]
+    for place, found in zip(wanted, workers.map(_regions_of, tasks, timed), strict=True):
+        parts[place] = parts[place]._replace(regions=found)
+    return tuple(parts)
+
+
+def _box_of_sales(market: Market, trade: Interval) -> Interval | None:
+    box = trade.image(market.sales)
+    return box if box.finite and len(market.apart()) <= _MOST_REGION_DIMENSIONS else None
+
+
+def _regions_of(market: Market, trade: Interval, solver: Solver) -> CriticalRegions | None:
+    box = _box_of_sales(market, trade)
+    return None if box is None else find_regions(*market.rest(), box, solver)
+
+
+def _require_clearing(block: Block, trade: Interval, solver: Solver) -> None:
+    """A market that clears only with the leader's help would pay it without limit."""
+    rest, price_rows = block.market.rest()
+    least = trade.image(block.market.sales).clipped(np.zeros(len(price_rows)))
+    if not (solution := solver.solve(rest.shifted(price_rows, -least))).found:
+        fault = f"without the leader's sales its problem is {solution.status.name.lower()}"
+        raise NoClearingError(fault, block.prices)
+
+
+def _add_prices(assembly: Assembly, market: Market) -> Indices:
+    names = market.fragment.program.row_names[market.price_rows]
+    return assembly.add_columns("price." + names, lower=-np.inf)
+
+
+def _tie_prices(assembly: Assembly, block: Block, pricing: Pricing, prices: Indices) -> None:
+    names = block.market.fragment.program.row_names[block.market.price_rows]
+    terms = [pricing.prices, (diagonal(-1, len(names)), prices[block.prices])]
+    assembly.add_rows("price." + names, terms, 0.0, 0.0)
+
+
+def _paid(assembly: Assembly, own: Program, market: Market, pricings: list[Pricing]) -> Leader:
+    """Under KKT conditions only the sum of the products' revenues is linear, so it is one term."""
+    paid, columns = map(np.concatenate, zip(*(each.revenue for each in pricings), strict=True))
+    revenue = LinearForm(market.revenue_weight * paid, columns)
+    terms = {"running_cost": LinearForm.gain_of(own), "revenue": revenue}
+    return Leader.gaining(assembly.program(), terms)
 
 
 def under_bid_rules(own: Program, market: Market) -> Program:
@@ -266,13 +249,6 @@ def _within_market_bounds(own: Program, market: Market) -> Program:
     program, links = market.fragment.program, market.trade_links
     accepted = Interval(program.lower, program.upper).pick(market.trade)
     return own.bounded(links, *accepted.meet(Interval(own.lower, own.upper).pick(links)))
-
-
-def _regions_of(market: Market, trade: Interval, solver: Solver) -> CriticalRegions | None:
-    box = trade.image(market.sales)
-    if len(market.price_rows) > _MOST_REGION_DIMENSIONS or not box.finite:
-        return None
-    return find_regions(*market.rest(), box, solver)
 
 
 def _add_condensed(

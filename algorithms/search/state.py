@@ -43,10 +43,10 @@ class IterationRecord:
         return relative_gap(self.objective, self.bound)
 
 
-def relative_gap(objective: float, bound: float) -> float:
+def relative_gap(objective: float, bound: float, rounding: float = _ROUNDING) -> float:
     if math.isinf(objective):
         return math.inf
-    if objective - bound <= _ROUNDING:
+    if objective - bound <= rounding:
         return 0.0
     return (objective - bound) / abs(objective) if objective else math.inf
 

@@ -137,14 +137,14 @@ def solver_threads() -> int:
 class Reloader:
     """Holds one session at a time, and keeps it for as long as the matrix stays the same."""
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver = solver
+    def __init__(self, solver: Solver, tolerance: float = USUAL_TOLERANCE) -> None:
+        self._solver, self._tolerance = solver, tolerance
         self._held: tuple[Program, Session] | None = None
 
     def load(self, program: Program) -> Session:
         if self._held is None or not _same_shape(self._held[0], program):
             self.close()
-            self._held = program, self._solver.load(program)
+            self._held = program, self._solver.load(program, self._tolerance)
             return self._held[1]
         session = self._held[1]
         session.set_bounds(np.arange(program.columns), program.lower, program.upper)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from derbid.agents import DSO, Controls, Schedule
-from derbid.agents.dso import CURRENT
+from derbid.agents.checks import CURRENT
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import Remedy, remedies
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
@@ -259,8 +259,8 @@ def _cost(bidding: Bidding, correction: AcCorrection[Attempt], best: Attempt) ->
             searches.append(bidding.attempt(first.dso, math.inf, best).search)
     return AcCost(
         rounds=rounds,
-        linear_profit=max(-search.objective for search in searches),
-        linear_bound=min(-search.bound for search in searches),
+        linear_profit=max(first.game.profit(search.objective) for search in searches),
+        linear_bound=min(first.game.profit(search.bound) for search in searches),
     )
 
 

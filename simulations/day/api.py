@@ -19,6 +19,7 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
     security: bool = True,
     ac_secure: bool = False,
+    optimistic: bool = False,
     method: Method = "auto",
     market: MarketMethod = "auto",
     solver: SolverName = "auto",
@@ -33,6 +34,8 @@ def solve(
         progress: Is told of each new phase, profit and bound.
         security: Whether the DSO checks the schedule, if the case has a feeder.
         ac_secure: Correct the DSO's linear limits until the AC flow keeps the real ones.
+        optimistic: Give the paper's bids, which earn their profit only if every tie goes the
+            aggregator's way. By default the bids are firm: any solver clears them as reported.
         method: "auto" is the fastest. "a-rbrd" and "rbrd" are the paper's.
         market: How the ISO enters: as critical "regions" where they apply, or as "kkt" conditions.
         solver: "highs" or "gurobi". "auto" takes Gurobi only under a full licence.
@@ -50,7 +53,7 @@ def solve(
         >>> from derbid.simulations import load_case
         >>> result = solve(load_case("tiny"), gap=0.02, workers=1)
         >>> round(result.profit), result.gap <= 0.02
-        (1690, True)
+        (1689, True)
     """
     options = Options.among(locals())
     return solve_day(case, case.day(day), options, Clock(time_limit), progress)

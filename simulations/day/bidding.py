@@ -83,10 +83,10 @@ class Bidding:
             game = self._games[None]
             with self._building(), open_factory() as book:
                 if like is not None and like.inspection is not None:
-                    inspection = dso.reinspection(book, like.inspection)
+                    game = attrs.evolve(game, inspection=dso.reinspection(book, like.inspection))
                 else:
-                    inspection = dso.inspection(book, game.day, game.units, game.plan.output_mw)
-            self._games[dso] = attrs.evolve(game, inspection=inspection)
+                    game = game.checked_by(dso, book)
+            self._games[dso] = game
         return self._games[dso]
 
     def tender(self, game: Game) -> Tender:

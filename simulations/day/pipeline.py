@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
@@ -14,7 +15,7 @@ from derbid.agents.planner import Planner, incumbent_of
 from derbid.agents.redispatch import Delivery, Redispatcher, imbalance_table
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation, remedies
-from derbid.agents.strategies.price_maker import optimistic_tender
+from derbid.agents.strategies.price_maker import GAME_SHARE, firm_tender, optimistic_tender
 from derbid.algorithms import Status
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import IterationRecord, relative_gap
@@ -52,7 +53,7 @@ class Progress:
     @property
     def gap(self) -> float:
         """(bound - profit) / |profit|."""
-        return relative_gap(-self.profit, -self.bound)
+        return relative_gap(-self.profit, -self.bound, rounding=0.0)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -82,21 +83,33 @@ class Round:
     def controls(self) -> Controls | None:
         return self.game.controls(self.delivery.point)
 
-    @property
+    @cached_property
     def claim(self) -> Claim:
         point, hours = self.delivery.point, self.game.day.period_hours
-        terms = self.game.profit_terms(self.prices).values()
         short = self.award.to_array() - self.game.award(point.values).to_array()
         imbalance = self.premium * hours * float(abs(short * self.prices.to_array()).sum())
-        reactive = sum(response.leader_cost for response in point.responses)
         return Claim(
-            profit=sum(term.at(point.values) for term in terms) - reactive - imbalance,
+            profit=self.game.profit(self.game.objective(point, self.prices)) - imbalance,
             bids=self.tender.bids,
             award=self.award,
             prices=self.prices,
             schedule=self.schedule,
             controls=self.controls,
         )
+
+    @property
+    def bound(self) -> float:
+        """A bound on plans says nothing of a day that was paid more than its plan."""
+        profit, bound, base = self.claim.profit, self.tender.bound, self.game.base
+        if relative_gap(-profit / base.money, -bound / base.money) > 0:
+            return bound
+        return math.inf if any(money_faults("", profit, bound, base)) else profit
+
+    @property
+    def planned_gap(self) -> float:
+        """Between the plan and its bound, if there is one."""
+        planned, bound, money = self.tender.planned_profit, self.tender.bound, self.game.base.money
+        return relative_gap(-planned / money, -bound / money) if math.isfinite(bound) else 0.0
 
     def settlement(self, clearing: Clearing, case: Case) -> pd.DataFrame:
         delivered = self.game.award(self.delivery.point.values)
@@ -113,7 +126,8 @@ def solve_day(
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
     """`solve`, against a clock that may have been running already."""
-    bidder = Bidder(aggregator=case.aggregator, bid=optimistic_tender)
+    bid = optimistic_tender if options.optimistic else partial(firm_tender, case.aggregator)
+    bidder = Bidder(aggregator=case.aggregator, bid=bid)
     with clock.catching_interrupt(), _Pipeline.open(case, options, clock, progress) as pipeline:
         pipeline.planner.exact_gap = True
         last, ac_cost = pipeline.run(bidder, day, optimistic=True)
@@ -131,20 +145,13 @@ def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
         assert clearing is not None
         settlement = last.settlement(clearing, case)
         verified = check_played(game, last.claim, workers, premium)
-        failures = (*verified.failures, *balance_failures(settlement))
-        tied = game.auction.tied_periods(last.tender.bids, workers.solver)
+        failures = (*verified.failures, *balance_failures(settlement, game.base))
         cuts = imbalance_table(game, clearing, last.delivery, premium, workers.solver)
         fields = pipeline.result_fields(last, attrs.evolve(verified, failures=failures), ac_cost)
-    if tied:
-        fields["notes"] += (
-            f"The bids are not firm in period {listing(tied, most=len(tied))}: another award or "
-            "price clears the market as well, and another solver may choose it.",
-        )
     return PlayedDay(
         **fields,
         strategy=entry.name,
         planned_profit=last.tender.planned_profit,
-        tied_periods=tuple(tied),
         cuts=cuts,
         settlement=settlement.reset_index(),
     )
@@ -180,7 +187,7 @@ class _Pipeline:
         """The day's last round. If `optimistic`, a tender's own award and prices may stand."""
         self._enter("model")
         bidding = Bidding(self.case, bidder, day, self.planner)
-        self.planner.progress = self._report
+        self.planner.progress = partial(self._report, bidding.game(None))
         dso = self.case.dso if self.options.security else None
         try:
             if dso is not None and self.options.ac_secure:
@@ -193,7 +200,7 @@ class _Pipeline:
             model = bidding.elastic(nearest.dso)
             enough = ac_remedies(bidding, nearest.dso) if nearest.corrected else remedies(model)
             raise explained(error, nearest, model, enough) from None
-        self._enter("verifying", last.tender.search)
+        self._enter("verifying", last.tender.planned_profit, last.tender.bound)
         return last, cost
 
     def _round(
@@ -229,7 +236,8 @@ class _Pipeline:
         """Repeat the round with corrected limits. A search of the game settles them first."""
         cost, game = None, None
         if bidding.bidder.plays_game:
-            found, cost = search_ac_secure(bidding, dso, self.options.gap)
+            share = 1.0 if self.options.optimistic else GAME_SHARE
+            found, cost = search_ac_secure(bidding, dso, share * self.options.gap)
             self.planner.latest, dso, game = found.search, found.dso, found.game
 
         def step(corrected: DSO) -> Round:
@@ -245,7 +253,7 @@ class _Pipeline:
         return last, AcCost(
             rounds=len(correction.outcomes),
             linear_profit=first.claim.profit if first else None,
-            linear_bound=_bound(first.tender, first.claim.profit) if first else None,
+            linear_bound=first.bound if first else None,
         )
 
     def result_fields(
@@ -259,6 +267,19 @@ class _Pipeline:
         clearing = last.clearing or verified.clearing
         notes = [*clearing.emergencies(), *tender.notes]
         notes += [note for each in last.searches for note in each.notes]
+        tied = None
+        if last.clearing is None:
+            notes.append(
+                "These bids are optimistic: they earn this profit only if every tie goes the "
+                "aggregator's way, and a real clearing may pay far less."
+            )
+        elif tied := tuple(
+            last.game.auction.tied_periods(tender.bids, self.planner.workers.solver)
+        ):
+            notes.append(
+                f"The bids are not firm in period {listing(tied, most=len(tied))}: another award "
+                "or price clears the market as well, and another solver may choose it."
+            )
         if ac_cost is not None and math.isfinite(tender.bound):
             notes.append(
                 "The DSO's limits were corrected for the linear flow's error. The bound is for "
@@ -270,8 +291,14 @@ class _Pipeline:
             "market_kind": case.iso.kind,
             "has_feeder": case.dso is not None,
             "defaults": case.defaults,
-            "status": last.status,
-            "bound": _bound(tender, claim.profit),
+            "status": Status.STALLED
+            if last.status is Status.CONVERGED and last.planned_gap > self.options.gap
+            else last.status,
+            "tied_periods": tied,
+            "optimistic_profit": last.game.profit(search.objective)
+            if search and math.isfinite(tender.bound)
+            else None,
+            "bound": last.bound,
             "bound_proven": math.isfinite(tender.bound) and bool(search and search.bound_proven),
             "method": self.options.method,
             "market_method": tender.market_method,
@@ -283,30 +310,18 @@ class _Pipeline:
             and claim.controls
             and Flows.of(last.dso, claim.schedule, claim.controls),
             "ac_cost": ac_cost,
-            "iterations": iteration_table(search.iterations if search else ()),
+            "iterations": iteration_table(search.iterations if search else (), last.game.base),
             "notes": tuple(dict.fromkeys(notes)),
             "seconds": self.planner.workers.clock.elapsed,
         }
 
-    def _enter(self, phase: str, search: SearchResult | None = None) -> None:
-        objective, bound = (search.objective, search.bound) if search else (math.inf, -math.inf)
-        seconds = self.planner.workers.clock.elapsed
-        self._report(
-            IterationRecord(phase=phase, seconds=seconds, objective=objective, bound=bound)
-        )
-
-    def _report(self, now: IterationRecord) -> None:
+    def _enter(self, phase: str, profit: float = -math.inf, bound: float = math.inf) -> None:
         if self.progress is not None:
-            profit, bound = -now.objective, -now.bound
-            self.progress(
-                Progress(phase=now.phase, seconds=now.seconds, profit=profit, bound=bound)
-            )
+            seconds = self.planner.workers.clock.elapsed
+            self.progress(Progress(phase=phase, seconds=seconds, profit=profit, bound=bound))
 
-
-def _bound(tender: Tender, profit: float) -> float:
-    """A bound on plans says nothing of a day that was paid more than its plan."""
-    beaten = profit > tender.bound and any(money_faults("", profit, tender.bound))
-    return math.inf if beaten else max(tender.bound, profit)
+    def _report(self, game: Game, now: IterationRecord) -> None:
+        self._enter(now.phase, game.profit(now.objective), game.profit(now.bound))
 
 
 def _valuation(last: Round) -> LimitValuation | None:
@@ -315,5 +330,5 @@ def _valuation(last: Round) -> LimitValuation | None:
     if (search := next(own, last.tender.search)) is None or last.game.inspection is None:
         return None
     return LimitValuation(
-        leader=search.leader.program, inspection=last.game.inspection, answer=incumbent_of(search)
+        leader=search.leader.program, inspection=last.game.inspection, point=incumbent_of(search)
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from derbid.agents.dso import CURRENT
+from derbid.agents.checks import CURRENT
 from derbid.simulations.report.data import Shown, nothing_to_draw
 from derbid.simulations.results.files import as_number
 from derbid.simulations.runs.record import FAILED, PENDING

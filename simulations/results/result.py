@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -14,7 +13,8 @@ import pandas as pd
 
 from derbid.agents import Controls, Outcome, Schedule
 from derbid.agents.auction import Auction, price_curves
-from derbid.agents.dso import CURRENT, VOLTAGE_MIN
+from derbid.agents.checks import CURRENT, VOLTAGE_MIN
+from derbid.agents.per_unit import Base
 from derbid.agents.profit import profit_by_kind
 from derbid.agents.redispatch import imbalance_mwh
 from derbid.agents.schedule import long_table
@@ -125,7 +125,7 @@ _LEAST_VALUING_SECONDS = 5.0
 
 @attrs.frozen(kw_only=True, eq=False)
 class Result(Claim):
-    """The best verified answer that a run found, and how far from the best possible it can be.
+    """The best verified solution that a run found, and how far from the best possible it can be.
 
     Attributes:
         bound: No bids earn more; infinite if the run ended before it had a bound. With
@@ -140,6 +140,9 @@ class Result(Claim):
         ac_cost: What AC security cost, if it was asked for.
         iterations: The table of iterations.csv.
         notes: What a reader of the figures should know.
+        tied_periods: Those in which another award, or another price for it, clears as well. None
+            for optimistic bids, which are not tested.
+        optimistic_profit: The best that the search found for bids whose ties all go their way.
         market_kind: "network", "zone" or "prices".
         has_feeder: Whether the case has a feeder, checked or not.
         defaults: The values that the case left to their defaults.
@@ -162,6 +165,8 @@ class Result(Claim):
     ac_cost: AcCost | None = None
     iterations: pd.DataFrame = attrs.field(repr=False)
     notes: tuple[str, ...] = ()
+    tied_periods: tuple[int, ...] | None = None
+    optimistic_profit: float | None = None
     market_kind: str = "network"
     has_feeder: bool = True
     defaults: tuple[str, ...] = attrs.field(default=(), repr=False)
@@ -169,7 +174,12 @@ class Result(Claim):
     @property
     def gap(self) -> float:
         """(bound - profit) / |profit|."""
-        return relative_gap(-self.profit, -self.bound)
+        return relative_gap(-self.profit, -self.bound, rounding=0.0)
+
+    @property
+    def firm(self) -> bool:
+        """Whether the bids have only one best award and one price for it, whoever clears them."""
+        return self.tied_periods == ()
 
     @property
     def breakdown(self) -> pd.DataFrame:
@@ -226,10 +236,8 @@ class Result(Claim):
             **({} if self.binding is None else {"binding": self.binding}),
             "iterations": self.iterations,
         }
-        with suppress(SolverError, UnsupportedModelError):  # the result is whole without them
-            solver = pick_solver(self.solver)
-            tables["price_curves"] = price_curves(self.iso_program, self.award, solver)
-        return tables
+        curves, _ = self._price_curves
+        return tables if curves is None else tables | {"price_curves": curves}
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -251,13 +259,15 @@ class Result(Claim):
             "bound": _finite_or_none(self.bound),
             "gap": _finite_or_none(self.gap),
             "bound_proven": self.bound_proven,
+            "firm": self.firm,
+            "optimistic_profit": self.optimistic_profit,
             "seconds": self.seconds,
             "method": self.method,
             "market": self.market_method,
             "solver": self.solver,
             "version": version(),
             "breakdown": self.breakdown.to_dict(orient="index"),
-            "notes": list(self.notes),
+            "notes": [*self.notes, *self._price_curves[1]],
             "warnings": list(self.warnings),
             "defaults": list(self.defaults),
         }
@@ -265,6 +275,16 @@ class Result(Claim):
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write the result folder, replacing an earlier result there but no other file."""
         return write_folder(Path(directory), self.summary(), self.tables())
+
+    @cached_property
+    def _price_curves(self) -> tuple[pd.DataFrame | None, list[str]]:
+        """The table, or a note on why there is none. Given prices have no curves."""
+        if self.market_kind == "prices":
+            return None, []
+        try:
+            return price_curves(self.iso_program, self.award, pick_solver(self.solver)), []
+        except (SolverError, UnsupportedModelError) as error:
+            return None, [f"The price curves could not be traced beyond the award. {error}"]
 
     def _ac_cost(self, cost: AcCost) -> dict[str, float | None]:
         return {
@@ -275,9 +295,15 @@ class Result(Claim):
         }
 
 
-def iteration_table(records: Iterable[IterationRecord]) -> pd.DataFrame:
+def iteration_table(records: Iterable[IterationRecord], base: Base) -> pd.DataFrame:
     rows = [
-        (number, record.seconds, -record.objective, -record.bound, record.integer_variables)
+        (
+            number,
+            record.seconds,
+            -record.objective * base.money,
+            -record.bound * base.money,
+            record.integer_variables,
+        )
         for number, record in enumerate(records, start=1)
     ]
     table = pd.DataFrame(
@@ -297,14 +323,12 @@ class PlayedDay(Result):
 
     Attributes:
         planned_profit: What the strategy expected; NaN if it named nothing.
-        bound: For the price maker, no firm bids earn more. Otherwise it is infinite.
-        tied_periods: Those in which another award, or another price for it, clears as well.
+        bound: For the price maker, no bids earn more. Otherwise it is infinite.
         cuts, settlement: The tables of cuts.csv and settlement.csv.
     """
 
     strategy: str
     planned_profit: float
-    tied_periods: tuple[int, ...]
     cuts: pd.DataFrame = attrs.field(repr=False)
     settlement: pd.DataFrame = attrs.field(repr=False)
 
@@ -320,7 +344,6 @@ class PlayedDay(Result):
             "strategy": self.strategy,
             "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
             "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
-            "firm": not self.tied_periods,
         }
 
 

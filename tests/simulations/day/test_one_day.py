@@ -91,9 +91,7 @@ def test_the_feeder_forces_the_least_secure_surplus(idle_at_peak):
     feeder, low, high = Feeder(data), 0.0, 3.0
     while high - low > 1e-4:
         middle = (low + high) / 2
-        low, high = (
-            (low, middle) if feeder.reply(1, "normal", {"cdg1": middle}) else (middle, high)
-        )
+        low, high = (low, middle) if feeder.reply(1, "normal", {"cdg1": middle}) else (middle, high)
     cut = idle_at_peak.cuts.iloc[-1]
     assert (cut["period"], cut["product"], cut["cause"]) == (2, "energy", "feeder")
     assert cut["delivered_mw"] == pytest.approx(high, abs=2e-4)
