@@ -1,5 +1,7 @@
 """The two benchmarks: the price taker, and bidding at marginal cost."""
 
+from derbid.algorithms.markets.clearing import prices_at
+
 import datetime
 from collections.abc import Iterator
 from typing import Literal, Self
@@ -29,7 +31,6 @@ from derbid.market.products import PRODUCTS
 
 FORECASTS = ("market", "yesterday", "profiles")
 
-THETA = 0.0
 _CLOCKS_CHANGE_AT = 2.0  # hours after midnight
 
 
@@ -103,32 +104,36 @@ def at_prices(outlook: Outlook, prices: Prices) -> Leader:
     )
 
 
-def _at_own_cost(outlook: Outlook, plan: Floats, prices: Prices) -> Bids:
-    """The plan's bids. What units could give up in a period alone is offered at their cost.
+def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices) -> Bids:
+    """The plan's bids. What units could give up in one period alone is offered at their cost.
 
-    One offer covers the whole range. Beside up reserve it must be high enough that the ISO does not
-    take energy instead, which storage could not deliver.
+    One offer covers the whole range, and beside up reserve it must be high enough that the ISO
+    does not take energy instead, which storage could not deliver. There the offer stands in for
+    a self-schedule, so it is set by the prices at which the plan would clear.
     """
-    game, own = outlook.game, outlook.game.plan
-    offer = lowest_offers(outlook, plan, prices).energy
+    game, own, market = outlook.game, outlook.game.plan, outlook.game.auction.market
+    prices = forecast
+    if plan[own.award_columns.up_mw].max() > SAME_SALE:
+        sales = market.sales @ plan[market.trade_links]
+        cleared = prices_at(market, sales, outlook.planner.workers.solver)
+        prices = forecast if cleared is None else game.auction.prices(cleared)
+    least = lowest_offers(outlook, plan, prices)
     free = np.array([unit.flexible for unit in game.units]) & ~_scheduled(game)
     if not free.any() or not free_offers(game).all():
-        return with_offers(game, plan, Prices.of({Product.ENERGY: offer}))
+        return with_offers(game, plan, least)
     held, energy = own.output_mw[~free].ravel(), own.award_columns.flexible_mw
-    rest = under_bid_rules(own.program, game.auction.market).fixed(held, plan[held])
+    rest = under_bid_rules(own.program, market).fixed(held, plan[held])
     lowest = _furthest(outlook, rest, energy, -1, [])
     room, saved = (plan - lowest)[energy], (plan - lowest)[own.hourly_cost[free]].sum(axis=0)
     cost = game.base.price * saved / np.where(room > SAME_SALE, room, np.inf)
-    holds_up = plan[own.award_columns.up_mw] > SAME_SALE
-    least = np.where(holds_up, prices.energy - THETA * prices.up, outlook.iso.lowest_offer)
-    at_cost = (room > SAME_SALE) & (least <= cost) & (cost <= prices.energy + prices.down)
-    offer = np.where(at_cost, cost, np.maximum(least, outlook.iso.lowest_offer))
-    bids = with_offers(game, plan, Prices.of({Product.ENERGY: offer}))
+    # A unit that the feeder needs is planned at a loss, and must not be priced out.
+    at_cost = (room > SAME_SALE) & (least.energy <= cost) & (cost < forecast.energy + forecast.down)
+    offers = Prices.of({Product.ENERGY: np.where(at_cost, cost, least.energy)})
+    bids = with_offers(game, plan, offers)
     widest = np.minimum(bids.flexible_min_mw, game.base.mw * lowest[energy])
-    dearer = cost >= prices.energy  # it runs only for the sake of its down reserve
-    return attrs.evolve(
-        bids, flexible_min_mw=np.where(at_cost & ~dearer, widest, bids.flexible_min_mw)
-    )
+    # One that runs only for the sake of its down reserve is given up with that reserve.
+    widened = np.where(at_cost & (cost < forecast.energy), widest, bids.flexible_min_mw)
+    return attrs.evolve(bids, flexible_min_mw=widened)
 
 
 def _scheduled(game: Game) -> Mask:

@@ -75,12 +75,16 @@ def firmness(outlook: Outlook, margin: float = 0.0) -> Firmness:
 def lowest_offers(outlook: Outlook, decisions: Floats, prices: Prices) -> Prices:
     """The lowest offers at which the ISO takes a plan as it is, at these prices and near them.
 
-    Only up reserve needs an energy offer above the floor, or the ISO would take energy instead.
-    That offer is the price itself, from which the prices must move most to change the award.
+    Only up reserve needs an energy offer above the floor. Below the price of energy less that of
+    up reserve, the ISO would take energy instead, so the offer stays halfway from there to the
+    price of energy.
     """
+    floor, least = outlook.iso.lowest_offer, _LEAST_PRICE * outlook.game.base.price
     holds_up = decisions[outlook.game.plan.award_columns.up_mw] > SAME_SALE
-    floor = outlook.iso.lowest_offer
-    return Prices.of({Product.ENERGY: np.where(holds_up, prices.energy.clip(floor), floor)})
+    # Up reserve that is worth nothing can be kept only by an offer that down reserve makes up for.
+    offer = prices.energy + np.where(prices.up > least, -prices.up, prices.down) / 2
+    kept = holds_up & (prices.up + prices.down > least)
+    return Prices.of({Product.ENERGY: np.where(kept, offer.clip(floor), floor)})
 
 
 def with_offers(game: Game, decisions: Floats, offers: Prices) -> Bids:

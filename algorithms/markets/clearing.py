@@ -237,6 +237,19 @@ def clear(market: Market, linking: Floats, demand_rows: Indices, solver: Solver)
     return _joined(market, parts)
 
 
+def prices_at(market: Market, sales: Floats, solver: Solver) -> Floats | None:
+    """Prices that clear everyone else if the leader sells just this; None if there are none."""
+    prices = np.zeros(len(sales))
+    with closing(Reloader(solver, market.tolerance)) as reloader:
+        for batch in (batch for batch in market.batches if len(batch.prices)):
+            rest, rows = batch.market.rest()
+            solution = reloader.load(rest.shifted(rows, -sales[batch.prices])).solve()
+            if not solution.found:
+                return None
+            prices[batch.prices] = solution.duals[rows]
+    return prices
+
+
 def _cleared(session: Session, batch: Block, linking: Floats, solver: Solver) -> Solution:
     if not (solution := session.solve()).found:
         failed = [each.prices for each in batch.split() if not solver.solve(each.at(linking)).found]
