@@ -1,5 +1,7 @@
 """The aggregator, who leads the game: (1)-(7)."""
 
+from derbid.algorithms.model.program import Floats
+
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -75,7 +77,7 @@ class Plan:
     """The aggregator's problem without revenue, and the columns of its decisions.
 
     `bids` is by term and period and `award` as in `AwardVariables.stacked`; the others are as in
-    `FleetVariables`.
+    `FleetVariables`. `column_scales` is what one unit of each column amounts to.
     """
 
     program: Program
@@ -84,6 +86,7 @@ class Plan:
     output_mw: Indices
     hourly_cost: Indices
     stored_mwh: dict[str, Indices]
+    column_scales: Floats | float = 1.0
 
     @property
     def award_columns(self) -> AwardColumns:
@@ -104,7 +107,10 @@ class Plan:
         return base.scales(self.program, known, scales_at(self.program.rows), base.money)
 
     def per_unit(self, base: Base) -> Self:
-        return attrs.evolve(self, program=self.scales(base).applied_to(self.program))
+        scales = self.scales(base)
+        return attrs.evolve(
+            self, program=scales.applied_to(self.program), column_scales=scales.columns
+        )
 
     @cached_property
     def couples_periods(self) -> Mask:

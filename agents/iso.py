@@ -343,7 +343,9 @@ class ISO(Agent):
                 balance_rows=pd.DataFrame(balance.T, day.period_numbers, self.network.buses.index),
                 columns={
                     name: pd.DataFrame(
-                        builder.positions(getattr(market, name)).reshape(-1, day.periods).T, day.period_numbers, labels
+                        builder.positions(getattr(market, name)).reshape(-1, day.periods).T,
+                        day.period_numbers,
+                        labels,
                     )
                     for name, labels in tables.items()
                 },

@@ -21,8 +21,10 @@ _SCRATCH = tempfile.TemporaryDirectory(prefix="derbid-tests-")
 
 
 def solved(case, **options):
-    """`solve` in this process, to the optimum unless a gap is given, however slow the machine."""
-    return solve(case, **{"gap": 1e-7, "workers": 1, "time_limit": 3600} | options)
+    """`solve` in this process, to the game's optimum unless a gap is given, however slow it is."""
+    return solve(
+        case, **{"optimistic": True, "gap": 1e-7, "workers": 1, "time_limit": 3600} | options
+    )
 
 
 def random_case(seed, **choices):

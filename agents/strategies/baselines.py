@@ -1,7 +1,5 @@
 """The two benchmarks: the price taker, and bidding at marginal cost."""
 
-from derbid.algorithms.markets.clearing import prices_at
-
 import datetime
 from collections.abc import Iterator
 from typing import Literal, Self
@@ -14,6 +12,7 @@ from derbid.agents.planner import at_no_cost, incumbent_of
 from derbid.agents.redispatch import SAME_SALE
 from derbid.agents.strategies.firm import firmness, free_offers, lowest_offers, with_offers
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
+from derbid.algorithms.markets.clearing import prices_at
 from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import (

@@ -43,6 +43,7 @@ def solve(
     time_limit: flags.TimeLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
+    optimistic: flags.OptimisticFlag = False,
 ) -> None:
     """Find the best bids for one day, verify them, and save them.
 
@@ -51,6 +52,7 @@ def solve(
     options = Options(
         security=not no_security,
         ac_secure=ac_secure,
+        optimistic=optimistic,
         method=method,
         market=market,
         solver=solver,
@@ -118,6 +120,7 @@ def study(
     ] = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
+    optimistic: flags.OptimisticFlag = False,
 ) -> None:
     """Run the paper's study: no check, voltage limits, line limits.
 
@@ -133,6 +136,7 @@ def study(
             out=directory,
             progress=progress,
             ac_secure=ac_secure,
+            optimistic=optimistic,
             method=method,
             market=market,
             solver=solver,

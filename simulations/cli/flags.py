@@ -31,6 +31,10 @@ AcSecureFlag = Annotated[
     bool,
     typer.Option("--ac-secure", help="Correct the DSO's limits until the AC flow keeps them."),
 ]
+OptimisticFlag = Annotated[
+    bool,
+    typer.Option("--optimistic", help="Give the paper's bids, which rest on ties, not firm ones."),
+]
 MethodFlag = Annotated[
     Method, typer.Option(help="The fastest known, or the paper's exact methods.")
 ]

@@ -1,5 +1,8 @@
 """`write_model`: a day's single-level MILP as a file."""
 
+import numpy as np
+from derbid.algorithms.model.scaling import Scales
+
 import datetime
 from os import PathLike
 from pathlib import Path
@@ -24,7 +27,8 @@ def write_model(
     """Write the aggregator and the ISO as one MILP, in a new .mps or .lp file.
 
     It minimises minus the profit. With `security` it is the first master, (22a)-(22c), in which
-    the aggregator also picks the DSO's controls, so its optimum is only a bound.
+    the aggregator also picks the DSO's controls, so its optimum is only a bound. The objective,
+    the aggregator's own variables and the prices are in the case's units, and the rest in per-unit.
     """
     path, options = Path(path), Options(security=security, market=market)
     if path.suffix not in SUFFIXES:
@@ -33,9 +37,15 @@ def write_model(
         raise bad_input(path, "", "it exists, or its folder does not", "Name a new file")
     game = Game.between(case.aggregator, case.iso, case.dso if security else None, case.day(day))
     workers = Workers(pick_solver(options.solver))
-    leader = absorb_market(game.plan.program, game.auction.market, options.market, workers)
+    with game.auction.naming_periods():
+        leader = absorb_market(game.plan.program, game.auction.market, options.market, workers)
+    master = Master(leader.program, game.followers, workers.solver).program
+    columns = np.ones(master.columns)
+    columns[: game.plan.program.columns] = game.plan.column_scales
+    columns[leader.prices] = game.base.price
+    scales = Scales(columns=columns, rows=np.ones(master.rows), objective=game.base.money)
     try:
-        write_program(Master(leader.program, game.followers, workers.solver).program, path)
+        write_program(scales.undone().applied_to(master), path)
     except OSError as error:
         raise bad_input(path, "", "it cannot be written", "Choose another folder") from error
     return path

@@ -37,6 +37,7 @@ def study(
     progress: Callable[[Progress], None] | None = None,
     security: bool = True,
     ac_secure: bool = False,
+    optimistic: bool = False,
     method: Method = "auto",
     market: MarketMethod = "auto",
     solver: SolverName = "auto",
