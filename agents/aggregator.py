@@ -1,7 +1,5 @@
 """The aggregator, who leads the game: (1)-(7)."""
 
-from derbid.algorithms.model.program import Floats
-
 from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -16,7 +14,7 @@ from derbid.agents.per_unit import Base
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, name_prefix
 from derbid.algorithms.milp.intervals import implied_bounds
-from derbid.algorithms.model.program import Indices, Mask, Program
+from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.model.scaling import Scales, scales_at
 from derbid.grid.errors import Problem
 from derbid.market import BidTerms, Day, Product, ReserveNeed, Scenario

@@ -1,5 +1,6 @@
 """The searches of one day, which share its options, its workers and its time."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import attrs
@@ -57,7 +58,13 @@ class Planner:
     def leader(self, game: Game) -> Leader:
         """The aggregator and the market as one program. It is the same for every DSO."""
         if (key := (game.plan, game.auction)) not in self._leaders:
-            market = game.auction.market
+            market, seconds = game.auction.market, self.workers.clock.elapsed
+            if self.progress is not None:
+                self.progress(
+                    IterationRecord(
+                        phase="market", seconds=seconds, objective=math.inf, bound=-math.inf
+                    )
+                )
             with game.auction.naming_periods():
                 self._leaders[key] = absorb_market(
                     game.plan.program, market, self.market, self.workers

@@ -1,14 +1,14 @@
 """`write_model`: a day's single-level MILP as a file."""
 
-import numpy as np
-from derbid.algorithms.model.scaling import Scales
-
 import datetime
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
 from derbid.agents.game import Game
 from derbid.algorithms.markets.single_level import MarketMethod, absorb_market
+from derbid.algorithms.model.scaling import Scales
 from derbid.algorithms.search.master import Master
 from derbid.algorithms.solvers.highs import SUFFIXES, write_program
 from derbid.algorithms.solvers.runtime import Workers, pick_solver

@@ -8,6 +8,7 @@ import pytest
 
 from builders import data_of, hours_of, random_case, solved
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.algorithms.followers.partition import Partition
 from derbid.algorithms.followers.response import best_response
 from derbid.algorithms.followers.underestimator import Aim, prove_underestimator, pruned
@@ -27,7 +28,7 @@ HIGHS = Highs()
 
 
 def first_master(case):
-    game = Game.between(case.aggregator, case.iso, case.dso, case.day())
+    game = Game.between(case.aggregator, case.iso, case.dso, case.day(), Base())
     leader = absorb_market(game.plan.program, game.auction.market, "auto", Workers(HIGHS))
     return Master(leader.program, game.followers, HIGHS)
 

@@ -5,6 +5,7 @@ import pytest
 
 from builders import MARKETS, as_case, data_of, hours_of, random_data
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.algorithms.markets.regions import find_regions
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.solvers.runtime import pick_solver
@@ -14,7 +15,7 @@ BOX = Interval(np.array([-1.0, 0.0, 0.0]), np.array([6.0, 4.0, 4.0]))
 
 
 def regions_of(case):
-    market = Game.between(case.aggregator, case.iso, None, case.day()).auction.market
+    market = Game.between(case.aggregator, case.iso, None, case.day(), Base()).auction.market
     return find_regions(*market.rest(), BOX, pick_solver("highs"))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.algorithms.coordinator import StackelbergCoordinator
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.markets.single_level import absorb_market
@@ -44,7 +45,7 @@ class Flaky(Highs):
 @pytest.fixture(scope="module")
 def game():
     case = load_case("tiny")
-    game = Game.between(case.aggregator, case.iso, case.dso, case.day())
+    game = Game.between(case.aggregator, case.iso, case.dso, case.day(), Base())
     leader = absorb_market(game.plan.program, game.auction.market, "auto", Workers(Highs()))
     return leader, game.followers
 

@@ -33,9 +33,10 @@ def test_a_search_that_goes_on_under_other_corrections_encloses_their_optimum():
     pairs = zip(earlier.game.followers, later.game.followers, strict=True)
     assert [old is new for old, new in pairs] == [True] * 3 + [False] * 3
 
+    profit = later.game.profit
     optimum = 1689.724  # from an independent prototype
-    assert -earlier.search.bound < optimum <= -later.search.bound
-    assert 0.996 * optimum <= -later.search.objective <= optimum + 0.05
+    assert profit(earlier.search.bound) < optimum <= profit(later.search.bound)
+    assert 0.996 * optimum <= profit(later.search.objective) <= optimum + 0.05
     audits = later.game.inspection.audit(later.schedule, later.controls, planner.workers)
     assert all(audit.size <= 1e-6 and audit.objective <= audit.best + 1e-5 for audit in audits)
 

@@ -13,10 +13,10 @@ from derbid.simulations import play, solve
 from oracle.market import Auction, sales_of, where
 from oracle.rival import best_profit
 
-ALONE = {"security": False, "workers": 1, "gap": 0.0}
+ALONE = {"security": False, "workers": 1, "gap": 0.005}
 
 
-def assert_only_answer(data, played):
+def assert_only_answer(data, played, step_mw=2e-4):
     """No other award costs the ISO as little, and a sale's price is the slope on both sides."""
     bids = played.bids.to_frame().to_dict("records")
     auction = Auction(data, bids)
@@ -28,9 +28,11 @@ def assert_only_answer(data, played):
             for way in (1, -1):
                 assert auction.model.minimise(way * sale)(sale) == pytest.approx(sold, abs=1e-5)
                 if abs(sold) > 1e-6:
-                    more = Auction(data, bids, extra={where(data, period, product): way * 2e-4})
-                    slope = (more.clear().cost - least) / (way * 2e-4)
-                    assert slope == pytest.approx(played.prices.to_array()[index, period], abs=1e-3)
+                    more = Auction(data, bids, extra={where(data, period, product): way * step_mw})
+                    slope = (more.clear().cost - least) / (way * step_mw)
+                    assert slope == pytest.approx(
+                        played.prices.to_array()[index, period], abs=2e-7 / step_mw
+                    )
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -42,11 +44,14 @@ def test_random_markets_have_one_answer_and_pay_the_plan(seed):
     assert played.profit == pytest.approx(played.planned_profit, abs=1e-5)
 
 
+@pytest.mark.parametrize("gap", [5e-3, 1e-4, 1e-5])
 @pytest.mark.parametrize("seed", [1, 4])
-def test_firmness_costs_about_a_kilowatt(seed):
+def test_solve_gives_firm_bids_within_the_gap_of_a_bound_on_all_bids(seed, gap):
     case = random_case(seed)
-    played, best = play(case, **ALONE), best_profit(data_of(case))
-    assert best - 3e-3 * case.iso.energy_price_cap <= played.profit <= best + 1e-4
+    result, best = solve(case, **ALONE | {"gap": gap}), best_profit(data_of(case))
+    assert (result.status, result.firm) == ("converged", True)
+    assert best / (1 + gap) <= result.profit <= best <= result.bound + 1e-6
+    assert_only_answer(data_of(case), result, step_mw=gap / 50)
 
 
 def test_negative_prices_are_among_the_cases():
@@ -66,7 +71,7 @@ def test_tiny_is_paid_its_plan_under_either_solver(tiny, security, game):
 
 
 def test_the_games_own_bids_rest_on_a_tie(tiny):
-    bids = solve(tiny, **ALONE).bids
+    bids = solve(tiny, optimistic=True, **ALONE).bids
     with open_factory() as book:
         auction = tiny.iso.auction(book, bids.day, bids.reserve_need)
     assert auction.tied_periods(bids, pick_solver("highs")) == [1, 2]
@@ -93,7 +98,35 @@ def test_reserve_that_is_worth_nothing_is_withheld():
     played = play(as_case(data), **ALONE)
     assert_only_answer(data, played)
     assert not played.award.to_array()[1:].any()
-    assert played.profit < best_profit(data)
+    best = best_profit(data)
+    assert played.profit < best <= played.bound + 1e-6
+
+
+def test_both_figures_are_given_where_no_firm_bid_comes_near():
+    data = bundled_data("tiny")
+    data.offers[["up_price", "down_price"]] = 0.0
+    result, best = solve(as_case(data), **ALONE | {"gap": 1e-4}), best_profit(data)
+    assert (result.status, result.firm) == ("stalled", True)
+    assert result.optimistic_profit == pytest.approx(best, rel=1e-4)
+    (note,) = (note for note in result.notes if "No firm bids" in note)
+    assert f"{result.profit:,.8g}" in note
+    assert f"{result.optimistic_profit:,.8g}" in note
+
+
+def test_the_papers_bids_are_called_optimistic(tiny):
+    result = solve(tiny, optimistic=True, **ALONE | {"gap": 1e-7})
+    assert result.profit == pytest.approx(1707.877, abs=1e-3)
+    assert result.bids.up_offer == pytest.approx(result.prices.up)
+    assert not result.firm
+    assert any("optimistic" in note for note in result.notes)
+
+
+def test_reserve_is_offered_for_nothing_and_energy_low(tiny):
+    result = solve(tiny, **ALONE)
+    assert not result.bids.up_offer.any()
+    assert not result.bids.down_offer.any()
+    above_the_floor = (result.prices.energy - result.prices.up / 2) * (result.award.up_mw > 0)
+    assert result.bids.energy_offer == pytest.approx(above_the_floor)
 
 
 def test_kkt_conditions_give_firm_bids_too(tiny):
