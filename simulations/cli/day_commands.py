@@ -44,6 +44,7 @@ def solve(
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
     optimistic: flags.OptimisticFlag = False,
+    modules: flags.ImportFlag = None,
 ) -> None:
     """Find the best bids for one day, verify them, and save them.
 
@@ -62,7 +63,7 @@ def solve(
     )
     clock = Clock(time_limit, already=context.obj or 0.0)
     clock.hold_back(0.0 if no_report else _REPORT_SECONDS)
-    loaded = open_case(case)
+    loaded = open_case(case, modules)
     directory = out or default_directory(loaded.name)
     check_writable(directory)
     with live_progress() as progress:
@@ -78,12 +79,13 @@ def verify(
     case: flags.CaseArgument,
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
     solver: flags.SolverFlag = DEFAULTS.solver,
+    modules: flags.ImportFlag = None,
 ) -> None:
     """Check a result from its files alone.
 
     It checks the units, the market, the DSO, the AC flow and the profit, but not the bound.
     """
-    found = verification.verify(open_case(case), directory, solver=solver)
+    found = verification.verify(open_case(case, modules), directory, solver=solver)
     show_verification(found)
     if not found.passed:
         raise typer.Exit(ExitStatus.FAILED)
@@ -97,12 +99,15 @@ def export(
     first_master: Annotated[
         bool, typer.Option("--first-master", help="Add the DSO's limits, as in (22a)-(22c).")
     ] = False,
+    modules: flags.ImportFlag = None,
 ) -> None:
     """Write the aggregator and the ISO as one MILP.
 
     It minimises minus the profit.
     """
-    path = write_model(open_case(case), file, day=day, security=first_master, market=market)
+    path = write_model(
+        open_case(case, modules), file, day=day, security=first_master, market=market
+    )
     show(f"Wrote {path}")
 
 
@@ -121,13 +126,14 @@ def study(
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
     optimistic: flags.OptimisticFlag = False,
+    modules: flags.ImportFlag = None,
 ) -> None:
     """Run the paper's study: no check, voltage limits, line limits.
 
     It solves one day three times, or twice if the feeder has no line limits. ieee30-congested
     gives the paper's Cases 1-3, and grid500-voltage its Cases 4-5.
     """
-    loaded = open_case(case)
+    loaded = open_case(case, modules)
     directory = out or default_directory(loaded.name)
     with live_progress() as progress:
         studies.study(

@@ -10,6 +10,7 @@ from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.simulations.case import Case, Options, SolverName
 from derbid.simulations.cli.output import say, show
 from derbid.simulations.inputs.load import load_case
+from derbid.simulations.inputs.modules import import_users
 from derbid.simulations.inputs.schema import BUNDLED_CASES
 from derbid.simulations.report import write_report
 
@@ -17,6 +18,14 @@ DEFAULTS = Options()
 
 CaseArgument = Annotated[
     str, typer.Argument(metavar="CASE", help=f"A case file, or one of: {', '.join(BUNDLED_CASES)}.")
+]
+ImportFlag = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--import",
+        metavar="MODULE",
+        help="A module or .py file with your kinds of unit. Repeat it.",
+    ),
 ]
 OutFlag = Annotated[
     Path | None,
@@ -55,8 +64,10 @@ WorkersFlag = Annotated[
 ]
 
 
-def open_case(name: str) -> Case:
-    """Load the case of a `CaseArgument`, and pass on its warnings."""
+def open_case(name: str, modules: list[str] | None) -> Case:
+    """Import the user's modules, load the case, and pass on its warnings."""
+    for module in modules or ():
+        import_users(module, "--import")
     case = load_case(name)
     for warning in case.warnings:
         say(f"warning: {warning}")

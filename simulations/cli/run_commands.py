@@ -50,6 +50,7 @@ def simulate(
     time_limit: DayLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
+    modules: flags.ImportFlag = None,
 ) -> None:
     """Play market days: bid, clear, deliver and settle. A rerun resumes."""
     _run(runs.simulate, **locals())
@@ -73,6 +74,7 @@ def compare(
     time_limit: DayLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,
+    modules: flags.ImportFlag = None,
 ) -> None:
     """Play several strategies on the same days, side by side."""
     strategy = strategy or list(STRATEGIES)
@@ -86,9 +88,10 @@ def _run(
     out: Path | None,
     no_security: bool,
     no_report: bool,
+    modules: list[str] | None,
     **options: Any,
 ) -> None:
-    loaded, errors = open_case(case), set()
+    loaded, errors = open_case(case, modules), set()
     out = out or default_directory(loaded.name)
     try:
         table = run(loaded, strategy, out=out, security=not no_security, progress=say, **options)

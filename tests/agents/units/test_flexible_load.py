@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 import pytest
-from alone import best, day_of
+from portfolio import best, day_of
 from scipy.optimize import linprog
 
 from derbid.agents import FlexibleLoad

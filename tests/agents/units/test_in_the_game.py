@@ -5,51 +5,11 @@ import functools
 import attrs
 import numpy as np
 import pytest
+from portfolio import HOME, UNITS, USE
 
 from builders import random_case, solved
-from derbid.agents import CDG, ESS, PV, Aggregator, EVFleet, FlexibleLoad, Wind
+from derbid.agents import PV, Aggregator, Wind
 from derbid.simulations import play, verify
-
-HOME, USE = [1, 0.4, 1], [0.6, 0.3, 0.5]
-UNITS = {
-    "committed": CDG(
-        name="committed",
-        p_min_mw=0.6,
-        p_max_mw=2,
-        energy_cost=180,
-        start_cost=40,
-        min_up_hours=2,
-        min_down_hours=2,
-    ),
-    "ramped": CDG(name="ramped", p_max_mw=2, energy_cost=150, start_cost=25, ramp_mw_per_hour=0.7),
-    "battery": ESS(
-        name="battery",
-        charge_max_mw=0.5,
-        discharge_max_mw=0.5,
-        energy_max_mwh=1,
-        energy_final_mwh=0.6,
-        charge_efficiency=0.9,
-        self_discharge_per_hour=0.02,
-        max_cycles_per_day=0.3,
-    ),
-    "wind": Wind(name="wind", capacity_mw=1.5, profile="use", forecast_error=0.2),
-    "vans": EVFleet(
-        name="vans",
-        profile="home",
-        charge_max_mw=0.6,
-        discharge_max_mw=0.3,
-        energy_max_mwh=1,
-        trip_mwh=0.7,
-        charge_efficiency=0.9,
-        discharge_cost=5,
-    ),
-    "pumps": FlexibleLoad(
-        name="pumps", capacity_mw=0.6, profile="use", shift_hours=1, shed_cost=250
-    ),
-    "heat": FlexibleLoad(
-        name="heat", capacity_mw=0.6, profile="use", energy_max_mwh=0.6, self_discharge_per_hour=0.1
-    ),
-}
 
 
 def case_with(seed, *units):
