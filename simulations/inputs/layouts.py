@@ -29,6 +29,7 @@ class ProfileFile:
         written_in: The zone of times that have no offset, if it is not `timezone`.
         date_order: "dmy", "mdy" or "ymd".
         sheet: The sheet of a workbook.
+        header: The names of the columns, if the file has none.
         values: The name of the profile in a table of days by hours.
         rename: A new name for each of these columns.
         scale: A factor for each of these columns, by its new name.
@@ -42,6 +43,7 @@ class ProfileFile:
     written_in: str | None = None
     date_order: str | None = None
     sheet: str | None = None
+    header: tuple[str, ...] = ()
     values: str | None = None
     rename: dict[str, str] = attrs.Factory(dict)
     scale: dict[str, float] = attrs.Factory(dict)
@@ -122,6 +124,12 @@ def is_wide(table: Table) -> bool:
     if dated > 1:
         return True
     return len(_period_columns(table)) >= _FEWEST_HOURS and not _Columns.of(table).tell_periods
+
+
+def lacks_header(table: Table) -> bool:
+    """Whether the row that was taken for the header is one of dates and numbers."""
+    names = [name for name in table.names if not name.startswith("column ")]
+    return bool(names) and all(times.is_dated(n) or re.fullmatch(r"[-\d.,: ]+", n) for n in names)
 
 
 def lengthen(table: Table, profile: str) -> Table:

@@ -90,6 +90,7 @@ def read_profiles(
                 blank=np.full(len(table.rows), np.isnan(judged).all(axis=0) if judged else False),
                 zone=zone_named(zone, "timezone") if zone else None,
                 period=period,
+                alone=len(tables) == 1,
                 findings=findings,
             )
             series.append(_Series(table, columns, timeline.days()))
@@ -111,7 +112,7 @@ def _tables(sources: Sequence[Source], needed: list[str], findings: Findings) ->
     """Each table with a row for each period. A wide one holds the profile that no other does."""
     tables = []
     for data, entry, label in sources:
-        names = [*_CALENDAR, *needed, *entry.time_columns, *entry.select, *entry.rename]
+        names = [*_CALENDAR, *needed, *entry.time_columns, *entry.select, *entry.rename, *entry.header]
         table = read_table(
             data,
             label,
@@ -119,6 +120,7 @@ def _tables(sources: Sequence[Source], needed: list[str], findings: Findings) ->
             findings,
             sheet_name=entry.sheet,
             is_data=holds_a_date,
+            names=entry.header,
         )
         tables.append(layouts.arrange(table, entry))
     lacking = [name for name in needed if not any(table.has(name) for table in tables)]
@@ -128,6 +130,9 @@ def _tables(sources: Sequence[Source], needed: list[str], findings: Findings) ->
                 fault = "it is a table of days by periods, which does not name its profile"
                 raise bad_input(table.source, "", fault, add_key('values = "its name"'))
             tables[at] = layouts.lengthen(table, entry.values or lacking[0])
+        elif layouts.lacks_header(table):
+            fault, fix = "it is data, with no header above", add_key('header = ["time", ...]')
+            raise bad_input(table.source, f"row {table.header.number}", fault, fix)
     return tables
 
 

@@ -5,7 +5,7 @@ import datetime
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Iterator, Set
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from functools import cached_property
 from itertools import chain, islice
@@ -353,6 +353,7 @@ def read_table(
     *,
     sheet_name: str | None = None,
     is_data: Callable[[Row], bool] | None = None,
+    names: Sequence[str] = (),
 ) -> Table:
     """The table whose header holds most of the `expected` names.
 
@@ -364,11 +365,14 @@ def read_table(
         sheet_name: The sheet of a workbook, if not the one that fits best.
         is_data: Tells a row of data from the units, legends and totals around such rows. With it,
             a header that has none of the expected names is found by its width.
+        names: The header, for a table that has none.
     """
     if isinstance(source, pd.DataFrame):
         sheets = [frame_sheet(source, label)]
     else:
         sheets, label = open_sheets(source, findings, expected, sheet_name), str(source)
+    if names:
+        sheets = [_with_header(sheets, names, label)]
     sheet, top, at = _find_header(sheets, expected, label, by_width=is_data is not None)
     header = top[at]
     # Downloads that were pasted together repeat their header.
@@ -385,6 +389,16 @@ def read_table(
     if sheet.separator:
         _check_widths(table, expected, findings)
     return table
+
+
+def _with_header(sheets: list[Sheet], names: Sequence[str], label: str) -> Sheet:
+    """The sheet that has these columns, under them as its header, and less lines of one cell."""
+    for sheet in sheets:
+        rows = [row for row in sheet.rows if _width(row) > 1]
+        if rows and _width(rows[0]) == len(names):
+            return attrs.evolve(sheet, rows=iter([Row(0, [*names]), *rows]))
+    fault = f"its first row does not have the {len(names)} cells that the key header names"
+    raise bad_input(label, "", fault, "Give a name for each column")
 
 
 def _find_header(
@@ -435,7 +449,9 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
     first = next((at for at in kept if not is_margin(rows[at])), 0)
     last = next((at for at in reversed(kept) if not is_margin(rows[at])), 0)
     if not (is_data(rows[first]) and is_data(rows[last])):
-        return table
+        # Without dates, only a closing remark is surely no data.
+        last = next((at for at in reversed(kept) if _width(rows[at]) > 1 or not is_margin(rows[at])), 0)
+        return table.only(range(last + 1))
     if totals := [
         row.number
         for row in (*rows[:first], *rows[last + 1 :])

@@ -71,6 +71,7 @@ class Timeline:
         blank: The rows that hold no value. Some tables have such rows for hours that do not exist.
         zone: The zone whose dates make the days, if the case names one.
         period: The case's period in seconds, if it has one.
+        alone: Whether it is the case's only table.
     """
 
     table: Table
@@ -78,6 +79,7 @@ class Timeline:
     blank: Flags
     zone: datetime.tzinfo | None
     period: int | None
+    alone: bool
     findings: Findings
 
     def days(self) -> dict[int, DayRows]:
@@ -116,7 +118,7 @@ class Timeline:
         distinct, index = np.unique(moments, return_inverse=True)
         if self.stamps.step or len(distinct) == 1:
             return np.full(len(moments), self.stamps.step or self.period or HOUR)
-        if self.period and len(set((distinct % DAY).tolist())) == 1 and distinct[0] % DAY:
+        if self.period and len(set((distinct % DAY).tolist())) == 1 and (self.alone or distinct[0] % DAY):
             return np.full(len(moments), self.period)  # The same single period of each day.
         gaps = np.diff(distinct)[:: -1 if self.stamps.ends else 1]
         values, counts = np.unique(gaps, return_counts=True)

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from published import PUBLISHED, needs_published_data
 
 from derbid.grid import InputError
 from derbid.simulations import load_case
+from published import PUBLISHED, needs_published_data
 
 BATTERY = '[[ess]]\nname = "b"\ncharge_max_mw = 1\ndischarge_max_mw = 1\nenergy_max_mwh = 2\n'
 BATTERY += "charge_efficiency = 1\ndischarge_efficiency = 1\n"
@@ -86,7 +86,7 @@ def newest_first(text):
 LAYOUTS = {
     "intervals with the zone's names": (BERLIN, 15, "", lambda ts: lines(
         "MTU (CET/CEST),Area,price",
-        lambda t, n: f"{t:%d/%m/%Y %H:%M:%S (%Z)} - {end(t, 15):%d/%m/%Y %H:%M:%S (%Z)},DE,{n}", ts)),
+        lambda t, n: f"{t:%d/%m/%Y %T (%Z)} - {end(t, 15):%d/%m/%Y %T (%Z)},DE,{n}", ts)),
     "intervals in UTC": (BERLIN, 60, f'timezone = "{BERLIN}"', lambda ts: lines(
         "MTU (UTC),price",
         lambda t, n: f"{utc(t):%d.%m.%Y %H:%M} - {utc(end(t)):%d.%m.%Y %H:%M},{n}", ts)),
@@ -101,12 +101,14 @@ LAYOUTS = {
     "compact dates and counted hours": (BERLIN, 60, "", lambda ts: lines(
         "Data;Ora;price", lambda t, n: f"{t:%Y%m%d};{count(t)};{n},0", ts)),
     "counted half hours": (LONDON, 30, "", lambda ts: lines(
-        "SettlementDate,SettlementPeriod,price", lambda t, n: f"{t:%Y-%m-%d},{count(t, 30)},{n}", ts)),
+        "SettlementDate,SettlementPeriod,price",
+        lambda t, n: f"{t:%Y-%m-%d},{count(t, 30)},{n}", ts)),
     "hours and quarters": (BERLIN, 15, "", lambda ts: lines(
         "Fecha;Periodo;price",
         lambda t, n: f"{t:%d/%m/%Y};H{count(t)}Q{t.minute // 15 + 1};{n}", ts)),
     "year, month, day and hour": (BERLIN, 60, "", lambda ts: lines(
-        "Year,Month,Day,Hour,price", lambda t, n: f"{t.year},{t.month},{t.day},{count(t)},{n}", ts)),
+        "Year,Month,Day,Hour,price",
+        lambda t, n: f"{t.year},{t.month},{t.day},{count(t)},{n}", ts)),
     "hours from zero": (BERLIN, 60, "", lambda ts: lines(
         "date,hour,price", lambda t, n: f"{t:%Y-%m-%d},{t.hour},{n}", ts)),
     "ranges of hours, and totals": (BERLIN, 60, "", lambda ts: lines(
@@ -117,7 +119,8 @@ LAYOUTS = {
         lambda t, n: f"{utc(t):%m/%d/%Y %I:%M:%S %p},{t:%m/%d/%Y %I:%M:%S %p},{n}", ts)),
     "marked records and a marked hour": (CHICAGO, 60, "", lambda ts: lines(
         '"C","Report"\n"H","Date","Hour Ending","price"\n"H","Date","HE","$"',
-        lambda t, n: f'"D","{t:%m/%d/%Y}","{t.hour + 1:02}{"X" * t.fold}",{n}', ts) + '"T","72 lines"'),
+        lambda t, n: f'"D","{t:%m/%d/%Y}","{t.hour + 1:02}{"X" * t.fold}",{n}', ts)
+        + '"T","72 lines"'),
     "the hour ending beside the date": (CHICAGO, 60, "", lambda ts: lines(
         "Date (HE),price", lambda t, n: f"{t:%m/%d/%Y} {t.hour + 1:02}{'*' * t.fold},{n}", ts)),
     "hour and interval": (CHICAGO, 15, "", lambda ts: lines(
@@ -128,7 +131,7 @@ LAYOUTS = {
         lambda t, n: f"{end(t, 5):%m/%d/%Y %H:%M:%S},{utc(end(t, 5)):%m/%d/%Y %H:%M:%S},{n}", ts)),
     "ends with offsets": (BERLIN, 30, "", lambda ts: lines(
         "period_end,price", lambda t, n: f"{end(t, 30).isoformat()},{n}", ts)),
-    "a long table": (CHICAGO, 60, f'select = {{ TYPE = "LMP" }}, timezone = "{CHICAGO}"', lambda ts: lines(
+    "long": (CHICAGO, 60, f'select.TYPE = "LMP", timezone = "{CHICAGO}"', lambda ts: lines(
         "INTERVALSTARTTIME_GMT,INTERVALENDTIME_GMT,OPR_DT,OPR_HR,TYPE,price",
         lambda t, n: "\n".join(
             f"{utc(t).isoformat()},{utc(end(t)).isoformat()},{t:%Y-%m-%d},{count(t)},{kind},{value}"
@@ -138,7 +141,7 @@ LAYOUTS = {
     "an unnamed index": (BERLIN, 60, "", lambda ts: lines(",price", lambda t, n: f"{t},{n}", ts)),
     "Unix time": (BERLIN, 60, f'timezone = "{BERLIN}"', lambda ts: lines(
         "timestamp,price", lambda t, n: f"{int(t.timestamp())},{n}", ts)),
-    "standard time all year": (BERLIN, 60, f'timezone = "{BERLIN}", written_in = "UTC+1"', lambda ts: lines(
+    "no summer": (BERLIN, 60, f'timezone = "{BERLIN}", written_in = "UTC+1"', lambda ts: lines(
         "time,price", lambda t, n: f"{end(utc(t)):%Y-%m-%d %H:%M},{n}", ts)),
     "days by counted hours": (BERLIN, 60, "", lambda ts: wide(
         ts, ",".join(["Date", *(f"H{n}" for n in range(1, 26))]), "%d.%m.%Y")),
@@ -197,6 +200,22 @@ def test_a_wide_table_of_nodes_takes_its_date_from_the_title(tmp_path):
     assert (case.day().date, series(case)) == (datetime.date(2024, 6, 14), [2] * 24)
     with pytest.raises(InputError, match="Node is one of A, B"):
         load_text(tmp_path, text)
+
+
+def test_a_file_without_a_header_needs_its_names(tmp_path):
+    text = lines("PRICES;", lambda t, n: f"{t:%Y;%m;%d};{t.hour + 1};{n}.00;", JUNE) + "*"
+    with pytest.raises(InputError, match="Add header ="):
+        load_text(tmp_path, text)
+    case = load_text(tmp_path, text, 'header = ["year", "month", "day", "hour", "price"]')
+    assert (case.days[0].starts[0], series(case)) == (JUNE[0], list(range(72)))
+
+
+def test_daily_values_are_repeated_only_beside_finer_ones(tmp_path):
+    (tmp_path / "a.csv").write_text(PLAIN)
+    (tmp_path / "b.csv").write_text(lines("time,sun", lambda t, n: f"{t.date()},0.{n}", JUNE[::24]))
+    joined = load(tmp_path, '["a.csv", "b.csv"]', head="period_hours = 1", units=PV)
+    assert series(joined, "sun") == [0] * 24 + [0.1] * 24 + [0.2] * 24
+    assert series(load(tmp_path, '"b.csv"', "sun", "period_hours = 1"), "sun") == [0, 0.1, 0.2]
 
 
 SPRING = starts(None, "2024-03-30")
@@ -357,7 +376,7 @@ def test_a_period_index_holds_times():
     assert [day.starts[0] for day in load_case("battery", profiles=frame).days] == list(JUNE[::24])
 
 
-@needs_published_data("prices")
+@needs_published_data
 @pytest.mark.parametrize(
     ("file", "column", "keys", "periods", "first", "mean"),
     [

@@ -6,11 +6,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from published import PUBLISHED, needs_published_data
 
 from derbid.grid import InputError
 from derbid.market import Bids
 from derbid.simulations import copy_case, load_case, solve
+from published import PUBLISHED, needs_published_data
 
 ZONE = 'offers = "offers.csv"\ndemand = "mw"'
 PRICES = 'energy_price = "mw"'
@@ -191,16 +191,16 @@ def test_starters_load_with_no_warning_and_earn_something(tmp_path, name, days):
     assert solve(case, day=case.days[0].date, workers=1).profit > 0
 
 
-@needs_published_data("prices")
+@pytest.mark.slow
+@needs_published_data
 def test_a_battery_on_german_prices(tmp_path):
-    """The profits are those of an independent MILP. 31 March has 23 hours."""
+    """The profits are those of an independent MILP, to the cent. 31 March has 23 hours."""
     export = PUBLISHED / "prices" / "entsoe_old_de_lu_2024-03.csv"
     market = 'energy_price = "Day-ahead Price [EUR/MWh]"'
     case = load(tmp_path, market, export, units=battery(10, 20, 0.92))
     profits = [solve(case, day=day.date, gap=1e-7, workers=1).profit for day in case.days]
-    assert [profits[0], profits[6], sum(profits)] == pytest.approx(
-        [2125.69, 1965.02, 22788.69], abs=0.01
-    )
+    cents = np.round(profits, 2)
+    assert [cents[0], cents[6], cents.sum()] == pytest.approx([2125.69, 1965.02, 22788.69], abs=1e-3)
 
 
 @pytest.fixture
@@ -213,13 +213,13 @@ def victoria(tmp_path):
     )
 
 
-@needs_published_data("aemo")
+@needs_published_data
 def test_victorias_prices_without_the_aggregator(victoria):
     assert prices(victoria) == pytest.approx(victoria.day().profile("merit_price_at_demand"))
 
 
 @pytest.mark.slow
-@needs_published_data("aemo")
+@needs_published_data
 def test_a_battery_that_moves_victorias_price(victoria):
     """The profit is that of an independent MILP."""
     assert solve(victoria, gap=1e-6, workers=1).profit == pytest.approx(8549.35, abs=0.02)

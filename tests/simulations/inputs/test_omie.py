@@ -1,13 +1,13 @@
 """OMIE's curve files, in the layouts of its years. All but the published one are made up."""
 
 import pytest
-from published import PUBLISHED, needs_published_data
 from typer.testing import CliRunner
 
 from derbid.grid import InputError
 from derbid.market import Bids
 from derbid.simulations import import_omie, load_case
 from derbid.simulations.cli import app
+from published import PUBLISHED, needs_published_data
 
 OLD = "Hora;Fecha;Pais;Unidad;Tipo Oferta;Energía Compra/Venta;Precio Compra/Venta;"
 NEW = "Periodo;Fecha;Pais;Unidad;Tipo Oferta;Potencia Compra/Venta;Precio Compra/Venta;"
@@ -87,7 +87,7 @@ def test_the_command_takes_several_files_and_overwrites_nothing(tmp_path):
         import_omie(files, tmp_path / "case")
 
 
-@needs_published_data("omie")
+@needs_published_data
 def test_the_published_curves_cross_at_their_known_price(tmp_path):
     case, prices = imported(tmp_path, (PUBLISHED / "omie").glob("*.TXT"))
     assert (len(case.iso.offers), prices) == (1100 + 141, pytest.approx([49.94]))
