@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import permutations
 from typing import NamedTuple
 
@@ -61,6 +61,13 @@ class ProfileFile:
     def time_columns(self) -> tuple[str, ...]:
         return (self.time,) if isinstance(self.time, str) else self.time
 
+    def for_columns(self, names: Iterable[object]) -> "ProfileFile":
+        """The keys for a DataFrame in the file's place: just the zone, if it is unlike it."""
+        named = {column_key(name) for name in (*self.time_columns, *self.select, *self.rename)}
+        if not self.header and named <= {column_key(str(name)) for name in names}:
+            return self
+        return ProfileFile(file=self.file, timezone=self.timezone)
+
 
 def add_key(key: str) -> str:
     """The fix that asks for one more key."""
@@ -74,9 +81,7 @@ def arrange(table: Table, entry: ProfileFile) -> Table:
     for column, wanted in entry.select.items():
         texts = table.texts(column)
         text = wanted if isinstance(wanted, str) else f"{wanted:.15g}"
-        kept = {t for t in set(texts) if t == text} or {
-            t for t in set(texts) if column_key(t) == column_key(text)
-        }
+        kept = {other for other in set(texts) if column_key(other) == column_key(text)}
         if not kept:
             fix = f"Select one of {listing(dict.fromkeys(texts), most=40)}"
             raise bad_input(table.source, f"column {column}", f"no row holds {text!r}", fix)

@@ -238,7 +238,12 @@ class _Loader:
             return []
         if len(tables) != len(entries):
             return [Source(table) for table in tables]
-        return [Source(table, entry) for table, entry in zip(tables, entries, strict=True)]
+        return [
+            Source(table, entry.for_columns([*table, *table.index.names]))
+            if isinstance(table, pd.DataFrame)
+            else Source(table, entry)
+            for table, entry in zip(tables, entries, strict=True)
+        ]
 
     def iso(
         self, kind: MarketKind | None, grid: Network | None, offers: OfferList | None

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Container, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -211,7 +212,7 @@ class _Calendar:
     def _stamps(self, column: str, skipping: Container[int] = ()) -> dict[int, datetime.datetime]:
         if not (rows := [at for at in self._filled(column) if at not in skipping]):
             return {}
-        written = times.read_dated(self.table.only(rows), column, None, self.findings)
+        written = self._written(self.table.only(rows), column)
         if (written.clocks >= times.DAY).any():
             at, fix = rows[written.clocks.argmax()], "Give the time at which each period starts"
             raise InputError(self.table.problem(at, column, "no period starts at 24:00", fix))
@@ -222,6 +223,18 @@ class _Calendar:
             )
             stamps = [time.replace(tzinfo=zone) for time, zone in zip(stamps, zones, strict=True)]
         return dict(zip(rows, stamps, strict=True))
+
+    def _written(self, table: Table, column: str) -> times.Written:
+        """Whether the day or the month comes first shows in which dates the case has."""
+        known, fitting = {day.date for day in self.days}, {}
+        for order in times.DATE_ORDERS:
+            with suppress(InputError):
+                written = times.read_dated(table, column, order, self.findings)
+                if known.issuperset(times.shown(day).date() for day in set(written.dates.tolist())):
+                    fitting[written.dates.tobytes()] = written
+        if len(fitting) == 1:
+            return next(iter(fitting.values()))
+        return times.read_dated(table, column, None, self.findings)
 
     def _at_time(
         self, at: int, time: datetime.datetime, by_date: dict[datetime.date | None, Day]

@@ -112,7 +112,14 @@ def _tables(sources: Sequence[Source], needed: list[str], findings: Findings) ->
     """Each table with a row for each period. A wide one holds the profile that no other does."""
     tables = []
     for data, entry, label in sources:
-        names = [*_CALENDAR, *needed, *entry.time_columns, *entry.select, *entry.rename, *entry.header]
+        names = [
+            *_CALENDAR,
+            *needed,
+            *entry.time_columns,
+            *entry.select,
+            *entry.rename,
+            *entry.header,
+        ]
         table = read_table(
             data,
             label,

@@ -200,7 +200,7 @@ def _readings(text: str) -> dict[str, float]:
 
 _TITLE_ROWS = 50
 _PLAIN_COLUMN = {".": re.compile(r"[-0-9.\n]*"), ",": re.compile(r"[-0-9,\n]*")}
-_THREE_DECIMALS = re.compile(r"[.,]\d{3}$", re.MULTILINE)
+_THREE_DECIMALS = re.compile(r"[.,]\d{3}(?!\d)")
 
 
 def column_key(name: Cell) -> str:
@@ -319,7 +319,7 @@ class Table:
 
     def _number(self, cell: Cell) -> float:
         # The whole table is searched for its decimal mark only if a cell needs it.
-        doubtful = isinstance(cell, str) and _THREE_DECIMALS.search(cell)
+        doubtful = isinstance(cell, str) and _THREE_DECIMALS.search(cell.translate(_LOOKALIKES))
         return parse_number(cell, self._decimal_marks if doubtful else set())
 
     def _plain_numbers(self, cells: list[Cell]) -> Floats | None:
@@ -450,7 +450,9 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
     last = next((at for at in reversed(kept) if not is_margin(rows[at])), 0)
     if not (is_data(rows[first]) and is_data(rows[last])):
         # Without dates, only a closing remark is surely no data.
-        last = next((at for at in reversed(kept) if _width(rows[at]) > 1 or not is_margin(rows[at])), 0)
+        last = next(
+            (at for at in reversed(kept) if _width(rows[at]) > 1 or not is_margin(rows[at])), 0
+        )
         return table.only(range(last + 1))
     if totals := [
         row.number

@@ -118,8 +118,10 @@ class Timeline:
         distinct, index = np.unique(moments, return_inverse=True)
         if self.stamps.step or len(distinct) == 1:
             return np.full(len(moments), self.stamps.step or self.period or HOUR)
-        if self.period and len(set((distinct % DAY).tolist())) == 1 and (self.alone or distinct[0] % DAY):
-            return np.full(len(moments), self.period)  # The same single period of each day.
+        daily = np.diff(distinct).min() >= DAY - HOUR
+        if self.period and daily and (self.alone or self.stamps.clocks.any()):
+            # These are chosen periods, one of each day.
+            return np.full(len(moments), self.period)
         gaps = np.diff(distinct)[:: -1 if self.stamps.ends else 1]
         values, counts = np.unique(gaps, return_counts=True)
         usual = int(values[counts.argmax()])
@@ -195,7 +197,10 @@ class Timeline:
             day = _day(
                 midnight, rows[part], elapsed, steps[part], change_in(zone, midnight), offset
             )
-            days.append(attrs.evolve(day, ends=elapsed + lengths[part]) if len(split) else day)
+            if len(split):
+                ends = elapsed + lengths[part]
+                day = attrs.evolve(day, ends=ends, span=(day.span[0], int(ends[-1])))
+            days.append(day)
         return days
 
     def _by_clock(self, rows: Seconds, starts: Seconds, steps: Seconds) -> Iterator[DayRows]:
@@ -224,8 +229,8 @@ class Timeline:
     ) -> tuple[Change, Seconds]:
         """The day's change of the clocks, and each row's start, or -1 if the clocks skip it."""
         filled = clocks[~self.blank[rows]]
-        odd = len(filled) * step != DAY or (np.diff(filled) == 0).any()
-        for change in possible_changes(zone, midnight) if zone or (odd and step <= HOUR) else ():
+        odd = (np.diff(filled) != step).any() or (step <= HOUR and len(filled) * step != DAY)
+        for change in possible_changes(zone, midnight) if zone or odd else ():
             elapsed = self._under(change, clocks, self.blank[rows], step, certain=zone is not None)
             if elapsed is not None:
                 if zone is None:
@@ -251,7 +256,8 @@ class Timeline:
         at, shift = change
         filled = clocks[~blank]
         if step > HOUR:
-            return np.array([change.elapsed(int(clock)) for clock in clocks])
+            elapsed = np.array([change.elapsed(int(clock)) for clock in clocks])
+            return elapsed if certain or (np.diff(elapsed) == step).all() else None
         if self.stamps.step and np.array_equal(filled, np.arange(0, DAY - shift, step)):
             return np.where(clocks < DAY - shift, clocks, -1)
         if self.stamps.step and clocks[-1] >= DAY:

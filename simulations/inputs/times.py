@@ -170,7 +170,7 @@ def _dates(
     for rival in (days for days in others if len(days) == len(best) and days != best):
         text = next(text for text in best if best[text] != rival[text])
         meant, other = shown(best[text]).date(), shown(rival[text]).date()
-        key = "date_order = 'dmy', 'mdy' or 'ymd' to its entry in profiles"
+        key = "date_order = 'dmy', 'mdy' or 'ymd' to an entry of profiles"
         if 2 * (_in_a_row(best.values()) - _in_a_row(rival.values())) < max(len(best) - 1, 1):
             fault, fix = f"{text!r} may mean {meant} or {other}", f"{ISO_FIX}, or add {key}"
             raise InputError(table.problem(texts.index(text), column, fault, fix))

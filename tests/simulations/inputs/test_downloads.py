@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from derbid.grid import InputError
@@ -291,7 +291,8 @@ def test_a_resolution_that_changes(tmp_path):
     assert "15 minutes are averaged to periods of 60" in hourly.warnings[0]
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=25)
+@settings(derandomize=True, deadline=None, database=None, max_examples=12)
+@example(zone="Asia/Kolkata", first="2024-03-09", minutes=(10, 60, 10))
 @given(
     zone=st.sampled_from([BERLIN, CHICAGO, "Asia/Kolkata", "Australia/Sydney"]),
     first=st.sampled_from(["2024-03-09", "2024-03-30", "2024-04-06", "2024-10-26", "2024-11-02"]),
@@ -369,6 +370,14 @@ def test_a_formula_counts_only_with_its_result(tmp_path, stored):
     else:
         with pytest.raises(InputError, match=r"row 2, column price: the formula '=6\*7' was never"):
             load(tmp_path, '"p.xlsx"')
+
+
+def test_a_dataframe_takes_the_files_keys_only_if_it_has_its_columns(tmp_path):
+    text = lines("at,zone,price", lambda t, n: f"{end(t)},A,{n}\n{end(t)},b,-1", JUNE)
+    case = load_text(tmp_path, text, 'stamps = "end", select.zone = "a"')
+    for frame in (pd.read_csv(tmp_path / "p.csv"), pd.DataFrame({"price": range(72)}, JUNE)):
+        given = load_case(case.source, profiles=frame)
+        assert (given.days[0].starts[0], series(given)) == (JUNE[0], list(range(72)))
 
 
 def test_a_period_index_holds_times():

@@ -87,7 +87,7 @@ def test_a_zones_price_is_the_merit_orders(tmp_path, timing):
     )
     when = {
         "period": {"period": at + 1},
-        "time": {"time": times[at].strftime("%d.%m.%Y %H:%M")},
+        "time": {"time": times[at].strftime("%d/%m/%y %H:%M")},
         "time in UTC": {"time": times[at].tz_convert("UTC")},
         "date and period": {"date": times[at].date, "period": at % 2 + 1},
     }[timing]
@@ -200,7 +200,9 @@ def test_a_battery_on_german_prices(tmp_path):
     case = load(tmp_path, market, export, units=battery(10, 20, 0.92))
     profits = [solve(case, day=day.date, gap=1e-7, workers=1).profit for day in case.days]
     cents = np.round(profits, 2)
-    assert [cents[0], cents[6], cents.sum()] == pytest.approx([2125.69, 1965.02, 22788.69], abs=1e-3)
+    assert [cents[0], cents[6], cents.sum()] == pytest.approx(
+        [2125.69, 1965.02, 22788.69], abs=1e-3
+    )
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ def columns(case):
         ("sep=;\n" + EUROPEAN.replace("1250,5", "1.250,5"), "ascii"),
         (EUROPEAN.replace("1250,5", "1\N{NO-BREAK SPACE}250,5"), "cp1252"),
         (CLEAN.replace("1250.5", '"1,250.5"'), "ascii"),
-        (CLEAN.replace("0.75", "7.5E-01").replace(",", ", "), "ascii"),
+        (CLEAN.replace("0.75", "7.500E-01").replace(",", ", "), "ascii"),
         (CLEAN.replace(HEADER, "Period ,System Load,FEEDER_LOAD, Solar,Up MW,Down  MW"), "ascii"),
         ("Time,12:00\nPeriod,May\n" + CLEAN.replace("\n2", "\n,,,\n  \n2") + ",,,,,\n", "ascii"),
         (CLEAN.replace("\n", ",note\n"), "ascii"),
