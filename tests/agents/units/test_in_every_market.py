@@ -1,0 +1,76 @@
+"""The kinds of unit from a case file, in each kind of market and with or without a feeder."""
+
+import attrs
+import pandas as pd
+import pytest
+import tomli_w
+from portfolio import HOME, UNITS, USE, best
+
+from builders import bundled_data, solved, write_case
+from derbid.simulations import load_case, play, verify, write_report
+from derbid.simulations.day.entries import STRATEGIES
+
+PRICES = {"price": [120, -15, 310], "up": [30, 5, 60], "down": [20, 45, 10]}
+MARKETS = {
+    "zone": {"offers": "offers.csv", "demand": "demand"},
+    "prices": {"energy_price": "price", "up_price": "up", "down_price": "down"},
+    "energy prices": {"energy_price": "price"},
+}
+SETTINGS = [(market, feeder) for market in ("network", *MARKETS) for feeder in (True, False)]
+
+
+def case_of(names, market, feeder):
+    data = bundled_data("tiny")
+    data.profiles = data.profiles.iloc[[0, 0, 1]].assign(
+        home=HOME, use=USE, demand=[26, 10, 44], **PRICES
+    )
+    path, settings = write_case(data), data.settings
+    del settings["cdg"], settings["ess"], settings["pv"]
+    connection = {"connects_at": settings["feeder"].pop("connects_at")}
+    settings["market"] = MARKETS.get(market, settings["market"] | connection)
+    if market == "zone":
+        steps = data.offers[["p_max_mw", "energy_price"]]
+        steps.to_csv(path.with_name("offers.csv"), index=False)
+        settings["market"] = settings["market"] | {
+            "energy_price_cap": 900,
+            "energy_price_floor": -90,
+        }
+    if not feeder:
+        del settings["feeder"]
+    for name in names:
+        bus = 4 if UNITS[name].kind == "cdg" else 2
+        keys = attrs.asdict(UNITS[name]) | {"bus": bus if feeder else None}
+        given = {key: value for key, value in keys.items() if value is not None}
+        settings.setdefault(UNITS[name].kind, []).append(given)
+    path.write_text(tomli_w.dumps(settings))
+    return load_case(path)
+
+
+@pytest.mark.parametrize("name", UNITS)
+def test_at_given_prices_a_unit_earns_its_own_optimum(name):
+    case = case_of([name], "prices", feeder=False)
+    alone = best(UNITS[name], case.day(), *PRICES.values())
+    assert solved(case).profit == pytest.approx(alone.profit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("market", "feeder"), SETTINGS)
+def test_all_kinds_play_and_verify_from_their_files(market, feeder, tmp_path):
+    case = case_of(UNITS, market, feeder)
+    game, exact = solved(case, gap=1e-3), solved(case, gap=1e-3, method="a-rbrd", market="kkt")
+    assert game.profit <= exact.bound + 1e-6
+    assert exact.profit <= game.bound + 1e-6
+    assert verify(case, game.save(tmp_path / "game"))
+    for strategy in STRATEGIES:
+        played = play(case, strategy, workers=1)
+        assert played.profit <= game.bound + 1e-6
+        assert verify(case, played.save(tmp_path / strategy))
+
+
+@pytest.mark.slow
+def test_the_report_has_a_row_for_each_kind(tmp_path):
+    solved(case_of(UNITS, "prices", feeder=False)).save(tmp_path)
+    page = write_report(tmp_path).read_text(encoding="utf-8").casefold().replace("_", " ")
+    kinds = set(pd.read_csv(tmp_path / "sales.csv")["kind"])
+    assert kinds == {"cdg", "ess", "wind", "ev_fleet", "flexible_load"}
+    assert all(f">{kind.replace('_', ' ')}<" in page for kind in kinds)
