@@ -13,8 +13,8 @@ from derbid.grid import limits
 from derbid.grid.errors import InputError, bad_input, listing
 from derbid.simulations.inputs import times
 from derbid.simulations.inputs.findings import Findings
-from derbid.simulations.inputs.layouts import read_counts
 from derbid.simulations.inputs.schema import write_case
+from derbid.simulations.inputs.stamps import read_counts
 from derbid.simulations.inputs.tables import Table, read_table
 
 ZONES = ("ES", "PT")

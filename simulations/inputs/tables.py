@@ -5,6 +5,7 @@ import datetime
 import io
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from functools import cached_property
@@ -226,6 +227,12 @@ class Table:
     @cached_property
     def keys(self) -> list[str]:
         return [column_key(cell) for cell in self.header.cells]
+
+    @property
+    def unique_names(self) -> list[str]:
+        """Those by which a column can be found."""
+        counts = Counter(self.keys)
+        return [name for name, key in zip(self.names, self.keys, strict=True) if counts[key] == 1]
 
     def has(self, column: str) -> bool:
         return column_key(column) in self.keys

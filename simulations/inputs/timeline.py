@@ -18,7 +18,9 @@ from derbid.simulations.inputs.clocks import (
     possible_changes,
 )
 from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.layouts import Stamps, add_key, choices
+from derbid.simulations.inputs.layouts import choices
+from derbid.simulations.inputs.profile_file import add_key
+from derbid.simulations.inputs.stamps import Stamps
 from derbid.simulations.inputs.tables import Table
 from derbid.simulations.inputs.times import DAY, HOUR, Seconds, shown
 

@@ -126,6 +126,9 @@ LAYOUTS = {
     "hour and interval": (CHICAGO, 15, "", lambda ts: lines(
         "Delivery Date,Delivery Hour,Delivery Interval,price",
         lambda t, n: f"{t:%m/%d/%Y},{t.hour + 1},{t.minute // 15 + 1},{n}", ts)),
+    "hour and minute": (CHICAGO, 30, "", lambda ts: lines(
+        "Year,Month,Day,Hour,Minute,price",
+        lambda t, n: f"{t.year},{t.month},{t.day},{t.hour},{t.minute},{n}", ts)),
     "ends by the clock": (CHICAGO, 5, 'stamps = "end"', lambda ts: lines(
         "Interval,GMTIntervalEnd,price",
         lambda t, n: f"{end(t, 5):%m/%d/%Y %H:%M:%S},{utc(end(t, 5)):%m/%d/%Y %H:%M:%S},{n}", ts)),
