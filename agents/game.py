@@ -1,5 +1,7 @@
 """One day's Stackelberg game: the agents' fragments, linked, and the way back from them."""
 
+from collections.abc import Hashable
+from types import FunctionType
 from typing import Self
 
 import attrs
@@ -20,6 +22,8 @@ from derbid.algorithms.model.program import Floats
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.market import Award, Bids, Day, Prices, ReserveNeed
 from derbid.market.bids import BID_TERMS
+
+_latest_plan: dict[Hashable, Plan] = {}
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -48,7 +52,7 @@ class Game:
         day = day.trading(iso.products)
         need = aggregator.reserve_need(day)
         with open_factory() as book:
-            plan = aggregator.plan(book, day)
+            plan = _plan_of(aggregator, book, day)
             auction = iso.auction(book, day, need, (plan.bids, plan.award))
             fleet_mw = plan.reach()
             base = base or Base.of(fleet_mw, auction.typical_price)
@@ -122,3 +126,23 @@ class Game:
                 name: decisions[mwh] * self.base.mw for name, mwh in self.plan.stored_mwh.items()
             },
         )
+
+
+def _plan_of(aggregator: Aggregator, book: ModelFactory, day: Day) -> Plan:
+    """The aggregator's fragment. Day after day it is often the same, and is then written once.
+
+    What a user's class reads is not known, so its fragment is always written anew.
+    """
+    kinds = [kind for each in (aggregator, *aggregator.units) for kind in type(each).__mro__]
+    if any(
+        kind.__module__.partition(".")[0] not in ("derbid", "abc", "builtins") for kind in kinds
+    ):
+        return aggregator.plan(book, day)
+    methods = tuple(m for kind in kinds for m in vars(kind).values() if isinstance(m, FunctionType))
+    used = (use.column for unit in aggregator.units for use in unit.profile_uses())
+    profiles = tuple(day.profile(column).tobytes() for column in used)
+    key = repr(aggregator.units), methods, profiles, day.periods, day.period_hours, day.products
+    if (plan := _latest_plan.get(key)) is None:
+        _latest_plan.clear()
+        _latest_plan[key] = plan = aggregator.plan(book, day)
+    return plan

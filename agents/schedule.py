@@ -101,15 +101,18 @@ class Schedule:
 
     def sales_by_unit(self) -> pd.DataFrame:
         """The table of sales.csv: each unit's part of `sales`."""
-        periods = self.day.period_numbers
-        parts = {
-            (unit.name, unit.kind): pd.DataFrame(
-                attrs.asdict(Schedule(day=self.day, units=(unit,), p_mw=mw[None]).sales()), periods
-            )
-            for unit, mw in zip(self.units, self.p_mw, strict=True)
-        }
-        table = pd.concat(parts, names=["unit", "kind"]).reset_index(["unit", "kind"])
-        return table.sort_index(kind="stable").reset_index()
+        normal, up, down = self.p_mw.transpose(1, 2, 0)
+        flexible, periods = [unit.flexible for unit in self.units], self.day.periods
+        return pd.DataFrame(
+            {
+                "period": np.repeat(self.day.period_numbers, len(self.units)),
+                "unit": [unit.name for unit in self.units] * periods,
+                "kind": [unit.kind for unit in self.units] * periods,
+                "energy_mw": normal.ravel(),
+                "up_mw": np.where(flexible, up - normal, 0.0).ravel(),
+                "down_mw": np.where(flexible, normal - down, 0.0).ravel(),
+            }
+        )
 
     def to_frame(self, controls: "Controls | None" = None) -> pd.DataFrame:
         """The table of schedule.csv. Without controls, no unit gives reactive power."""
@@ -180,9 +183,12 @@ class SecurityCheck:
 
 def long_table(day: Day, labels: pd.Index, **columns: npt.NDArray[Any]) -> pd.DataFrame:
     """A row for each period, scenario and label, from arrays by label, scenario and period."""
-    scenarios = pd.Index([scenario.label for scenario in day.scenarios], name="scenario")
-    checks = pd.MultiIndex.from_product([day.period_numbers, scenarios]).to_frame(index=False)
-    keys = checks.merge(labels.to_frame(index=False), how="cross")
-    return keys.assign(
-        **{name: values[..., day.scenarios, :].T.ravel() for name, values in columns.items()}
+    period, scenario, label = np.indices((day.periods, len(day.scenarios), len(labels))).reshape(
+        3, -1
     )
+    names = np.array([each.label for each in day.scenarios], dtype=object)
+    keys = {"period": period + 1, "scenario": names[scenario]}
+    for level, name in enumerate(labels.names):
+        keys[str(name)] = labels.get_level_values(level).to_numpy()[label]
+    cells = {name: values[..., day.scenarios, :].T.ravel() for name, values in columns.items()}
+    return pd.DataFrame(keys | cells)

@@ -224,11 +224,15 @@ def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> 
 
 def balance_failures(settlement: pd.DataFrame, base: Base) -> Iterator[Failure]:
     """The periods in which load does not pay what the others receive."""
-    for period, row in settlement.iterrows():
-        paid, received = row["load"], row.drop("load").sum()
-        if not abs(paid - received) <= _BALANCE_TOLERANCE * max(abs(row).sum(), 1e3 * base.money):
-            message = f"period {period}: load pays {paid:.4f}, but {received:.4f} is paid out"
-            yield Failure(check="settlement", message=message)
+    money = settlement.to_numpy(float)
+    paid, received = (
+        settlement["load"].to_numpy(),
+        money[:, settlement.columns != "load"].sum(axis=1),
+    )
+    allowed = _BALANCE_TOLERANCE * abs(money).sum(axis=1).clip(1e3 * base.money)
+    for row in np.flatnonzero(~(abs(paid - received) <= allowed)).tolist():
+        message = f"load pays {paid[row]:.10g}, but {received[row]:.10g} is paid out"
+        yield Failure(check="settlement", message=f"period {settlement.index[row]}: {message}")
 
 
 def file_faults(saved: SavedResult, claim: Claim, premium: float, base: Base) -> Iterator[str]:

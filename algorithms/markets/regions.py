@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from derbid.algorithms.errors import SolverError
 from derbid.algorithms.markets.clearing import Market
-from derbid.algorithms.milp.intervals import Interval, implied_bounds
+from derbid.algorithms.milp.intervals import Interval, propagate
 from derbid.algorithms.model.fragment import Fragment
 from derbid.algorithms.model.program import (
     Assembly,
@@ -257,7 +257,9 @@ def _stay_at_zero(market: Market, unpriced: Mask, worth: Floats, trade: Interval
     """Whether the market is, at all prices, against each award without an offer and free to
     refuse it, or else indifferent to it."""
     rules, bids = market.bid_rules(), market.fragment.linking
-    reach = implied_bounds(rules.bounded(bids, *trade.pick(bids))).pick(slice(len(bids), None))
+    rules = rules.bounded(bids, *trade.pick(bids))
+    sides, columns = Interval(rules.row_lower, rules.row_upper), Interval(rules.lower, rules.upper)
+    reach = propagate(rules.matrix, sides, columns).pick(slice(len(bids), None))
     by_column = rules.matrix.toarray()
     open_to_it = (reach.lower < 0) | (reach.upper > 0)
     for position in np.flatnonzero(

@@ -51,11 +51,15 @@ class LinearForm(NamedTuple):
 
 
 class MarketPart(NamedTuple):
-    """A block of the market, the leader's reach in it, and its critical regions if it has any."""
+    """A block of the market, the leader's reach in it, and its critical regions if it has any.
+
+    `offers` are those that equal the regions' prices, if the leader is free to make them.
+    """
 
     block: Block
     trade: Interval
     regions: CriticalRegions | None
+    offers: MarginalOffers | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -94,7 +98,7 @@ class Leader:
         chosen = [
             np.arange(len(columns))
             == abs(regions.prices - prices[block.prices]).sum(axis=1).argmin()
-            for (block, _, regions), columns in zip(self.parts, self.choices, strict=True)
+            for (block, _, regions, _), columns in zip(self.parts, self.choices, strict=True)
             if regions is not None
         ]
         return self.program.fixed(
@@ -113,17 +117,17 @@ def absorb_market(own: Program, market: Market, method: MarketMethod, workers: W
     Each block of the market becomes critical regions where it can, and KKT conditions where not.
     """
     assembly = Assembly.starting_from(under_bid_rules(own, market))
-    prices, bounded = _add_prices(assembly, market), _within_market_bounds(own, market)
     parts = market_parts(own, market, workers, regions=method != "kkt")
+    prices = _add_prices(assembly, market)
     conditions, pricings, restricted = [], [], 0
-    for number, (block, trade, regions) in enumerate(parts, 1):
+    for number, (block, trade, regions, offers) in enumerate(parts, 1):
         part, name = block.market, f"market{number}"
         if regions is None:
             _require_clearing(block, trade, workers.solver)
             ranges = market_ranges(part, trade, workers)
             conditions.append(add_conditions(assembly, part, ranges, name))
             pricings.append(conditions[-1].pricing)
-        elif (offers := MarginalOffers.find(part, regions, bounded, trade)) is not None:
+        elif offers is not None:
             pricings.append(choose_region(assembly, part, regions, name))
             offers.impose(assembly, pricings[-1], name)
         else:
@@ -162,7 +166,7 @@ def absorb_firmly(
     """
     assembly = Assembly.starting_from(under_bid_rules(own, market))
     prices, pricings = _add_prices(assembly, market), []
-    for number, (block, trade, regions) in enumerate(parts, 1):
+    for number, (block, trade, regions, _) in enumerate(parts, 1):
         if regions is None:
             return None
         pricings.append(firmness.choose_region(assembly, block, regions, trade, f"market{number}"))
@@ -187,15 +191,17 @@ def market_parts(
         several = len(whole.apart()) < len(batch.prices)
         if regions and several and (box := _box_of_sales(whole, trade)) is not None:
             constant = constant_prices(whole, box, workers.solver)
-            if constant is not None and MarginalOffers.find(whole, constant, bounded, trade):
-                parts.append(MarketPart(batch, trade, constant))
+            if constant and (offers := MarginalOffers.find(whole, constant, bounded, trade)):
+                parts.append(MarketPart(batch, trade, constant, offers))
                 continue
         blocks = (block for block in batch.split() if len(block.prices))
         parts += [MarketPart(b, bounds.pick(b.market.trade_links), None) for b in blocks]
     wanted = [place for place, part in enumerate(parts) if regions and part.regions is None]
     tasks = [(parts[place].block.market, parts[place].trade) for place in wanted]
     for place, found in zip(wanted, workers.map(_regions_of, tasks, timed), strict=True):
-        parts[place] = parts[place]._replace(regions=found)
+        block, trade, *_ = parts[place]
+        offers = MarginalOffers.find(block.market, found, bounded, trade) if found else None
+        parts[place] = MarketPart(block, trade, found, offers)
     return tuple(parts)
 
 
