@@ -61,7 +61,7 @@ class Redispatcher:
         followers, as_planned = self.game.followers, plan is not None and self._meets(plan)
         own = plan if plan is not None and as_planned else self.least_imbalance(())
         if len(own.responses) == len(followers):
-            return Delivery(point=own, unchecked=own.values)
+            return Delivery(point=self.at_least_cost(own), unchecked=own.values)
         responses = self._responses(own.values, followers)
         refused = tuple(index for index, each in enumerate(responses) if each is None)
         if refused or (respect_feeder and not as_planned):
@@ -69,7 +69,24 @@ class Redispatcher:
             point = self.least_imbalance(followers, None if refused else own)
         else:
             point = attrs.evolve(own, responses=tuple(r for r in responses if r is not None))
-        return Delivery(point=point, unchecked=own.values, refused=refused)
+        return Delivery(point=self.at_least_cost(point), unchecked=own.values, refused=refused)
+
+    def at_least_cost(self, point: BilevelPoint) -> BilevelPoint:
+        """The same bids and schedule, with the cheapest states that a schedule does not show.
+
+        A search that ends within its gap may, for one, have started a generator for nothing.
+        """
+        plan, values = self.game.plan, point.values.copy()
+        shown = (plan.bids, plan.award, plan.output_mw, *plan.stored_mwh.values())
+        columns, own = np.concatenate(shown, axis=None), slice(plan.program.columns)
+        cheapest = self.planner.workers.solver.solve(plan.program.fixed(columns, values[columns]))
+        if not cheapest.found:
+            return point  # only rounding can do that, and verification judges it
+        saving = float(plan.program.cost @ (values[own] - cheapest.values))
+        if saving <= _ROOM:
+            return point
+        values[own] = cheapest.values
+        return attrs.evolve(point, values=values, objective=point.objective - saving)
 
     def least_imbalance(
         self, followers: Sequence[Follower], least: BilevelPoint | None = None

@@ -1,12 +1,15 @@
 """The kinds of unit from a case file, in each kind of market and with or without a feeder."""
 
 import attrs
+import numpy as np
 import pandas as pd
 import pytest
 import tomli_w
 from portfolio import HOME, UNITS, USE, best
 
 from builders import bundled_data, solved, write_case
+from derbid.agents import PriceTaker
+from derbid.algorithms.markets.single_level import Leader
 from derbid.simulations import load_case, play, verify, write_report
 from derbid.simulations.day.entries import STRATEGIES
 
@@ -74,3 +77,20 @@ def test_the_report_has_a_row_for_each_kind(tmp_path):
     kinds = set(pd.read_csv(tmp_path / "sales.csv")["kind"])
     assert kinds == {"cdg", "ess", "wind", "ev_fleet", "flexible_load"}
     assert all(f">{kind.replace('_', ' ')}<" in page for kind in kinds)
+
+
+class StartsForNothing(PriceTaker):
+    """Hands in a plan such as a search may hold when it is stopped: on all day, and never used."""
+
+    def bid(self, outlook):
+        tender, program = super().bid(outlook), outlook.game.plan.program
+        on = np.flatnonzero([".on[" in name for name in program.column_names])
+        idle = program.fixed(on, np.ones(len(on)))
+        found = outlook.planner.best(Leader(program=idle))
+        return attrs.evolve(tender, plan=found)
+
+
+def test_a_start_that_the_schedule_does_not_need_is_not_paid():
+    case = case_of(["ramped"], "energy prices", feeder=False)
+    dear = attrs.evolve(UNITS["ramped"], energy_cost=999)
+    assert play(case, StartsForNothing(units=[dear]), workers=1).profit == pytest.approx(0)
