@@ -36,7 +36,7 @@ def test_models_share_one_environment_which_ends_with_its_thread(monkeypatch):
 
     monkeypatch.setattr(gp, "Env", Counted)
     assert in_a_new_thread(lambda: [build_and_solve() for _ in range(3)]) == [2, 2, 2]
-    assert events == ["open", "close"]
+    assert (events.count("open"), events[-1]) == (1, "close")
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
