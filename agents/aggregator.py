@@ -209,9 +209,9 @@ class Aggregator(Agent):
             for product, sold in ((Product.UP, award.up_mw), (Product.DOWN, award.down_mw)):
                 sold.UB = np.inf if product in day.products else 0.0
             fleet = self.constrain(model, day, bids, award)
-            model.setObjective(day.period_hours * fleet.hourly_cost.sum())
+            builder.minimise(day.period_hours * fleet.hourly_cost.sum(), "hourly_cost")
             return Plan(
-                program=builder.read().program,
+                program=builder.read_linear(),
                 bids=builder.positions(gp.vstack(list(bids.terms().values()))),
                 award=builder.positions(award.stacked()),
                 output_mw=builder.positions(fleet.output_mw),

@@ -267,10 +267,10 @@ class DSO(Agent):
             limits = builder.extent()
             objective = self.objective(model, feeder, check)
             own = builder.extent()
-            model.setObjective(reactive_cost(model, feeder.q_mvar, check))
+            builder.minimise(reactive_cost(model, feeder.q_mvar, check), "objective")
             leader_cost = builder.cost()
-            model.setObjective(objective)
-            program = builder.read().linear("the DSO")
+            builder.minimise(objective, "objective")
+            program = builder.read_linear()
             return CheckFragment(
                 check=check,
                 follower=Follower(

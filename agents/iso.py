@@ -318,7 +318,7 @@ class ISO(Agent):
             )
             required = self.require_reserve(model, market, day, need)
             reserves = [builder.positions(rows) for rows in required if rows is not None]
-            model.setObjective(self.hourly_cost(market))
+            builder.minimise(self.hourly_cost(market), "hourly_cost")
             (own_bus,) = self.network.positions([self.connects_at])
             offers = pd.Index(market.book.names, name="offer")
             tables = {

@@ -17,6 +17,7 @@ from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
 
 _TOLERANCE = 1e-7  # on the follower's objective, once it is scaled
+_NO_GAP = 10 * _TOLERANCE  # what that tolerance can be worth to the leader, whose optimum may be 0
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -102,7 +103,8 @@ class BilevelSolution:
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.objective / self.objective_unit, self.bound / self.objective_unit)
+        objective, bound = self.objective / self.objective_unit, self.bound / self.objective_unit
+        return 0.0 if objective - bound <= _NO_GAP else relative_gap(objective, bound)
 
 
 def solve_bilevel(
@@ -139,8 +141,9 @@ def solve_bilevel(
         x = best.values * problem.x_units
         y = np.concatenate([y, *(r.values[len(f.links) : f.own.columns] for f, r in responses)])
         y = y * problem.y_units
+    closed = found.status is Status.STALLED and found.objective - found.bound <= _NO_GAP
     return BilevelSolution(
-        status=found.status,
+        status=Status.CONVERGED if closed else found.status,
         objective=found.objective * problem.objective_unit,
         bound=found.bound * problem.objective_unit,
         bound_proven=found.bound_proven,

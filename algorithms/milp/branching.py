@@ -173,11 +173,14 @@ _ROUNDING = 1e-7
 
 
 def solve_complementary(
-    program: Program, solver: Solver, effort: Effort, tolerance: float = USUAL_TOLERANCE
+    program: Program, solver: Solver, effort: Effort, tolerance: float | None = None
 ) -> Solution:
-    """Solve a program with all its pairs complementary. With pairs, the tolerance is fine."""
+    """Solve a program with all its pairs complementary.
+
+    The solver's tolerance is by default the fine one with pairs, and the usual one without.
+    """
     if not len(program.pairs):
-        return solve_tall(program, solver, effort, tolerance)
+        return solve_tall(program, solver, effort, tolerance or USUAL_TOLERANCE)
     deadline, order = time.monotonic() + effort.seconds, itertools.count()
     best, closed = INFEASIBLE, math.inf
     open_nodes: list[tuple[float, int, dict[int, bool]]] = [(-math.inf, 0, {})]
@@ -197,7 +200,7 @@ def solve_complementary(
                 heuristics=False,
                 watcher=effort.watcher and _NodeWatcher(effort.watcher, inherited, elsewhere),
             ),
-            FINE_TOLERANCE,
+            tolerance or FINE_TOLERANCE,
         )
         bound = max(found.bound, inherited)
         if found.found:

@@ -20,7 +20,6 @@ from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
 from derbid.algorithms.search.state import BilevelPoint, SearchState
 from derbid.algorithms.solvers.interface import (
     FINE_TOLERANCE,
-    USUAL_TOLERANCE,
     Effort,
     Solution,
     Solver,
@@ -267,7 +266,7 @@ class Search:
         )
         # A cut leaves a response a sliver as wide as the follower's tolerance. Presolve fixes so
         # narrow a range at one end, which cuts off the points that need the other.
-        tolerance = FINE_TOLERANCE if self.master.has_cuts else USUAL_TOLERANCE
+        tolerance = FINE_TOLERANCE if self.master.has_cuts else None
         solution = solve_complementary(program, solver, effort, tolerance)
         if state.beats(solution.bound):
             effort = attrs.evolve(effort, seconds=state.clock.remaining, presolve=False)

@@ -2,14 +2,33 @@
 
 import math
 
+import attrs
+
 from derbid.algorithms.followers.cuts import make_cut
 from derbid.algorithms.milp.branching import solve_complementary
 from derbid.algorithms.model.program import Assembly, Floats
 from derbid.algorithms.search.master import OptimalityViolation, Search
 from derbid.algorithms.solvers.interface import Effort, SolverStatus
+from derbid.algorithms.solvers.runtime import Clock
 
 _MOST_FOR_OBBT = 40  # linking variables; with more, the gap is too wide for any one to feel it
 _MOST_DESCENTS = 6  # each about tenfold, before an unbounded master is left at that
+_OTHER_TOLERANCE = 1e-8
+_CLEARLY_LOWER = 1e-5
+
+
+@attrs.frozen
+class _UntilBound:
+    """Ends a solve once it has proved a bound, or time is up."""
+
+    enough: float
+    clock: Clock
+
+    def on_incumbent(self, values: Floats) -> None:
+        """Only the last one counts."""
+
+    def should_stop(self, bound: float) -> bool:
+        return bound >= self.enough or self.clock.expired
 
 
 class Rbrd:
@@ -19,6 +38,7 @@ class Rbrd:
         self._search = search
         self._accelerate = accelerate
         self._tightened_for = math.inf
+        self._bound_without_cuts = -math.inf
         self._cut: set[tuple[int, bytes]] = set()
 
     def run(self) -> SolverStatus:
@@ -27,10 +47,42 @@ class Rbrd:
         while True:
             state.enter(f"master {len(state.iterations) + 1}")
             status = search.solve_master().status
+            if not search.master.has_cuts:
+                self._bound_without_cuts = state.bound
             if status is SolverStatus.UNBOUNDED:
                 self._descend()
-            if state.finished or status is SolverStatus.INFEASIBLE or not self.add_cuts():
+            if not (state.finished or status is SolverStatus.INFEASIBLE) and self.add_cuts():
+                continue
+            if status is SolverStatus.UNBOUNDED or not self._second_opinion_differs():
                 return status
+            if state.finished or not self.add_cuts():
+                return SolverStatus.OPTIMAL
+
+    def _second_opinion_differs(self) -> bool:
+        """Solve the last master again at another tolerance. True if that gives more to go on.
+
+        Now and then HiGHS misses the optimum of a master with cuts, and which one depends on its
+        tolerance. A bound that a point of the master beats is retracted.
+        """
+        search, state = self._search, self._search.state
+        if not search.master.has_cuts or state.clock.expired:
+            return False
+        # A closed gap needs only confirming. An open one may yet be closed by this solve.
+        claimed = _clearly_below(state.bound) if state.converged else math.inf
+        if claimed <= self._bound_without_cuts:
+            return False
+        effort = Effort(
+            seconds=state.clock.remaining, presolve=False, watcher=_UntilBound(claimed, state.clock)
+        )
+        program, solver = search.master.program, search.workers.solver
+        found = solve_complementary(program, solver, effort, _OTHER_TOLERANCE)
+        if found.objective >= claimed:
+            return False
+        if max(found.objective, self._bound_without_cuts) < _clearly_below(state.bound):
+            state.retract_bounds(self._bound_without_cuts)
+        state.raise_bound(found.bound)
+        search.examine(found.values)
+        return True
 
     def add_cuts(self) -> bool:
         """Cut off the known violations of follower optimality. False if no cut is new."""
@@ -100,3 +152,7 @@ class Rbrd:
     def _is_new(self, violation: OptimalityViolation) -> bool:
         assignment = self._assignment(violation)
         return assignment is None or (violation.follower, assignment.tobytes()) not in self._cut
+
+
+def _clearly_below(bound: float) -> float:
+    return bound - _CLEARLY_LOWER * (1 + abs(bound))

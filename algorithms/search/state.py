@@ -11,6 +11,10 @@ from derbid.algorithms.solvers.runtime import Clock
 
 _ROUNDING = 1e-7
 _SOLVER_ERROR = 1e-6
+_SOLVER_FAULT = (
+    "The solver gave a bound that a feasible solution beats. That bound was discarded as a solver "
+    "fault, and another one is reported."
+)
 _LEAD_ON_THE_WAY = 0.5
 _LEAD_AT_THE_END = 0.1  # the last of a gap is the dearest to close
 
@@ -140,6 +144,11 @@ class SearchState:
             self._announce()
         self._end_if_out_of_reach(between_phases=False)
 
+    def retract_bounds(self, highest: float) -> None:
+        """Forget the bounds above one that is known to hold, as the solver has erred."""
+        self._bounds = [bound for bound in self._bounds if bound <= highest]
+        self.note(_SOLVER_FAULT)
+
     def beats(self, bound: float) -> bool:
         """Whether the incumbent shows this bound to be wrong."""
         return bound > self.objective + _SOLVER_ERROR * (1 + abs(self.objective))
@@ -164,10 +173,7 @@ class SearchState:
     def _drop_beaten_bounds(self) -> None:
         while self.beats(self._bounds[-1]):
             self._bounds.pop()
-            self.note(
-                "The solver gave a bound that a feasible solution beats. That bound was discarded as a "
-                "solver fault, and an earlier one is reported."
-            )
+            self.note(_SOLVER_FAULT)
 
     def _announce(self) -> None:
         if self._report is not None:

@@ -1,11 +1,16 @@
 """What the command prints, and its exit status. Users' names are never read as markup."""
 
 import functools
+import io
 import math
+import os
 import re
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from enum import IntEnum
+from pathlib import Path
+from typing import Any, TextIO, cast
 
 import pandas as pd
 import typer
@@ -27,36 +32,63 @@ from derbid.simulations.verification import Verification
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
+class _Outlet:
+    """A stream that cannot end a run: it escapes what it cannot encode, and goes on if it breaks,
+    as a pipe does when its reader has seen enough."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        try:
+            self._stream.write(_encodable(text, self._stream))
+            self._stream.flush()
+        except OSError:
+            # Else Python fails on what is left in the buffer, as it exits.
+            with suppress(OSError), Path(os.devnull).open("w") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+    def flush(self) -> None:
+        """Each write has done so."""
+
+
+def _console(stream: TextIO | None, width: int | None = None) -> Console:
+    """The stream is None if it was closed before Python started."""
+    return Console(file=cast(TextIO, _Outlet(stream or io.StringIO())), width=width)
+
+
+def _encodable(text: str, stream: TextIO | None) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _plain(text: str, stream: TextIO | None) -> Text:
+    """Escaped before it is laid out, so that columns stay aligned."""
+    return Text(_encodable(_CONTROL_CHARACTERS.sub(" ", text), stream))
+
+
 def show(text: str) -> None:
     """Print a result."""
-    _print(Console(), text)
+    _console(sys.stdout).print(_plain(text, sys.stdout), soft_wrap=True)
 
 
 def say(text: str) -> None:
     """Print a message beside the results."""
-    _print(Console(stderr=True), text)
+    _console(sys.stderr).print(_plain(text, sys.stderr), soft_wrap=True)
 
 
 def show_table(table: pd.DataFrame, corner: str = "") -> None:
     """Print a table of money, with its index as the first column."""
-    headings = (Column(Text(_printable(str(name))), justify="right") for name in table.columns)
-    grid = Table(Column(Text(_printable(corner))), *headings, box=box.SIMPLE_HEAD)
+    out = sys.stdout
+    headings = (Column(_plain(str(name), out), justify="right") for name in table.columns)
+    grid = Table(Column(_plain(corner, out)), *headings, box=box.SIMPLE_HEAD)
     for label, row in table.iterrows():
-        grid.add_row(Text(_printable(str(label))), *map(number, row))
+        grid.add_row(_plain(str(label), out), *map(number, row))
     # Never narrower than the numbers, which would be cut short.
-    console = Console()
-    Console(width=max(console.width, 20 * (1 + len(table.columns)))).print(grid)
-
-
-def _printable(text: str) -> str:
-    return _CONTROL_CHARACTERS.sub(" ", text)
-
-
-def _print(console: Console, text: str) -> None:
-    encodable = (
-        _printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
-    )
-    console.print(Text(encodable), soft_wrap=True)
+    _console(out, width=max(_console(out).width, 20 * (1 + len(table.columns)))).print(grid)
 
 
 class ExitStatus(IntEnum):
@@ -101,7 +133,7 @@ _SECONDS_BETWEEN_LINES = 2.0
 @contextmanager
 def live_progress() -> Iterator[Callable[[Progress], None]]:
     """One line that rewrites itself on a terminal; elsewhere, a line now and then."""
-    console = Console(stderr=True)
+    console = _console(sys.stderr)
     if not console.is_terminal:
         yield _ProgressLog()
         return

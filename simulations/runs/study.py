@@ -70,10 +70,11 @@ def study(
         result = solve_day(
             variant, chosen, settings, Clock(settings.time_limit), _named(progress, name)
         )
+        if directory is not None:
+            result.save(directory / name)
         rows.append({"case": name} | _figures(result))
         table = pd.DataFrame(rows).astype({"ac_secure": "boolean"})
         if directory is not None:
-            result.save(directory / name)
             write_run(case, directory, "study", table, cases={each: each for each in cases})
         if result.status is Status.INTERRUPTED:
             break

@@ -116,3 +116,47 @@ def test_a_dso_that_keeps_its_tap_low():
     data.settings["feeder"]["tap"]["max"] = 1.0
     assert faults(data, result.tables(), result.profit) == []
     assert np.array_equal(case.dso.check(result.schedule).controls.tap, result.controls.tap)
+
+
+def priced_variable(model):
+    model.addVar(lb=1, obj=50.0, name="fuel")
+
+
+def own_objective(model):
+    model.setObjective(50.0 * model.addVar(lb=1, name="fuel"))
+
+
+def product(model):
+    model.addConstr(model.addVar() * model.addVar() >= 1)
+
+
+@pytest.mark.parametrize("write", [priced_variable, own_objective, product])
+@pytest.mark.parametrize(
+    ("owner", "method"),
+    [
+        ("unit", "constrain"),
+        ("aggregator", "allocate"),
+        ("iso", "constrain"),
+        ("iso", "balance_energy"),
+        ("dso", "constrain"),
+        ("dso", "objective"),
+    ],
+)
+def test_no_agent_erases_what_a_subclass_writes(tiny, owner, method, write):
+    first, *others = tiny.aggregator.units
+    base = first if owner == "unit" else getattr(tiny, owner)
+
+    def extended(self, model, *arguments):
+        write(model)
+        return getattr(type(base), method)(self, model, *arguments)
+
+    kind = type("Extended", (type(base),), {method: extended})
+    if owner == "unit":
+        units = [kind(**attrs.asdict(first, recurse=False)), *others]
+        case = attrs.evolve(tiny, aggregator=Aggregator(units=units))
+    else:
+        case = attrs.evolve(tiny, **{owner: kind.like(base)})
+    costs = "`objective`" if owner == "dso" else "`hourly_cost`"
+    named = "quadratic constraint" if write is product else f"fuel.*{costs}"
+    with pytest.raises(UnsupportedModelError, match=named):
+        solved(case, gap=0.1)

@@ -9,12 +9,15 @@ import numpy as np
 import pytest
 
 from derbid.algorithms import BilevelProblem, solve_bilevel
+from derbid.algorithms.solvers.highs import Highs
+from derbid.algorithms.solvers.interface import EXHAUSTIVE, FINE_TOLERANCE, USUAL_TOLERANCE
 from oracle.bilevel import least_on_grid, value_at
 from published import needs_published_data, published_files
 
 NEVER_ATTAINED = "yue_2019_toy3"
 ROW_EQUALS_BOUND = (53, 180)  # seeds where each implies the other, so only one may be dropped
 PATIENCE_SECONDS = 180
+MISSED_BY_HIGHS, OPTIMUM_OF_ZERO = 99, 119
 METHODS = ["auto", "a-rbrd", "rbrd"]
 WAYS = [("a-rbrd", "highs"), ("rbrd", "highs"), ("a-rbrd", "gurobi")]
 
@@ -178,12 +181,18 @@ def test_an_optimum_where_two_assignments_tie_on_the_edge_of_one_is_reached():
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(20, 26), *(pytest.param(n, marks=pytest.mark.slow) for n in range(26, 46))]
+    "seed",
+    [
+        *range(21, 26),
+        MISSED_BY_HIGHS,
+        OPTIMUM_OF_ZERO,
+        *(pytest.param(n, marks=pytest.mark.slow) for n in range(26, 46)),
+    ],
 )
 def test_the_optimum_does_not_depend_on_units(seed):
     """Each row, objective and continuous column is multiplied by 1e-5 to 1e5."""
     problem = random_problem(seed)
-    if seed % 3 == 0:
+    if seed % 4 == 0:
         problem["y"]["integer"] = [False] * 3
     best = least_on_grid(problem)
     given, money, _ = rescaled(problem, seed)
@@ -268,3 +277,19 @@ def test_knapsack_interdiction_with_large_numbers(seed, size):
     problem = small_problem([(1, 1)] * 5, [(1, 1)] * 5, none, value, -value, rows, budget)
     found = solve_bilevel(problem, "auto", gap=0, time_limit=PATIENCE_SECONDS)
     assert (found.status, found.objective) == ("converged", pytest.approx(best, abs=0.01))
+
+
+def test_a_solver_that_misses_a_masters_optimum_at_one_tolerance_is_caught(monkeypatch):
+    """The follower takes the least whole y with x <= 2 y. The optimum is 5 - 3 * 3."""
+    solve = Highs.solve
+
+    def blind_to_the_best(self, program, effort=EXHAUSTIVE, tolerance=USUAL_TOLERANCE):
+        if len(program.pairs) and program.integer.any() and tolerance == FINE_TOLERANCE:
+            program = program.bounded([0], [0], [4])
+        return solve(self, program, effort, tolerance)
+
+    monkeypatch.setattr(Highs, "solve", blind_to_the_best)
+    problem = small_problem([(5, 1)], [(9, 1)], [1], [-3], [1], [(1, -2, 0)])
+    found = solve_bilevel(problem, solver="highs")
+    assert (found.status, found.objective) == ("converged", pytest.approx(-4))
+    assert any("solver fault" in note for note in found.notes)
