@@ -69,8 +69,11 @@ def solve(
     with live_progress() as progress:
         result = solve_day(loaded, loaded.day(day), options, clock, progress)
     with clock.catching_interrupt():  # some tables are computed only now
-        show_result(result)
-        show(f"Saved in {result.save(directory)}")
+        try:
+            saved = result.save(directory)
+        finally:  # if the folder cannot be written, the figures are at least on the screen
+            show_result(result)
+        show(f"Saved in {saved}")
     if not no_report:
         report_saved(directory)
 

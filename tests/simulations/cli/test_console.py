@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from builders import bundled_data, write_case
-from derbid.simulations.cli import app
+from derbid.simulations.cli import app, day_commands
 
 QUICK = ["--no-report", "--gap", "0.1", "--workers", "1", "--out", "out"]
 
@@ -38,3 +38,12 @@ def test_a_pipe_that_nobody_reads_costs_nothing(tmp_path):
     with os.fdopen(writer, "wb") as pipe:
         assert subprocess.run(command, cwd=tmp_path, stdout=pipe, stderr=pipe).returncode == 0
     assert (tmp_path / "out" / "bids.csv").is_file()
+
+
+def test_the_result_is_saved_before_it_is_printed(derbid, tmp_path, monkeypatch):
+    saved = []
+    monkeypatch.setattr(
+        day_commands, "show_result", lambda _: saved.append((tmp_path / "out/bids.csv").is_file())
+    )
+    derbid("solve", "tiny", "--no-security", *QUICK)
+    assert saved == [True]
