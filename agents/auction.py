@@ -19,6 +19,8 @@ from derbid.algorithms.markets.clearing import (
     clear,
 )
 from derbid.algorithms.markets.firmness import find_ties
+from derbid.algorithms.markets.regions import merit_order
+from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import Floats, Indices, Program, diagonal
 from derbid.algorithms.model.scaling import scales_at
 from derbid.algorithms.solvers.interface import Reloader, Session, Solver
@@ -210,11 +212,16 @@ def price_curves(auction: Auction, award: Award, solver: Solver) -> pd.DataFrame
             if not len(block.prices):
                 continue
             rest, price_rows = block.market.rest()
-            session = reloader.load(rest)
             for place, index in enumerate(block.prices):
                 product, period = divmod(int(index), periods)
-                at = partial(_tangent, session, rest, price_rows, sales[block.prices], place)
-                steps = _steps(at, at(lowest[product]), at(highest[product]))
+                reach = Interval(lowest[[product]], highest[[product]])
+                if (ordered := merit_order(rest, reach)) is not None:
+                    steps = [*zip(ordered[0], ordered[0][1:], ordered[1], strict=False)]
+                else:
+                    at = partial(
+                        _tangent, reloader.load(rest), rest, price_rows, sales[block.prices], place
+                    )
+                    steps = [*_steps(at, at(lowest[product]), at(highest[product]))]
                 rows += [(period + 1, auction.day.products[product].value, *step) for step in steps]
     table = pd.DataFrame(rows, columns=CURVE_COLUMNS)
     table[["from_mw", "to_mw"]] *= auction.base.mw

@@ -56,6 +56,8 @@ def find_regions(
     """The regions that meet a box of sales, or None if the LP has no optimum somewhere in it."""
     pad = _PAD * (1 + box.radius)
     padded = Interval(box.lower - pad, box.upper + pad)
+    if (steps := merit_order(rest, padded)) is not None:
+        return _regions_of_steps(*steps, box)
     lower, upper = rest.row_lower[price_rows], rest.row_upper[price_rows]
     prices, intercepts = np.empty((0, len(price_rows))), np.empty(0)
     visited = np.empty((0, len(price_rows)))
@@ -88,6 +90,45 @@ def find_regions(
         intercepts=intercepts[meets] - intercepts[meets].min(),
         vertices=vertices[used],
         contains=contains[meets][:, used],
+    )
+
+
+def merit_order(rest: Program, sales: Interval) -> tuple[Floats, Floats] | None:
+    """The edges and prices of the steps over a range of sales, if the LP is one balance.
+
+    Sorting then does what would take an LP for each step. None for any other LP, or if this one
+    has no optimum somewhere in the range.
+    """
+    factors = rest.matrix.toarray()[0] if rest.rows == 1 else np.zeros(1)
+    if not factors.all() or rest.row_lower[0] != rest.row_upper[0]:
+        return None
+    prices, step = np.unique(rest.cost / factors, return_inverse=True)
+    least, most = (
+        np.bincount(step, x) for x in np.sort([rest.lower, rest.upper] * factors[None], 0)
+    )
+    # Just below each price, cheaper columns give their most and the others their least.
+    with np.errstate(invalid="ignore"):
+        supply = np.r_[0.0, most.cumsum()] + np.r_[least[::-1].cumsum()[::-1], 0.0]
+    edges, prices = (rest.row_lower[0] - supply)[::-1], prices[::-1]
+    if np.isnan(edges).any() or edges[0] > sales.lower[0] or edges[-1] < sales.upper[0]:
+        return None
+    edges = np.maximum.accumulate(edges.clip(sales.lower[0], sales.upper[0]))
+    wide = np.diff(edges) > _SAME_POINT
+    return np.r_[edges[:-1][wide], edges[-1]], prices[wide]
+
+
+def _regions_of_steps(edges: Floats, prices: Floats, box: Interval) -> CriticalRegions:
+    meet = np.flatnonzero(
+        (edges[1:] > box.lower - _SAME_POINT) & (edges[:-1] < box.upper + _SAME_POINT)
+    )
+    edges, prices = edges[np.append(meet, meet[-1] + 1)], prices[meet]
+    costs = -np.r_[0.0, (prices * np.diff(edges)).cumsum()[:-1]]
+    intercepts, count = costs + prices * edges[:-1], len(prices)
+    return CriticalRegions(
+        prices=prices[:, None],
+        intercepts=intercepts - intercepts.min(),
+        vertices=edges[:, None],
+        contains=np.eye(count, count + 1, dtype=bool) | np.eye(count, count + 1, 1, dtype=bool),
     )
 
 

@@ -8,6 +8,8 @@ from derbid.agents.game import Game
 from derbid.agents.per_unit import Base
 from derbid.algorithms.markets.regions import find_regions
 from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.model.program import Assembly, numbered
+from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import pick_solver
 from oracle.market import NO_BID, PRODUCTS, Auction, price_error, where
 
@@ -70,3 +72,22 @@ def test_each_vertex_clears_at_the_prices_of_all_regions_that_hold_it(seed):
         extra = by_need(data, -regions.vertices[vertex])
         prices = by_need(data, regions.prices[region])
         assert price_error(data, [NO_BID], prices, extra=extra) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_merit_order_has_the_regions_that_solving_finds(seed):
+    """A second, idle row makes the same LP go the general way."""
+    rng, assembly = np.random.default_rng(seed), Assembly()
+    sizes, buys = rng.integers(0, 4, 12).astype(float), rng.random(12) < 0.3
+    steps = assembly.add_columns(numbered("step", 12), -sizes * buys, sizes * ~buys)
+    ends = assembly.add_columns(["shed", "spill"])
+    assembly.add_cost(np.r_[steps, ends], np.r_[rng.integers(-4, 9, 12), 20.0, 10.0])
+    terms = [(rng.choice([0.5, 1.0], 12), steps), (np.array([1.0, -1.0]), ends)]
+    rows = assembly.add_rows(["balance"], terms, demand := rng.integers(0, 9), demand)
+    box = Interval(np.array([-6.0]), np.array([6.0]))
+    by_sorting = find_regions(assembly.program(), rows, box, Highs())
+    assembly.add_rows(["idle"], [(np.ones(2), ends)], lower=-1.0)
+    by_solving = find_regions(assembly.program(), rows, box, Highs())
+    order = np.argsort(-by_solving.prices.ravel())
+    assert by_sorting.prices == pytest.approx(by_solving.prices[order])
+    assert by_sorting.intercepts == pytest.approx(by_solving.intercepts[order])
