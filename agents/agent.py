@@ -7,7 +7,7 @@ from typing import Any, Self
 import attrs
 
 from derbid.grid import Network
-from derbid.grid.errors import Problem, refuse
+from derbid.grid.errors import Problem, mistyped, refuse
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -15,7 +15,7 @@ class Agent:
     """A frozen set of data with methods that write its equations."""
 
     def __attrs_post_init__(self) -> None:
-        refuse(self.problems())
+        refuse(mistyped(self) or self.problems())
 
     @classmethod
     def like(cls, other: "Agent", **changes: Any) -> Self:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kind, wrong_kinds
+from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kinds
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
 from derbid.agents.per_unit import Base
@@ -21,7 +21,7 @@ from derbid.algorithms.markets.clearing import Market
 from derbid.algorithms.model.program import Indices, diagonal
 from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import DcFlow, Network
-from derbid.grid.errors import Problem, out_of_range
+from derbid.grid.errors import Problem, out_of_range, several
 from derbid.grid.network import Floats
 from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.bids import BID_TERMS
@@ -85,7 +85,7 @@ class ISO(Agent):
     kind: ClassVar[str] = "network"
 
     network: Network = attrs.field(repr=False)
-    offers: tuple[Offer, ...] = attrs.field(converter=tuple[Offer, ...], repr=False)
+    offers: tuple[Offer, ...] = attrs.field(converter=several, repr=False)
     load_profile: str | Mapping[int, str]
     up_requirement: str | None = None
     down_requirement: str | None = None
@@ -352,10 +352,7 @@ class ISO(Agent):
             )
 
     def problems(self) -> Iterator[Problem]:
-        if wrong := [
-            *wrong_kind("network", self.network, Network),
-            *wrong_kinds("offers", self.offers, Offer),
-        ]:
+        if wrong := [*wrong_kinds("offers", self.offers, Offer)]:
             yield from wrong
             return
         cap, floor = self.energy_price_cap, self.energy_price_floor

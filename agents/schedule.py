@@ -10,7 +10,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from derbid.agents.units.unit import Unit
-from derbid.grid.errors import InputError, Problem, out_of_range, refuse
+from derbid.grid.errors import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
 from derbid.market import Award, Day, Scenario
 
@@ -30,7 +30,8 @@ class TapChanger:
 
     def __attrs_post_init__(self) -> None:
         refuse(
-            out_of_range("min", self.min, 0.5, 1.5)
+            mistyped(self)
+            or out_of_range("min", self.min, 0.5, 1.5)
             or out_of_range("max", self.max, self.min, 1.5)
             or out_of_range(
                 "step", self.step, (self.max - self.min) / _MOST_TAP_POSITIONS, above=True
@@ -52,7 +53,7 @@ class CapacitorBank:
     step_mvar: float
 
     def __attrs_post_init__(self) -> None:
-        refuse(self._problems())
+        refuse(mistyped(self) or self._problems())
 
     def _problems(self) -> Iterator[Problem]:
         if self.name.strip() in ("", TAP):
@@ -70,7 +71,7 @@ class LineLimit:
     mva: float
 
     def __attrs_post_init__(self) -> None:
-        refuse(out_of_range("mva", self.mva, 0, above=True))
+        refuse(mistyped(self) or out_of_range("mva", self.mva, 0, above=True))
 
 
 @attrs.frozen(kw_only=True, eq=False)

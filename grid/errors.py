@@ -1,11 +1,16 @@
 """Bad input: the error that names the fault and its fix, and reading a file's bytes."""
 
 import codecs
+import functools
 import math
 from collections.abc import Iterable
+from numbers import Real
 from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin
 
 import attrs
+import numpy as np
 
 from derbid.grid import limits
 
@@ -51,6 +56,50 @@ def refuse(problems: Iterable[Problem]) -> None:
     """Raise one error for all of `problems`, if there are any."""
     if found := tuple(problems):
         raise InputError(*found)
+
+
+def mistyped(instance: object) -> list[Problem]:
+    """The fields of an attrs instance whose value is not of the kind that they are declared as.
+
+    Values built in Python meet no reader that would check this. A subclass's own fields are its
+    own concern.
+    """
+    problems = []
+    for field, kinds in _declared_kinds(instance.__class__):
+        value = getattr(instance, field.name)
+        if type(value) in kinds or value is field.default or any(_is(value, k) for k in kinds):
+            continue
+        words = {float: "a number", int: "a whole number", str: "text", NoneType: "None"}
+        wanted = " or ".join(words.get(kind, f"a {kind.__name__}") for kind in kinds)
+        given = repr(value) if isinstance(value, str | Real | None) else type(value).__name__
+        fault = f"{given[:40]} is not possible"
+        problems.append(Problem(field=field.name, fault=fault, fix=f"Give {wanted}"))
+    return problems
+
+
+def several(values: Iterable[Any]) -> tuple[Any, ...]:
+    """A tuple, also of one thing that was given alone."""
+    return tuple(values) if isinstance(values, Iterable) else (values,)
+
+
+@functools.lru_cache(maxsize=256)
+def _declared_kinds(cls: type) -> list[tuple["attrs.Attribute[Any]", tuple[type, ...]]]:
+    ours = next(base for base in cls.__mro__ if base.__module__.startswith("derbid."))
+    actual, declared = attrs.fields_dict(cls), []
+    for field in attrs.fields(ours):
+        union = get_origin(field.type) in (Union, UnionType)
+        kinds = tuple(get_origin(k) or k for k in (get_args(field.type) if union else [field.type]))
+        plain = all(isinstance(kind, type) and kind not in (tuple, bool) for kind in kinds)
+        if plain and field.init and actual[field.name].type == field.type:
+            declared.append((actual[field.name], kinds))
+    return declared
+
+
+def _is(value: object, kind: type) -> bool:
+    if kind not in (float, int):
+        return isinstance(value, kind)
+    number = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+    return isinstance(number, Real) and (kind is float or float(number).is_integer())
 
 
 def out_of_range(

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.grid.errors import InputError, Problem, out_of_range, refuse
+from derbid.grid.errors import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
 from derbid.market.products import PRODUCTS, Product
 
@@ -32,6 +32,9 @@ class ByScenario:
     normal: float
     up: float
     down: float
+
+    def __attrs_post_init__(self) -> None:
+        refuse(mistyped(self))
 
     def to_array(self) -> Floats:
         return np.array([self.normal, self.up, self.down], dtype=float)
@@ -58,10 +61,7 @@ class Day:
     gaps: Mapping[str, Problem] = attrs.field(factory=dict, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        if not isinstance(self.profiles, pd.DataFrame):
-            fault, fix = "it is not a table", "Give a DataFrame with a row for each period"
-            raise InputError(Problem(field="profiles", fault=fault, fix=fix))
-        refuse(out_of_range("period_hours", self.period_hours, 0, 24, above=True))
+        refuse(mistyped(self) or out_of_range("period_hours", self.period_hours, 0, 24, above=True))
         if not self.periods:
             raise InputError(Problem(field="profiles", fault="no rows", fix="Add a row a period"))
         if self.starts is not None and len(self.starts) != self.periods:

@@ -8,7 +8,7 @@ from typing import Literal, Self
 import attrs
 import numpy as np
 
-from derbid.grid.errors import Problem, out_of_range, refuse
+from derbid.grid.errors import Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
 from derbid.market.day import Day
 
@@ -45,7 +45,7 @@ class Offer:
     date: datetime.date | None = None
 
     def __attrs_post_init__(self) -> None:
-        refuse(self._problems())
+        refuse(mistyped(self) or self._problems())
 
     def available_mw(self, day: Day) -> Floats:
         """Its size by period, which is zero where it does not hold."""

@@ -104,7 +104,7 @@ def merit_order(rest: Program, sales: Interval) -> tuple[Floats, Floats] | None:
         return None
     prices, step = np.unique(rest.cost / factors, return_inverse=True)
     least, most = (
-        np.bincount(step, x) for x in np.sort([rest.lower, rest.upper] * factors[None], 0)
+        np.bincount(step, x) for x in np.sort(np.array([rest.lower, rest.upper]) * factors, 0)
     )
     # Just below each price, cheaper columns give their most and the others their least.
     with np.errstate(invalid="ignore"):

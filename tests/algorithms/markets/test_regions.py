@@ -49,7 +49,7 @@ def test_region_prices_clear_random_markets(market):
         data = random_data(seed, market=market)
         seen += compare(data, regions_of(as_case(data)), seed, points=8)
     energy, up, down = np.transpose(seen)
-    rules = data.assignments["market"]
+    rules = data.settings["market"]
     assert len(np.unique(energy.round(6))) > 3
     if market == "negative":
         assert energy.min() < 0
