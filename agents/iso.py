@@ -21,6 +21,7 @@ from derbid.algorithms.markets.clearing import Market
 from derbid.algorithms.model.program import Indices, diagonal
 from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import DcFlow, Network
+from derbid.grid.dc_flow import flow_limits_mw
 from derbid.grid.errors import Problem, out_of_range, several
 from derbid.grid.network import Floats
 from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
@@ -159,12 +160,12 @@ class ISO(Agent):
         self.relate_flows(model, market, day)  # (9k)
 
     def add_variables(self, model: gp.Model, day: Day, bids: BidTerms[gp.MVar]) -> MarketVariables:
-        """The variables, with the bounds (9e)-(9f) and the line ratings of (9k)."""
+        """The variables, with the bounds (9e)-(9f) and the line limits of (9k)."""
         book, by_bus = self.offer_book(day), (len(self.network.buses), day.periods)
-        rating = self.network.branches[["rating_mva"]].to_numpy(float)
+        least, most = (limit[:, None] for limit in flow_limits_mw(self.network))
         up, down = (
-            most if product in self.products else most[:0]
-            for product, most in ((Product.UP, book.up_max_mw), (Product.DOWN, book.down_max_mw))
+            mw if product in self.products else mw[:0]
+            for product, mw in ((Product.UP, book.up_max_mw), (Product.DOWN, book.down_max_mw))
         )
         return MarketVariables(
             bids=bids,
@@ -172,7 +173,7 @@ class ISO(Agent):
             energy_mw=model.addMVar(book.lowest_mw.shape, book.lowest_mw, name="energy_mw"),
             up_mw=model.addMVar(up.shape, ub=up, name="up_mw"),
             down_mw=model.addMVar(down.shape, ub=down, name="down_mw"),
-            flow_mw=model.addMVar((len(rating), day.periods), -rating, rating, name="flow_mw"),
+            flow_mw=model.addMVar((len(most), day.periods), least, most, name="flow_mw"),
             shed_mw=model.addMVar(by_bus, name="shed_mw"),
             spill_mw=model.addMVar(by_bus, name="spill_mw"),
             shortfall_mw=model.addMVar((2, day.periods), name="shortfall_mw"),
@@ -280,9 +281,9 @@ class ISO(Agent):
                 size.UB = 0.0
 
     def demand_mw(self, day: Day) -> Floats:
-        """By bus and period: load, what the shunts draw, and the feeder's load."""
+        """By bus and period: load, shunts less fixed generators, and the feeder's load."""
         buses, profiles = self.network.buses, self.load_profile
-        demand = np.repeat(buses[["shunt_mw"]].to_numpy(float), day.periods, axis=1)
+        demand = np.repeat(self.network.fixed_demand_mw()[:, None], day.periods, axis=1)
         for area in set(buses["area"][buses["load_mw"] != 0]):
             profile = day.profile(profiles if isinstance(profiles, str) else profiles[area])
             demand += np.outer(buses["load_mw"].where(buses["area"] == area, 0.0), profile)

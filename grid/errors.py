@@ -65,7 +65,8 @@ def mistyped(instance: object) -> list[Problem]:
     own concern.
     """
     problems = []
-    for field, kinds in _declared_kinds(instance.__class__):
+    cls: type = type(instance)
+    for field, kinds in _declared_kinds(cls):
         value = getattr(instance, field.name)
         if type(value) in kinds or value is field.default or any(_is(value, k) for k in kinds):
             continue
