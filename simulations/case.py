@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, Self, get_args
 
 import attrs
+import pandas as pd
 
 from derbid.agents import DSO, ISO, Aggregator
 from derbid.agents.agent import wrong_kind, wrong_kinds
@@ -14,6 +15,7 @@ from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.grid import InputError
 from derbid.grid.errors import Problem, out_of_range, refuse
 from derbid.market import Day
+from derbid.simulations import notebook, terms
 
 
 def _several(days: Iterable[Day]) -> tuple[Day, ...]:
@@ -80,6 +82,27 @@ class Case:
                 else f"Choose a day from {first} to {last}",
             )
         )
+
+    def _repr_html_(self) -> str:
+        first, last, count = self.days[0], self.days[-1], len(self.days)
+        days = f"{count}, from {first.date} to {last.date}" if count > 1 else first.date or 1
+        facts = {
+            "Market": terms.MARKET_NAMES.get(self.iso.kind, self.iso.kind),
+            "Products": ", ".join(terms.PRODUCT_NAMES[each].lower() for each in first.products),
+            "Days": str(days),
+            "Period": f"{60 * first.period_hours:g} minutes",
+            "Currency": self.currency,
+        }
+        units = pd.DataFrame(
+            [(unit.name, terms.kind_name(unit.kind), unit.bus) for unit in self.aggregator.units],
+            columns=["Name", "Kind", "Bus"],
+        )
+        if self.dso is not None:
+            facts["Feeder"] = f"{len(self.dso.network.buses)} buses"
+        tables = {"Units": units.drop(columns="Bus") if self.dso is None else units}
+        if self.defaults:
+            tables["Defaults"] = pd.DataFrame({"": self.defaults})
+        return notebook.card(self.name, facts, (f"Warning: {w}" for w in self.warnings), tables)
 
     def _problems(self) -> Iterator[Problem]:
         yield from wrong_kind("name", self.name, str)

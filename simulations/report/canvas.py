@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,13 +14,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 # Okabe and Ito's palette for colour-blind readers. Dashes and hatches repeat what it says.
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", RED, "#F0E442", "#777777")
 INK = "#222222"
-PRODUCT_NAMES = {"energy": "Energy", "up": "Up reserve", "down": "Down reserve"}
 
 _DASHES = ("-", "--", ":", "-.")
 _HATCHES = (None, "////", "....", "xxxx")
@@ -28,6 +27,7 @@ _WIDTH = 5.2  # inches; at this width, text can still be read on a phone
 _TITLE, _X_AXIS, _LEGEND_ROW, _CHARACTER = 0.25, 0.5, 0.21, 0.085
 _LEGEND_CHARACTERS = 62
 _LONGEST_NAME = 40
+_ROUND_TIMES = [f"{hour:02}:00" for hour in range(0, 24, 4)]
 _STYLE: dict[Any, Any] = {
     "figure.autolayout": False,
     "figure.constrained_layout.use": False,
@@ -43,12 +43,20 @@ _STYLE: dict[Any, Any] = {
     "axes.titley": 1.0,
     "axes.titlelocation": "left",
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-6, 9),
+    "axes.formatter.limits": (-8, 13),
     "grid.color": "#e6e6e6",
     "legend.frameon": False,
     "legend.borderaxespad": 0.0,
     "legend.columnspacing": 1.2,
 }
+
+
+class GroupedDigits(ScalarFormatter):
+    """Ticks with a comma between thousands, as the tables have."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        whole, point, decimals = super().__call__(x, pos).partition(".")
+        return re.sub(r"(?<=\d)(?=(\d{3})+$)", ",", whole) + point + decimals
 
 
 @contextmanager
@@ -65,6 +73,7 @@ def panels(
         axes = list(figure.subplots(count, sharex=same_x, squeeze=False)[:, 0])
         for each in axes:
             each.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+            each.yaxis.set_major_formatter(GroupedDigits())
         yield figure, axes
         top = figure.get_figheight() - _X_AXIS - count * height - (count - 1) * between
         labels = [label.get_text() for each in axes for label in each.get_yticklabels()]
@@ -87,10 +96,6 @@ def plain(name: object) -> str:
     if len(text) > _LONGEST_NAME:  # names that are alike tend to differ at their ends
         text = f"{text[: _LONGEST_NAME // 2]}…{text[-_LONGEST_NAME // 2 :]}"
     return text.replace("$", r"\$")
-
-
-def price_unit(currency: str, product: str) -> str:
-    return plain(currency) + ("/MWh" if product == "energy" else "/MW/h")
 
 
 def line(position: int) -> dict[str, Any]:
@@ -129,9 +134,16 @@ def band(axes: Axes, low: npt.ArrayLike, high: npt.ArrayLike, **style: Any) -> A
     return axes.fill_between(np.repeat(edges(len(top) // 2), 2)[1:-1], bottom, top, **style)
 
 
-def by_period(axes: Axes, periods: int) -> None:
-    axes.set(xlabel="Period", xlim=(0.5, periods + 0.5))
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+def by_period(axes: Axes, periods: int, times: Sequence[str] | None) -> None:
+    """Number the periods, or mark round clock times where they begin."""
+    axes.set(xlabel="Period" if times is None else "Time", xlim=(0.5, periods + 0.5))
+    if times is None:
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+        return
+    marks = {time: n for n, time in enumerate(times) if time in _ROUND_TIMES}
+    if len(marks) < 3:
+        marks = {times[n][:5]: n for n in range(0, periods, math.ceil(periods / 6))}
+    axes.set_xticks(edges(periods)[list(marks.values())], list(marks))
 
 
 def name_ticks(axis: Axis, names: Iterable[object], most: int) -> None:

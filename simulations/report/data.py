@@ -1,7 +1,9 @@
 """What a report shows, read from a folder alone or taken from a result."""
 
+import datetime
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,6 +15,7 @@ import pandas as pd
 
 from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.market import Scenario
+from derbid.market.bids import BID_TERMS
 from derbid.market.products import PRODUCTS
 from derbid.simulations.results.files import (
     DAY_KINDS,
@@ -29,6 +32,7 @@ from derbid.simulations.results.files import (
 )
 from derbid.simulations.results.result import Result
 from derbid.simulations.runs.record import FAILED, PENDING
+from derbid.simulations.terms import clock_times
 
 PARTS = (*PRODUCTS, "reactive_cost", "profit")
 
@@ -53,6 +57,7 @@ _SALES = "energy_mw up_mw down_mw"
 _DAYS = Layout("day", "", "profit planned_profit gap cut_mwh", "status error", "firm ac_secure")
 _LAYOUTS = {
     "market": Layout("period", f"{_SALES} energy_price up_price down_price"),
+    "bids": Layout("period", " ".join(BID_TERMS)),
     "sales": Layout("period unit", _SALES, text="kind"),
     "schedule": Layout("period scenario unit", optional="stored_mwh"),
     "controls": Layout("period scenario device", "setting"),
@@ -67,7 +72,7 @@ _LAYOUTS = {
     "comparison": _DAYS._replace(keys="strategy day"),
     "study": Layout("case", "profit down_mwh", "voltage_error", "status"),
 }
-_NEVER_EMPTY = ("market", "sales", "schedule", "days", "comparison", "study")
+_NEVER_EMPTY = ("market", "bids", "sales", "schedule", "days", "comparison", "study")
 _PATTERNS = {
     "scenario": "|".join(scenario.label for scenario in Scenario),
     "product": "|".join(PRODUCTS),
@@ -83,8 +88,12 @@ _REQUIRED: dict[str | None, Kinds] = {
     "study": {"cases": (dict,)},
 }
 _OPTIONAL = {
-    **dict.fromkeys(("files", "notes", "warnings"), (list,)),
-    **dict.fromkeys(("bound_proven", "ac_corrected", "firm"), (bool,)),
+    **dict.fromkeys(("files", "notes", "warnings", "products", "defaults"), (list,)),
+    **dict.fromkeys(("bound_proven", "ac_corrected", "firm", "optimistic"), (bool,)),
+    "has_feeder": (bool,),
+    "market_kind": (str,),
+    "starts": (list, type(None)),
+    "optimistic_profit": NUMBER_OR_NULL,
     "ac_secure": (bool, type(None)),
     "planned_profit": NUMBER_OR_NULL,
 }
@@ -98,6 +107,9 @@ def check_summary(summary: Mapping[str, Any], path: Path) -> None:
     require_keys(summary, {"case": (str,), **_REQUIRED[kind], **given}, path)
     if not all(isinstance(name, str) for name in summary.get("files", ())):
         raise bad_input(path, "files", "it is no list of names", RESTORE)
+    products = summary.get("products", PRODUCTS)
+    if "energy" not in products or any(product not in PRODUCTS for product in products):
+        raise bad_input(path, "products", "these are not the products of a market", RESTORE)
     if kind is None:
         for name, row in ({"total": None} | summary["breakdown"]).items():
             if not (isinstance(row, dict) and all(type(row.get(p)) in NUMBER for p in PARTS)):
@@ -162,6 +174,49 @@ class Shown:
     def currency(self) -> str:
         return str(self.summary.get("currency", "currency"))
 
+    # A folder that does not say is from when every case had a network, a feeder and all products.
+    @property
+    def market_kind(self) -> str:
+        return str(self.summary.get("market_kind", "network"))
+
+    @property
+    def has_feeder(self) -> bool:
+        return bool(self.summary.get("has_feeder", True))
+
+    @property
+    def products(self) -> list[str]:
+        """Those that are traded, energy first."""
+        return [each.value for each in PRODUCTS if each in self.summary.get("products", PRODUCTS)]
+
+    @property
+    def reserves(self) -> list[str]:
+        return self.products[1:]
+
+    @property
+    def has_many_days(self) -> bool:
+        return self.kind in ("days", "comparison") and self.played["day"].nunique() > 1
+
+    @cached_property
+    def times(self) -> list[str] | None:
+        """The clock time at which each period of a single day starts, if it is known."""
+        if self.kind != "day":
+            return next(iter(self.results.values())).times
+        if (starts := self.summary.get("starts")) is None:
+            return None
+        if len(starts) == len(self.table("market")):
+            with suppress(TypeError, ValueError):
+                return clock_times([datetime.datetime.fromisoformat(start) for start in starts])
+        path = (self.directory or Path()) / SUMMARY
+        raise bad_input(path, "starts", "this is not a time for each period", RESTORE)
+
+    def period_name(self, period: int) -> str:
+        return f"period {period}" + ("" if self.times is None else f" ({self.times[period - 1]})")
+
+    @property
+    def bids(self) -> pd.DataFrame:
+        """One day's bids beside their awards and prices, by period."""
+        return self.rows("bids").merge(self.rows("market"), on="period").set_index("period")
+
     def table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
             self.tables[name] = self._read(f"{name}.csv")
@@ -196,7 +251,7 @@ class Shown:
             return {str(self.summary.get("strategy", self.summary["case"])): self}
         if self.kind == "study":
             return self._parts(self.table("study").set_index("case"), "cases")
-        if self.kind == "days" or self.played["day"].nunique() > 1:
+        if self.kind == "days" or self.has_many_days:
             raise nothing_to_draw("this figure is for a single day")
         finished = self.played[~self.played["status"].isin([FAILED, PENDING])]
         if finished.empty:

@@ -3,7 +3,8 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,34 +13,93 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from derbid.simulations.report import figures, wording
-from derbid.simulations.report.data import MissingDataError, NothingToDrawError, Shown
-from derbid.simulations.runs.record import FAILED
+from derbid.simulations.report import figures, tables, wording
+from derbid.simulations.report.data import (
+    MissingDataError,
+    NothingToDrawError,
+    Shown,
+    nothing_to_draw,
+)
+from derbid.simulations.terms import FIRM, FIRMNESS, MARKET_NAMES, PRODUCT_NAMES, number
 
 
 class Item(NamedTuple):
-    """A figure or a table. One that does not apply to a result is left out."""
+    """A figure, a table or a list. One that does not apply to a result is left out.
+
+    Attributes:
+        folded: Whether the reader has to open it.
+    """
 
     title: str
-    make: Callable[[Shown], Figure | pd.DataFrame]
-    caption: str = ""
+    make: Callable[[Shown], Figure | pd.DataFrame | list[str]]
+    caption: str | Callable[[Shown], str] = ""
     wide: bool = False
+    folded: bool = False
 
 
-_SPLIT = "Running costs are charged to energy. Profit is energy and reserve less the reactive cost."
-_PRICES = Item("Prices", figures.prices, "Energy is priced at the feeder's bus.")
-_AWARDS = Item("Awards", figures.awards, "Energy is the net sale, PV included.")
-_BREAKDOWNS = Item("Where the profit comes from", wording.breakdowns, _SPLIT)
-_TOTALS = Item("Totals", wording.totals, "A strategy that lacks a day has no total.")
+def _defaults(shown: Shown) -> list[str]:
+    if not (defaults := shown.summary.get("defaults")):
+        raise nothing_to_draw("no default is recorded")
+    return list(map(str, defaults))
+
+
+def _search(day: Shown) -> Figure:
+    if not day.summary["security_check"] and len(day.table("iterations")) < 2:
+        raise nothing_to_draw("one solve gave the answer")
+    return figures.convergence(day)
+
+
+def _split(shown: Shown) -> str:
+    less = " The reactive cost is taken off the profit." if shown.has_feeder else ""
+    return f"Running costs are charged to energy.{less}"
+
+
+def _by_scenario(caption: str, with_scenarios: str) -> Callable[[Shown], str]:
+    """A caption that speaks of scenarios only where reserve gives the case several."""
+    return lambda shown: f"{caption} {with_scenarios}" if shown.reserves else caption
+
+
+def _energy_bid(shown: Shown) -> str:
+    inflexible = any(day.bids["inflexible_mw"].any() for day in shown.results.values())
+    return (
+        "The market takes the top of the range at a price above the offer, and the bottom at one "
+        "below it"
+        + (", less the room that reserve needs" if shown.reserves else "")
+        + ". A purchase is negative."
+        + (" Inflexible energy is sold on top, and is part of the award." if inflexible else "")
+    )
+
+
+_BIDS = (
+    Item("Bids", figures.bids, "What the aggregator submits to the market in each period."),
+    *(
+        Item(
+            f"{name} bids",
+            partial(tables.bids, product=product),
+            _energy_bid if product == "energy" else "The most that is offered, and at what price.",
+        )
+        for product, name in PRODUCT_NAMES.items()
+    ),
+)
+_PRICES = Item("Prices", figures.prices, "As the aggregator is paid.")
+_AWARDS = Item("Awards", figures.awards, "Energy is the net sale of all units.")
+_BREAKDOWNS = Item("Where the profit comes from", tables.breakdowns, _split)
+_TOTALS = Item("Totals", tables.totals, "A strategy that lacks a day has no total.")
+_CUMULATIVE = Item("Cumulative profit", figures.cumulative_profit, "As settled.")
 _MANY_DAYS = (
     Item("Profit by day", figures.daily_profit, "As settled."),
-    Item("Every day's settled profit", wording.days),
+    Item("Profit by month", tables.months, "As settled, on the days that the run has."),
+    Item("Profit of each day", tables.days, "As settled.", folded=True),
+)
+_DEFAULTS = Item(
+    "Defaults", _defaults, "The case leaves these values out, and the result rests on them.", True
 )
 
 ITEMS = {
     "day": (
-        Item("Where the profit comes from", wording.breakdown, _SPLIT, wide=True),
-        Item("Cuts", wording.cuts, "Where the delivery differs from the award.", wide=True),
+        *_BIDS,
+        Item("Where the profit comes from", tables.breakdown, _split, wide=True),
+        Item("Imbalances", tables.imbalances, "Where delivery differs from the award.", wide=True),
         _PRICES,
         Item("Awards and who delivers them", figures.unit_sales, "Below zero, a unit draws power."),
         Item("Stored energy", figures.stored_energy, "At the end of each period."),
@@ -47,44 +107,63 @@ ITEMS = {
         Item(
             "Voltage by bus and period",
             figures.voltage_margins,
-            "In the worst of the three scenarios. Grey is where the AC flow does not converge.",
+            _by_scenario(
+                "Grey is where the AC flow does not converge.", "Each cell has its worst scenario."
+            ),
         ),
-        Item("Line loading", figures.line_loading, "The highest of any line, in any scenario."),
-        Item("Tap and banks", figures.controls, "As the DSO sets them in each scenario."),
+        Item(
+            "Line loading",
+            figures.line_loading,
+            _by_scenario("The highest of any line.", "Each period has its worst scenario."),
+        ),
+        Item("Tap and banks", figures.controls, "As the DSO sets them."),
         Item(
             "Limits that bind",
-            wording.binding,
-            "The marginal profit of easing each, with discrete choices held. A check is one "
-            "period in one scenario.",
+            tables.binding,
+            _by_scenario(
+                "The marginal profit of easing each, with discrete choices held.",
+                "A check is one period in one scenario.",
+            ),
         ),
         Item(
             "The price as the aggregator sells more",
             figures.price_curves,
-            "Its other sales stay as awarded. Each panel takes the period in which selling a "
-            "little more would cost most, or else that of the largest sale.",
+            _by_scenario(
+                "It is for the period in which selling a little more would cost most, or else that "
+                "of the largest sale.",
+                "The other sales stay as awarded.",
+            ),
         ),
-        Item("Convergence", figures.convergence, "For a played day, this is its plan's search."),
+        Item("Convergence", _search, "For a played day, this is its plan's search."),
+        _DEFAULTS,
     ),
     "study": (
-        Item("The cases", wording.answers, "The error is the linear flow's, as a share of AC."),
+        Item("The cases", tables.answers, "Each is the same day, solved on its own."),
         _BREAKDOWNS._replace(
-            caption=f"The paper's Tables 1 and 2. {_SPLIT} Gaps bound the profit, not its parts."
+            caption=lambda shown: (
+                f"The paper's Tables 1 and 2. {_split(shown)} Gaps bound the profit, not its parts."
+            )
         ),
+        *_BIDS,
         _PRICES._replace(caption="The paper's Figure 10, and the prices of its Figure 13."),
         _AWARDS._replace(caption="The awards of the paper's Figure 13."),
         Item("Down reserve", figures.down_reserve, "The paper's Figure 11."),
         Item("The linear flow's error", figures.linear_error, "Figure 14, for the last case."),
+        _DEFAULTS,
     ),
     "comparison": (
+        _CUMULATIVE,
+        *_BIDS,
         _TOTALS,
         Item("Settled and planned profit", figures.total_profit),
-        Item("Bounds and security", wording.answers, "Only a price maker has a bound."),
+        Item("What is known of each", tables.answers, "Only a price maker has a bound."),
         _BREAKDOWNS,
         _PRICES,
         _AWARDS,
         *_MANY_DAYS,
+        _DEFAULTS,
     ),
-    "days": (_TOTALS, *_MANY_DAYS),
+    "days": (_CUMULATIVE, _TOTALS, *_MANY_DAYS, _DEFAULTS),
 }
 
 
@@ -98,26 +177,59 @@ def subject(shown: Shown) -> str:
             first if first == last else f"{shown.played['day'].nunique()} days, {first} to {last}"
         )
     else:
-        played = "strategy" in summary and f"A day played by {summary['strategy']}"
-        what = (
-            "What the feeder's limits cost" if shown.kind == "study" else played or "A solved day"
-        )
+        what = f"A day played by {summary['strategy']}" if "strategy" in summary else "A solved day"
+        if shown.kind == "study" and shown.has_feeder:
+            what = "What the feeder's limits cost"
         when = next(iter(shown.results.values())).summary.get("day")
-    return f"{what}: {when}" if when else str(what)
+    market = MARKET_NAMES.get(shown.market_kind, shown.market_kind)
+    return (f"{what}: {when}" if when else str(what)) + f". Market: {market}."
 
 
-def headlines(shown: Shown) -> Iterator[tuple[str, str, str]]:
-    """One day's answer: labels, values and remarks."""
-    if shown.kind != "day":
-        return
-    summary = shown.summary
+class Headline(NamedTuple):
+    label: str
+    value: str
+    remark: str
+    alarming: bool = False
+
+
+def headlines(shown: Shown) -> Iterator[Headline]:
+    """The figures at the top. A study has its table of cases in their place."""
+    if shown.kind == "day":
+        yield from _day_headlines(shown)
+    elif shown.kind != "study":
+        yield from _run_headlines(shown)
+
+
+def _day_headlines(day: Shown) -> Iterator[Headline]:
+    summary = day.summary
     remark = f"{wording.ending(summary)} after {summary['seconds']:.1f} s"
     if "planned_profit" in summary:
-        remark = f"as settled; planned {wording.number(summary['planned_profit'])}"
-    yield f"Profit, {shown.currency}", wording.number(summary["profit"]), remark
-    yield "Gap", wording.gap(summary), f"bound: {wording.bound(summary)}"
-    yield "Linear flow", wording.linear_security(summary), "the DSO's check"
-    yield "AC flow", wording.ac_security(summary), "the same schedule and controls"
+        remark = f"as settled; planned {number(summary['planned_profit'])}"
+    yield Headline(f"Profit, {day.currency}", number(summary["profit"]), remark)
+    yield Headline("Gap", wording.gap(summary), f"bound: {wording.bound(summary)}")
+    firmness = wording.firmness(summary)
+    yield Headline("The bids are", firmness, FIRMNESS[firmness], firmness != FIRM)
+    if day.has_feeder:
+        yield Headline("Linear flow", wording.linear_security(summary), "the DSO's check")
+        broken = summary.get("ac_secure") is False
+        yield Headline(
+            "AC flow", wording.ac_security(summary), "the same schedule and controls", broken
+        )
+
+
+def _run_headlines(run: Shown) -> Iterator[Headline]:
+    rows = run.played
+    for name, days in rows.groupby("strategy", sort=False):
+        total = days["profit"].sum(skipna=False)
+        remark = f"no total: {days['profit'].count()} of {len(days)} days have a result"
+        yield Headline(
+            f"Profit of {name}",
+            number(total),
+            remark if pd.isna(total) else f"{run.currency}, as settled",
+        )
+    for label, column in (("Firm bids", "firm"), ("Secure under the AC flow", "ac_secure")):
+        if len(known := rows[column].dropna()):
+            yield Headline(label, f"{known.sum()} of {len(known)}", "played days", not known.all())
 
 
 def remarks(shown: Shown) -> Iterator[str]:
@@ -125,7 +237,7 @@ def remarks(shown: Shown) -> Iterator[str]:
     summary = shown.summary
     if shown.kind == "day":
         if "planned_profit" in summary and summary["status"] != "converged":
-            yield f"A search ended short of the gap ({summary['status']})."
+            yield f"A search ended short of the gap: {wording.ending(summary)}."
         yield from (f"Warning: {warning}." for warning in summary.get("warnings", ()))
         yield from map(str, summary.get("notes", ()))
         return
@@ -134,9 +246,12 @@ def remarks(shown: Shown) -> Iterator[str]:
         yield from wording.findings(solved, shown.currency)
         yield from (f"The study ended before {c}." for c in summary["cases"] if c not in solved)
     else:
-        for row in shown.played[shown.played["status"] == FAILED].to_dict("records"):
-            yield f"Failed: {row['strategy']} {row['day']}".rstrip() + f": {row['error']}"
-        if shown.played["day"].nunique() > 1 or shown.played["profit"].isna().all():
+        rows = shown.played
+        # The results of a single day speak for themselves, below.
+        yield from wording.run_warnings(
+            rows if shown.has_many_days else rows[rows["profit"].isna()]
+        )
+        if shown.has_many_days or rows["profit"].isna().all():
             return
     for name, day in shown.results.items():
         yield from (f"{name}: {remark}" for remark in remarks(day))
@@ -144,8 +259,10 @@ def remarks(shown: Shown) -> Iterator[str]:
 
 class _Card(NamedTuple):
     item: Item
+    caption: str = ""
     svg: str = ""
     table: pd.DataFrame | None = None
+    lines: Sequence[str] = ()
     missing: str = ""
 
 
@@ -172,10 +289,13 @@ def _cards(shown: Shown) -> Iterator[_Card]:
         except MissingDataError as error:
             yield _Card(item, missing=Path(error.problems[0].file).name)
         else:
+            caption = item.caption if isinstance(item.caption, str) else item.caption(shown)
             if isinstance(made, Figure):
-                yield _Card(item, svg=_svg(made, item.title))
+                yield _Card(item, caption, svg=_svg(made, item.title))
+            elif isinstance(made, list):
+                yield _Card(item, caption, lines=made)
             else:
-                yield _Card(item, table=made)
+                yield _Card(item, caption, table=made)
 
 
 def _svg(figure: Figure, salt: str) -> str:

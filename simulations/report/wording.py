@@ -1,33 +1,21 @@
-"""A result's numbers and claims as words and tables, which say no more than was checked."""
+"""A result's claims in words, which say no more than was checked."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from itertools import pairwise
+from collections.abc import Iterator, Mapping
+from itertools import groupby, pairwise
 from typing import Any
 
 import pandas as pd
 
 from derbid.agents.checks import CURRENT
-from derbid.simulations.report.data import Shown, nothing_to_draw
-from derbid.simulations.results.files import as_number
+from derbid.grid.errors import listing
+from derbid.simulations import terms
 from derbid.simulations.runs.record import FAILED, PENDING
+from derbid.simulations.terms import ENDINGS, number, percent
 
 Summary = Mapping[str, Any]
 
-ENDINGS = {
-    "converged": "reached the gap",
-    "time_limit": "stopped at the time limit",
-    "interrupted": "interrupted",
-    "stalled": "stalled short of the gap",
-}
-
-
-def number(value: Any, digits: int = 2) -> str:
-    return f"{round(value, digits) + 0.0:,.{digits}f}" if _known(value) else "-"
-
-
-def percent(share: Any, digits: int = 3) -> str:
-    return f"{share:.{digits}%}" if _known(share) else "-"
+_MOST_FAILURES = 10
+_MOST_SPANS = 12
 
 
 def easing_gain(limit: str, profit_per_unit: float, currency: str = "") -> str:
@@ -40,7 +28,8 @@ def bound(summary: Summary) -> str:
     if summary["bound"] is None:
         return "none"
     scopes = {
-        "for firm bids": "planned_profit" in summary,
+        # Only played days that were saved before `market_kind` have so narrow a bound.
+        "for firm bids": "planned_profit" in summary and "market_kind" not in summary,
         "for the corrected model": summary.get("ac_corrected"),
     }
     return ", ".join([number(summary["bound"]), *filter(scopes.get, scopes)]) + _doubt(summary)
@@ -54,6 +43,12 @@ def ending(summary: Summary) -> str:
     if summary["gap"] is None and summary["status"] == "converged":
         return "finished"
     return str(ENDINGS.get(summary["status"], summary["status"]))
+
+
+def firmness(summary: Summary) -> str:
+    """A key of `terms.FIRMNESS`. Before summaries said so, every solved day was optimistic."""
+    optimistic = summary.get("optimistic", "firm" not in summary)
+    return terms.firmness(summary.get("firm", False), optimistic=optimistic)
 
 
 def linear_security(summary: Summary) -> str:
@@ -92,140 +87,37 @@ def findings(cases: Mapping[str, Summary], currency: str) -> Iterator[str]:
         )
 
 
-def _known(value: Any) -> bool:
-    return not pd.isna(value) and math.isfinite(value)
+def run_warnings(rows: pd.DataFrame) -> Iterator[str]:
+    """What went wrong on any day of a run, from its row for each strategy and day."""
+    failed = rows[rows["status"] == FAILED]
+    for row in failed.head(_MOST_FAILURES).to_dict("records"):
+        yield f"Failed: {row['strategy']} {row['day']}".rstrip() + f": {row['error']}"
+    if len(failed) > _MOST_FAILURES:
+        yield f"Failed: {len(failed) - _MOST_FAILURES} more. The run's CSV file gives each reason."
+    for name, days in rows.groupby("strategy", sort=False):
+        faults = {
+            "the AC flow breaks a limit or does not converge": ~days["ac_secure"].fillna(True),
+            f"the bids are not firm, as {terms.FIRMNESS[terms.TIED]}": ~days["firm"].fillna(True),
+            "a search ended short of the gap": ~days["status"].isin(["converged", FAILED, PENDING]),
+            "nothing has been played yet": days["status"] == PENDING,
+        }
+        for fault, found in faults.items():
+            if len(days) == 1 and found.any():
+                yield f"Warning for {name}: {fault}."
+            elif found.any():
+                count = f"{found.sum()} of {len(days)} days"
+                yield f"Warning for {name}: on {count}, {fault}: {_spans(days['day'], found)}."
+
+
+def _spans(days: "pd.Series[str]", chosen: "pd.Series[bool]") -> str:
+    """The chosen days, with those that follow each other in the run as one span."""
+    spans = []
+    for is_chosen, pairs in groupby(zip(days, chosen, strict=True), key=lambda pair: pair[1]):
+        if is_chosen:
+            first, *rest = (day for day, _ in pairs)
+            spans.append(f"{first} to {rest[-1]}" if rest else first)
+    return listing(spans, most=_MOST_SPANS)
 
 
 def _doubt(summary: Summary) -> str:
     return "" if summary.get("bound_proven") else " (unproven)"
-
-
-_PARTS = {
-    "profit": "Profit",
-    "energy": "Energy",
-    "up": "Up reserve",
-    "down": "Down reserve",
-    "reactive_cost": "Reactive cost",
-}
-_ANSWER: dict[str, Callable[[Summary], str]] = {
-    "Profit": lambda summary: number(summary["profit"]),
-    "Bound": bound,
-    "Gap": gap,
-    "Search": ending,
-    "Linear flow": linear_security,
-    "AC flow": ac_security,
-}
-
-
-def breakdown(day: Shown) -> pd.DataFrame:
-    """The paper's Table 1 for one result."""
-    table = pd.DataFrame(day.summary["breakdown"]).loc[list(_PARTS)].rename(index=_PARTS)
-    return table[["total", *table.columns.drop("total")]].map(number).rename_axis(day.currency)
-
-
-def answers(run: Shown) -> pd.DataFrame:
-    """A column for each result of one day."""
-    columns = {
-        name: {label: said(day.summary) for label, said in _ANSWER.items()}
-        for name, day in run.results.items()
-    }
-    table = pd.DataFrame(columns).rename_axis(run.currency)
-    if run.kind == "study":
-        rows = run.table("study").set_index("case")
-        table.loc["Down reserve, MW·h"] = rows["down_mwh"].map(number)
-        table.loc["Largest voltage error"] = rows["voltage_error"].map(lambda e: percent(e, 2))
-    return table
-
-
-def breakdowns(run: Shown) -> pd.DataFrame:
-    """The paper's Tables 1 and 2: a column for each result. Rows of zeros are left out."""
-    columns = {
-        name: {
-            label if kind == "total" else f"{kind}: {label.lower()}": row[part]
-            for kind, row in sorted(day.summary["breakdown"].items(), key=lambda k: k[0] != "total")
-            for part, label in _PARTS.items()
-            if kind == "total" or part != "profit"
-        }
-        for name, day in run.results.items()
-    }
-    table = pd.DataFrame(columns).fillna(0.0)
-    kept = table.round(2).any(axis=1) | table.index.isin(_PARTS.values())
-    return table[kept].map(number).rename_axis(run.currency)
-
-
-def binding(day: Shown) -> pd.DataFrame:
-    if "planned_profit" in day.summary or not day.summary["security_check"]:
-        raise nothing_to_draw("only a day that is solved with the check has binding limits")
-    rows = {}
-    for row in day.table("binding").to_dict("records"):
-        rows[f"{row['limit']}, {row['element']}"] = (
-            number(row["checks"], 0),
-            easing_gain(row["limit"], row["profit_per_unit"]),
-            _ranges(row["periods"]),
-        )
-    columns = ["Checks", f"Gain, {day.currency}", "Periods"]
-    return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("Limit")
-
-
-def cuts(day: Shown) -> pd.DataFrame:
-    if "planned_profit" not in day.summary:
-        raise nothing_to_draw("only a played day has cuts")
-    rows = day.table("cuts")
-    columns = {
-        "Product": rows["product"],
-        "Awarded, MW": rows["awarded_mw"].map(lambda mw: number(mw, 3)),
-        "Delivered, MW": rows["delivered_mw"].map(lambda mw: number(mw, 3)),
-        f"Charge, {day.currency}": rows["charge"].map(number),
-        "Reason": rows["reason"],
-    }
-    return pd.DataFrame(columns).set_axis(pd.Index(rows["period"].astype(int), name="Period"))
-
-
-def totals(run: Shown) -> pd.DataFrame:
-    """A column for each strategy. One that lacks a day has neither a total nor a spread."""
-    groups = run.played.groupby("strategy", sort=False)
-    return pd.DataFrame({name: _totals(rows) for name, rows in groups}).rename_axis(run.currency)
-
-
-def days(run: Shown) -> pd.DataFrame:
-    """The settled profit by day and strategy."""
-    rows = run.played
-    if rows["day"].nunique() < 2:
-        raise nothing_to_draw("there is only one day")
-    said = rows["profit"].map(number).where(rows["profit"].notna(), rows["status"])
-    table = rows.assign(said=said).pivot(index="day", columns="strategy", values="said")
-    return table.reindex(columns=rows["strategy"].unique()).rename_axis(run.currency)
-
-
-def _totals(rows: pd.DataFrame) -> dict[str, str]:
-    played = rows[~rows["status"].isin([FAILED, PENDING])]
-    profit, checked = rows["profit"], played["ac_secure"].dropna()
-    sums = {
-        "Settled profit": number(profit.sum(skipna=False)),
-        "Planned profit": number(rows["planned_profit"].sum(skipna=False)),
-        "Cut, MWh": number(rows["cut_mwh"].sum(skipna=False)),
-    }
-    if len(rows) == 1:
-        return sums
-    return sums | {
-        "Mean day": number(profit.mean(skipna=False)),
-        "Worst day": number(profit.min(skipna=False)),
-        "Median day": number(profit.median(skipna=False)),
-        "Best day": number(profit.max(skipna=False)),
-        "Standard deviation": number(profit.std(skipna=False)),
-        "Days played": f"{len(played)} of {len(rows)}",
-        "Days short of the gap": str((played["status"] != "converged").sum()),
-        "Days with firm bids": str(played["firm"].sum()),
-        "Days secure under AC": str(checked.sum()) if len(checked) else "not checked",
-    }
-
-
-def _ranges(periods: str) -> str:
-    """From "1 2 3 7" to "1-3, 7"."""
-    runs: list[list[str]] = []
-    for period in periods.split():
-        if runs and as_number(period) == as_number(runs[-1][-1]) + 1:
-            runs[-1][1:] = [period]
-        else:
-            runs.append([period])
-    return ", ".join("-".join(run) for run in runs)

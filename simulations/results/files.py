@@ -173,6 +173,12 @@ def write_folder(
 def write_run(case: Case, directory: Path, name: str, table: pd.DataFrame, **more: object) -> None:
     """Write the table of a whole run, with a summary that marks it as ours."""
     summary = {"format": RESULT_FORMAT, "kind": name, "case": case.name, "currency": case.currency}
+    summary |= {
+        "market_kind": case.iso.kind,
+        "products": [product.value for product in case.iso.products],
+        "has_feeder": case.dso is not None,
+        "defaults": list(case.defaults),
+    }
     write_folder(directory, summary | more | {"version": version()}, {name: table})
 
 

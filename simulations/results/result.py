@@ -25,6 +25,8 @@ from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, pick_solver
 from derbid.grid.errors import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
+from derbid.simulations import notebook, terms
+from derbid.simulations.results import display
 from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
 
 
@@ -241,11 +243,13 @@ class Result(Claim):
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
+        starts = self.day.starts
         return {
             "format": RESULT_FORMAT,
             "case": self.case,
             "day": None if self.day.date is None else self.day.date.isoformat(),
             "period_hours": self.day.period_hours,
+            "starts": None if starts is None else [start.isoformat() for start in starts],
             "market_kind": self.market_kind,
             "products": [product.value for product in self.day.products],
             "has_feeder": self.has_feeder,
@@ -260,6 +264,7 @@ class Result(Claim):
             "gap": _finite_or_none(self.gap),
             "bound_proven": self.bound_proven,
             "firm": self.firm,
+            "optimistic": self.tied_periods is None,
             "optimistic_profit": self.optimistic_profit,
             "seconds": self.seconds,
             "method": self.method,
@@ -275,6 +280,40 @@ class Result(Claim):
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write the result folder, replacing an earlier result there but no other file."""
         return write_folder(Path(directory), self.summary(), self.tables())
+
+    def _repr_html_(self) -> str:
+        day, currency = self.day, self.currency
+        products = [product.value for product in day.products]
+        times = None if day.starts is None else terms.clock_times(day.starts)
+        rows = self.bids.to_frame().merge(self.market_table()).set_index("period")
+        tables = {
+            f"{terms.PRODUCT_NAMES[product]} bids": display.with_periods(
+                display.bid_table(rows, currency, product), times
+            )
+            for product in products
+        }
+        breakdown: Any = self.breakdown.to_dict(orient="index")
+        parts = display.profit_parts(products, self.has_feeder)
+        tables["Where the profit comes from"] = display.profit_table(breakdown, parts, currency)
+        return notebook.card(
+            self.case if day.date is None else f"{self.case} on {day.date}",
+            self._facts(),
+            [*(f"Warning: {warning}." for warning in self.warnings), *self.notes],
+            {title: table.reset_index(allow_duplicates=True) for title, table in tables.items()},
+        )
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"Profit": f"{terms.number(self.profit)} {self.currency}"}
+        if math.isfinite(self.bound):
+            doubt = "" if self.bound_proven else " (unproven)"
+            facts["Bound"] = f"{terms.number(self.bound)} {self.currency}{doubt}"
+            facts["Gap"] = f"{terms.percent(self.gap)}, {terms.ENDINGS[self.status.value]}"
+        firmness = terms.firmness(self.firm, optimistic=self.tied_periods is None)
+        facts["Bids"] = f"{firmness}: {terms.FIRMNESS[firmness]}"
+        if self.has_feeder:
+            verdicts = {True: "secure", False: "not secure", None: "not checked"}
+            facts["AC flow"] = verdicts[self.ac_secure]
+        return facts
 
     @cached_property
     def _price_curves(self) -> tuple[pd.DataFrame | None, list[str]]:
@@ -344,6 +383,15 @@ class PlayedDay(Result):
             "strategy": self.strategy,
             "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
             "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
+        }
+
+    def _facts(self) -> dict[str, str]:
+        imbalance = imbalance_mwh(self.cuts, self.day.period_hours)
+        return {
+            "Strategy": self.strategy,
+            **super()._facts(),
+            "Planned profit": f"{terms.number(self.planned_profit)} {self.currency}",
+            "Imbalance": f"{terms.number(imbalance)} MWh",
         }
 
 

@@ -22,6 +22,7 @@ from derbid.simulations.results.files import (
 )
 from derbid.simulations.results.result import outcome_of
 from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.terms import ENDINGS, number
 
 FAILED, PENDING = "failed", "pending"
 
@@ -114,7 +115,8 @@ class Record:
         summary = result.summary
         if (folder := self._folder(day)) is not None:
             write_folder(folder, summary | {"inputs": inputs}, result.tables)
-        said = f"profit {summary['profit']:,.2f} ({summary['status']}, {summary['seconds']:.1f} s)"
+        ending = "" if summary["status"] == "converged" else f", {ENDINGS[summary['status']]}"
+        said = f"profit {number(summary['profit'])} after {summary['seconds']:.1f} s{ending}"
         self._enter(day, _row(summary), " ".join([said + ".", *summary["notes"]]))
 
     def table(self) -> pd.DataFrame:

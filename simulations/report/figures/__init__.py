@@ -1,0 +1,46 @@
+"""The report's figures. Each takes a result or its folder, and returns a matplotlib `Figure`.
+
+One that does not apply, as `voltages` without a security check, raises `InputError`.
+"""
+
+from derbid.simulations.report.figures.feeder import (
+    controls,
+    line_loading,
+    linear_error,
+    voltage_margins,
+    voltages,
+)
+from derbid.simulations.report.figures.market import (
+    awards,
+    bids,
+    down_reserve,
+    price_curves,
+    prices,
+    stored_energy,
+    unit_sales,
+)
+from derbid.simulations.report.figures.profit import (
+    convergence,
+    cumulative_profit,
+    daily_profit,
+    total_profit,
+)
+
+__all__ = [
+    "awards",
+    "bids",
+    "controls",
+    "convergence",
+    "cumulative_profit",
+    "daily_profit",
+    "down_reserve",
+    "line_loading",
+    "linear_error",
+    "price_curves",
+    "prices",
+    "stored_energy",
+    "total_profit",
+    "unit_sales",
+    "voltage_margins",
+    "voltages",
+]

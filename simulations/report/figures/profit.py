@@ -1,0 +1,95 @@
+"""Figures of profit: during a search, by strategy and over many days."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from derbid.simulations.report import canvas
+from derbid.simulations.report.canvas import INK, plain
+from derbid.simulations.report.data import Shown, Source, nothing_to_draw, read
+
+
+def convergence(source: Source) -> Figure:
+    """The best profit and the bound during the search. For a played day, those of its plan."""
+    day = read(source)
+    table = day.rows("iterations")
+    if "planned_profit" in day.summary and day.summary["bound"] is None:
+        raise nothing_to_draw("this strategy's plan says nothing of what it is paid")
+    bound = "bound" if day.summary.get("bound_proven") else "bound (unproven)"
+    with canvas.panels(1, 1.7) as (figure, (panel,)):
+        entries = {
+            label: panel.step(table["seconds"], table[key], mark, where="post", **canvas.line(n))[0]
+            for n, (label, key, mark) in enumerate(
+                (("best profit so far", "profit", "o"), (bound, "bound", "v"))
+            )
+        }
+        panel.set(xlabel="Time, s", ylabel=plain(day.currency), xlim=(0, None))
+        canvas.legend(figure, entries)
+    return figure
+
+
+def total_profit(source: Source) -> Figure:
+    """What each strategy was paid over all days, and what it had planned."""
+    run = read(source)
+    groups = run.played.groupby("strategy", sort=False)[["profit", "planned_profit"]]
+    table = groups.sum(min_count=run.played["day"].nunique())
+    places = np.arange(len(table))
+    with canvas.panels(1, 0.55 * len(table)) as (figure, (panel,)):
+        bars = panel.barh(places, table["profit"].fillna(0), 0.4, color=canvas.BLUE)
+        (planned,) = panel.plot(table["planned_profit"], places, "D", color=canvas.ORANGE, mec=INK)
+        for place, (name, profit) in enumerate(table["profit"].items()):
+            label = plain(name) + (": no total" if np.isnan(profit) else "")
+            panel.text(0.01, place - 0.28, label, transform=panel.get_yaxis_transform())
+        panel.set(xlabel=f"Profit, {plain(run.currency)}", ylim=(len(table) - 0.6, -0.7), yticks=[])
+        panel.xaxis.set_major_locator(MaxNLocator(3))
+        panel.xaxis.set_major_formatter(canvas.GroupedDigits())
+        canvas.legend(figure, {"settled": bars[0], "planned": planned})
+    return figure
+
+
+def cumulative_profit(source: Source) -> Figure:
+    """Each strategy's profit up to each day. Its line ends before a day that has no result."""
+    run = read(source)
+    table = _by_day(run).cumsum(skipna=False)
+    places = np.arange(len(table)) + 1
+    with canvas.panels(1, 2.6, right=0.4) as (figure, (panel,)):
+        marker = "." if len(table) < 40 else ""
+        entries = {
+            str(name): panel.plot(places, profit, marker=marker, **canvas.line(position))[0]
+            for position, (name, profit) in enumerate(table.items())
+        }
+        panel.update_datalim([(1, 0), (len(table), 0)])
+        panel.set(xlabel="Day", ylabel=f"Profit so far, {plain(run.currency)}")
+        canvas.name_ticks(panel.xaxis, table.index, 4)
+        canvas.legend(figure, entries)
+    return figure
+
+
+def _by_day(run: Shown) -> pd.DataFrame:
+    """The settled profit, with a column for each strategy."""
+    table = run.played.pivot(index="day", columns="strategy", values="profit")
+    if len(table) < 2:
+        raise nothing_to_draw("there is only one day")
+    return table[run.played["strategy"].unique()]
+
+
+def daily_profit(source: Source) -> Figure:
+    """Each strategy's profit day by day, and its spread: the days in order of their profit."""
+    run = read(source)
+    table = _by_day(run)
+    places, size = np.arange(len(table)) + 1, 6 if len(table) < 40 else 2
+    with canvas.panels(2, 1.7, same_x=False, right=0.4) as (figure, (by_day, ranked)):
+        entries = {}
+        for position, name in enumerate(run.played["strategy"].unique()):
+            style = canvas.line(position)
+            style.update(marker=".", markersize=size, linewidth=min(style["linewidth"], size / 2))
+            (entries[name],) = by_day.plot(places, table[name], **style)
+            ranked.plot(places, table[name].sort_values(ascending=False), **style)
+        unit = f"Profit, {plain(run.currency)}"
+        by_day.set(title="Day by day", xlabel="Day", ylabel=unit)
+        canvas.name_ticks(by_day.xaxis, table.index, 4)
+        ranked.set(title="From the best day to the worst", xlabel="Days", ylabel=unit)
+        ranked.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+        canvas.legend(figure, entries)
+    return figure

@@ -1,0 +1,112 @@
+"""Numbers, times and the glossary's terms as people read them, on every page and screen."""
+
+import datetime
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+PRODUCT_NAMES = {"energy": "Energy", "up": "Up reserve", "down": "Down reserve"}
+MARKET_NAMES = {
+    "network": "a transmission network",
+    "zone": "a price zone",
+    "prices": "given prices",
+}
+ENDINGS = {
+    "converged": "reached the gap",
+    "time_limit": "stopped at the time limit",
+    "interrupted": "interrupted",
+    "stalled": "stalled short of the gap",
+}
+FIRM, TIED, OPTIMISTIC = "firm", "not firm", "optimistic"
+FIRMNESS = {
+    FIRM: "the market has only one award and one price for them",
+    TIED: "another award or price clears the market as well",
+    OPTIMISTIC: "they earn this only if every tie goes their way",
+}
+
+_KIND_NAMES = {
+    "cdg": "Generators",
+    "ess": "Storage",
+    "pv": "Solar PV",
+    "wind": "Wind",
+    "ev_fleet": "Electric vehicles",
+    "flexible_load": "Flexible loads",
+    "other": "Other units",
+    "total": "Total",
+}
+_NOISE = 1e-10  # what a solver leaves of a zero
+_NOISE_SHARE = 1e-7  # the same, beside a larger number
+_WHOLE_FROM = 1e6
+
+
+def kind_name(kind: str) -> str:
+    """A kind of unit in words. A user's own `heat_pump` is "Heat pump"."""
+    if kind in _KIND_NAMES:
+        return _KIND_NAMES[kind]
+    words = kind.replace("_", " ").strip()
+    words = words[:1].upper() + words[1:]
+    return f"{words} ({kind})" if words in _KIND_NAMES.values() else words
+
+
+def firmness(firm: bool, *, optimistic: bool) -> str:
+    """A key of `FIRMNESS`."""
+    return OPTIMISTIC if optimistic else FIRM if firm else TIED
+
+
+def price_unit(currency: str, product: str) -> str:
+    return currency + ("/MWh" if product == "energy" else "/MW/h")
+
+
+def number(value: Any, digits: int = 2, *, beside: float = 0.0) -> str:
+    """A figure that can be read at any scale. Only a zero is shown as one.
+
+    Args:
+        digits: Decimals at an everyday size. Small figures get more, and millions none.
+        beside: The largest figure that it is shown with, which then sets the decimals.
+
+    Example:
+        >>> [number(x) for x in (1234.5, 0.004218, 83_000_000.4, 1e-13, None)]
+        ['1,234.50', '0.00422', '83,000,000', '0', '-']
+    """
+    if not _known(value):
+        return "-"
+    size = max(abs(value), beside)
+    if abs(value) <= max(_NOISE, _NOISE_SHARE * size):
+        return "0"
+    decimals = 0 if size >= _WHOLE_FROM else max(digits, _decimals(size, significant=3))
+    if round(value, decimals) == 0:
+        decimals = _decimals(value, significant=2)
+    return f"{value:,.{decimals}f}"
+
+
+def numbers_like(values: npt.ArrayLike, digits: int = 2) -> Callable[[Any], str]:
+    """`number` for the figures of one table, so that they share their decimals."""
+    sizes = abs(np.asarray(values, dtype=float))
+    return partial(number, digits=digits, beside=sizes[np.isfinite(sizes)].max(initial=0.0))
+
+
+def percent(share: Any, digits: int = 3) -> str:
+    return f"{share:.{digits}%}" if _known(share) else "-"
+
+
+def clock_times(starts: Sequence[datetime.datetime]) -> list[str]:
+    """As "14:30". A time that comes twice, as the clocks go back, also has its UTC offset."""
+    counts = Counter(f"{start:%H:%M}" for start in starts)
+    return [
+        f"{start:%H:%M %z}".strip() if counts[f"{start:%H:%M}"] > 1 else f"{start:%H:%M}"
+        for start in starts
+    ]
+
+
+def _decimals(value: float, significant: int) -> int:
+    return significant - 1 - math.floor(math.log10(abs(float(f"{value:.{significant}g}"))))
+
+
+def _known(value: Any) -> bool:
+    return not pd.isna(value) and math.isfinite(value)
