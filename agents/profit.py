@@ -17,13 +17,14 @@ def profit_by_unit(
     normal, up, down = (schedule.p_mw[:, scenario] for scenario in Scenario)
     sells_reserve = np.array([unit.flexible for unit in units])
     mvar = np.zeros_like(schedule.p_mw) if controls is None else abs(controls.q_mvar)
-    mvar_cost = np.array([[unit.mvar_cost(scenario) for scenario in Scenario] for unit in units])
+    checked = schedule.day.scenarios  # reserve that is not traded has no scenario to pay for
+    mvar_cost = np.array([[unit.mvar_cost(scenario) for scenario in checked] for unit in units])
     table = hours * pd.DataFrame(
         {
             "energy": normal @ prices.energy - hourly_cost.sum(axis=1),
             "up": sells_reserve * ((up - normal) @ prices.up),
             "down": sells_reserve * ((normal - down) @ prices.down),
-            "reactive_cost": (mvar_cost * mvar.sum(axis=2)).sum(axis=1),
+            "reactive_cost": (mvar_cost * mvar[:, checked].sum(axis=2)).sum(axis=1),
         },
         index=pd.Index([unit.name for unit in units], name="unit"),
     )

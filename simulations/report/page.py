@@ -65,13 +65,17 @@ def _energy_bid(shown: Shown) -> str:
         "The market takes the top of the range at a price above the offer, and the bottom at one "
         "below it"
         + (", less the room that reserve needs" if shown.reserves else "")
-        + ". A purchase is negative."
+        + ". A purchase is negative, and bids.csv has every digit."
         + (" Inflexible energy is sold on top, and is part of the award." if inflexible else "")
     )
 
 
 _BIDS = (
-    Item("Bids", figures.bids, "What the aggregator submits to the market in each period."),
+    Item(
+        "Bids",
+        figures.bids,
+        "What the aggregator submits. An offer is drawn only where the bid has a range of quantities.",
+    ),
     *(
         Item(
             f"{name} bids",

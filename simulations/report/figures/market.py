@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from derbid.grid.errors import bad_input
@@ -20,18 +21,21 @@ def bids(source: Source) -> Figure:
     if shown.kind != "day":
         return _bids_side_by_side(shown)
     rows = shown.bids
+    entries: dict[str, Artist] = {}
     with canvas.panels(2 * len(shown.products), 1.1 if shown.reserves else 1.7) as (figure, axes):
         for product, mw, money in zip(shown.products, axes[::2], axes[1::2], strict=True):
             low, high = _bid_range(rows, product)
             shade = {"color": BLUE, "alpha": 0.35, "linewidth": 0}
-            entries = {"quantity bid": canvas.band(mw, low, high, **shade)}
+            entries["quantity bid"] = canvas.band(mw, low, high, **shade)
             for side in (low, high):  # a range of one quantity has no area
                 canvas.steps(mw, side, color=BLUE, linewidth=0.8)
             entries["award"] = canvas.steps(mw, rows[f"{product}_mw"], color=INK, linewidth=1.4)
-            entries["offer"] = canvas.steps(money, rows[f"{product}_offer"], **canvas.line(1))
+            offers = _offers(rows, product)
+            offer = canvas.steps(money, offers, color=canvas.ORANGE, linewidth=3)
+            entries |= {"offer": offer} if offers.notna().any() else {}
             entries["price"] = canvas.steps(money, rows[f"{product}_price"], color=canvas.GREEN)
             mw.set(title=f"{PRODUCT_NAMES[product]}: quantity", ylabel="MW")
-            money.set(title=f"{PRODUCT_NAMES[product]}: offer", ylabel=_per_unit(shown, product))
+            money.set(title=f"{PRODUCT_NAMES[product]}: price", ylabel=_per_unit(shown, product))
         canvas.by_period(axes[-1], len(rows), shown.times)
         canvas.legend(figure, entries)
     return figure
@@ -45,14 +49,21 @@ def _bid_range(rows: pd.DataFrame, product: str) -> tuple["pd.Series[float]", "p
     return rows["flexible_min_mw"] + inflexible, rows["flexible_max_mw"] + inflexible
 
 
+def _offers(rows: pd.DataFrame, product: str) -> "pd.Series[float]":
+    """Only those that can move the award. The rest may lie at a price limit, far off the scale."""
+    low, high = _bid_range(rows, product)
+    return rows[f"{product}_offer"].where(high - low > 1e-6 * max(high.max(), -low.min()))
+
+
 def _bids_side_by_side(shown: Shown) -> Figure:
     tables, panels = {name: day.bids for name, day in shown.results.items()}, {}
     for product in shown.products:
         title = PRODUCT_NAMES[product]
         most = {name: _bid_range(rows, product)[1] for name, rows in tables.items()}
-        offers = {name: rows[f"{product}_offer"] for name, rows in tables.items()}
+        offers = {name: _offers(rows, product) for name, rows in tables.items()}
         panels[f"{title}: the most for sale", "MW"] = pd.DataFrame(most)
-        panels[f"{title}: offer", _per_unit(shown, product)] = pd.DataFrame(offers)
+        if (table := pd.DataFrame(offers)).notna().any(axis=None):
+            panels[f"{title}: offer", _per_unit(shown, product)] = table
     return _side_by_side(shown, panels)
 
 
