@@ -96,13 +96,16 @@ _MANY_DAYS = (
     Item("Profit of each day", tables.days, "As settled.", folded=True),
 )
 _DEFAULTS = Item(
-    "Defaults", _defaults, "The case leaves these values out, and the result rests on them.", True
+    "Defaults",
+    _defaults,
+    "The case leaves these values out, and the result rests on them.",
+    wide=True,
 )
 
 ITEMS = {
     "day": (
         *_BIDS,
-        Item("Where the profit comes from", tables.breakdown, _split, wide=True),
+        Item("Where the profit comes from", tables.breakdown, _split),
         Item("Imbalances", tables.imbalances, "Where delivery differs from the award.", wide=True),
         _PRICES,
         Item("Awards and who delivers them", figures.unit_sales, "Below zero, a unit draws power."),
@@ -185,8 +188,10 @@ def subject(shown: Shown) -> str:
         if shown.kind == "study" and shown.has_feeder:
             what = "What the feeder's limits cost"
         when = next(iter(shown.results.values())).summary.get("day")
-    market = MARKET_NAMES.get(shown.market_kind, shown.market_kind)
-    return (f"{what}: {when}" if when else str(what)) + f". Market: {market}."
+    line = f"{what}: {when}" if when else str(what)
+    if "market_kind" not in summary:
+        return line
+    return f"{line}. Market: {MARKET_NAMES.get(shown.market_kind, shown.market_kind)}."
 
 
 class Headline(NamedTuple):

@@ -26,7 +26,7 @@ def bids(source: Source) -> Figure:
         for product, mw, money in zip(shown.products, axes[::2], axes[1::2], strict=True):
             low, high = _bid_range(rows, product)
             shade = {"color": BLUE, "alpha": 0.35, "linewidth": 0}
-            entries["quantity bid"] = canvas.band(mw, low, high, **shade)
+            entries["bid"] = canvas.band(mw, low, high, **shade)
             for side in (low, high):  # a range of one quantity has no area
                 canvas.steps(mw, side, color=BLUE, linewidth=0.8)
             entries["award"] = canvas.steps(mw, rows[f"{product}_mw"], color=INK, linewidth=1.4)

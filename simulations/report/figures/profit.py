@@ -61,7 +61,7 @@ def cumulative_profit(source: Source) -> Figure:
         }
         panel.update_datalim([(1, 0), (len(table), 0)])
         panel.set(xlabel="Day", ylabel=f"Profit so far, {plain(run.currency)}")
-        canvas.name_ticks(panel.xaxis, table.index, 4)
+        canvas.name_ticks(panel.xaxis, table.index, 3)
         canvas.legend(figure, entries)
     return figure
 
@@ -88,7 +88,7 @@ def daily_profit(source: Source) -> Figure:
             ranked.plot(places, table[name].sort_values(ascending=False), **style)
         unit = f"Profit, {plain(run.currency)}"
         by_day.set(title="Day by day", xlabel="Day", ylabel=unit)
-        canvas.name_ticks(by_day.xaxis, table.index, 4)
+        canvas.name_ticks(by_day.xaxis, table.index, 3)
         ranked.set(title="From the best day to the worst", xlabel="Days", ylabel=unit)
         ranked.xaxis.set_major_locator(MaxNLocator(8, integer=True))
         canvas.legend(figure, entries)

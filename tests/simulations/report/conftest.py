@@ -3,11 +3,13 @@
 import shutil
 
 import attrs
+import numpy as np
 import pandas as pd
 import pytest
 
 from builders import bundled_data, write_case
 from derbid.simulations import compare, load_case, study, write_report
+from derbid.simulations.results.files import write_run
 
 UNIT_NAMES = ["_<b>x</b> & $a^{$", "=储能", "007"]
 
@@ -59,8 +61,27 @@ def compared(case, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def pages(studied, day, compared):
+def year(case, tmp_path_factory):
+    """The record of a run in which the n-th day of 2025 earns n, and a few days have a fault."""
+    dates = pd.date_range("2025-01-01", "2025-12-31").strftime("%Y-%m-%d")
+    rows = pd.DataFrame({"day": dates, "profit": np.arange(1.0, 366)}).assign(
+        planned_profit=0.0,
+        status="converged",
+        gap=0.0,
+        cut_mwh=0.0,
+        firm=dates != "2025-11-30",
+        ac_secure=~dates.isin(["2025-03-01", "2025-03-02", "2025-03-03", "2025-07-09"]),
+        error="",
+    )
+    folder = tmp_path_factory.mktemp("year")
+    write_run(case, folder, "days", rows, strategy="price-maker")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def pages(studied, day, compared, year):
     return {
+        "year": write_report(year),
         "day": write_report(day),
         "study": write_report(studied),
         "days": write_report(compared),

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-FIGURES = {"day": 9, "study": 4, "days": 2}
+FIGURES = {"day": 10, "study": 5, "days": 3, "year": 2}
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 MEASURE = """figures => figures.map(svg => ({
     width: svg.getBoundingClientRect().width,
@@ -38,6 +38,8 @@ def test_every_figure_is_drawn_with_no_error_and_no_request(browser, pages, kind
         assert len(drawn) == FIGURES[kind]
         assert all(f["width"] > 300 and f["data"] and not f["unresolved"] for f in drawn)
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        if kind == "year":
+            assert page.evaluate("document.documentElement.scrollHeight") < 4 * 800
     assert page.inner_text("h1") == "<script>alert(1)</script>"
     assert page.locator("script, b, i").count() == 0
     assert errors == []

@@ -9,7 +9,7 @@ import pytest
 
 from derbid.grid import InputError
 from derbid.simulations import load_case, simulate, verify, write_report
-from derbid.simulations.report import page, wording
+from derbid.simulations.report import figures, page, tables, wording
 from derbid.simulations.report.data import read
 
 
@@ -32,7 +32,7 @@ def change(path, old, new):
 def quick(monkeypatch):
     """Reports without their figures, where those are not the point."""
     kept = {
-        kind: [item for item in items if item.make.__module__ == wording.__name__]
+        kind: [item for item in items if not item.make.__module__.startswith(figures.__name__)]
         for kind, items in page.ITEMS.items()
     }
     monkeypatch.setattr(page, "ITEMS", kept)
@@ -40,15 +40,52 @@ def quick(monkeypatch):
 
 def test_the_answer_comes_before_any_figure(pages, day):
     said, saved = texts(pages["day"]), summary(day)
-    first = said[: said.index("Prices")]
+    first = said[: said.index("Bids")]
     assert f"{saved['profit']:,.2f}" in first
     assert f"{saved['gap']:.3%}" in first
-    assert f"{saved['breakdown']['ess']['down']:,.2f}" in first
+    assert f"{saved['breakdown']['ess']['down']:,.2f}" in said
+    assert re.findall("<h2>(.*)</h2>", pages["day"].read_text("utf-8"))[:4] == [
+        "Bids",
+        "Energy bids",
+        "Up reserve bids",
+        "Down reserve bids",
+    ]
+
+
+def test_a_year_has_its_warnings_first_and_its_sums_by_month(pages, year):
+    said = texts(pages["year"])
+    top = " ".join(said[: said.index("Cumulative profit")])
+    assert "66,795.00" in top  # 365 * 366 / 2
+    assert re.search("on 4 of 365 days, the AC flow .*: 2025-03-01 to 2025-03-03, 2025-07-09", top)
+    assert re.search("on 1 of 365 days, the bids are not firm.*: 2025-11-30", top)
+    months = tables.months(read(year))["price-maker"]
+    assert (len(months), months["2025-01"], months["2025-02"]) == (12, "496.00", "1,274.00")
+    (line,) = figures.cumulative_profit(year).axes[0].lines
+    assert line.get_ydata().tolist() == [n * (n + 1) / 2 for n in range(1, 366)]
+
+
+@pytest.mark.parametrize(
+    ("saved", "firmness", "bound"),
+    [
+        ({}, "optimistic", "12.00"),
+        ({"firm": True, "planned_profit": 1}, "firm", "12.00, for firm bids"),
+        ({"firm": False, "optimistic": True, "market_kind": "zone"}, "optimistic", "12.00"),
+        (
+            {"firm": False, "optimistic": False, "planned_profit": 1, "market_kind": "zone"},
+            "not firm",
+            "12.00",
+        ),
+    ],
+    ids=["old solved", "old played", "solved", "played"],
+)
+def test_a_folder_is_read_with_the_meaning_that_it_was_saved_with(saved, firmness, bound):
+    saved = saved | {"bound": 12, "bound_proven": True}
+    assert (wording.firmness(saved), wording.bound(saved)) == (firmness, bound)
 
 
 def test_names_stay_text_in_legends_and_tables(pages, unit_names):
     assert {*unit_names, "$/MWh"} <= set(texts(pages["day"]))
-    assert texts(pages["days"]).count("_$mine$") == 4  # two tables, a bar and a legend
+    assert texts(pages["days"]).count("_$mine$") == 5  # two tables, a bar and two legends
 
 
 @pytest.mark.parametrize(
@@ -89,7 +126,7 @@ def test_periods_in_a_row_are_shown_as_a_range(day, copy):
     folder = copy(day)
     rows = "limit,element,checks,periods,profit_per_unit\ncurrent,line 3-4,5,1 2 3 7 9 10,50\n"
     (folder / "binding.csv").write_text(rows)
-    assert wording.binding(read(folder)).iloc[0].tolist() == [
+    assert tables.binding(read(folder)).iloc[0].tolist() == [
         "5",
         "5.00 for 0.1 MVA",
         "1-3, 7, 9-10",
@@ -98,7 +135,7 @@ def test_periods_in_a_row_are_shown_as_a_range(day, copy):
 
 def test_totals_and_spread_are_those_of_the_days(compared):
     profits = [summary(day)["profit"] for day in sorted(compared.glob("_$mine$/2025-*"))]
-    column = wording.totals(read(compared))["_$mine$"]
+    column = tables.totals(read(compared))["_$mine$"]
     assert column["Settled profit"] == f"{sum(profits):,.2f}"
     assert column["Median day"] == f"{sorted(profits)[1]:,.2f}"
     assert column["Days secure under AC"] == "not checked"
@@ -113,6 +150,7 @@ def test_a_strategy_with_a_failed_day_has_no_total(compared, copy):
     assert "Failed: _$mine$ 2025-06-01: It broke." in said
     assert "_$mine$: no total" in said
     assert said[said.index("Settled profit") + 1] == "-"
+    assert pd.isna(figures.cumulative_profit(path.parent).axes[0].lines[0].get_ydata()).all()
 
 
 def test_a_report_goes_when_its_result_is_replaced(derbid, tmp_path, quick):
@@ -152,6 +190,9 @@ def test_deleting_the_report_does_not_make_a_day_be_played_again(tmp_path, quick
     [
         ("summary.json", '"profit": ', '"profit": "x", "_": ', "summary.json: profit"),
         ("summary.json", '"total"', '"sum"', "breakdown.total"),
+        ("summary.json", '"starts": null', '"starts": ["noon", 1]', "summary.json: starts"),
+        ("summary.json", '"products": [', '"products": ["heat", ', "summary.json: products"),
+        ("bids.csv", "\n2,", "\n2,x", "bids.csv: row 3, flexible_min_mw"),
         ("market.csv", "energy_price", "price", "market.csv: energy_price"),
         ("market.csv", "\n2,", "\n3,", "market.csv: period"),
         ("market.csv", "\n2,", "\n2,x", "market.csv: row 3, energy_mw"),
