@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Annotated
 
-import pandas as pd
 import typer
 
 from derbid.algorithms.solvers.runtime import Clock
@@ -11,18 +10,10 @@ from derbid.simulations import verification
 from derbid.simulations.case import Options
 from derbid.simulations.cli import flags
 from derbid.simulations.cli.flags import DEFAULTS, NoReportFlag, open_case, report_saved
-from derbid.simulations.cli.output import (
-    ExitStatus,
-    live_progress,
-    show,
-    show_result,
-    show_table,
-    show_verification,
-)
+from derbid.simulations.cli.output import ExitStatus, live_progress, show
+from derbid.simulations.cli.summaries import show_result, show_study, show_verification
 from derbid.simulations.day.export import write_model
 from derbid.simulations.day.pipeline import solve_day
-from derbid.simulations.report import wording
-from derbid.simulations.report.data import read
 from derbid.simulations.results.files import check_writable, default_directory
 from derbid.simulations.runs import study as studies
 
@@ -153,24 +144,7 @@ def study(
             time_limit=time_limit,
             workers=workers,
         )
-    _show_study(directory)
+    show_study(directory)
     show(f"Saved in {directory}")
     if not no_report:
         report_saved(directory)
-
-
-def _show_study(directory: Path) -> None:
-    saved = read(directory)
-    cases = {name: day.summary for name, day in saved.results.items()}
-    parts = pd.DataFrame({name: each["breakdown"]["total"] for name, each in cases.items()})
-    show(saved.summary["case"])
-    show_table(parts.rename(index=lambda part: part.replace("_", " ")), saved.currency)
-    for name, each in cases.items():
-        show(
-            f"{name}: gap {wording.gap(each)}, {wording.ending(each)}. "
-            f"Linear flow: {wording.linear_security(each)}. AC flow: {wording.ac_security(each)}."
-        )
-        for note in each["notes"]:
-            show(f"  Note: {note}")
-    for finding in wording.findings(cases, saved.currency):
-        show(finding)

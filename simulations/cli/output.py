@@ -6,6 +6,7 @@ import math
 import os
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from enum import IntEnum
@@ -25,11 +26,10 @@ from derbid.algorithms import SolverError, UnsupportedModelError
 from derbid.grid import InputError
 from derbid.simulations.day.pipeline import Progress
 from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
-from derbid.simulations.report.wording import ENDINGS, easing_gain, number, percent
-from derbid.simulations.results.result import AcCost, Result
-from derbid.simulations.verification import Verification
+from derbid.simulations.terms import number, percent
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_WIDEST_TABLE = 10_000
 
 
 class _Outlet:
@@ -80,15 +80,20 @@ def say(text: str) -> None:
     _console(sys.stderr).print(_plain(text, sys.stderr), soft_wrap=True)
 
 
-def show_table(table: pd.DataFrame, corner: str = "") -> None:
-    """Print a table of money, with its index as the first column."""
-    out = sys.stdout
-    headings = (Column(_plain(str(name), out), justify="right") for name in table.columns)
-    grid = Table(Column(_plain(corner, out)), *headings, box=box.SIMPLE_HEAD)
-    for label, row in table.iterrows():
-        grid.add_row(_plain(str(label), out), *map(number, row))
-    # Never narrower than the numbers, which would be cut short.
-    _console(out, width=max(_console(out).width, 20 * (1 + len(table.columns)))).print(grid)
+def show_table(table: pd.DataFrame, title: str) -> None:
+    """Print a table of text, with its index as the first column. A unit goes under its heading."""
+    out, names = sys.stdout, (table.index.name, *table.columns)
+    first, *others = (
+        Text("\n").join(_plain(part, out) for part in str(name).split(", ")) for name in names
+    )
+    headings = (Column(heading, justify="right") for heading in others)
+    grid = Table(Column(first), *headings, box=box.SIMPLE_HEAD, show_edge=False)
+    for row in table.itertuples():
+        grid.add_row(*(_plain(str(cell), out) for cell in row))
+    show(title)
+    # As wide as it needs, since a narrow terminal would cut the numbers short.
+    _console(out, width=_WIDEST_TABLE).print(grid)
+    show("")
 
 
 class ExitStatus(IntEnum):
@@ -128,6 +133,14 @@ def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
 
 
 _SECONDS_BETWEEN_LINES = 2.0
+_DAYS_IN_FULL = 31
+_PHASES = {
+    "model": "building the model",
+    "market": "modelling the market",
+    "relaxation": "finding a bound",
+    "first answer": "finding a schedule",
+    "cuts": "adding responses",
+}
 
 
 @contextmanager
@@ -159,80 +172,27 @@ class _ProgressLog:
 
 
 def _progress_line(now: Progress) -> str:
-    figures = f"profit {number(now.profit)}  bound {number(now.bound)}  gap {percent(now.gap)}"
-    return f"{now.phase:<12} {figures}"
+    """The phase in the glossary's words, with those figures that are known by now."""
+    study_case, colon, phase = now.phase.rpartition(": ")
+    doing = re.sub(r"^(round|master) ", "iteration ", _PHASES.get(phase, phase))
+    figures = {
+        "best profit": number(now.profit),
+        "bound": number(now.bound),
+        "gap": percent(now.gap),
+    }
+    known = "  ".join(f"{name} {figure}" for name, figure in figures.items() if figure != "-")
+    return f"{study_case}{colon}{doing:<20} {known}".rstrip()
 
 
-_MOST_FAILURES_OF_A_KIND = 10
-_MOST_BINDING = 8
+def day_progress() -> Callable[[str], None]:
+    """A line for each of a run's first days, and after those a line now and then."""
+    count, last = 0, -math.inf
 
+    def tell(line: str) -> None:
+        nonlocal count, last
+        count += 1
+        if count <= _DAYS_IN_FULL or time.monotonic() > last + _SECONDS_BETWEEN_LINES:
+            say(line)
+            last = time.monotonic()
 
-def show_result(result: Result) -> None:
-    date = "" if result.day.date is None else f" on {result.day.date}"
-    checked = "with" if result.security_check else "without"
-    show(f"{result.case}{date}, {checked} the security check")
-    show_table(result.breakdown.rename(columns=lambda c: c.replace("_", " ")), result.currency)
-    show(f"Profit  {number(result.profit)} {result.currency}")
-    proven = "" if result.bound_proven else " (unproven)"
-    model = ", for the corrected model" if result.flows and result.flows.corrected else ""
-    show(f"Bound   {number(result.bound)} {result.currency}{proven}{model}")
-    ending = ENDINGS[result.status.value]
-    show(f"Gap     {percent(result.gap)}, {ending} after {result.seconds:.1f} s")
-    dso = "the DSO's replies under the linear flow, " if result.security_check else ""
-    show(f"Result verified: unit limits, market clearing, {dso}and profit.")
-    for note in result.notes:
-        show(f"Note: {note}")
-    _show_security(result)
-
-
-def _show_security(result: Result) -> None:
-    """What the AC flow makes of a result, and what keeping the limits costs."""
-    if result.ac_secure:
-        show("The AC flow keeps every voltage and line limit.")
-    for warning in result.warnings:
-        show(f"Warning: {warning}.")
-    if result.warnings:
-        show("Use --ac-secure for a schedule that keeps the limits under the AC flow.")
-    if result.ac_cost is not None:
-        show(_ac_cost_line(result.ac_cost, result.profit, result.currency))
-    if result.binding is not None:
-        _show_binding(result.binding, result.currency)
-
-
-def _ac_cost_line(cost: AcCost, profit: float, currency: str) -> str:
-    if cost.linear_profit is None or cost.linear_bound is None:
-        return "With the linear check alone, no schedule passes."
-    least, most = cost.linear_profit - profit, cost.linear_bound - profit
-    found = f"a profit of {number(cost.linear_profit)} was found with the linear check alone"
-    if least < 0:
-        return f"AC security gained up to {number(-least)} {currency}: {found}."
-    at_most = f" and at most {number(most)}" if math.isfinite(most) else ""
-    return f"AC security cost at least {number(least)}{at_most} {currency}: {found}."
-
-
-def _show_binding(binding: pd.DataFrame, currency: str) -> None:
-    if binding.empty:
-        show("No voltage or line limit binds.")
-        return
-    show("Limits that bind, and the marginal profit of easing each, with discrete choices held:")
-    for row in binding.head(_MOST_BINDING).to_dict("records"):
-        gain = easing_gain(row["limit"], row["profit_per_unit"], f" {currency}")
-        show(f"  {row['limit']}, {row['element']}, in {row['checks']} of the checks: {gain}")
-    if len(binding) > _MOST_BINDING:
-        show(f"  and {len(binding) - _MOST_BINDING} more, in binding.csv")
-
-
-def show_verification(found: Verification) -> None:
-    if found.passed:
-        profit = number(found.profit_by_unit["profit"].sum())
-        show(f"Result verified: the profit is {profit}. Its bound is not checked from files.")
-        for warning in found.warnings:
-            show(f"Warning: {warning}.")
-        return
-    show("Verification failed.")
-    for check in dict.fromkeys(failure.check for failure in found.failures):
-        failures = [failure for failure in found.failures if failure.check == check]
-        for failure in failures[:_MOST_FAILURES_OF_A_KIND]:
-            show(str(failure))
-        if (more := len(failures) - _MOST_FAILURES_OF_A_KIND) > 0:
-            show(f"{check}: and {more} more")
+    return tell

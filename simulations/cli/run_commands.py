@@ -9,11 +9,12 @@ import typer
 
 from derbid.simulations.cli import flags
 from derbid.simulations.cli.flags import DEFAULTS, NoReportFlag, open_case, report_saved
-from derbid.simulations.cli.output import ExitStatus, say, show, show_table, status_of
+from derbid.simulations.cli.output import ExitStatus, day_progress, show, status_of
+from derbid.simulations.cli.summaries import show_days
 from derbid.simulations.day.entries import STRATEGIES
 from derbid.simulations.results.files import default_directory
 from derbid.simulations.runs import simulate as runs
-from derbid.simulations.runs.record import FAILED, FailedDaysError
+from derbid.simulations.runs.record import FailedDaysError
 
 _STRATEGY_HELP = (
     f"{', '.join(STRATEGIES)} or MODULE:CLASS. Add +ignore-feeder to plan without the DSO, and to "
@@ -94,41 +95,16 @@ def _run(
     loaded, errors = open_case(case, modules), set()
     out = out or default_directory(loaded.name)
     try:
-        table = run(loaded, strategy, out=out, security=not no_security, progress=say, **options)
+        table = run(
+            loaded, strategy, out=out, security=not no_security, progress=day_progress(), **options
+        )
     except FailedDaysError as failure:
         table, errors = failure.table, set(map(status_of, failure.errors))
-    show(f"{loaded.name}, {'without' if no_security else 'with'} the security check")
-    _show_days(table if "strategy" in table else table.assign(strategy=strategy), loaded.currency)
+    rows = table if "strategy" in table else table.assign(strategy=strategy)
+    show_days(loaded, rows, security=not no_security)
     if len(table) > 1 or not errors:
         show(f"Saved in {out}")
         if not no_report:
             report_saved(out)
     if errors:
         raise typer.Exit(errors.pop() if len(errors) == 1 else ExitStatus.FAILED)
-
-
-def _show_days(table: pd.DataFrame, currency: str) -> None:
-    """A strategy with a failed day has no total."""
-    names = {"profit": "settled", "planned_profit": "planned", "cut_mwh": "cut MWh"}
-    if table["day"].nunique() > 1:
-        profits = table.pivot(index="day", columns="strategy", values="profit")
-        show_table(profits[table["strategy"].unique()], f"settled, {currency}")
-    totals = table.groupby("strategy", sort=False)[list(names)].agg(_total)
-    show_table(totals.rename(columns=names), f"total, {currency}")
-    failed = table["status"] == FAILED
-    for row in table[failed].to_dict("records"):
-        show(f"Failed: {row['strategy']} {row['day']}".rstrip() + f": {row['error']}")
-    played = table[~failed]
-    for count, remark in (
-        ((played["status"] != "converged").sum(), "a search ended short of the gap"),
-        ((~played["firm"]).sum(), "the award or its price rests on a tie"),
-        ((~played["ac_secure"]).sum(), "the AC flow breaks a limit; see violations.csv"),
-    ):
-        if count:
-            show(f"Note: on {count} of {len(played)} played days, {remark}.")
-    if len(played):
-        show("Each played day is verified: units, clearing, the DSO's replies if any, settlement.")
-
-
-def _total(column: "pd.Series[float]") -> float:
-    return float(column.sum(skipna=False))

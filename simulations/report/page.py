@@ -74,7 +74,7 @@ _BIDS = (
     Item(
         "Bids",
         figures.bids,
-        "What the aggregator submits. An offer is drawn only where the bid has a range of quantities.",
+        "What the aggregator submits. An offer is drawn only where the quantity has a range.",
     ),
     *(
         Item(

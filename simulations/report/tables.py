@@ -131,7 +131,7 @@ def months(run: Shown) -> pd.DataFrame:
     if rows["day"].nunique() <= MOST_DAYS:
         raise nothing_to_draw("the days are few")
     by_day = rows.pivot(index="day", columns="strategy", values="profit")
-    by_day, month = by_day[rows["strategy"].unique()], by_day.index.str[:7]
+    by_day, month = by_day.reindex(columns=rows["strategy"].unique()), by_day.index.str[:7]
     table = by_day.groupby(month).sum().mask(by_day.isna().groupby(month).any())
     return table.map(numbers_like(table)).rename_axis(run.currency)
 

@@ -102,8 +102,9 @@ def ac_faults(flows: Flows) -> Iterator[str]:
     for kind, rows in flows.violations().groupby("limit", sort=False):
         checks = len(rows.drop_duplicates(["period", "scenario"]))
         what = "a line limit" if kind == CURRENT else str(kind)
+        total = flows.converged[flows.day.scenarios].size
         yield (
-            f"the AC flow breaks {what} in {checks} of {flows.converged[flows.day.scenarios].size} checks, "
+            f"the AC flow breaks {what} in {checks} of {total} checks, "
             f"most in {violation_lines(rows.nlargest(1, 'excess'))[0]}"
         )
 

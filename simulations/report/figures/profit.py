@@ -71,7 +71,7 @@ def _by_day(run: Shown) -> pd.DataFrame:
     table = run.played.pivot(index="day", columns="strategy", values="profit")
     if len(table) < 2:
         raise nothing_to_draw("there is only one day")
-    return table[run.played["strategy"].unique()]
+    return table.reindex(columns=run.played["strategy"].unique())
 
 
 def daily_profit(source: Source) -> Figure:

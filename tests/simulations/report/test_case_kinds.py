@@ -9,6 +9,7 @@ import pytest
 
 from builders import bundled_data, write_case
 from derbid.simulations import load_case, play, solve, verify, write_report
+from derbid.simulations.cli.summaries import show_days
 from derbid.simulations.report import figures, tables
 from derbid.simulations.report.data import read
 
@@ -55,6 +56,26 @@ def test_a_battery_on_given_prices_shows_its_bids_and_defaults_only(solved, tmp_
     bids = tables.bids(read(tmp_path), "energy")
     assert bids["Time"].tolist() == ["00:00", "08:00", "16:00"]
     assert bids["Award, MW"].tolist() == ["-0.000125", "0.000250", "-0.000125"]  # over 8 hours
+
+
+def test_the_console_shows_the_bids_and_no_more_than_the_case_has(home, derbid):
+    solving = derbid("solve", home.source, "--workers", 1)
+    lines = [line.split() for line in solving.stdout.splitlines()]
+    assert ["Profit", "0.00300", "EUR"] in lines
+    assert ["Bids", "firm:"] in [line[:2] for line in lines]
+    (sale,) = (line for line in lines if "08:00" in line)
+    assert sale[-2:] == ["0.000250", "3.00"]
+    playing = derbid("simulate", home.source, "--workers", 1)
+    assert (solving.exit_code, playing.exit_code) == (0, 0)
+    assert re.findall(ABSENT, solving.output + playing.output, re.IGNORECASE) == []
+
+
+def test_the_console_sums_a_year_by_month_and_names_its_faulty_days(case, year, capsys):
+    show_days(case, read(year).played, security=True)
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) < 30
+    assert ["2025-01", "496.00"] in [line.split() for line in lines]
+    assert [line for line in lines if "not firm" in line and "2025-11-30" in line]
 
 
 def test_a_clock_time_is_marked_where_its_period_begins(solved):

@@ -32,7 +32,7 @@ def change(path, old, new):
 def quick(monkeypatch):
     """Reports without their figures, where those are not the point."""
     kept = {
-        kind: [item for item in items if not item.make.__module__.startswith(figures.__name__)]
+        kind: [item for item in items if item.make.__module__ == tables.__name__]
         for kind, items in page.ITEMS.items()
     }
     monkeypatch.setattr(page, "ITEMS", kept)

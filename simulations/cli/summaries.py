@@ -1,0 +1,151 @@
+"""What the command says of a result, a run, a study and a verification, in the report's words."""
+
+import math
+from pathlib import Path
+
+import pandas as pd
+
+from derbid.simulations.case import Case
+from derbid.simulations.cli.output import show, show_table
+from derbid.simulations.report import tables, wording
+from derbid.simulations.report.data import Shown, read
+from derbid.simulations.report.wording import easing_gain
+from derbid.simulations.results.result import AcCost, Result
+from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like
+from derbid.simulations.verification import Verification
+
+_MOST_FAILURES_OF_A_KIND = 10
+_MOST_BINDING = 8
+_MOST_PERIODS = 25
+
+
+def show_result(result: Result) -> None:
+    day = Shown(
+        summary=result.summary(),
+        tables={"bids": result.bids.to_frame(), "market": result.market_table()},
+    )
+    summary, date = day.summary, "" if result.day.date is None else f" on {result.day.date}"
+    show(f"{result.case}{date}{_check_clause(result.has_feeder, result.security_check)}")
+    show(f"Profit  {number(result.profit)} {result.currency}")
+    proven = "" if result.bound_proven else " (unproven)"
+    model = ", for the corrected model" if summary["ac_corrected"] else ""
+    show(f"Bound   {number(result.bound)} {result.currency}{proven}{model}")
+    show(f"Gap     {wording.gap(summary)}, {wording.ending(summary)} after {result.seconds:.1f} s")
+    firmness = wording.firmness(summary)
+    show(f"Bids    {firmness}: {FIRMNESS[firmness]}\n")
+    if result.day.periods > _MOST_PERIODS:
+        show(f"The bids of its {result.day.periods} periods are in bids.csv.")
+    else:
+        for product in day.products:
+            show_table(tables.bids(day, product), f"{PRODUCT_NAMES[product]} bids")
+    show_table(tables.breakdown(day), "Where the profit comes from")
+    dso = "the DSO's responses under the linear flow, " if result.security_check else ""
+    show(f"Result verified: unit limits, market clearing, {dso}and profit.")
+    for note in result.notes:
+        show(f"Note: {note}")
+    _show_security(result)
+
+
+def _check_clause(has_feeder: bool, checked: bool) -> str:
+    return f", {'with' if checked else 'without'} the security check" if has_feeder else ""
+
+
+def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
+    """A run, from its row for each strategy and day. One with a failed day has no total."""
+    run = Shown(
+        summary={"kind": "comparison", "currency": case.currency}, tables={"comparison": rows}
+    )
+    has_feeder = case.dso is not None
+    show(f"{case.name}{_check_clause(has_feeder, security)}\n")
+    if rows["day"].nunique() > tables.MOST_DAYS:
+        show_table(tables.months(run), "Settled profit by month")
+    elif run.has_many_days:
+        show_table(tables.days(run), "Settled profit by day")
+    names = {"profit": "Settled", "planned_profit": "Planned", "cut_mwh": "Imbalance, MWh"}
+    totals = rows.groupby("strategy", sort=False)[list(names)].agg(_total)
+    said = totals.apply(lambda column: column.map(numbers_like(column))).rename(columns=names)
+    show_table(said.rename_axis(case.currency), "Totals")
+    for warning in wording.run_warnings(rows):
+        show(warning)
+    if len(firm := rows["firm"].dropna()):
+        if firm.all():
+            show("The bids of each played day are firm.")
+        dso = "the DSO's responses, " if has_feeder and security else ""
+        show(f"Each played day is verified: unit limits, market clearing, {dso}and settlement.")
+
+
+def _total(column: "pd.Series[float]") -> float:
+    return float(column.sum(skipna=False))
+
+
+def show_study(directory: Path) -> None:
+    study = read(directory)
+    cases = {name: day.summary for name, day in study.results.items()}
+    show(f"{study.summary['case']}\n")
+    show_table(tables.breakdowns(study), "Where the profit comes from")
+    for name, each in cases.items():
+        line = f"{name}: gap {wording.gap(each)}, {wording.ending(each)}."
+        line += f" Bids: {wording.firmness(each)}."
+        if study.has_feeder:
+            line += f" Linear flow: {wording.linear_security(each)}."
+            line += f" AC flow: {wording.ac_security(each)}."
+        show(line)
+        for note in each["notes"]:
+            show(f"  Note: {note}")
+    if not study.has_feeder:
+        show("The case has no feeder, so there are no limits whose cost a study could find.")
+    for finding in wording.findings(cases, study.currency):
+        show(finding)
+
+
+def _show_security(result: Result) -> None:
+    """What the AC flow makes of a result, and what keeping the limits costs."""
+    if result.ac_secure:
+        show("The AC flow keeps every voltage and line limit.")
+    for warning in result.warnings:
+        show(f"Warning: {warning}.")
+    if result.warnings:
+        show("Use --ac-secure for a schedule that keeps the limits under the AC flow.")
+    if result.ac_cost is not None:
+        show(_ac_cost_line(result.ac_cost, result.profit, result.currency))
+    if result.binding is not None:
+        _show_binding(result.binding, result.currency)
+
+
+def _ac_cost_line(cost: AcCost, profit: float, currency: str) -> str:
+    if cost.linear_profit is None or cost.linear_bound is None:
+        return "With the linear check alone, no schedule passes."
+    least, most = cost.linear_profit - profit, cost.linear_bound - profit
+    found = f"a profit of {number(cost.linear_profit)} was found with the linear check alone"
+    if least < 0:
+        return f"AC security gained up to {number(-least)} {currency}: {found}."
+    at_most = f" and at most {number(most)}" if math.isfinite(most) else ""
+    return f"AC security cost at least {number(least)}{at_most} {currency}: {found}."
+
+
+def _show_binding(binding: pd.DataFrame, currency: str) -> None:
+    if binding.empty:
+        show("No voltage or line limit binds.")
+        return
+    show("Limits that bind, and the marginal profit of easing each, with discrete choices held:")
+    for row in binding.head(_MOST_BINDING).to_dict("records"):
+        gain = easing_gain(row["limit"], row["profit_per_unit"], f" {currency}")
+        show(f"  {row['limit']}, {row['element']}, in {row['checks']} of the checks: {gain}")
+    if len(binding) > _MOST_BINDING:
+        show(f"  and {len(binding) - _MOST_BINDING} more, in binding.csv")
+
+
+def show_verification(found: Verification) -> None:
+    if found.passed:
+        profit = number(found.profit_by_unit["profit"].sum())
+        show(f"Result verified: the profit is {profit}. Its bound is not checked from files.")
+        for warning in found.warnings:
+            show(f"Warning: {warning}.")
+        return
+    show("Verification failed.")
+    for check in dict.fromkeys(failure.check for failure in found.failures):
+        failures = [failure for failure in found.failures if failure.check == check]
+        for failure in failures[:_MOST_FAILURES_OF_A_KIND]:
+            show(str(failure))
+        if (more := len(failures) - _MOST_FAILURES_OF_A_KIND) > 0:
+            show(f"{check}: and {more} more")
