@@ -9,7 +9,7 @@ import gurobipy as gp
 import numpy as np
 from gurobipy import GRB
 
-from derbid.agents.units.unit import ReactiveUnit, UnitVariables
+from derbid.agents.units.unit import ReactiveUnit, UnitVariables, option
 from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
 from derbid.market import Day
@@ -65,12 +65,12 @@ class CDG(ReactiveUnit):
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         generator = self.add_variables(model, day)  # (5a)-(5c)
         hourly_cost = self.energy_cost * generator.output_mw
-        if self.start_cost is not None:
+        if (start_cost := option(self, "start_cost")) is not None:
             generator = self.add_commitment(model, generator, day)  # (U9)-(U10)
-            hourly_cost += self.start_cost / day.period_hours * generator.start
+            hourly_cost += start_cost / day.period_hours * generator.start
         self.limit_reserve(model, generator)  # (5d)-(5e)
-        if self.ramp_mw_per_hour is not None:
-            self.limit_ramping(model, generator, self.ramp_mw_per_hour * day.period_hours)  # (U11)
+        if (ramp := option(self, "ramp_mw_per_hour")) is not None:
+            self.limit_ramping(model, generator, ramp * day.period_hours)  # (U11)
         return UnitVariables(
             normal_mw=generator.output_mw,
             up_mw=generator.output_mw + generator.up_reserve_mw,
@@ -129,7 +129,7 @@ class CDG(ReactiveUnit):
         model.addConstr(output[1:] - down[:-1] <= rise[1:], name="rise_from_call")
         model.addConstr(output[:-1] - down[1:] <= fall[1:], name="fall_to_call")
         model.addConstr(up[:-1] - output[1:] <= fall[1:], name="fall_from_call")
-        if self.start_cost is not None and not self.initially_on:
+        if isinstance(generator.on, gp.MVar) and not self.initially_on:
             model.addConstr(up[0] <= rise[0], name="first_rise")
 
     def unused_keys(self) -> tuple[str, ...]:
@@ -143,9 +143,9 @@ class CDG(ReactiveUnit):
             yield from out_of_range("p_min_mw", self.p_min_mw, 0, self.p_max_mw)
         yield from out_of_range("energy_cost", self.energy_cost)
         for field in ("start_cost", "min_up_hours", "min_down_hours", "ramp_mw_per_hour"):
-            yield from out_of_range(field, getattr(self, field) or 0.0, 0)
+            yield from out_of_range(field, option(self, field) or 0.0, 0)
         for field in _COMMITMENT_KEYS:
-            if self.start_cost is None and getattr(self, field):
+            if self.start_cost is None and option(self, field):
                 fault, fix = "the generator is always on", "Add start_cost, which may be 0"
                 yield Problem(field=field, fault=fault, fix=fix)
 

@@ -10,7 +10,7 @@ from gurobipy import GRB
 
 from derbid.agents.units.battery import Battery, StorageVariables
 from derbid.agents.units.store import Store, impossible_duty, leak_problems
-from derbid.agents.units.unit import UnitVariables
+from derbid.agents.units.unit import UnitVariables, option
 from derbid.grid.errors import Problem, out_of_range
 from derbid.market import Day
 
@@ -44,7 +44,7 @@ class ESS(Battery):
         if self._has_duties:
             self._require_feasible(day)
             self.limit_calls(model, battery, self._store(day), day)  # (U3)
-        if self.max_cycles_per_day is not None:
+        if option(self, "max_cycles_per_day") is not None:
             self.limit_cycles(model, battery, day)  # (U4)
         return UnitVariables(
             normal_mw=battery.output_mw,
@@ -103,9 +103,8 @@ class ESS(Battery):
 
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
-        yield from leak_problems("self_discharge_per_hour", self.self_discharge_per_hour or 0.0)
-        if self.max_cycles_per_day is not None:
-            yield from out_of_range("max_cycles_per_day", self.max_cycles_per_day, 0)
+        yield from leak_problems("self_discharge_per_hour", self._leak_per_hour)
+        yield from out_of_range("max_cycles_per_day", option(self, "max_cycles_per_day") or 0.0, 0)
 
     def level_problems(self) -> list[Problem]:
         limits = self.energy_min_mwh, self.energy_max_mwh
@@ -116,16 +115,21 @@ class ESS(Battery):
     @property
     def _has_duties(self) -> bool:
         """Whether it is more than the paper's battery, which can always stay idle."""
-        duties = (self.energy_final_mwh, self.self_discharge_per_hour, self.max_cycles_per_day)
-        return any(duty is not None for duty in duties)
+        duties = ("energy_final_mwh", "self_discharge_per_hour", "max_cycles_per_day")
+        return any(option(self, duty) is not None for duty in duties)
+
+    @property
+    def _leak_per_hour(self) -> float:
+        return option(self, "self_discharge_per_hour") or 0.0
 
     @property
     def _final_mwh(self) -> float:
-        return self.energy_initial_mwh if self.energy_final_mwh is None else self.energy_final_mwh
+        final = option(self, "energy_final_mwh")
+        return self.energy_initial_mwh if final is None else final
 
     @property
     def _budget_mwh(self) -> float:
-        cycles = self.max_cycles_per_day
+        cycles = option(self, "max_cycles_per_day")
         return np.inf if cycles is None else cycles * (self.energy_max_mwh - self.energy_min_mwh)
 
     def _store(self, day: Day) -> Store:
@@ -133,13 +137,13 @@ class ESS(Battery):
         hours, each = day.period_hours, np.ones(day.periods)
         return Store(
             initial_mwh=self.energy_initial_mwh,
-            retention=(1 - (self.self_discharge_per_hour or 0.0)) ** hours,
+            retention=(1 - self._leak_per_hour) ** hours,
             gain_mwh=0 * each,
             fill_mwh=hours * self.charge_max_mw * self.charge_efficiency * each,
             drain_mwh=hours * self.discharge_max_mw / self.discharge_efficiency * each,
             least_mwh=self.energy_min_mwh * each,
             most_mwh=self.energy_max_mwh * each,
-        ).ending(self.energy_final_mwh or 0.0)
+        ).ending(option(self, "energy_final_mwh") or 0.0)
 
     def _require_feasible(self, day: Day) -> None:
         store = self._store(day).ending(self._final_mwh, self._final_mwh)

@@ -1,5 +1,6 @@
 """What every kind of unit gives its aggregator and the DSO, and the registry of kinds."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -158,6 +159,19 @@ class ReactiveUnit(Unit):
         yield from super().problems()
         yield from out_of_range("power_factor", self.power_factor, 0, 1, above=True)
         yield from negative_costs("reactive_cost", self.reactive_cost)
+
+
+_EQUATIONS = {"constrain", "add_variables", "limit_power", "track_energy", "limit_reserve"}
+
+
+def option(unit: Unit, key: str) -> float | None:
+    """An optional field's value, or None if a subclass declares it and writes equations of its own.
+
+    Such a subclass models the key itself, and would otherwise have it counted twice.
+    """
+    *again, _ = (cls for cls in type(unit).__mro__ if key in inspect.get_annotations(cls))
+    value: float | None = getattr(unit, key)
+    return None if any(_EQUATIONS & vars(cls).keys() for cls in again) else value
 
 
 def negative_costs(field: str, costs: ByScenario) -> Iterator[Problem]:

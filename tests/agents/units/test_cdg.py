@@ -114,3 +114,22 @@ def test_the_optimum_is_that_of_the_best_pattern(seed):
 def test_keys_of_commitment_need_a_start_cost(key):
     with pytest.raises(InputError, match=f"{key}: the generator is always on. Add start_cost"):
         CDG(name="engine", p_max_mw=2, **{key: 1})
+
+
+def test_a_subclass_that_models_a_key_itself_is_not_charged_twice():
+    @attrs.frozen(kw_only=True)
+    class Own(CDG):
+        start_cost: float
+        min_up_hours: float
+
+        def constrain(self, model, day):
+            own = super().constrain(model, day)
+            return attrs.evolve(own, hourly_cost=own.hourly_cost + self.start_cost)
+
+    @attrs.frozen(kw_only=True)
+    class Peaker(CDG):
+        start_cost: float = 30
+
+    day, keys = day_of(price=[100]), {"name": "engine", "p_max_mw": 2}
+    for unit in (Own(start_cost=30, min_up_hours=2, **keys), Peaker(**keys)):
+        assert best(unit, day, [100]).profit == pytest.approx(200 - 30)
