@@ -184,8 +184,8 @@ class Aggregator(Agent):
         inflexible_sale = bids.inflexible_mw - award.curtailed_mw
         model.addConstr(award.flexible_mw == flexible @ normal, name="flexible_share")
         model.addConstr(inflexible_sale == (1 - flexible) @ normal, name="inflexible_share")
-        model.addConstr(award.up_mw == flexible @ (up - normal), name="up_share")
-        model.addConstr(award.down_mw == flexible @ (normal - down), name="down_share")
+        model.addConstr(award.up_mw == flexible @ up - flexible @ normal, name="up_share")
+        model.addConstr(award.down_mw == flexible @ normal - flexible @ down, name="down_share")
 
     def reserve_need(self, day: Day) -> ReserveNeed:
         """(3c)-(3d), over all units."""

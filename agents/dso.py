@@ -292,7 +292,7 @@ class DSO(Agent):
 
     def _scaled(self, phasors: Response, feeder: FeederVariables, check: Check) -> list[gp.LinExpr]:
         """The real part of each phasor, times the tap ratio; (12c)-(12d) give the injections."""
-        at_units = phasors.per_mva[:, self.network.positions(unit.bus for unit in check.units)]
+        at_units = phasors.per_mva[:, self.network.positions(u.feeder_bus for u in check.units)]
         at_banks = phasors.per_mva[:, self.network.positions(b.bus for b in self.capacitors)]
         per_step = at_banks.imag * [bank.step_mvar for bank in self.capacitors]
         coefficients = np.column_stack(

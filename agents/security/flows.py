@@ -184,6 +184,6 @@ def injections_mva(dso: DSO, schedule: Schedule, controls: Controls, check: Chec
     injection = -dso.load_mva(check.day, check.period)
     from_units = check.pick(schedule.p_mw) + 1j * check.pick(controls.q_mvar)
     from_banks = [1j * b.step_mvar * check.pick(controls.bank_steps[b.name]) for b in banks]
-    np.add.at(injection, network.positions(unit.bus for unit in schedule.units), from_units)
+    np.add.at(injection, network.positions(u.feeder_bus for u in schedule.units), from_units)
     np.add.at(injection, network.positions(bank.bus for bank in banks), from_banks)
     return injection

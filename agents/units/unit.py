@@ -62,7 +62,7 @@ class Unit(ABC):
     flexible: ClassVar[bool] = True
 
     name: str
-    bus: int = attrs.field(default=None)
+    bus: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -75,6 +75,14 @@ class Unit(ABC):
     @abstractmethod
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         """Add the unit's variables and limits to the aggregator's model."""
+
+    @property
+    def feeder_bus(self) -> int:
+        """Its bus, for whatever needs a feeder."""
+        if self.bus is None:
+            fix = "Name a bus of the feeder"
+            raise InputError(Problem(field=f"bus of {self.name}", fault="it is missing", fix=fix))
+        return self.bus
 
     def profile_uses(self) -> Iterator[ProfileUse]:
         """The profiles that it reads, which are loaded and checked with the case."""
