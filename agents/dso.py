@@ -1,8 +1,8 @@
 """The distribution system operator, who checks each period in each scenario: (10)-(20)."""
 
 import re
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 
 import attrs
@@ -20,10 +20,11 @@ from derbid.agents.checks import (
     CheckFragment,
     Limit,
     SecuritySubproblems,
-    reactive_cost,
+    reactive_sizes,
 )
 from derbid.agents.per_unit import Base
 from derbid.agents.schedule import CapacitorBank, LineLimit, Schedule, SecurityCheck, TapChanger
+from derbid.agents.templates import write_between_extremes, write_each
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.model.fragment import Follower
@@ -104,9 +105,9 @@ class DSO(Agent):
     def check(self, schedule: Schedule, solver: str = "auto") -> SecurityCheck:
         """Answer a schedule. Among equally good controls, the aggregator's cheapest are taken."""
         with open_factory() as book:
-            inspection = self.inspection(book, schedule.day, schedule.units)
+            inspection = self.inspection_of(book, schedule.day, schedule.units, schedule.p_mw < 0)
         costs = (10 * unit.mvar_cost(each) for unit in schedule.units for each in Scenario)
-        size = abs(schedule.p_mw).sum(axis=0).max() or abs(self._rated_load_mva).sum()
+        size = abs(schedule.p_mw).sum(axis=0).max() or abs(_rated_load_mva(self.network)).sum()
         return inspection.per_unit(Base.of(size, max(costs))).check(schedule, pick_solver(solver))
 
     def constrain(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
@@ -140,7 +141,8 @@ class DSO(Agent):
 
     def limit_reactive_power(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
         for n in np.flatnonzero(check.mvar_per_mw):
-            reach = check.units[n].mvar_per_mw() * feeder.p_mw[n]
+            size = -feeder.p_mw[n] if n in check.drawing else feeder.p_mw[n]
+            reach = check.units[n].mvar_per_mw() * size
             model.addLConstr(feeder.q_mvar[n] <= reach, name=f"most_mvar[{n}]")
             model.addLConstr(feeder.q_mvar[n] >= -reach, name=f"least_mvar[{n}]")
 
@@ -153,12 +155,17 @@ class DSO(Agent):
 
     def limit_currents(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
         *_, limits = self.linear_limits(check)
-        for branch in np.flatnonzero(np.isfinite(limits)).tolist():
-            sides = self._scaled(self.flow.current.along(branch, OCTAGON), feeder, check)
-            for side, current in enumerate(sides):
-                line, most = self._branch_names[branch], feeder.tap * limits[branch]
-                row = model.addLConstr(current, "<", most, f"{CURRENT}[{line},{side}]")
-                feeder.record(row, Limit(CURRENT, f"line {line}", side))
+        if not len(rated := np.flatnonzero(np.isfinite(limits))):
+            return
+        along = self.flow.current.along(rated, OCTAGON)
+        coefficients, decisions, from_load = self._scaled(along, feeder, check)
+        matrix = np.column_stack([coefficients, -np.repeat(limits[rated], len(OCTAGON))])
+        lines = np.array(self.network.derived(Network.branch_names))[rated].tolist()
+        sides = [(line, side) for line in lines for side in range(len(OCTAGON))]
+        rows = model.addMConstr(matrix, [*decisions, feeder.tap], "<", from_load).tolist()
+        model.setAttr("ConstrName", rows, [f"{CURRENT}[{line},{side}]" for line, side in sides])
+        for row, (line, side) in zip(rows, sides, strict=True):
+            feeder.record(row, Limit(CURRENT, f"line {line}", side))
 
     def objective(self, model: gp.Model, feeder: FeederVariables, check: Check) -> gp.LinExpr:
         """(10). Dividing by the tap is one product for the whole feeder, not one for each bus.
@@ -181,13 +188,15 @@ class DSO(Agent):
 
     def scaled_voltages(self, feeder: FeederVariables, check: Check) -> dict[int, gp.LinExpr]:
         """(12a): the tap ratio times the voltage, for every bus but the slack."""
-        voltages = self._scaled(self.flow.voltage, feeder, check)
-        buses = self.network.buses.index.tolist()
-        return {buses[position]: voltages[position] for position in self.circuit.others}
+        coefficients, decisions, from_load = self._scaled(self.flow.voltage, feeder, check)
+        others = self.circuit.others
+        buses, rows = self.network.buses.index[others].tolist(), coefficients[others].tolist()
+        terms = zip(buses, rows, from_load[others].tolist(), strict=True)
+        return {bus: gp.LinExpr(row, decisions) - load for bus, row, load in terms}
 
     def voltage_limits(self, check: Check) -> tuple[Floats, Floats]:
         """The lowest and highest voltage for every bus but the slack."""
-        buses = len(self.circuit.others)
+        buses = len(self.network.buses) - 1
         return np.full(buses, self.voltage_min), np.full(buses, self.voltage_max)
 
     def current_limits_mva(self, check: Check) -> Floats:
@@ -205,70 +214,98 @@ class DSO(Agent):
         low, high, line = np.split(check.pick(self.corrections), [len(lowest), 2 * len(lowest)])
         return lowest + low, highest - high, currents - line
 
-    @cached_property
+    @property
     def limit_labels(self) -> pd.MultiIndex:
         """Each `limit` with its `element`: the lowest voltages, the highest, then the currents."""
-        buses = [f"bus {bus}" for bus in self.network.buses.index[self.circuit.others]]
-        labels = [(limit, bus) for limit in (VOLTAGE_MIN, VOLTAGE_MAX) for bus in buses]
-        labels += [(CURRENT, f"line {name}") for name in self._branch_names]
-        return pd.MultiIndex.from_tuples(labels, names=["limit", "element"])
+        return self.network.derived(_limit_labels)
 
     def load_mva(self, day: Day, period: int) -> Complexes:
         """By bus, in MW + j Mvar, for a period counted from 0."""
         share = day.profile(self.load_profile)[period]
-        return np.asarray(share * self._rated_load_mva, dtype=complex)
+        return np.asarray(share * _rated_load_mva(self.network), dtype=complex)
 
-    @cached_property
+    @property
     def circuit(self) -> Feeder:
-        return Feeder.of(self.network)
+        """The network's admittances, as its tables are now."""
+        return self.network.derived(Feeder.of)
 
-    @cached_property
+    @property
     def flow(self) -> LinearFlow:
-        return LinearFlow.of(self.circuit)
+        return self.network.derived(_linear_flow)
 
     def inspection(
-        self, book: ModelFactory, day: Day, units: tuple[Unit, ...], links: Indices | None = None
+        self,
+        book: ModelFactory,
+        day: Day,
+        units: tuple[Unit, ...],
+        links: Indices | None = None,
+        draws: Mask | None = None,
     ) -> SecuritySubproblems:
-        """The DSO's fragments. In a game, `links` are the leader's columns of the schedule."""
+        """The DSO's fragments.
+
+        Args:
+            links: In a game, the leader's columns of the schedule.
+            draws: By unit, scenario and period, where reactive power goes with a negative output.
+        """
         refuse(self.unit_problems(units))
-        fragments = [
-            self._fragment(
-                book,
-                check,
-                np.arange(len(units)) if links is None else links[:, check.scenario, check.period],
-            )
-            for check in Check.each(day, units)
-        ]
+        fragments = self._fragments(book, list(Check.each(day, units, draws)))
+        if links is None:
+            shape = (len(Scenario), day.periods, len(units))
+            links = np.moveaxis(np.broadcast_to(np.arange(len(units)), shape), -1, 0)
         return SecuritySubproblems(
             day=day,
-            fragments=tuple(fragments),
+            fragments=tuple(
+                f.placed(links[:, f.check.scenario, f.check.period]) for f in fragments
+            ),
             ratios=self.tap.ratios(),
             banks=tuple(bank.name for bank in self.capacitors),
             corrections=self.corrections,
         )
 
+    def inspection_of(
+        self,
+        book: ModelFactory,
+        day: Day,
+        units: tuple[Unit, ...],
+        negative: Mask,
+        links: Indices | None = None,
+    ) -> SecuritySubproblems:
+        """`inspection`, given which outputs are negative, by unit, scenario and period."""
+        draws = negative & np.array([unit.mvar_per_mw() != 0 for unit in units])[:, None, None]
+        # An override of `inspection` need not take `draws` unless some unit does.
+        return self.inspection(book, day, units, links, *([draws] if draws.any() else []))
+
     def reinspection(self, book: ModelFactory, earlier: SecuritySubproblems) -> SecuritySubproblems:
         """`inspection`, given that of the same DSO with other corrections."""
         before, now = (0.0 if c is None else c for c in (earlier.corrections, self.corrections))
         moved = np.not_equal(before, now)
-        fragments = (
-            self._fragment(book, old.check, old.follower.links).per_unit(earlier.base)
-            if moved.any() and old.check.pick(moved).any()
-            else old
-            for old in earlier.fragments
-        )
-        return attrs.evolve(earlier, fragments=tuple(fragments), corrections=self.corrections)
+        stale = [old for old in earlier.fragments if moved.any() and old.check.pick(moved).any()]
+        written = self._fragments(book, [old.check for old in stale])
+        placed = [new.placed(old.follower.links) for old, new in zip(stale, written, strict=True)]
+        return earlier.rewritten(placed, self.corrections)
 
-    def _fragment(self, book: ModelFactory, check: Check, links: Indices) -> CheckFragment:
+    def _fragments(self, book: ModelFactory, checks: Sequence[Check]) -> list[CheckFragment]:
+        write = partial(self._fragment, book)
+        if not checks or any(getattr(type(self), n) is not own for n, own in _EQUATIONS.items()):
+            return write_each(checks, write)
+        loads = [self.load_mva(checks[0].day, period) for period in range(checks[0].day.periods)]
+        return write_between_extremes({check: self._kind(check) for check in checks}, loads, write)
+
+    def _kind(self, check: Check) -> Hashable:
+        """All that the DSO's own equations take from a check, other than its load."""
+        limits = np.concatenate(self.linear_limits(check)).tobytes()
+        return limits, check.drawing, tuple(check.mvar_costs != 0)
+
+    def _fragment(self, book: ModelFactory, check: Check) -> CheckFragment:
+        """The check's model, which is yet to be placed in a game."""
         with book.builder("the DSO") as builder:
-            model = builder.model
+            model, links = builder.model, np.arange(len(check.units))
             feeder = self.add_variables(model, builder.linking(links, "p_mw").tolist(), check)
             self.constrain(model, feeder, check)
             limits = builder.extent()
             objective = self.objective(model, feeder, check)
             own = builder.extent()
-            builder.minimise(reactive_cost(model, feeder.q_mvar, check), "objective")
-            leader_cost = builder.cost()
+            sizes = reactive_sizes(model, feeder.q_mvar, check)
             builder.minimise(objective, "objective")
             program = builder.read_linear()
             return CheckFragment(
@@ -279,38 +316,34 @@ class DSO(Agent):
                     links=links,
                     limits=limits,
                     own=own,
-                    leader_cost=leader_cost,
+                    leader_cost=np.zeros(program.columns),
                     tolerance=DEVIATION_TOLERANCE,
-                    subproblem=check.period,
                 ),
                 q_mvar=builder.positions(feeder.q_mvar),
+                size_mvar=builder.positions(sizes),
                 bank_steps=builder.positions(feeder.bank_steps),
                 raised=builder.positions(feeder.raised),
                 tap=builder.positions([feeder.tap]),
                 limits=_limits_by_row(feeder, program.row_names[: limits.rows]),
             )
 
-    def _scaled(self, phasors: Response, feeder: FeederVariables, check: Check) -> list[gp.LinExpr]:
-        """The real part of each phasor, times the tap ratio; (12c)-(12d) give the injections."""
-        at_units = phasors.per_mva[:, self.network.positions(u.feeder_bus for u in check.units)]
-        at_banks = phasors.per_mva[:, self.network.positions(b.bus for b in self.capacitors)]
+    def _scaled(
+        self, phasors: Response, feeder: FeederVariables, check: Check
+    ) -> tuple[Floats, list[gp.Var], Floats]:
+        """Each phasor's real part times the tap ratio, as `coefficients @ decisions - from_load`.
+
+        (12c)-(12d) give the injections.
+        """
+        buses = self.network.positions(
+            [u.feeder_bus for u in check.units] + [b.bus for b in self.capacitors]
+        )
+        at_units, at_banks = np.split(phasors.columns(buses), [len(check.units)], axis=1)
         per_step = at_banks.imag * [bank.step_mvar for bank in self.capacitors]
         coefficients = np.column_stack(
             [phasors.no_load.real, at_units.real, at_units.imag * (check.mvar_per_mw > 0), per_step]
         )
         decisions = [feeder.tap_squared, *feeder.p_mw, *feeder.q_mvar, *feeder.bank_steps]
-        from_load = (phasors.per_mva @ self.load_mva(check.day, check.period).conj()).real
-        rows = zip(coefficients.tolist(), from_load.tolist(), strict=True)
-        return [gp.LinExpr(row, decisions) - load for row, load in rows]
-
-    @cached_property
-    def _rated_load_mva(self) -> Complexes:
-        buses = self.network.buses
-        return np.asarray(buses["load_mw"] + 1j * buses["load_mvar"], dtype=complex)
-
-    @cached_property
-    def _branch_names(self) -> list[str]:
-        return self.network.branch_names()
+        return coefficients, decisions, phasors.change(self.load_mva(check.day, check.period)).real
 
     def _branches_of(self, limit: LineLimit) -> Mask:
         ends = self.network.branches[["from_bus", "to_bus"]].to_numpy()
@@ -348,6 +381,32 @@ class DSO(Agent):
                 yield Problem(field=field, fault=fault, fix="Name the two ends of a branch")
             elif line in lines[:index]:
                 yield Problem(field=field, fault=f"{line} has a limit already", fix="Keep one")
+
+
+# A DSO that overrides none of these writes each check from its load and its limits alone.
+_EQUATIONS = {
+    name: getattr(DSO, name)
+    for name in (
+        *("add_variables", "constrain", "select_tap", "limit_reactive_power", "limit_voltages"),
+        *("limit_currents", "objective", "scaled_voltages", "_scaled"),
+    )
+}
+
+
+def _linear_flow(network: Network) -> LinearFlow:
+    return LinearFlow.of(network.derived(Feeder.of))
+
+
+def _rated_load_mva(network: Network) -> Complexes:
+    mw, mvar = (network.buses[column].to_numpy(float) for column in ("load_mw", "load_mvar"))
+    return np.asarray(mw + 1j * mvar, dtype=complex)
+
+
+def _limit_labels(network: Network) -> pd.MultiIndex:
+    buses = [f"bus {bus}" for bus in network.buses.index[network.derived(Feeder.of).others]]
+    labels = [(limit, bus) for limit in (VOLTAGE_MIN, VOLTAGE_MAX) for bus in buses]
+    labels += [(CURRENT, f"line {name}") for name in network.derived(Network.branch_names)]
+    return pd.MultiIndex.from_tuples(labels, names=["limit", "element"])
 
 
 def _limits_by_row(feeder: FeederVariables, names: Iterable[str]) -> dict[int, Limit]:

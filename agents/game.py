@@ -6,6 +6,7 @@ from typing import Self
 
 import attrs
 import numpy as np
+import scipy.sparse as sp
 
 from derbid.agents.aggregator import Aggregator, Plan
 from derbid.agents.auction import Auction
@@ -16,14 +17,18 @@ from derbid.agents.per_unit import Base
 from derbid.agents.schedule import Controls, Schedule
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, open_factory
+from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.markets.single_level import LinearForm
+from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Floats
+from derbid.algorithms.model.program import Floats, Mask
 from derbid.algorithms.search.state import BilevelPoint
+from derbid.algorithms.solvers.highs import Highs
 from derbid.market import Award, Bids, Day, Prices, ReserveNeed
 from derbid.market.bids import BID_TERMS
 
 _latest_plan: dict[Hashable, Plan] = {}
+_NO_POWER = 1e-9  # per-unit
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -68,8 +73,31 @@ class Game:
             return game if dso is None else game.checked_by(dso, book)
 
     def checked_by(self, dso: DSO, book: ModelFactory) -> Self:
-        inspection = dso.inspection(book, self.day, self.units, self.plan.output_mw)
-        return attrs.evolve(self, inspection=inspection.per_unit(self.base))
+        """The game with this DSO's checks."""
+        reach, links = implied_bounds(self.plan.program), self.plan.output_mw
+        inspection = dso.inspection_of(book, self.day, self.units, self._negative(reach), links)
+        return attrs.evolve(self, inspection=inspection.per_unit(self.base).within(reach))
+
+    def _negative(self, reach: Interval) -> Mask:
+        """By unit, scenario and period: whether a unit with reactive power draws.
+
+        Raises:
+            UnsupportedModelError: It may do either, so its reactive range is not convex.
+        """
+        links, program = self.plan.output_mw, self.plan.program
+        lowest, highest = reach.pick(links)
+        reactive = np.array([unit.mvar_per_mw() != 0 for unit in self.units])[:, None, None]
+        if (unsure := reactive & (lowest < -_NO_POWER) & (highest > _NO_POWER)).any():
+            forms = sp.csr_array(sp.eye_array(program.columns, format="csr")[links[unsure]])
+            lowest[unsure], highest[unsure] = extremes(program, forms, Highs())
+        negative = reactive & (lowest < -_NO_POWER)
+        for unit, _, period in np.argwhere(negative & (highest > _NO_POWER))[:1]:
+            raise UnsupportedModelError(
+                f"{self.units[unit].name} has reactive power in proportion to its output, but in "
+                f"period {period + 1} it may both draw and inject. Let its mvar_per_mw be 0, or "
+                "write it as one unit that draws and one that injects."
+            )
+        return np.asarray(negative)
 
     @property
     def base(self) -> Base:

@@ -206,7 +206,7 @@ def _breaches(game: Game, delivery: Delivery, solver: Solver) -> dict[int, str]:
     found: dict[int, list[str]] = {}
     for index in delivery.refused:
         assert game.inspection is not None
-        fragment = game.inspection.fragments[index]
+        fragment = game.inspection.essential[index]
         check, outputs = fragment.check, delivery.unchecked[fragment.follower.links]
         limit = _worst_limit(fragment, outputs, solver)
         found.setdefault(check.period, []).append(f"{limit} in scenario {check.scenario.label}")

@@ -345,7 +345,8 @@ def _verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> V
         None if controls is None else attrs.evolve(case.feeder(), corrections=controls.corrections)
     )
     check = partial(check_played, premium=case.imbalance_premium) if played else check_claim
-    found = check(Game.between(case.aggregator, case.iso, dso, claim.day), claim, workers)
+    iso = attrs.evolve(case).iso  # which follows an edit of the feeder's load in place
+    found = check(Game.between(case.aggregator, iso, dso, claim.day), claim, workers)
     if controls is None or not found.passed:
         return found
     faults = tuple(ac_faults(Flows.of(case.feeder(), claim.schedule, controls)))

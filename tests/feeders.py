@@ -44,6 +44,24 @@ def with_shunts():
     return data
 
 
+def branching(seed, buses=130, periods=2):
+    """`tiny`, with its load spread over many random laterals of rated cable."""
+    data, rng = bundled_data("tiny"), np.random.default_rng(seed)
+    bus, branch = data.feeder["bus"], data.feeder["branch"]
+    numbers = np.arange(len(bus), buses) + 1
+    new_buses, new_branches = (np.tile(table[1], (len(numbers), 1)) for table in (bus, branch))
+    shares = rng.dirichlet(np.ones(len(numbers)))
+    new_buses[:, 0], new_buses[:, 2:4] = numbers, np.outer(shares, 0.3 * bus[:, 2:4].sum(axis=0))
+    bus[:, 2:4] *= 0.7
+    new_branches[:, 0], new_branches[:, 1] = rng.integers(2, numbers), numbers
+    new_branches[:, 2:4] = rng.uniform(0.01, 0.08, (len(numbers), 2))
+    new_branches[:, BR_B], new_branches[::4, RATE_A] = 1e-5, 2.0
+    branch[1, RATE_A] = 2.6
+    data.feeder |= {"bus": np.vstack([bus, new_buses]), "branch": np.vstack([branch, new_branches])}
+    data.profiles = data.profiles.iloc[-periods:]
+    return data
+
+
 def sunny():
     """Uncurtailed PV would lift the end of the line above 1.04 p.u., and the tap is fixed."""
     data = two_buses([0.5], resistance=0.2, kind="pv", capacity_mw=4.0, power_factor=1.0)

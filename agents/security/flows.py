@@ -46,14 +46,15 @@ class Flows:
 
     @classmethod
     def of(cls, dso: DSO, schedule: Schedule, controls: Controls) -> Self:
-        day, others = schedule.day, dso.circuit.others
+        day, circuit, flow = schedule.day, dso.circuit, dso.flow
+        others = circuit.others
         allowed, linear, ac = np.zeros((3, len(dso.limit_labels), len(Scenario), day.periods))
         for check in Check.each(day, schedule.units):
             tap = float(check.pick(controls.tap))
             injection = injections_mva(dso, schedule, controls, check)
-            voltages = dso.flow.voltages_pu(tap, injection)[others]
-            sides = np.outer(dso.flow.current.at(tap, injection), OCTAGON.conj()).real
-            true = solve_ac_flow(dso.circuit, tap, injection)
+            voltages = flow.voltages_pu(tap, injection)[others]
+            sides = np.outer(flow.current.at(tap, injection), OCTAGON.conj()).real
+            true = solve_ac_flow(circuit, tap, injection)
             check.pick(allowed)[:] = np.r_[
                 *dso.voltage_limits(check), dso.current_limits_mva(check)
             ]

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from derbid.agents.checks import (
     CURRENT,
+    NO_ROOM,
     VOLTAGE_MAX,
     VOLTAGE_MIN,
     CheckFragment,
@@ -114,7 +115,9 @@ class ElasticModel:
         for fragment in game.inspection.fragments:
             allowed = dso.current_limits_mva(fragment.check)
             fragment.check.pick(self._tolerance)[lines] = CURRENT_TOLERANCE * allowed
-        self._day = self._joint(game.inspection.fragments)
+        # A voltage limit is eased at all buses alike, but each line's limit on its own.
+        self._fragments = game.inspection.screened(NO_ROOM | {CURRENT: math.inf})
+        self._day = self._joint(self._fragments)
 
     def nearest(self) -> Flows | None:
         """A schedule with a small total violation; None if other constraints rule all out."""
@@ -133,7 +136,7 @@ class ElasticModel:
 
     def securable(self, period: int) -> bool:
         """Whether a period, counted from 0, can be secure if the others need not be."""
-        joint = self._joint(f for f in self._inspection.fragments if f.check.period == period)
+        joint = self._joint(f for f in self._fragments if f.check.period == period)
         return alternate(joint.program, joint.blocks, 0.0, self._workers).found
 
     def _joint(self, fragments: Iterable[CheckFragment]) -> JointProgram:
@@ -179,11 +182,13 @@ class LimitValuation:
         """
         if not flows.binding.any():
             return pd.DataFrame(columns=BINDING_COLUMNS)
+        step = VOLTAGE_TOLERANCE * self.inspection.ratios[-1]
+        fragments = self.inspection.screened(
+            {VOLTAGE_MIN: step, VOLTAGE_MAX: step, CURRENT: math.inf}
+        )
         parts = [
             (fragment, optimal_face(fragment.follower, response.values, solver))
-            for fragment, response in zip(
-                self.inspection.fragments, self.point.responses, strict=True
-            )
+            for fragment, response in zip(fragments, self.point.responses, strict=True)
         ]
         held = with_choices_fixed(self.leader, self.point.values)
         base = self.inspection.base

@@ -118,11 +118,12 @@ def audit_response(
     outside = np.maximum(problem.lower[columns] - claimed, claimed - problem.upper[columns])
     fraction = abs(claimed - claimed.round()) * problem.integer[columns]
     sizes = np.r_[violations, np.maximum(outside, fraction)]
+    free = problem.fixed(follower.linking, claimed[follower.linking])
     return ResponseAudit(
         breach=np.r_[held.row_names, held.column_names[columns]][np.argmax(sizes)],
         size=float(sizes.max()),
         objective=claim.objective,
-        best=minimise(problem.fixed(follower.linking, claimed[follower.linking]), solver).objective,
+        best=minimise(free, solver, claim.values if claim.found else None).objective,
     )
 
 

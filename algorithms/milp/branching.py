@@ -41,13 +41,18 @@ _MOST_SOLVES = 250
 _COLD = Effort(presolve=False)  # on these sizes it takes longer than the solve
 
 
-def best_assignments(program: Program, within: float, solver: Solver) -> list[Solution] | None:
+def best_assignments(
+    program: Program, within: float, solver: Solver, near: Floats | None = None
+) -> list[Solution] | None:
     """The optimum for each assignment of the integers that comes `within` the best, best first.
 
     With `within` zero, only one. None if the search is long enough to need a real MIP solver.
+    `near` is a point close to which the best is expected, which speeds a tall program's search.
     """
     if (working := WorkingSet.of(program, FINE_TOLERANCE)) is None:
         return _enumerate(program, within, solver)
+    if near is not None:
+        working.focus(near)
     reach = 0.0  # while the working set is loose, nearly all assignments tie
     while found := _enumerate(working.program(), reach, solver):
         if refined := [each for each in found if working.refine(each.values)]:
@@ -158,9 +163,9 @@ def _all_but(node: Interval, assignment: Floats) -> Iterator[Interval]:
         node = Interval(*np.where(np.arange(len(assignment)) <= index, assignment, node))
 
 
-def minimise(program: Program, solver: Solver) -> Solution:
+def minimise(program: Program, solver: Solver, near: Floats | None = None) -> Solution:
     """Solve a follower's program, or one as small, to the fine tolerance."""
-    return best_of(best_assignments(program, 0.0, solver), program, solver)
+    return best_of(best_assignments(program, 0.0, solver, near), program, solver)
 
 
 def best_of(assignments: list[Solution] | None, program: Program, solver: Solver) -> Solution:

@@ -114,7 +114,7 @@ class AbsoluteSum:
         names = program.row_names[self.rows[0]]
         rows = assembly.add_rows(names, [(self.slopes, self.used)], lower, upper)
         signed = assembly.program()
-        kept = np.r_[: rows[0], needed_rows(signed, rows)]
+        kept = np.r_[: rows[0], needed_rows(signed, [(rows, 0.0)])]
         return signed.select(kept, np.arange(signed.columns))
 
 
@@ -181,7 +181,7 @@ class WorkingSet:
         # Short rows are what bounds the tall columns, so they are held unless they are many.
         if (short := lazy & (np.diff(matrix.indptr) <= 2)).sum() <= 2 * tall.sum():
             lazy &= ~short
-        if total is None and lazy.sum() < program.rows / 2:
+        if lazy.sum() + (0 if total is None else total.rows.size) < program.rows / 2:
             return None
         return cls(program, lazy, total, tolerance)
 

@@ -87,6 +87,10 @@ class Program:
         integer[columns] = False
         return attrs.evolve(self.bounded(columns, values, values), integer=integer)
 
+    def with_sides(self, row_lower: Floats, row_upper: Floats) -> Self:
+        """The program with new bounds on all its rows."""
+        return attrs.evolve(self, row_lower=row_lower, row_upper=row_upper)
+
     def shifted(self, rows: Indices, amounts: Floats) -> Self:
         """The program with both bounds of some rows raised."""
         shift = np.zeros(self.rows)

@@ -1,7 +1,7 @@
 """Setting a bidder up for one day: its game against each DSO, and the planner that searches it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Self
 
 import attrs
@@ -10,11 +10,12 @@ from derbid.agents import DSO, Aggregator, Controls, Outlook, PriceMaker, Schedu
 from derbid.agents.game import Game
 from derbid.agents.planner import NoPlanError, Planner, incumbent_of
 from derbid.agents.security.limits import ElasticModel
-from derbid.algorithms.builder import open_factory
+from derbid.algorithms.builder import ModelBuilder, ModelFactory
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.markets.single_level import under_bid_rules
 from derbid.algorithms.search.state import BilevelPoint
-from derbid.algorithms.solvers.runtime import OutOfTimeError
+from derbid.algorithms.solvers.gurobi import environment
+from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError
 from derbid.grid.errors import InputError, Problem
 from derbid.market import Bids, Day
 from derbid.simulations.case import Case
@@ -66,10 +67,24 @@ class Attempt:
         return self.game.controls(incumbent_of(self.search))
 
 
+class _TimedFactory(ModelFactory):
+    """Begins no model once time has run out."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(environment())
+        self._clock = clock
+
+    def builder(self, name: str) -> AbstractContextManager[ModelBuilder]:  # type: ignore[override]
+        self._clock.check()
+        return super().builder(name)
+
+
 class Bidding:
     """The aggregator and the market, which are built once, against a DSO that may change."""
 
     def __init__(self, case: Case, bidder: Bidder, day: Day, planner: Planner) -> None:
+        # Built again, so that the market serves the feeder's load even after an edit in place.
+        case = case if case.dso is None else attrs.evolve(case)
         self.case, self.bidder, self.planner = case, bidder, planner
         self.clock = planner.workers.clock
         self._games: dict[DSO | None, Game] = {}
@@ -81,7 +96,8 @@ class Bidding:
         """The game against a DSO. `like` is that against the same one with other corrections."""
         if dso is not None and dso not in self._games:
             game = self._games[None]
-            with self._building(), open_factory() as book:
+            with self._building():
+                book = _TimedFactory(self.clock)
                 if like is not None and like.inspection is not None:
                     game = attrs.evolve(game, inspection=dso.reinspection(book, like.inspection))
                 else:
@@ -141,6 +157,9 @@ class Bidding:
     def _building(self) -> Iterator[None]:
         """Keep time for verifying the game, which is done for one DSO only."""
         began = self.clock.elapsed
-        yield
+        try:
+            yield
+        except OutOfTimeError:
+            raise stopped(self.clock) from None
         if len(self._games) < 2:
             self.clock.hold_back(_VERIFYING_PER_BUILDING * (self.clock.elapsed - began))

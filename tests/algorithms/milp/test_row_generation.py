@@ -117,7 +117,7 @@ def test_rows_that_are_not_needed_hold_wherever_the_others_do(seed, room):
         numbered("row", 60), [(sp.csr_array(signs[:, None] * slopes), x)], *ends
     )
     program = assembly.program()
-    needed = needed_rows(program, rows, room)
+    needed = needed_rows(program, [(rows, room)])
     assert len(needed) < 30
     eased = program.shifted(rows, signs * room).select(needed, x)
     for row in np.setdiff1d(rows, needed):
