@@ -42,6 +42,16 @@ def test_the_default_method_agrees_with_the_exact_one(seed, names):
     assert default.profit == pytest.approx(exact.profit, rel=1.1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "name"), [(4, "battery"), (5, "vans"), (6, "pumps"), (7, "heat")])
+def test_periods_that_share_levels_and_ramps_are_solved_apart(seed, name):
+    case = case_with(seed, attrs.evolve(UNITS["ramped"], start_cost=None), UNITS[name])
+    exact, default = solved(case, method="a-rbrd", gap=1e-4), solved(case, gap=1e-3)
+    assert not [note for note in default.notes if "coupled" in note]
+    assert default.bound >= exact.profit - 1e-6
+    assert default.profit == pytest.approx(exact.profit, rel=1.1e-3)
+
+
 def test_wind_earns_what_pv_would_under_its_own_heading():
     wind, pv = (
         solved(case_with(0, kind(**attrs.asdict(UNITS["wind"], recurse=False))), security=False)
