@@ -71,12 +71,13 @@ def test_all_kinds_play_and_verify_from_their_files(market, feeder, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_report_has_a_row_for_each_kind(tmp_path):
+def test_the_report_has_a_heading_for_each_kind(tmp_path):
     solved(case_of(UNITS, "prices", feeder=False)).save(tmp_path)
-    page = write_report(tmp_path).read_text(encoding="utf-8").casefold().replace("_", " ")
+    page = write_report(tmp_path).read_text(encoding="utf-8")
     kinds = set(pd.read_csv(tmp_path / "sales.csv")["kind"])
     assert kinds == {"cdg", "ess", "wind", "ev_fleet", "flexible_load"}
-    assert all(f">{kind.replace('_', ' ')}<" in page for kind in kinds)
+    headings = ["Generators", "Storage", "Wind", "Electric vehicles", "Flexible loads"]
+    assert [heading for heading in headings if f">{heading}<" not in page] == []
 
 
 class StartsForNothing(PriceTaker):
