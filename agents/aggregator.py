@@ -16,7 +16,7 @@ from derbid.algorithms.builder import ModelFactory, name_prefix
 from derbid.algorithms.milp.intervals import implied_bounds
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.model.scaling import Scales, scales_at
-from derbid.grid.errors import Problem
+from derbid.grid.errors import Problem, several
 from derbid.market import BidTerms, Day, Product, ReserveNeed, Scenario
 from derbid.market.bids import BID_TERMS
 
@@ -123,7 +123,7 @@ class Plan:
 class Aggregator(Agent):
     """Bids its units into the market as one seller, and shares the award out among them."""
 
-    units: tuple[Unit, ...] = attrs.field(converter=tuple[Unit, ...])
+    units: tuple[Unit, ...] = attrs.field(converter=several)
 
     def constrain(
         self, model: gp.Model, day: Day, bids: BidTerms[gp.MVar], award: AwardVariables

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from gurobipy import GRB
 
-from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kind, wrong_kinds
+from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kinds
 from derbid.agents.checks import (
     CURRENT,
     VOLTAGE_MAX,
@@ -31,7 +31,7 @@ from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Indices, Mask
 from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import Feeder, LinearFlow, Network
-from derbid.grid.errors import Problem, out_of_range, refuse
+from derbid.grid.errors import Problem, out_of_range, refuse, several
 from derbid.grid.feeder import feeder_problems
 from derbid.grid.linear_flow import Response
 from derbid.grid.network import Complexes, Floats
@@ -96,10 +96,8 @@ class DSO(Agent):
     voltage_min: float
     voltage_max: float
     tap: TapChanger
-    capacitors: tuple[CapacitorBank, ...] = attrs.field(
-        default=(), converter=tuple[CapacitorBank, ...]
-    )
-    line_limits: tuple[LineLimit, ...] = attrs.field(default=(), converter=tuple[LineLimit, ...])
+    capacitors: tuple[CapacitorBank, ...] = attrs.field(default=(), converter=several)
+    line_limits: tuple[LineLimit, ...] = attrs.field(default=(), converter=several)
     corrections: Floats | None = attrs.field(default=None, repr=False)
 
     def check(self, schedule: Schedule, solver: str = "auto") -> SecurityCheck:
@@ -356,8 +354,6 @@ class DSO(Agent):
 
     def problems(self) -> Iterator[Problem]:
         if wrong := [
-            *wrong_kind("network", self.network, Network),
-            *wrong_kind("tap", self.tap, TapChanger),
             *wrong_kinds("capacitors", self.capacitors, CapacitorBank),
             *wrong_kinds("line_limits", self.line_limits, LineLimit),
         ]:

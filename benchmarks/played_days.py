@@ -33,7 +33,7 @@ def second_clearing_error(case: Case, played: PlayedDay) -> float:
     inputs = bids.to_array().ravel()
     sales, prices = played.award.to_array().ravel(), played.prices.to_array().ravel()
     errors = []
-    for block in market.blocks():
+    for block in market.blocks:
         part, program = block.market, block.at(inputs)
         # A column for each row's activity makes every row an equality, with one dual.
         found = linprog(
@@ -53,7 +53,7 @@ def second_clearing_error(case: Case, played: PlayedDay) -> float:
 
 def holds(name: str, options: dict[str, object]) -> bool:
     case = load_case(name)
-    game, maker = solve(case, **options), play(case, **options)
+    game, maker = solve(case, optimistic=True, **options), play(case, **options)
     paid, cost = maker.profit / maker.planned_profit, 1 - maker.profit / game.profit
     error = second_clearing_error(case, maker)
     print(f"{name}: the game {game.profit:,.2f}, gap {game.gap:.3%}")

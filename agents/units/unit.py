@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import attrs
 import gurobipy as gp
 
-from derbid.grid.errors import InputError, Problem, out_of_range, refuse
+from derbid.grid.errors import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
 from derbid.market import ByScenario, Day, ReserveNeed, Scenario
 
@@ -70,7 +70,7 @@ class Unit(ABC):
             _register(cls)
 
     def __attrs_post_init__(self) -> None:
-        refuse(self.problems())
+        refuse(mistyped(self) or self.problems())
 
     @abstractmethod
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
