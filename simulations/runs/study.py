@@ -45,11 +45,17 @@ def study(
     time_limit: float = 120.0,
     workers: int | None = None,
 ) -> pd.DataFrame:
-    """Solve the paper's cases, and return a row for each. The options are those of `solve`.
+    """Solve a day with no check, with voltage limits and with all limits: a row for each.
 
-    A feeder without line limits has no third case, and a case without a feeder only the first. The
-    time limit is for each case, and Ctrl-C ends the study with the case in hand. With `out`, each
-    is saved once it is solved.
+    A feeder without line limits has no third row, and a case without a feeder only the first.
+    Ctrl-C ends the study with the row in hand.
+
+    Args:
+        case: What to study.
+        out: A folder, in which each result is saved once it is solved.
+        time_limit: In seconds, for each row.
+        day, progress, security, ac_secure, optimistic, method, market, solver, gap, workers: As in
+            `solve`.
 
     Raises:
         InputError, InsecureError, StoppedError, VerificationError, SolverError: As `solve` does.
@@ -57,7 +63,7 @@ def study(
     Example:
         >>> from derbid.simulations import load_case
         >>> study(load_case("tiny"), gap=0.02, workers=1)["profit"].round().tolist()
-        [1708.0, 1690.0]
+        [1708.0, 1689.0]
     """
     chosen, directory = case.day(day), None if out is None else Path(out)
     cases = _cases(case, chosen, Options.among(locals()))

@@ -1,10 +1,14 @@
 """The manual's examples run as they are written, and what it names exists."""
 
+import io
 import json
 import re
 import shlex
+import subprocess
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -12,13 +16,15 @@ import pytest
 from derbid.simulations.report import figures
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = ["../README.md", *sorted(page.name for page in DOCS.glob("*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
+PAGES = ["../README.md", "../CHANGELOG.md", *sorted(page.name for page in DOCS.glob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
 def one_core(monkeypatch):
     """Starting a pool takes longer than solving the tiny case."""
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    monkeypatch.setattr(sys, "path", list(sys.path))  # a user's module adds its folder
 
 
 def text(page):
@@ -26,37 +32,52 @@ def text(page):
 
 
 def follow(page, derbid):
-    """Run a page's commands and scripts in order, and return what the commands print."""
-    printed = []
-    for language, code in re.findall(r"```(console|python)\n(.*?)```", text(page), re.DOTALL):
-        if language == "console":
+    """Do as a page says, in order, and return what each of its commands and scripts prints."""
+    printed, names, before = [], {"__name__": "__main__"}, None
+    for language, file, code in BLOCK.findall(text(page)):
+        if file:
+            Path(file).write_text(code, encoding="utf-8")
+        elif language == "console":
             for line in code.splitlines():
                 run = derbid(*shlex.split(line.removeprefix("derbid ")))
                 assert run.exit_code == 0, f"{line}\n{run.output}"
                 printed.append(run.stdout)
-        elif file := re.match(r"# (\w+\.py)\n", code):
-            Path(file[1]).write_text(code, encoding="utf-8")
-        else:
-            exec(code, {"__name__": "__main__"})
+        elif language == "python":
+            with redirect_stdout(io.StringIO()) as output:
+                exec(code, names)
+            printed.append(output.getvalue())
+        elif (before, language) == ("python", "text"):
+            assert printed[-1] == code
+        before = language
     return printed
 
 
-def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, monkeypatch, tmp_path):
-    monkeypatch.setattr(sys, "path", list(sys.path))  # a strategy's module adds its folder
-    first, _, secure, _, study, *_ = follow("tutorial.md", derbid)
+def summary_of(folder):
+    return json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
+
+
+def test_every_page_is_in_the_navigation():
+    listed = re.findall(r"[\w-]+\.md", text("../mkdocs.yml"))
+    missing = sorted({page.name for page in DOCS.glob("*.md")} - set(listed))
+    assert not missing, f"Add {', '.join(missing)} to the nav of mkdocs.yml"
+
+
+def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, tmp_path):
+    *_, linear, secure, _, study = follow("tutorial.md", derbid)
     results = tmp_path / "results"
 
-    assert "the AC flow breaks voltage_min" in first
+    assert summary_of(results / "download")["profit"] == pytest.approx(
+        10 * 60 - 20 * 20 + 10 * 140, abs=0.5
+    )
+    zone = pd.read_csv(results / "zone" / "comparison.csv").groupby("strategy")
+    for total in zone[["profit", "planned_profit"]].sum().to_numpy().flat:
+        assert f" {round(total, -3):,.0f}" in text("tutorial.md")
+    assert "the AC flow breaks voltage_min" in linear
     assert "The AC flow keeps every" in secure
     assert "From no-check to voltage-limits, the profit found falls" in study
-    assert (tmp_path / "voltages.pdf").stat().st_size
-    taker = pd.read_csv(results / "strategies" / "comparison.csv").iloc[1]
-    assert (taker["strategy"], taker["profit"] < taker["planned_profit"]) == ("price-taker", True)
-    mine, maker = pd.read_csv(results / "mine" / "comparison.csv")["profit"]
-    assert 0 < mine < maker
 
     described = text("result-format.md")
-    summary = json.loads((results / "secure" / "summary.json").read_text())
+    summary = summary_of(results / "secure")
     assert [key for key in summary if f"`{key}`" not in described] == []
     columns = dict(re.findall(r"^\| (\w+\.csv) \| `(.*?)`", described, re.MULTILINE))
     assert columns == {
@@ -75,20 +96,63 @@ def test_the_reports_page_runs_and_lists_every_figure(derbid, tmp_path):
 
 
 def test_the_examples_of_played_days_run(derbid):
-    _, compared = follow("playing-days.md", derbid)
-    assert "1,397.20" in compared
-    assert "| 1,397.20 |" in text("benchmarks.md")
+    _, compared, _ = follow("playing-days.md", derbid)
+    profit = pd.read_csv("results/tiny/comparison.csv", index_col="strategy")["profit"]
+    paid = f"{profit['price-taker']:,.2f}"
+    assert (profit.idxmax(), paid in compared) == ("price-maker", True)
+    assert f"| {paid} |" in text("benchmarks.md"), "Measure the table of played days again"
 
 
-def test_the_examples_of_security_run(derbid, capsys):
-    (secure,) = follow("security.md", derbid)
+def test_the_examples_of_security_run(derbid):
+    secure, script = follow("security.md", derbid)
     assert "The AC flow keeps every" in secure
-    assert "line 2-5" in capsys.readouterr().out
+    assert "line 2-5" in script
 
 
-def test_the_strategy_in_extending_runs(capsys):
-    exec(re.search(r"## A strategy\n\n```python\n(.*?)```", text("extending.md"), re.DOTALL)[1], {})
-    assert "converged" in capsys.readouterr().out
+def test_a_reader_can_write_a_strategy_and_add_a_kind_of_unit(tmp_path, monkeypatch):
+    """Each command has its own process, so that the page's classes stay out of this one."""
+    monkeypatch.chdir(tmp_path)
+    follow("extending.md", in_own_process)
+    mine, maker = pd.read_csv("results/mine/comparison.csv")["profit"]
+    assert 0 < mine < maker
+    assert summary_of("results/river")["profit"] == pytest.approx(90, abs=0.05)
+
+
+def in_own_process(*words):
+    command = [sys.executable, "-m", "derbid.simulations", *words, "--no-report"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    return SimpleNamespace(exit_code=run.returncode, stdout=run.stdout, output=run.stderr)
+
+
+def test_extending_shows_its_examples_as_they_are_tested():
+    shown = {file: code for _, file, code in BLOCK.findall(text("extending.md"))}
+    for name in ("hydro", "learning_markup", "ramp_limited_market", "thrifty_dso"):
+        assert shown[f"{name}.py"] == text(f"../examples/{name}.py")
+
+
+def test_the_examples_in_python_run(derbid):
+    *_, home_made = follow("python.md", derbid)
+    assert home_made == f"{10 * 60 - 20 * 20 + 10 * 140 + 12 * 20:,} EUR\n"
+
+
+def test_the_two_sellers_print_what_their_page_says(derbid):
+    assert len(follow("two-sellers.md", derbid)) == 1
+
+
+@pytest.mark.slow
+def test_the_example_of_a_network_runs(derbid):
+    pytest.importorskip("pandapower")
+    follow("your-own-network.md", derbid)
+    assert summary_of("results/own")["ac_secure"]
+
+
+@pytest.mark.slow
+def test_the_readmes_first_command_and_routes_give_no_warning(derbid):
+    first = re.search(r"\.venv/bin/derbid (.*)", text("../README.md"))[1]
+    run = derbid(*first.split())
+    assert (run.exit_code, summary_of("results/ieee30-congested")["ac_secure"]) == (0, True)
+    for printed in (run.output, *follow("../README.md", derbid)):
+        assert "warning" not in printed.lower()
 
 
 @pytest.mark.parametrize("page", PAGES)
