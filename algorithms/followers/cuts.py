@@ -12,19 +12,12 @@ by it.
 """
 
 import math
-from contextlib import closing
 
 import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from derbid.algorithms.followers.value_function import (
-    Affine,
-    AssignmentForm,
-    AssignmentSolver,
-    Cell,
-    assignment_program,
-)
+from derbid.algorithms.followers.value_function import Affine, bound_on_box
 from derbid.algorithms.milp.elastic import Elasticity, highest_optimum, least_room, with_slack
 from derbid.algorithms.milp.intervals import Interval, dense_row, extremes, implied_bounds
 from derbid.algorithms.milp.kkt import Constraints, Duals, Ranges, add_optimality, derive_ranges
@@ -33,6 +26,7 @@ from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Pro
 from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Solver
 
 _IMPLIED = 1e-9
+_FIXED, _BROKEN = 1e-11, 1e-8
 
 
 def reduced(
@@ -150,9 +144,9 @@ def make_cut(
     """
     problem, count = follower.problem(), len(follower.links)
     least, worst = _objective_range(problem, solver)
-    program, origin = assignment_program(follower, assignment)
+    program, origin = _assignment_program(follower, assignment)
     program, whole = _rounded_sides(program)
-    value_bound = _value_bound(follower, assignment, linking, solver)
+    value_bound = bound_on_box(follower, assignment, linking)
     # Where the follower can do arbitrarily badly, this assignment may still not.
     dearest = worst if math.isfinite(worst) else _objective_range(program, solver)[1]
     if accelerate:
@@ -299,17 +293,45 @@ class _CutBuilder:
         return assembly, add_optimality(assembly, fragment, columns, ranges, "")
 
 
-def _value_bound(
-    follower: Follower, assignment: Floats, linking: Floats, solver: Solver
-) -> Affine | None:
-    box = Interval(follower.program.lower, follower.program.upper).pick(follower.linking)
-    form = AssignmentForm.of(follower, assignment)
-    if not box.finite or len(form.cost) == len(linking):
-        return None
-    with closing(AssignmentSolver(form, solver)) as candidate:
-        return candidate.value_bound(
-            Cell(np.empty((0, len(linking))), box), box.clipped(linking)
-        ).value_bound
+def _assignment_program(follower: Follower, assignment: Floats) -> tuple[Program, Indices]:
+    """An assignment's LP, with the linking variables first, and the rows that it keeps.
+
+    Columns that the assignment fixes are substituted, and rows on one column become its bounds.
+    Whatever makes the assignment impossible stays, so that the LP is then infeasible.
+    """
+    program = follower.problem().fixed(follower.assignment, assignment)
+    linking, origin = len(follower.links), np.arange(program.rows)
+    while True:
+        widths = program.upper - program.lower
+        fixed = np.flatnonzero((widths <= _FIXED) & (widths >= -_BROKEN))
+        fixed = fixed[fixed >= linking]
+        program = _substituted(program, fixed)
+        matrix = program.matrix
+        entries, with_linking = np.diff(matrix.indptr), program.rows_with(np.arange(linking))
+        single = np.flatnonzero((entries == 1) & ~with_linking)
+        columns, factors = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+        least, most = np.sort(
+            [program.row_lower[single], program.row_upper[single]] / factors, axis=0
+        )
+        lower, upper = program.lower.copy(), program.upper.copy()
+        np.maximum.at(lower, columns, least)
+        np.minimum.at(upper, columns, most)
+        broken = (entries == 0) & (np.maximum(program.row_lower, -program.row_upper) > _BROKEN)
+        kept = np.flatnonzero((entries > 1) | with_linking | broken)
+        program = attrs.evolve(program, lower=lower, upper=upper).select(
+            kept, np.arange(len(lower))
+        )
+        origin = origin[kept]
+        if not len(single):
+            return program, origin
+
+
+def _substituted(program: Program, columns: Indices) -> Program:
+    values, rows = program.lower[columns], np.arange(program.rows)
+    shifted = program.shifted(rows, -(program.matrix[:, columns] @ values))
+    offset = program.offset + float(program.cost[columns] @ values)
+    others = np.setdiff1d(np.arange(program.columns), columns)
+    return attrs.evolve(shifted.select(rows, others), offset=offset)
 
 
 def _rounded_sides(program: Program) -> tuple[Program, Mask]:

@@ -1,285 +1,269 @@
-"""The branch-and-bound tree behind an underestimator, its node LP and its pool of assignments."""
+"""The nodes of the branch and bound behind an underestimator, as arrays, and their LPs."""
 
-import heapq
-import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 
-from derbid.algorithms.followers.value_function import (
-    Affine,
-    AssignmentForm,
-    AssignmentSolver,
-    Cell,
-)
-from derbid.algorithms.milp.branching import best_assignments
+from derbid.algorithms.followers.dense import DenseFollower
+from derbid.algorithms.followers.value_function import Cells, ValueBounds
 from derbid.algorithms.milp.intervals import Interval
-from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Assembly, Floats, diagonal, numbered
-from derbid.algorithms.solvers.interface import Solution, Solver
+from derbid.algorithms.milp.simplex import (
+    Basis,
+    Cone,
+    Constraint,
+    Optima,
+    OwnRows,
+    Rows,
+    solve_batch,
+)
+from derbid.algorithms.model.program import Floats, Indices, Mask
 
-_MOST_TRIED = 6
-
-
-@attrs.frozen(eq=False)
-class Assignment:
-    """An assignment of a follower's integer columns, and its LP."""
-
-    assignment: Floats
-    form: AssignmentForm
-
-
-class AssignmentPool:
-    """Solvers for a list of pooled assignments, which grows in place. Pooled assignments go by their position in it."""
-
-    def __init__(self, follower: Follower, known: list[Assignment], solver: Solver) -> None:
-        self.known = known
-        self._follower = follower
-        self._solver = solver
-        self._open: dict[int, AssignmentSolver] = {}
-        self._recent = list(range(len(known)))
-
-    def __getitem__(self, candidate: int) -> AssignmentSolver:
-        if candidate not in self._open:
-            self._open[candidate] = AssignmentSolver(self.known[candidate].form, self._solver)
-        return self._open[candidate]
-
-    def close(self) -> None:
-        for solver in self._open.values():
-            solver.close()
-
-    def learn(self, assignment: Floats) -> int:
-        """The pooled assignment with this assignment, which is added if it is new."""
-        same = (
-            n
-            for n, candidate in enumerate(self.known)
-            if np.array_equal(candidate.assignment, assignment)
-        )
-        if (candidate := next(same, len(self.known))) == len(self.known):
-            self.known.append(Assignment(assignment, AssignmentForm.of(self._follower, assignment)))
-        self._recent = [candidate, *(other for other in self._recent if other != candidate)]
-        return candidate
-
-    def ranked(self, linking: Floats, also: list[int]) -> list[tuple[float, int]]:
-        """The optimum and the position of each recent pooled assignment that is feasible here, best first."""
-        tried = dict.fromkeys([*also, *self._recent[:_MOST_TRIED]])
-        solutions = ((self[candidate].at(linking), candidate) for candidate in tried)
-        return sorted(
-            (solution.objective, candidate) for solution, candidate in solutions if solution.found
-        )
-
-    def best(self, linking: Floats) -> tuple[float, int] | None:
-        """The same for the best of all assignments, if a response exists and is easily found."""
-        follower = self._follower
-        found = best_assignments(
-            follower.problem().fixed(follower.linking, linking), 0.0, self._solver
-        )
-        if not found:
-            return None
-        return found[0].objective, self.learn(found[0].values[follower.assignment].round())
+_SLABS = 4
+_VALUE_BOUNDS = 4
+_ABSENT = 1e12
+_NEW_SLAB = 1.3  # times the largest blame, which a new slab must promise
+_MOST_SKEW = 4096  # between a cell's widest coordinate and one that is split again
+_SIMPLEX_WIDTH = 1.5  # times the box's width, up to which a coordinate is held in the simplex
 
 
-VALUE_BOUNDS = 3
-SLABS = 4
-
-
-class NodeRelaxation:
-    """The leader picks the linking variables and any response that keeps the follower's limits and the value-function bounds.
-
-    A value-function bound may be broken at a price. That is still a relaxation, and spares the solver LPs that
-    are only just infeasible.
+class Nodes(NamedTuple):
+    """Each node is a mode, a range of counts and a cell of linking variables.
 
     Attributes:
-        coordinates: The columns that a node bounds: linking variables, slabs, then the integer columns.
+        bounds: Proven for the node.
+        lower, upper: On its coordinates: the counts, the linking variables and the slabs.
+        directions: Of the slabs; zero where there is none yet.
+        constants, slopes: Of value-function bounds that hold on its cell.
+        competitors: The two assignments that the follower liked best at the node's last point.
+        rows, sides: The basis of its last LP, or of its parent's.
     """
 
-    def __init__(self, follower: Follower, price: float, solver: Solver) -> None:
-        self._follower = follower
-        assembly = Assembly()
-        columns = assembly.include(follower.program.relaxed())
-        assembly.add_cost(columns, follower.leader_cost)
-        excess = assembly.add_columns(["excess"])
-        assembly.add_cost(excess, np.array([price]))
-        objectives = np.tile(follower.program.cost, (VALUE_BOUNDS, 1))
-        terms = [(objectives, columns), (-np.ones((VALUE_BOUNDS, 1)), excess)]
-        self._value_bound_rows = assembly.add_rows(
-            numbered("ceiling", VALUE_BOUNDS), terms, upper=0.0
-        )
-        names = numbered("slab", SLABS)
-        slabs = assembly.add_columns(names, lower=-np.inf)
-        self._slab_rows = assembly.add_rows(names, [(diagonal(-1, SLABS), slabs)], 0.0, 0.0)
-        self.coordinates = np.r_[follower.linking, slabs, follower.assignment]
-        program = assembly.program()
-        self._cost, self._session = program.cost, solver.load(program)
-        self._loaded: list[Affine | None] = [None] * VALUE_BOUNDS
-
-    def close(self) -> None:
-        self._session.close()
-
-    def set_slope(self, slope: Floats) -> None:
-        """Minimise the response's cost plus `slope @ linking`."""
-        cost = self._cost.copy()
-        cost[: len(slope)] += slope
-        self._session.set_cost(cost)
-
-    def set_directions(self, directions: Floats) -> None:
-        for row, direction in zip(self._slab_rows.tolist(), directions, strict=False):
-            self._session.set_coefficients(row, self._follower.linking, direction)
-
-    def solve(self, bounds: Interval, value_bounds: list[Affine | None]) -> Solution:
-        follower, sides = self._follower, np.full(VALUE_BOUNDS, np.inf)
-        for place, value_bound in enumerate(value_bounds):
-            if value_bound is None:
-                continue
-            sides[place] = value_bound.constant + follower.tolerance - follower.program.offset
-            if value_bound is not self._loaded[place]:
-                on_linking = follower.program.cost[follower.linking] - value_bound.slope
-                self._session.set_coefficients(
-                    int(self._value_bound_rows[place]), follower.linking, on_linking
-                )
-                self._loaded[place] = value_bound
-        self._session.set_row_bounds(self._value_bound_rows, np.full(VALUE_BOUNDS, -np.inf), sides)
-        self._session.set_bounds(self.coordinates, *bounds)
-        return self._session.solve()
-
-    def follower_objective(self, solution: Solution) -> float:
-        program = self._follower.program
-        return program.objective(solution.values[: program.columns])
-
-    def cost_at(self, linking: Floats, assignment: Floats, optimum: float) -> float:
-        """The leader's cost if the follower takes this assignment, whose optimum is known."""
-        ends = (np.r_[linking, np.full(SLABS, end), assignment] for end in (-np.inf, np.inf))
-        solution = self.solve(Interval(*ends), [Affine(optimum, np.zeros(len(linking)))])
-        return float(self._cost @ solution.values) if solution.found else np.inf
-
-
-_PARALLEL = 0.97
-_OUTSIDE = 1e-6
-
-
-class Node(NamedTuple):
-    """A cell of linking variables and a range of assignments, with a proven limit on cost + slope @ linking variables.
-
-    Attributes:
-        bounds: On the linking variables, then on the slabs, then on the integer columns.
-        value_bounds: By pooled assignment. Each holds on the whole cell.
-        solves: How often it was solved since its cell last shrank.
-    """
-
-    bound: float
-    order: int
-    bounds: Interval
-    value_bounds: dict[int, Affine | None]
-    solves: int = 0
-
-    def halves(self, index: int, below: float, above: float) -> tuple[Self, Self]:
-        lower, upper = self.bounds.lower.copy(), self.bounds.upper.copy()
-        upper[index], lower[index] = below, above
-        return (
-            self._replace(bounds=Interval(self.bounds.lower, upper)),
-            self._replace(bounds=Interval(lower, self.bounds.upper)),
-        )
-
-
-@attrs.define(eq=False)
-class Partition:
-    """It goes to a worker and back, and each later underestimator builds on it.
-
-    Attributes:
-        domain: Bounds on each linking variable and, last, on their sum. The underestimator holds within them.
-        directions: Those of the cells' slabs; the first is the sum.
-        nodes: A heap that covers all feasible linking variables and assignments.
-        samples: Linking variables and, last, their cost. They steer the search but prove nothing.
-    """
-
-    domain: Interval
-    slope: Floats
+    bounds: Floats
+    modes: Indices
+    lower: Floats
+    upper: Floats
     directions: Floats
-    root: Node
-    nodes: list[Node]
-    samples: list[Floats] = attrs.Factory(list)
-    pool: list[Assignment] = attrs.Factory(list)
-    pushed: int = 0
-    refined: int = 0
+    constants: Floats
+    slopes: Floats
+    competitors: Indices
+    rows: Floats
+    sides: Floats
 
     @classmethod
-    def of(cls, follower: Follower) -> Self:
-        count = len(follower.links)
-        own = np.array([follower.program.lower, follower.program.upper])
-        slabs = np.repeat([[-np.inf], [np.inf]], SLABS, axis=1)
-        bounds = Interval(*np.hstack([own[:, :count], slabs, own[:, follower.assignment]]))
-        domain = Interval(*np.column_stack([own[:, :count], own[:, :count].sum(axis=1)]))
-        root = Node(-math.inf, 0, bounds, {})
-        return cls(domain, np.zeros(count), np.ones((1, count)), root, [root])
+    def roots(cls, follower: DenseFollower, box: Interval) -> "Nodes":
+        """One for each mode."""
+        count, size = len(follower.sides), follower.linking
+        counts = follower.box.pick(slice(size, size + follower.counts))
+        ends = np.hstack([counts, box, np.zeros((2, _SLABS))])
+        competitors = np.zeros((count, 2, 1 + follower.counts), np.intp)
+        competitors[:, :, 0], competitors[:, :, 1:] = np.arange(count)[:, None], counts.lower
+        return cls(
+            bounds=np.full(count, -np.inf),
+            modes=np.arange(count),
+            lower=np.tile(ends[0], (count, 1)),
+            upper=np.tile(ends[1], (count, 1)),
+            directions=np.zeros((count, _SLABS, size)),
+            constants=np.full((count, _VALUE_BOUNDS), _ABSENT),
+            slopes=np.zeros((count, _VALUE_BOUNDS, size)),
+            competitors=competitors,
+            rows=np.empty((count, 0, 0)),
+            sides=np.empty((count, 0)),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def counts(self) -> Interval:
+        return self._range(0, self._first_linking)
 
     @property
     def box(self) -> Interval:
-        return self.domain.pick(slice(-1))
+        return self._range(self._first_linking, -_SLABS)
 
     @property
-    def underestimator(self) -> Affine:
-        """The cost is at least this, for all linking variables."""
-        return Affine(self.nodes[0].bound if self.nodes else math.inf, -self.slope)
+    def slabs(self) -> tuple[Floats, Interval]:
+        """The directions and ranges of those that any node uses."""
+        used, first = int(self.directions.any(axis=(0, 2)).sum()), self.lower.shape[1] - _SLABS
+        return self.directions[:, :used], self._range(first, first + used)
 
     @property
-    def levels(self) -> Floats:
-        """Each sample's cost + slope @ linking variables. No underestimator with this slope is above the least."""
-        samples = np.array(self.samples)
-        return np.asarray(samples[:, -1] + samples[:, :-1] @ self.slope)
+    def lack_value_bound(self) -> Mask:
+        return np.asarray(self.constants.min(axis=1) >= _ABSENT)
 
-    def cell(self, node: Node) -> Cell:
-        return Cell.tight(self.directions, node.bounds.pick(slice(sum(self.directions.shape))))
+    @property
+    def _first_linking(self) -> int:
+        return int(self.competitors.shape[2] - 1)
 
-    def push(self, *nodes: Node) -> None:
-        for node in nodes:
-            self.pushed += 1
-            heapq.heappush(self.nodes, node._replace(order=-self.pushed))
+    def _range(self, start: int, stop: int) -> Interval:
+        return Interval(self.lower[:, start:stop], self.upper[:, start:stop])
 
-    def pop(self) -> Node:
-        self.refined += 1
-        return heapq.heappop(self.nodes)
+    def pick(self, which: Indices | Mask) -> "Nodes":
+        return Nodes._make(part[which] for part in self)
 
-    def covers(self, linking: Floats) -> bool:
-        point = np.append(linking, linking.sum())
-        return bool((abs(point - self.domain.clipped(point)) <= _OUTSIDE).all())
+    def plus(self, other: "Nodes") -> "Nodes":
+        return (
+            Nodes._make(map(np.concatenate, zip(self, other, strict=True))) if other.size else self
+        )
 
-    def tighten(self, domain: Interval) -> None:
-        """Forget all that lies outside a smaller domain."""
-        self.domain = domain
-        nodes = (node._replace(bounds=self._within_domain(node)) for node in self.nodes)
-        self.nodes = [node for node in nodes if (node.bounds.lower <= node.bounds.upper).all()]
-        heapq.heapify(self.nodes)
-        self.samples = [sample for sample in self.samples if self.covers(sample[:-1])]
+    def value_bound_at(self, points: Floats) -> Floats:
+        return np.asarray((self.constants + np.vecdot(self.slopes, points[:, None])).min(axis=1))
 
-    def turn(self, slope: Floats, tolerated: float) -> None:
-        """Take another slope. Each node's limit changes by the least that it can in its box.
+    def add_value_bounds(self, which: Indices, new: ValueBounds) -> None:
+        """Each takes the place of the one that is highest at the centre of its node's box."""
+        which = which[new.found]
+        heights = self.constants[which] + np.vecdot(
+            self.slopes[which], self.box.centre[which, None]
+        )
+        places = which, heights.argmax(axis=1)
+        self.constants[places], self.slopes[places] = (
+            new.constants[new.found],
+            new.slopes[new.found],
+        )
 
-        Cells that were cut for one slope are a burden for a very different one. So if the underestimator
-        would tilt by more than is `tolerated`, the partition starts again.
+    def shrink(self, cone: Cone, trusted: Mask) -> tuple[Mask, Cells]:
+        """Keep what is in each node's cone. Gives the nodes that are left, and their cells."""
+        counts, size = self._first_linking, self.directions.shape[2]
+        forms = np.zeros((self.size, self.lower.shape[1], size + counts))
+        forms[:, :counts, size:], forms[:, counts:-_SLABS, :size] = np.eye(counts), np.eye(size)
+        forms[:, -_SLABS:, :size] = self.directions
+        near = cone.image(forms)
+        near.lower[:, :counts] = np.ceil(near.lower[:, :counts] - 1e-7)
+        near.upper[:, :counts] = np.floor(near.upper[:, :counts] + 1e-7)
+        np.copyto(self.lower, np.maximum(self.lower, near.lower), where=trusted[:, None])
+        np.copyto(self.upper, np.minimum(self.upper, near.upper), where=trusted[:, None])
+        kept = self._fit_slabs()
+
+        held = trusted[:, None] & ((abs(cone.free).sum(axis=1) + cone.error)[:, :size] < 1e-9)
+        held &= near.radius[:, counts:-_SLABS] <= _SIMPLEX_WIDTH * self.box.radius
+        edges = np.concatenate([cone.priced[:, :, :size], np.zeros((self.size, 1, size))], axis=1)
+        directions, slabs = self.slabs
+        bounds = Interval(*np.concatenate([self.box, slabs], axis=2))
+        cells = Cells(directions, bounds, cone.vertex[:, None, :size] + edges, held)
+        return kept, cells.pick(np.flatnonzero(kept))
+
+    def _fit_slabs(self) -> Mask:
+        """Make the slabs no wider than the box allows, and tell which nodes are not empty."""
+        middle = np.vecdot(self.directions, self.box.centre[:, None])
+        reach = np.vecdot(abs(self.directions), self.box.radius[:, None])
+        self.lower[:, -_SLABS:] = np.maximum(self.lower[:, -_SLABS:], middle - reach)
+        self.upper[:, -_SLABS:] = np.minimum(self.upper[:, -_SLABS:], middle + reach)
+        return np.asarray((self.lower <= self.upper + 1e-9).all(axis=1))
+
+    def scores(self, advice: ValueBounds, whole: Interval) -> Floats:
+        """By coordinate, the case for splitting it. Slabs that promise more are added first."""
+        first = self._first_linking
+        scores = np.zeros(self.lower.shape)
+        scores[:, first : first + advice.blame.shape[1]] = advice.blame
+        used = self.directions.any(axis=2).sum(axis=1)
+        new = np.flatnonzero((used < _SLABS) & (advice.gain > _NEW_SLAB * scores.max(axis=1)))
+        lengths = np.linalg.norm(advice.direction[new], axis=1, keepdims=True)
+        self.directions[new, used[new]] = advice.direction[new] / lengths
+        places = new, used[new] - _SLABS
+        self.lower[places], self.upper[places], scores[places] = -np.inf, np.inf, advice.gain[new]
+        self._fit_slabs()
+
+        full = np.hstack(
+            [np.tile(whole.radius, (self.size, 1)), abs(self.directions) @ whole.radius]
+        )
+        widths = (self.upper - self.lower)[:, first:] / (full + 1e-30)
+        scores[:, first:] *= widths > widths.max(axis=1, keepdims=True) / _MOST_SKEW
+        scores[:, first:] += 1e-30 * widths  # where nothing is to blame, the widest is split
+        return scores
+
+    def split(self, which: Mask, scores: Floats, counts: Floats, enough: int) -> "Nodes":
+        """Halve some nodes where they score highest, and then all until there are `enough`.
+
+        A count is split at its fractional value in `counts`.
         """
-        change, self.slope = slope - self.slope, slope
-        if abs(change) @ self.box.radius > tolerated:
-            self.nodes = [self.root._replace(bounds=self._within_domain(self.root))]
-        elif self.nodes:
-            boxes = np.array([node.bounds for node in self.nodes])[:, :, : len(slope)]
-            shifts = (boxes * change).min(axis=1).sum(axis=1).tolist()
-            nodes = zip(self.nodes, shifts, strict=True)
-            self.nodes = [node._replace(bound=node.bound + shift) for node, shift in nodes]
-            heapq.heapify(self.nodes)
+        nodes, parents = self, np.arange(self.size)
+        while True:
+            chosen, size = np.flatnonzero(which), nodes.size
+            index = scores[chosen].argmax(axis=1)
+            is_count = index < self._first_linking
+            below = (nodes.lower[chosen, index] + nodes.upper[chosen, index]) / 2
+            below[is_count] = np.floor(counts[parents[chosen[is_count]], index[is_count]])
+            scores[chosen, index] = np.where(is_count, -1.0, scores[chosen, index] / 2)
+            twice = np.r_[np.arange(size), chosen]
+            nodes, scores, parents = nodes.pick(twice), scores[twice], parents[twice]
+            nodes.upper[chosen, index] = below
+            nodes.lower[size + np.arange(len(chosen)), index] = below + is_count
+            if nodes.size >= enough:
+                return nodes.pick(nodes._fit_slabs())
+            which = np.ones(nodes.size, dtype=bool)
 
-    def _within_domain(self, node: Node) -> Interval:
-        bounds, count = np.array(node.bounds), len(self.domain.lower)
-        bounds[:, :count] = node.bounds.pick(slice(count)).meet(self.domain)
-        return Interval(*bounds)
 
-    def add_direction(self, direction: Floats, box: Interval) -> bool:
-        """Give the cells a slab along a direction, if there is room and it is new."""
-        known = np.vstack([np.eye(len(direction)), self.directions]) * box.radius
-        scaled = direction * box.radius
-        sizes = np.linalg.norm(known, axis=1) * np.linalg.norm(scaled)
-        parallel = (abs(known @ scaled) >= _PARALLEL * sizes)[sizes > 0]
-        if len(self.directions) == SLABS or not len(parallel) or parallel.any():
-            return False
-        self.directions = np.vstack([self.directions, (direction / abs(direction).max()).round(6)])
-        return True
+class NodeRelaxation:
+    """The leader picks the linking variables and any response under the value-function bounds.
+
+    An LP's columns are the follower's z, the leader's own cost and its valuation of the response.
+
+    Attributes:
+        unit: What one unit of each of the last two columns costs.
+    """
+
+    def __init__(
+        self, follower: DenseFollower, own_cost: tuple[float, float], accuracy: float
+    ) -> None:
+        """The leader's own cost is within `own_cost` at all points that matter."""
+        self._follower, self._size, valuation = (
+            follower,
+            len(follower.box.lower),
+            follower.valuation,
+        )
+        steepest = valuation.weights[0] @ abs(valuation.terms) + abs(valuation.slopes[0])
+        self.unit = max(float(np.linalg.norm(steepest)), accuracy)
+        ranges = np.column_stack([own_cost, valuation.range(follower.box)])
+        self._costs = ranges / self.unit + [[-1], [1]]
+        self._noise = 1e-5 * accuracy
+
+    def box(self, nodes: Nodes) -> Interval:
+        follower = self._follower
+        rest = np.hstack(
+            [follower.box.pick(slice(follower.linking + follower.counts, None)), self._costs]
+        )
+        rest = np.repeat(rest[:, None], nodes.size, axis=1)
+        return Interval(*np.concatenate([nodes.box, nodes.counts, rest], axis=2))
+
+    def solve(self, nodes: Nodes, planes: Floats, cutoff: float, leeway: float = 1.0) -> Optima:
+        """The own cost is at least `planes @ (linking, 1)`.
+
+        A response may be above a value-function bound by `leeway` times the follower's tolerance.
+        """
+        follower, size, linking = self._follower, self._size, self._follower.linking
+
+        def widened(rows: Floats) -> Floats:
+            wide = np.zeros((*rows.shape[:-1], size + 2))
+            wide[..., : rows.shape[-1]] = rows
+            return wide
+
+        tangents = widened(planes[:, :linking])
+        tangents[:, size] = -self.unit
+        lengths = np.linalg.norm(tangents, axis=1)
+        shared = Rows(
+            np.vstack([widened(follower.limits), tangents / lengths[:, None]]),
+            np.hstack(
+                [follower.sides[nodes.modes], np.tile(-planes[:, -1] / lengths, (nodes.size, 1))]
+            ),
+        )
+        paid = np.zeros((nodes.size, 1, size + 2))
+        paid[:, :, -1] = self.unit
+        allowed = nodes.constants + leeway * follower.tolerance
+        others: list[Constraint] = [
+            follower.objective.below(nodes.modes, widened(nodes.slopes), allowed),
+            follower.valuation.below(nodes.modes, paid, np.zeros((nodes.size, 1))),
+        ]
+        directions, slabs = nodes.slabs
+        if directions.size:
+            both = widened(np.concatenate([directions, -directions], axis=1))
+            others.append(OwnRows(both, np.hstack([slabs.upper, -slabs.lower])))
+        return solve_batch(
+            np.r_[np.zeros(size), self.unit, self.unit],
+            self.box(nodes),
+            shared,
+            others,
+            noise=self._noise,
+            cutoffs=cutoff,
+            start=Basis(nodes.rows, nodes.sides) if nodes.rows.size else None,
+        )

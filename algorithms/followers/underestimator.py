@@ -1,381 +1,380 @@
-"""Affine underestimators of what a follower's best response costs the leader.
+"""Underestimators of what a follower's best response costs the leader.
 
-Where a linking variable rests on a limit, a steep slope keeps the proof near that limit and so makes it
-short. It must stay below what moving costs the leader, or the master steps round the underestimator.
+Let c(x) be that cost at linking variables x, and g(x) any convex function. Branch and bound proves
+a level with g(x) + c(x) >= level on a box, which makes level - g an underestimator of c. In a node
+the leader may pick any feasible response whose objective is under the node's value-function bounds.
+Stopping early still gives a valid level.
 
-With cost(p) that cost at linking variables p, an underestimator says cost(p) + slope @ p >= level for all p. Branch and
-bound over cells of linking variables and ranges of assignments proves the level. In a cell the leader may pick
-any feasible response whose objective is under the value-function bounds. Stopping early still gives a valid underestimator.
+The nodes are solved in waves, so that each step is a few array operations for all of them.
 """
 
 import math
-from contextlib import closing
+from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
-import scipy.sparse as sp
 
-from derbid.algorithms.errors import UndecidedError
-from derbid.algorithms.followers.partition import (
-    SLABS,
-    VALUE_BOUNDS,
-    AssignmentPool,
-    Node,
-    NodeRelaxation,
-    Partition,
-)
-from derbid.algorithms.followers.value_function import Attempt
-from derbid.algorithms.milp.intervals import Interval, implied_bounds
-from derbid.algorithms.model.fragment import Extent, Follower
-from derbid.algorithms.model.program import (
-    Assembly,
-    Floats,
-    Indices,
-    Program,
-    Term,
-    diagonal,
-    numbered,
-)
-from derbid.algorithms.solvers.interface import Solution, Solver, SolverStatus
+from derbid.algorithms.followers.dense import SAFELY_OPTIMAL, DenseFollower, Responses
+from derbid.algorithms.followers.partition import NodeRelaxation, Nodes
+from derbid.algorithms.followers.value_function import Affine, Cells, ValueBounds, value_bounds
+from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.simplex import Cone, Optima
+from derbid.algorithms.model.program import Floats, Indices, Mask
 from derbid.algorithms.solvers.runtime import Deadline
 
-_NEIGHBOURS = 6
+_SAME_POINT = 1e-7
 
 
-def pruned(follower: Follower, box: Interval) -> Follower:
-    """A follower with the same responses for all linking variables in the box. Its columns stay as they are.
+class Samples:
+    """Points with the true cost of a follower's best response. They steer, but prove nothing.
 
-    A limit goes if a nearly parallel one is, throughout, at least as near to being broken.
+    Attributes:
+        costs: Infinite where there is no response.
+        pool: The assignments that were best somewhere, latest first.
     """
-    program = follower.program.bounded(follower.linking, *box)
-    limits = follower.feasible_set().bounded(follower.linking, *box)
-    # Rows on one of its own columns give the bounds, so they must stay.
-    bounding = np.diff(sp.csr_array(limits.matrix[:, len(follower.links) :]).indptr) == 1
-    bounds = implied_bounds(limits.select(np.flatnonzero(bounding), np.arange(limits.columns)))
-    bounds.lower[follower.linking], bounds.upper[follower.linking] = box
-    sides_missing = np.isinf([limits.row_lower, limits.row_upper]).sum(axis=0)
-    one_sided = np.flatnonzero((sides_missing == 1) & ~bounding)
-    if not bounds.finite or len(one_sided) <= _NEIGHBOURS:
-        return attrs.evolve(follower, program=program)
-    sign = np.where(np.isinf(limits.row_lower[one_sided]), 1.0, -1.0)
-    rows = sign[:, None] * limits.matrix[one_sided].toarray()
-    sides = np.where(sign > 0, limits.row_upper[one_sided], -limits.row_lower[one_sided])
-    middles, swings = rows @ bounds.centre - sides, rows * bounds.radius
-    sizes = (swings**2).sum(axis=1)
-    distances = sizes[:, None] + sizes - 2 * swings @ swings.T
-    np.fill_diagonal(distances, np.inf)
-    near = np.argpartition(distances, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
-    excess = middles[:, None] - middles[near] + abs(swings[:, None] - swings[near]).sum(axis=2)
-    # Of two equal limits the earlier stays.
-    earlier = near < np.arange(len(near))[:, None]
-    implied = ((excess < 0) | ((excess == 0) & earlier)).any(axis=1)
-    kept = np.delete(np.arange(program.rows), one_sided[implied])
-    fewer = int(implied.sum())
-    return attrs.evolve(
-        follower,
-        program=program.select(kept, np.arange(program.columns)),
-        limits=Extent(follower.limits.rows - fewer, follower.limits.columns),
-        own=Extent(follower.own.rows - fewer, follower.own.columns),
-    )
+
+    def __init__(self, follower: DenseFollower) -> None:
+        self.follower = follower
+        self.points, self.costs = np.empty((0, follower.linking)), np.empty(0)
+        self.pool = np.empty((0, 1 + follower.counts), np.intp)
+
+    def add(self, points: Floats, costs: Floats) -> None:
+        self.points, self.costs = np.vstack([self.points, points]), np.r_[self.costs, costs]
+
+    def learn(self, responses: Responses) -> None:
+        for assignment in responses.assignments[np.isfinite(responses.optima)][::-1]:
+            self.pool = np.vstack([assignment, self.pool[(self.pool != assignment).any(axis=1)]])
+
+    def costs_at(self, points: Floats) -> Floats:
+        """Points that are new become samples."""
+        follower = self.follower
+        points = follower.box.pick(slice(follower.linking)).clipped(points)
+        if len(new := np.unique(points[~self.matches(points).any(axis=1)], axis=0)):
+            self.learn(responses := follower.respond(new))
+            self.add(new, follower.leader_costs(new, responses))
+        return np.asarray(np.where(self.matches(points), self.costs, np.inf).min(axis=1))
+
+    def matches(self, points: Floats) -> Mask:
+        """By point, the samples that are there."""
+        return np.asarray(abs(points[:, None] - self.points).max(axis=2, initial=0.0) < _SAME_POINT)
+
+    def within(self, box: Interval) -> tuple[Floats, Floats]:
+        """The points in a box that have a response, and their costs."""
+        outside = abs(box.clipped(self.points) - self.points).max(axis=1, initial=0.0)
+        kept = (outside < 10 * _SAME_POINT) & np.isfinite(self.costs)
+        return self.points[kept], self.costs[kept]
 
 
-_PROBE = 0.15  # of a linking variable's range
-_CLAIMED = 0.5  # one move shifts the linking variables of several followers, and each underestimator claims a share
+class Candidate(NamedTuple):
+    """A sample, with g + c there."""
 
-_INWARDS = 0.1  # of the way to the box's centre, where the underestimator should be highest
-_INERTIA = 0.03
-_APART = 0.3
-_AT_LIMIT = 1e-6
+    linking: Floats
+    total: float
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Aim:
-    """Where an underestimator should be high, and how hard to try.
+    """How far to take a proof.
 
     Attributes:
-        assignment, cost: The follower's best response to `linking`, and its cost to the leader.
-        steepness: By linking variable: a slope inwards from its limit that the leader would not step round.
-        landmarks: Linking variables that are worth sampling before the slope is chosen.
-        accuracy: How far below the best level the proof may end.
-        nodes: The most that may be solved. A count, unlike a time, gives the same underestimator each run.
+        start: The best sample so far.
+        enough: A level at which it may end.
+        accuracy: It may also end this far under the best sample.
+        nodes: The most that may be solved. A count, unlike a time, gives the same level each run.
     """
 
-    linking: Floats
-    assignment: Floats
-    cost: float
-    steepness: Floats
-    landmarks: list[Floats]
+    start: Candidate
+    enough: float
     accuracy: float
     nodes: int
+    deadline: Deadline
 
 
-def inwards(linking: Floats, box: Interval) -> Floats:
-    """1 for a linking variable at its lower limit, -1 at its upper, and 0 between them or if it is fixed."""
-    return 1.0 * (linking <= box.lower + _AT_LIMIT) - (linking >= box.upper - _AT_LIMIT)
+class Proof(NamedTuple):
+    """A proven level.
 
-
-def steepness(
-    program: Program, columns: Indices, linking: Floats, box: Interval, solver: Solver
-) -> Floats:
-    """For each linking variable at a limit, a share of what moving it inwards costs in the LP relaxation."""
-    directions, rates = inwards(linking, box), np.zeros(len(linking))
-    with solver.load(program.relaxed()) as session:
-        base = session.solve().objective
-        for index in np.flatnonzero(directions):
-            column, (lower, upper) = columns[[index]], box.pick(np.array([index]))
-            step, up = 2 * _PROBE * box.radius[index], directions[index] > 0
-            session.set_bounds(column, lower + step * up, upper - step * (not up))
-            if (moved := session.solve()).found:
-                rates[index] = max(moved.objective - base, 0.0) / step
-            session.set_bounds(column, program.lower[column], program.upper[column])
-    return _CLAIMED * rates
-
-
-def landmarks(
-    points: list[Floats], aim: Floats, rates: Floats, cost: float, box: Interval
-) -> list[Floats]:
-    """The points that are far apart, and not so far up the steep slopes that they cannot matter."""
-    kept = [aim]
-    for point in points:
-        apart = (abs(np.array(kept) - point).max(axis=1) > _APART * box.radius.max()).all()
-        if apart and rates @ abs(point - aim) < abs(cost) / 2:
-            kept.append(box.clipped(point))
-    return kept[1:]
-
-
-def fit_slope(samples: Floats, old: Floats, box: Interval, aim: Aim, solver: Solver) -> Floats:
-    """The slope of the highest plane under the samples, just inside the box from the aim.
-
-    It stays near the `old` slope unless that gains something, as few samples say little.
+    Attributes:
+        attainable: No proof gets higher. It is under the best sample only where the follower's
+            whole tolerance allows more than a sample may use.
+        complete: Whether it ended as aimed, and not for want of nodes or time.
+        work: In nodes, with each wave's fixed cost.
     """
-    count, direction = len(aim.linking), inwards(aim.linking, box)
-    widths = (2 * box.radius).clip(_AT_LIMIT)
-    most = np.where(widths > _AT_LIMIT, np.maximum(aim.steepness, 20 * aim.cost / widths), 0.0)
-    least = np.where(aim.steepness > 0, aim.steepness, -most)
-    lower, upper = np.where(direction > 0, least, -most), np.where(direction < 0, -least, most)
-    assembly = Assembly()
-    slope = assembly.add_columns(numbered("slope", count), lower, upper)
-    level = assembly.add_columns(["level"], lower=-np.inf)
-    size = assembly.add_columns(numbered("size", count))
-    terms: list[Term] = [(np.ones((len(samples), 1)), level), (-samples[:, :-1], slope)]
-    assembly.add_rows(numbered("sample", len(samples)), terms, upper=samples[:, -1])
-    for sign in (1, -1):
-        terms = [(diagonal(1, count), size), (diagonal(sign, count), slope)]
-        assembly.add_rows(numbered("size", count), terms, lower=sign * old)
-    assembly.add_cost(level, -np.ones(1))
-    assembly.add_cost(slope, aim.linking + _INWARDS * (box.centre - aim.linking))
-    assembly.add_cost(size, _INERTIA * widths)
-    return solver.solve(assembly.program()).require_optimal("A floor's slope").values[slope]
+
+    level: float
+    best: Candidate
+    attainable: float
+    complete: bool
+    work: int
 
 
-_WHOLE = 1e-7
-_TIGHTEN = 1e-6
-_SOLVES_A_CELL = 3
-_REFRESHED = 2  # a node's latest value-function bounds are made anew when its cell shrinks
-_USEFUL_CUT = 0.3  # of the way from a response's objective down to the best pooled assignment's
-_WORTH_SHRINKING = 0.75  # a third of the width, at least, must go
-_MOST_SKEW = 256  # between a cell's widest coordinate and one that is split again
+_WAVE, _LEAST_WAVE = 256, 24
+_WAVE_ENTRIES = 2_000_000  # of the largest arrays
+_WAVE_WORK = 20  # nodes that take as long as a wave's own overhead
+_LOOSER = 0.15  # of what a better sample gains: the caller will then want another g anyway
+_TANGENTS, _IDLE_TANGENTS = 12, 3
+_POOLED_LPS = 200
+_SAMPLED = 6
+_DEEP = 0.5  # of a response's excess over the best; such a cut is worth a solve before splitting
+_DEEP_TANGENT = 0.3  # of what a node lacks
 
 
 def prove_underestimator(
-    follower: Follower, partition: Partition, aim: Aim, deadline: Deadline, solver: Solver
-) -> None:
-    """Prove an underestimator that is as high at the aim's linking variables as its accuracy and its nodes allow."""
-    follower = pruned(follower, partition.box)
-    # Breaking a value-function bound by ten tolerances costs as much as the whole response.
-    price = (abs(aim.cost) + aim.accuracy) / (10 * follower.tolerance)
-    with (
-        closing(AssignmentPool(follower, partition.pool, solver)) as pool,
-        closing(NodeRelaxation(follower, price, solver)) as relaxed,
-    ):
-        proof = _Proof(follower, partition, aim, pool, relaxed, solver)
-        for _ in range(aim.nodes):
-            if partition.underestimator.constant >= proof.target or deadline.passed:
-                break
-            node = partition.pop()
-            try:
-                proof.refine(node)
-            except UndecidedError:
-                # An LP was left undecided. The node's limit stands, and its halves are easier.
-                proof.split(node)
-            proof.refit_if_due()
+    samples: Samples, box: Interval, tangent: Callable[[Floats], Affine], aim: Aim
+) -> Proof:
+    """Prove a level for g + c on a box, where `tangent` gives the plane under g at a point."""
+    return _Tree(samples, box, _Tangents(tangent, box, aim), aim).run()
 
 
-class _Proof:
-    """One stretch of work on a tree. It may end once the underestimator's level reaches `target`."""
+class _Tangents:
+    """The planes under g so far, as rows over (linking variables, 1), less g at the start."""
 
-    def __init__(
-        self,
-        follower: Follower,
-        partition: Partition,
-        aim: Aim,
-        pool: AssignmentPool,
-        relaxed: NodeRelaxation,
-        solver: Solver,
-    ) -> None:
-        self._partition, self._aim, self._pool, self._relaxed = partition, aim, pool, relaxed
-        self._solver, self._tolerance, self._count = solver, follower.tolerance, len(aim.linking)
-        self._box = partition.box
-        self._binary = partition.root.bounds.radius[self._count + SLABS :] <= 0.5
-        self.target = self._fitted_target = -math.inf
-        self._first_candidate = pool.learn(aim.assignment)
-        relaxed.set_directions(partition.directions)
-        relaxed.set_slope(partition.slope)
-        known = np.array(partition.samples).reshape(-1, self._count + 1)[:, :-1]
-        if not (abs(known - aim.linking).max(axis=1) < _TIGHTEN).any():
-            partition.samples.append(np.append(aim.linking, aim.cost))
-        for linking in aim.landmarks:
-            self._sample(linking)
-        self._refit()
+    def __init__(self, tangent: Callable[[Floats], Affine], box: Interval, aim: Aim) -> None:
+        self._tangent, self._worthwhile, start = tangent, 0.01 * aim.accuracy, aim.start.linking
+        first = tangent(start)
+        self.base = first.at(start)
+        self.planes = np.append(first.slope, first.constant - self.base)[None]
+        steps = np.vstack([(box.centre - start) / 20, *(np.diag(end - start) / 4 for end in box)])
+        for step in steps[abs(steps).max(axis=1, initial=0.0) > 1e-6]:
+            self.touch(start + step)
 
-    def refine(self, node: Node) -> None:
-        """Put back in the tree what a node becomes: a higher limit, a better value-function bound, or halves."""
-        partition, value_bounds = (
-            self._partition,
-            dict(node.value_bounds or {self._first_candidate: None}),
-        )
-        fresh: dict[int, Attempt] = {}
-        if not node.solves:
-            cell = partition.cell(node)
-            for candidate in list(value_bounds)[-_REFRESHED:]:
-                fresh[candidate] = self._pool[candidate].value_bound(cell)
-                value_bounds[candidate] = fresh[candidate].value_bound or value_bounds[candidate]
-        solution = self._relaxed.solve(node.bounds, list(value_bounds.values()))
-        if solution.status is SolverStatus.INFEASIBLE:
-            return
-        solution.require_optimal("A relaxed reply")
-        node = Node(
-            max(node.bound, solution.objective), 0, node.bounds, value_bounds, node.solves + 1
-        )
-        if node.bound >= self.target:
-            partition.push(node)
-            return
-        node = self._shrunk(node, solution)
-        point = solution.values[self._relaxed.coordinates].clip(*node.bounds)
-        linking, assignment = point[: self._count], point[self._count + SLABS :]
-        objective = self._relaxed.follower_objective(solution)
-        if len(fractional := self._to_branch_on(node, linking, assignment, objective)):
-            index = self._count + SLABS + fractional[len(fractional) // 2]
-            node, below = node._replace(solves=min(node.solves, 1)), math.floor(point[index])
-            partition.push(*node.halves(index, below, below + 1))
-        else:
-            self._cut_off(
-                node, linking, assignment.round(), objective, fresh if node.solves else {}
+    def at(self, points: Floats) -> Floats:
+        return np.asarray((points @ self.planes[:, :-1].T + self.planes[:, -1]).max(axis=-1))
+
+    def least(self, box: Interval) -> float:
+        slopes, constants = self.planes[:, :-1], self.planes[:, -1]
+        return float((slopes @ box.centre - abs(slopes) @ box.radius + constants).max())
+
+    def touch(self, point: Floats) -> bool:
+        """Make the planes exact at a point. False if they were already."""
+        plane = self._tangent(point)
+        if new := bool(plane.at(point) - self.base > self.at(point) + self._worthwhile):
+            self.planes = np.vstack(
+                [self.planes, np.append(plane.slope, plane.constant - self.base)]
             )
+        return new
 
-    def split(self, node: Node, blame: Floats | float = 0.0) -> None:
-        """Halve the coordinate of the node's cell that is most to blame, or else the widest."""
-        cell = self._partition.cell(node)
-        whole = abs(np.vstack([np.eye(self._count), cell.directions])) @ self._box.radius
-        widths = np.divide(cell.bounds.radius, whole, where=whole > 0, out=np.zeros(len(whole)))
-        scores = blame * (widths > widths.max() / _MOST_SKEW)
-        index = int(np.argmax(scores if scores.any() else widths))
-        middle = cell.bounds.centre[index]
-        self._partition.push(*node._replace(solves=0).halves(index, middle, middle))
+    def touch_some(self, points: Floats) -> None:
+        """At points spread over these, until a few in a row add nothing."""
+        idle = 0
+        for index in np.linspace(0, len(points) - 1, min(len(points), _TANGENTS)).astype(int):
+            if (idle := 0 if self.touch(points[index]) else idle + 1) == _IDLE_TANGENTS:
+                return
 
-    def _to_branch_on(
-        self, node: Node, linking: Floats, assignment: Floats, objective: float
-    ) -> Indices:
-        """Binaries first. A count relaxes well, so it waits until no pooled assignment beats the response.
 
-        Each branch would otherwise split the same cells again.
-        """
-        fractional = abs(assignment - assignment.round()) > _WHOLE
-        if (fractional & self._binary).any() or not fractional.any():
-            return np.flatnonzero(fractional & self._binary)
-        optima = (
-            self._pool[candidate].at(linking).objective for candidate in reversed(node.value_bounds)
-        )
-        beaten = any(optimum < objective - 2 * self._tolerance for optimum in optima)
-        return np.flatnonzero(fractional & (not beaten))
+class _Claims(NamedTuple):
+    """The optima of some nodes' LPs: what the leader would have the follower do."""
 
-    def _cut_off(
-        self,
-        node: Node,
-        linking: Floats,
-        assignment: Floats,
-        objective: float,
-        fresh: dict[int, Attempt],
-    ) -> None:
-        """Deal with a response that the relaxation allows and the follower may not give."""
-        partition, pool, cell = self._partition, self._pool, self._partition.cell(node)
-        ranked = self._ranked(linking, objective, list(node.value_bounds))
-        attempts: list[Attempt] = []
-        value_bounds = dict(node.value_bounds)
-        for _, candidate in ranked:
-            known = candidate in fresh and fresh[candidate].blame.any()
-            attempt = fresh[candidate] if known else pool[candidate].value_bound(cell, linking)
-            attempts.append(attempt)
-            if attempt.value_bound is not None:
-                value_bounds.pop(candidate, None)
-                value_bounds[candidate] = attempt.value_bound
+    points: Floats
+    counts: Floats
+    assignments: Indices
+    objectives: Floats
+    costs: Floats
+
+    @property
+    def whole(self) -> Mask:
+        return np.asarray((abs(self.counts - self.assignments[:, 1:]) < 1e-6).all(axis=1))
+
+
+class _Ranking(NamedTuple):
+    """By node: the optima of its two competitors, where those are in `lps`, and its own optimum."""
+
+    optima: Floats
+    places: Indices
+    lps: Optima
+    own: Floats
+
+
+class _Tree:
+    """One proof. All totals in it are less g at the start, which keeps them small."""
+
+    def __init__(self, samples: Samples, box: Interval, tangents: _Tangents, aim: Aim) -> None:
+        self._samples, self._follower, self._box = samples, samples.follower, box
+        self._tangents, self._aim, self._waves = tangents, aim, 0
+        self._best = aim.start._replace(total=aim.start.total - tangents.base)
+        self._first = self._attainable = self._best.total
+        cheapest, least = self._follower.valuation.range(self._follower.box)[0], tangents.least(box)
+        own_cost = least, max(self._target - cheapest, least)
+        self._relaxation = NodeRelaxation(self._follower, own_cost, aim.accuracy)
+
+    @property
+    def _target(self) -> float:
+        """It never rises, so all that was set aside as above it stays so."""
+        accuracy = max(self._aim.accuracy, _LOOSER * (self._first - self._attainable))
+        return min(self._aim.enough - self._tangents.base, self._attainable - accuracy)
+
+    def run(self) -> Proof:
+        aim, follower, base = self._aim, self._follower, self._tangents.base
+        nodes, solved = Nodes.roots(follower, self._box), 0
+        entries = (len(follower.limits) + len(follower.objective.terms)) * len(follower.box.lower)
+        wave = int(np.clip(_WAVE_ENTRIES / (1 + entries), _LEAST_WAVE, _WAVE))
+        while len(order := np.flatnonzero(nodes.bounds < self._target)):
+            if solved >= aim.nodes or aim.deadline.passed:
                 break
-        else:
-            if not any(value_bounds.values()):
-                pool.learn(assignment)  # the best may be feasible in only a part of the cell
-        node = node._replace(value_bounds=dict(list(value_bounds.items())[-VALUE_BOUNDS:]))
-        if not attempts:
-            self.split(node)
-            return
-        useful = objective - _USEFUL_CUT * (objective - ranked[0][0]) - 2 * self._tolerance
-        cuts = attempt.value_bound is not None and attempt.value_bound.at(linking) < useful
-        if cuts and node.solves < _SOLVES_A_CELL:
-            partition.push(node)
-        elif partition.add_direction(attempts[0].worst, cell.box):
-            self._relaxed.set_directions(partition.directions)
-            partition.push(node)
-        else:
-            self.split(node, attempts[0].blame)
+            order = order[np.argsort(nodes.bounds[order], kind="stable")]
+            solved, self._waves = solved + len(order[:wave]), self._waves + 1
+            nodes = self._refine(nodes.pick(order[:wave])).plus(nodes.pick(order[wave:]))
+        return Proof(
+            level=base + float(nodes.bounds.min(initial=self._target)),
+            best=self._best._replace(total=base + self._best.total),
+            attainable=base + self._attainable,
+            complete=not len(order),
+            work=solved + _WAVE_WORK * self._waves,
+        )
 
-    def _ranked(
-        self, linking: Floats, objective: float, also: list[int]
-    ) -> list[tuple[float, int]]:
-        """The pooled assignments at these linking variables. All assignments are searched only if the point may be low."""
-        ranked = self._pool.ranked(linking, also)
-        beaten = ranked and ranked[0][0] < objective - 2 * self._tolerance
-        if (
-            beaten
-            and self._cost(linking, *ranked[0]) + self._partition.slope @ linking >= self.target
+    def _refine(self, nodes: Nodes) -> Nodes:
+        """What a wave becomes: higher bounds, smaller cells, lower value bounds, and halves."""
+        relaxation, tangents, target = self._relaxation, self._tangents, self._target
+        found = relaxation.solve(nodes, tangents.planes, target)
+        bounds = np.maximum(nodes.bounds, found.bounds)
+        nodes = nodes._replace(bounds=bounds, rows=found.rows, sides=found.sides).pick(
+            bounds < target
+        )
+        found = found.pick(bounds < target)
+        if not nodes.size:
+            return nodes
+        cone = Cone.of(found, relaxation.box(nodes), target - found.bounds)
+        kept, cells = nodes.shrink(cone, found.solved)
+        if not (nodes := nodes.pick(kept)).size:
+            return nodes
+
+        claims = self._claims(nodes, found.z[kept])
+        assumed = tangents.at(claims.points)
+        tangents.touch_some(claims.points[np.argsort(nodes.bounds, kind="stable")])
+        ranking = self._rank(nodes, claims, self._pooled(nodes.size))
+        if (better := self._sample(nodes, claims, ranking)) is not None:
+            ranking = self._rank(nodes, claims, better)
+        advice = self._add_value_bounds(nodes, cells, claims, ranking)
+        underrated = tangents.at(claims.points) - assumed > _DEEP_TANGENT * (target - nodes.bounds)
+        return self._split(nodes, claims, ranking, advice, underrated)
+
+    def _claims(self, nodes: Nodes, z: Floats) -> _Claims:
+        follower, size = self._follower, self._follower.linking
+        counts = nodes.counts.clipped(z[:, size : size + follower.counts])
+        return _Claims(
+            points=nodes.box.clipped(z[:, :size]),
+            counts=counts,
+            assignments=np.column_stack([nodes.modes, counts.round()]).astype(np.intp),
+            objectives=follower.objective.at(nodes.modes, z[:, :-2]),
+            costs=z[:, -1] * self._relaxation.unit,
+        )
+
+    def _pooled(self, count: int) -> Indices:
+        """By node, some of the pool: all for a small wave, and else each in its turn."""
+        pool = self._samples.pool
+        some = min(len(pool), max(1, _POOLED_LPS // count))
+        turns = self._waves * some + np.arange(count)[:, None] + np.arange(some)
+        return pool[turns % max(len(pool), 1)]
+
+    def _rank(self, nodes: Nodes, claims: _Claims, others: Indices) -> _Ranking:
+        """Renew the nodes' competitors, from those so far, the claimed assignment and others."""
+        tried = np.concatenate([claims.assignments[:, None], nodes.competitors, others], axis=1)
+        new = ~np.tril((tried[:, :, None] == tried[:, None]).all(axis=3), -1).any(axis=2)
+        lps = self._follower.optima(claims.points[new.nonzero()[0]], tried[new])
+        optima, places = np.full(new.shape, np.inf), np.zeros(new.shape, np.intp)
+        optima[new], places[new] = lps.last_if_solved, np.arange(len(lps.z))
+        best = np.arange(nodes.size)[:, None], np.argsort(optima, axis=1, kind="stable")[:, :2]
+        nodes.competitors[:] = tried[best]
+        return _Ranking(optima[best], places[best], lps, optima[:, 0])
+
+    def _sample(self, nodes: Nodes, claims: _Claims, ranking: _Ranking) -> Indices | None:
+        """Find the true cost where it may be a new best. Gives any better competitors, by node."""
+        follower, tangents, best = self._follower, self._tangents, nodes.competitors[:, 0]
+        z = np.hstack([claims.points, best[:, 1:], ranking.lps.z[ranking.places[:, 0], :-1]])
+        costs = np.where(
+            np.isfinite(ranking.optima[:, 0]), follower.valuation.at(best[:, 0], z), np.inf
+        )
+        optimal = claims.whole & self._is_optimal(claims.objectives, ranking.optima[:, 0])
+        costs = np.where(optimal, np.minimum(costs, claims.costs), costs)
+        wanted = self._attainable - self._aim.accuracy / 4
+        hopes = tangents.at(claims.points) + costs
+        some = np.argsort(hopes, kind="stable")[: min(_SAMPLED, int((hopes < wanted).sum()))]
+        for point in claims.points[some]:
+            tangents.touch(point)
+        if not len(some := some[tangents.at(claims.points[some]) + costs[some] < wanted]):
+            return None
+
+        points = claims.points[some]
+        true = follower.respond(points, Responses(best[some], ranking.optima[some, 0]))
+        self._samples.learn(true)
+        self._enter(points, true, claims.assignments[some])
+        if len(
+            ties := some[optimal[some] & self._is_optimal(claims.objectives[some], true.optima)]
         ):
-            return ranked
-        if (best := self._sample(linking)) is None:
-            return ranked
-        self.target = self._partition.levels.min() - self._aim.accuracy
-        return [best, *(other for other in ranked if other[1] != best[1])]
+            totals = tangents.at(claims.points[ties]) + claims.costs[ties]
+            self._attainable = min(self._attainable, float(totals.min()))
+            if self._attainable < self._best.total - self._aim.accuracy / 4:
+                self._step_back(nodes.pick(ties))
+        if (true.assignments == best[some]).all():
+            return None
+        better = best[:, None].copy()
+        better[some, 0] = true.assignments
+        return better
 
-    def _shrunk(self, node: Node, solution: Solution) -> Node:
-        """Set aside the parts of the box that the reduced costs put above the target."""
-        rates = solution.reduced_costs[: self._count]
-        room = 1.001 * (self.target - solution.objective)
-        steep = abs(rates) * node.bounds.radius[: self._count] > _WORTH_SHRINKING * room
-        for index in np.flatnonzero(steep).tolist():
-            at = solution.values[index] + room / rates[index]
-            below, above = node._replace(solves=0).halves(index, at, at)
-            node, far = (below, above) if rates[index] > 0 else (above, below)
-            self._partition.push(
-                far._replace(bound=max(far.bound, solution.objective + room), solves=1)
-            )
-        return node
+    def _is_optimal(self, objectives: Floats, optima: Floats) -> Mask:
+        return objectives <= optima + 1.01 * self._follower.tolerance
 
-    def _cost(self, linking: Floats, optimum: float, candidate: int) -> float:
-        return self._relaxed.cost_at(linking, self._pool.known[candidate].assignment, optimum)
-
-    def _sample(self, linking: Floats) -> tuple[float, int] | None:
-        best = self._pool.best(linking)
-        if best is not None and math.isfinite(cost := self._cost(linking, *best)):
-            self._partition.samples.append(np.append(linking, cost))
-        return best
-
-    def refit_if_due(self) -> None:
-        """Turn the slope if new samples lie well under it. No node may be out of the tree."""
-        if self.target < self._fitted_target - self._aim.accuracy / 2:
-            self._refit()
-
-    def _refit(self) -> None:
-        partition = self._partition
-        slope = fit_slope(
-            np.array(partition.samples), partition.slope, self._box, self._aim, self._solver
+    def _step_back(self, nodes: Nodes) -> None:
+        """A claim that needs the follower's whole tolerance is no sample, but one beside it is."""
+        found = self._relaxation.solve(
+            nodes, self._tangents.planes, math.inf, SAFELY_OPTIMAL - 0.003
         )
-        partition.turn(slope, 1.5 * self._aim.accuracy)
-        self._relaxed.set_slope(partition.slope)
-        self.target = self._fitted_target = float(partition.levels.min()) - self._aim.accuracy
+        if found.solved.any():
+            claims = self._claims(nodes.pick(found.solved), found.z[found.solved])
+            self._enter(claims.points, self._follower.respond(claims.points), claims.assignments)
+
+    def _enter(self, points: Floats, true: Responses, claimed: Indices) -> None:
+        """The claimed assignment may be tied with the best, and cheaper for the leader."""
+        both = Responses(np.vstack([true.assignments, claimed]), np.tile(true.optima, 2))
+        costs = (
+            self._follower.leader_costs(np.tile(points, (2, 1)), both).reshape(2, -1).min(axis=0)
+        )
+        self._samples.add(points, costs)
+        totals = costs + self._tangents.at(points)
+        if totals.min() < self._best.total:
+            self._best = Candidate(points[totals.argmin()], float(totals.min()))
+            self._attainable = min(self._attainable, self._best.total)
+
+    def _add_value_bounds(
+        self, nodes: Nodes, cells: Cells, claims: _Claims, ranking: _Ranking
+    ) -> ValueBounds:
+        """From each best competitor, and from the second, which may be feasible more widely."""
+
+        def bounds(which: Indices, rank: Indices) -> ValueBounds:
+            lps = ranking.lps.pick(ranking.places[which, rank])
+            assignments = nodes.competitors[which, rank]
+            return value_bounds(
+                self._follower, cells.pick(which), claims.points[which], assignments, lps
+            )
+
+        each = np.arange(nodes.size)
+        useful = ranking.optima[:, 1] < claims.objectives - 2 * self._follower.tolerance
+        at_once = useful & (nodes.lack_value_bound | (nodes.size < 2 * _LEAST_WAVE))
+        both = bounds(np.r_[each, each[at_once]], np.repeat([0, 1], [nodes.size, at_once.sum()]))
+        first = both.pick(slice(nodes.size))
+        nodes.add_value_bounds(each, first)
+        nodes.add_value_bounds(each[at_once], both.pick(slice(nodes.size, None)))
+        if len(later := each[useful & ~at_once & ~first.found]):
+            nodes.add_value_bounds(later, bounds(later, np.ones_like(later)))
+        return first
+
+    def _split(
+        self, nodes: Nodes, claims: _Claims, ranking: _Ranking, advice: ValueBounds, spared: Mask
+    ) -> Nodes:
+        """A node whose claim is now far from feasible is solved again first, unless waves are thin.
+
+        A count relaxes well, so it waits until rounding it matters more than the value bounds'
+        error. Each branch would otherwise split the same cells again.
+        """
+        tolerance, allowed = self._follower.tolerance, nodes.value_bound_at(claims.points)
+        optima = np.minimum(ranking.optima[:, 0], allowed)
+        excess = claims.objectives - tolerance - optima
+        deep = claims.objectives - tolerance - allowed > np.maximum(_DEEP * excess, tolerance)
+        rounding = ranking.own - claims.objectives
+        on_count = ~claims.whole & ((excess <= 0) | (rounding > allowed - optima))
+        scores = nodes.scores(advice._replace(gain=advice.gain * ~on_count), self._box)
+        if on_count.any():
+            fractions = abs(claims.counts - claims.assignments[:, 1:])[on_count]
+            scores[np.flatnonzero(on_count), fractions.argmax(axis=1)] = np.inf
+        scores[:, : self._follower.counts] -= 1.0
+        return nodes.split(on_count | ~(deep | spared), scores, claims.counts, _LEAST_WAVE)

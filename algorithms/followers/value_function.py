@@ -1,154 +1,24 @@
-"""Affine upper bounds on a follower's optimal value over a cell, from affine decision rules.
+"""Affine upper bounds on a follower's optimal value over many cells, from affine decision rules.
 
-Take one assignment, and a rule for its continuous columns that is affine in the linking variables and feasible
-on the whole box. The follower can do at least as well as that rule. Under it each absolute value
-in the objective lies below its chord, so the limit is affine too.
+Take one assignment, and a rule for its controls that is affine in the linking variables and
+feasible on the whole cell. The follower can do at least as well as that rule. Under it each
+absolute value in the objective lies below its chord, so the bound is affine too.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import attrs
 import numpy as np
-import scipy.sparse as sp
 
-from derbid.algorithms.milp.intervals import Interval, propagate
+from derbid.algorithms.followers.dense import Convex, DenseFollower
+from derbid.algorithms.followers.extraction import dense_form
+from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.simplex import Optima
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Floats, Indices, Program, numbered
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Solution, Solver
-
-_FIXED = 1e-11
-_BROKEN = 1e-8
-
-
-def assignment_program(follower: Follower, assignment: Floats) -> tuple[Program, Indices]:
-    """The LP, and which of the follower's rows it keeps. Its first columns are still the linking variables.
-
-    Columns that the assignment fixes are substituted, and rows on one column become its bounds.
-    Whatever makes the assignment impossible stays, so that the LP is then infeasible.
-    """
-    program, linking = (
-        follower.problem().fixed(follower.assignment, assignment),
-        len(follower.links),
-    )
-    origin = np.arange(program.rows)
-    while True:
-        widths = program.upper - program.lower
-        fixed = np.flatnonzero((widths <= _FIXED) & (widths >= -_BROKEN))
-        fixed = fixed[fixed >= linking]
-        program = _substituted(program, fixed)
-        matrix = program.matrix
-        entries, with_linking = np.diff(matrix.indptr), program.rows_with(np.arange(linking))
-        single = np.flatnonzero((entries == 1) & ~with_linking)
-        columns, factors = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
-        least, most = np.sort(
-            [program.row_lower[single], program.row_upper[single]] / factors, axis=0
-        )
-        lower, upper = program.lower.copy(), program.upper.copy()
-        np.maximum.at(lower, columns, least)
-        np.minimum.at(upper, columns, most)
-        broken = (entries == 0) & (np.maximum(program.row_lower, -program.row_upper) > _BROKEN)
-        kept = np.flatnonzero((entries > 1) | with_linking | broken)
-        program = attrs.evolve(program, lower=lower, upper=upper).select(
-            kept, np.arange(len(lower))
-        )
-        origin = origin[kept]
-        if not len(single):
-            return program, origin
-
-
-def _substituted(program: Program, columns: Indices) -> Program:
-    values, rows = program.lower[columns], np.arange(program.rows)
-    shifted = program.shifted(rows, -(program.matrix[:, columns] @ values))
-    offset = program.offset + float(program.cost[columns] @ values)
-    others = np.setdiff1d(np.arange(program.columns), columns)
-    return attrs.evolve(shifted.select(rows, others), offset=offset)
-
+from derbid.algorithms.model.program import Floats, Indices, Mask
 
 _TINY = 1e-30
-_PROJECTIONS = 6
-_IF_SPLIT = 0.2  # of a slab's width
-_SLAB_BLAME = 0.6  # so that a slab is split in preference to the linking variables in it
-_RIDGE = 1e-9
-
-
-class Swings(NamedTuple):
-    """For each of some linear functions, how it differs across a cell from its value at a point.
-
-    Attributes:
-        parts: By function and coordinate of the cell: roughly who is responsible for the swing.
-    """
-
-    change: Interval
-    parts: Floats
-
-
-class Cell(NamedTuple):
-    """The linking variables within `bounds`, whose coordinates are the linking variables and then `directions @ linking`.
-
-    A limit that depends on several linking variables runs aslant through boxes. A slab along it follows it.
-    """
-
-    directions: Floats
-    bounds: Interval
-
-    @classmethod
-    def tight(cls, directions: Floats, bounds: Interval) -> "Cell":
-        """The cell, with slabs no wider than the box allows."""
-        count = directions.shape[1]
-        box = bounds.pick(slice(count))
-        middle, reach = directions @ box.centre, abs(directions) @ box.radius
-        slabs = np.clip(bounds.pick(slice(count, None)), middle - reach, middle + reach)
-        return cls(directions, Interval(*np.hstack([box, slabs])))
-
-    @property
-    def box(self) -> Interval:
-        return self.bounds.pick(slice(self.directions.shape[1]))
-
-    def middle(self, inside: Floats | None) -> Floats:
-        """A point well within the cell, if one is easily found; else between that and `inside`."""
-        box, slabs = self.box, self.bounds.pick(slice(self.directions.shape[1], None))
-        point = box.centre
-        steps = self.directions * box.radius**2
-        steps /= (steps * self.directions).sum(axis=1, keepdims=True) + _TINY
-        for _ in range(_PROJECTIONS):
-            miss = slabs.centre - self.directions @ point
-            if (abs(miss) <= slabs.radius / 2).all():
-                return point
-            worst = np.argmax(abs(miss) / (slabs.radius + _TINY))
-            point = (point + miss[worst] * steps[worst]).clip(*box)
-        if inside is None:
-            return point
-        start, change = self.directions @ inside, self.directions @ (point - inside)
-        room = np.where(change > 0, slabs.upper - start, start - slabs.lower)
-        reach = float((room / (abs(change) + _TINY)).min(initial=1.0))
-        return inside + (point - inside) * max(reach, 0.0)
-
-    def swings(self, slopes: Floats, point: Floats) -> Swings:
-        """Each function is a mix of the slabs plus a remainder over the box. Any mix gives a bound.
-
-        The mixes tried are none, each slab alone, and the least squares of the parts.
-        """
-        count, directions = len(point), self.directions
-        offset = self.bounds.centre - np.r_[point, directions @ point]
-        radius = self.bounds.radius
-        weighted = directions * radius[:count] ** 2
-        gram, pulls = weighted @ directions.T, slopes @ weighted.T
-        alone = pulls / (gram.diagonal() + _TINY) * np.eye(len(directions))[:, None]
-        # A slab that nobody has split yet gains nothing, but splitting it would.
-        widths = np.outer([1.0, _IF_SPLIT**2], radius[count:] ** 2) + _RIDGE * gram.diagonal()
-        together = pulls @ np.linalg.inv(gram + (widths + _TINY)[:, None] * np.eye(len(gram)))
-        mixes = np.concatenate([[0 * pulls], alone, together])
-        lifted = np.concatenate([slopes - mixes @ directions, mixes], axis=2)
-        shifts, reaches = lifted @ offset, abs(lifted) @ radius
-        change = Interval((shifts - reaches).max(axis=0), (shifts + reaches).min(axis=0))
-        hoped = np.r_[radius[:count], _SLAB_BLAME * radius[count:]]
-        best = (abs(lifted) @ hoped).argmin(axis=0)
-        return Swings(change, abs(lifted[best, np.arange(len(slopes))]) * radius)
-
-
-_NO_DUAL = 1e-10
-_ROUNDING = 1e-12
-_STEEP = 1e3
+_HELD_SHARE = 0.5  # of its width: about what a coordinate in the simplex adds to a swing
 
 
 class Affine(NamedTuple):
@@ -161,241 +31,254 @@ class Affine(NamedTuple):
         return float(self.constant + self.slope @ linking)
 
 
-class Attempt(NamedTuple):
-    """A value-function bound, if one was found, and what stands in the way of a lower one.
+class Cells(NamedTuple):
+    """Sets of linking variables: boxes, each cut by slabs and by a simplex.
+
+    A limit on several linking variables runs aslant through boxes, and a slab can follow it.
+    Variables that are all dear to move cannot all move far, which the simplex says.
 
     Attributes:
-        blame: By coordinate of the cell, its share in the value-function bound's error or absence.
-        worst: The slope in the linking variables of the limit or term that is most at fault.
+        bounds: On a cell's coordinates: the linking variables, then `directions @ linking`.
+        corners, held: The linking variables that are `held` lie in the hull of the corners.
     """
 
-    value_bound: Affine | None
-    blame: Floats
-    worst: Floats
+    directions: Floats
+    bounds: Interval
+    corners: Floats
+    held: Mask
 
+    @property
+    def box(self) -> Interval:
+        return Interval(*(end[:, : self.held.shape[1]] for end in self.bounds))
 
-@attrs.frozen(kw_only=True, eq=False)
-class AssignmentForm:
-    """An assignment's LP in dense arrays, over z = (linking variables, controls) and sizes d:
+    @property
+    def widths(self) -> Floats:
+        """By coordinate, roughly how far it reaches from the cell's middle."""
+        return np.where(self._loose, 1.0, _HELD_SHARE) * self.bounds.radius
 
-    minimise   cost @ z + weights @ d + offset
-    such that  d >= |terms @ z + term_offsets|,  limits @ z + size_limits @ d <= sides
-    """
+    @property
+    def _loose(self) -> Mask:
+        return np.hstack([~self.held, np.ones(self.directions.shape[:2], dtype=bool)])
 
-    linking: int
-    cost: Floats
-    offset: float
-    weights: Floats
-    terms: Floats
-    term_offsets: Floats
-    limits: Floats
-    size_limits: Floats
-    sides: Floats
-
-    @classmethod
-    def of(cls, follower: Follower, assignment: Floats) -> Self:
-        program, linking = assignment_program(follower, assignment)[0], len(follower.links)
-        matrix, sides, cost, offset = _as_inequalities(program, linking)
-        sizes, above, below = _absolute_values(matrix, sides, cost, linking)
-        others = np.setdiff1d(np.arange(len(cost)), sizes)
-        scale = -matrix[above, sizes]
-        # A limit that only keeps sizes from being negative follows from their own two rows.
-        idle = ~matrix[:, others].any(axis=1) & (matrix[:, sizes] <= 0).all(axis=1) & (sides >= 0)
-        limits = np.setdiff1d(np.flatnonzero(~idle), np.r_[above, below])
-        return cls(
-            linking=linking,
-            cost=cost[others],
-            offset=offset,
-            weights=cost[sizes],
-            terms=matrix[above][:, others] / scale[:, None],
-            term_offsets=-sides[above] / scale,
-            limits=matrix[limits][:, others],
-            size_limits=matrix[limits][:, sizes],
-            sides=sides[limits],
-        ).with_signs_settled(Interval(program.lower, program.upper).pick(slice(linking)))
-
-    def with_signs_settled(self, box: Interval) -> Self:
-        """The form in which each term that keeps its sign on the box is plainly linear."""
-        bounding = np.count_nonzero(self.limits[:, self.linking :], axis=1) == 1
-        bounding &= ~self.size_limits.any(axis=1)
-        free = np.full(len(self.cost) - self.linking, np.inf)
-        bounds = Interval(np.r_[box.lower, -free], np.r_[box.upper, free])
-        rows = Interval(np.full(bounding.sum(), -np.inf), self.sides[bounding])
-        controls = propagate(sp.csr_array(self.limits[bounding]), rows, bounds).pick(
-            slice(self.linking, None)
-        )
-        reach = Interval(*np.hstack([box, controls])).image(sp.csr_array(self.terms))
-        signs = 1.0 * (reach.lower + self.term_offsets >= 0) - (reach.upper + self.term_offsets < 0)
-        terms, offsets = signs[:, None] * self.terms, signs * self.term_offsets
-        return attrs.evolve(
-            self,
-            cost=self.cost + self.weights @ terms,
-            offset=self.offset + float(self.weights @ offsets),
-            weights=self.weights[signs == 0],
-            terms=self.terms[signs == 0],
-            term_offsets=self.term_offsets[signs == 0],
-            limits=self.limits + self.size_limits @ terms,
-            size_limits=self.size_limits[:, signs == 0],
-            sides=self.sides - self.size_limits @ offsets,
+    def pick(self, which: Indices) -> "Cells":
+        return Cells(
+            self.directions[which], self.bounds.pick(which), self.corners[which], self.held[which]
         )
 
-    def program(self) -> Program:
-        """Its rows are the limits, then the terms from above, then from below.
+    def swings(self, slopes: Floats, points: Floats) -> tuple[Interval, Floats]:
+        """How linear functions differ across each cell from their values at a point.
 
-        Its last column, held at zero, eases all limits at a steep price.
+        Each function is also a mix of the slabs plus a remainder, and any mix gives a bound. The
+        second result is the better of the two ways to write it, by coordinate.
         """
-        sizes, columns = len(self.weights), len(self.cost) + len(self.weights) + 1
-        eye, controls = np.eye(sizes), slice(self.linking, None)
-        easing = np.r_[-abs(self.limits).max(axis=1, initial=0.0), np.zeros(2 * sizes)]
-        gradient = abs(self.cost[controls]) + self.weights @ abs(self.terms[:, controls])
-        matrix = np.block(
-            [[self.limits, self.size_limits], [self.terms, -eye], [-self.terms, -eye]]
-        )
-        return Program(
-            cost=np.r_[self.cost, self.weights, _STEEP * (gradient.sum() or 1.0)],
-            offset=self.offset,
-            lower=np.r_[np.full(len(self.cost), -np.inf), np.zeros(sizes + 1)],
-            upper=np.r_[np.full(columns - 1, np.inf), 0.0],
-            integer=np.zeros(columns, dtype=bool),
-            column_names=numbered("z", columns),
-            matrix=sp.csr_array(np.column_stack([matrix, easing])),
-            row_lower=np.full(len(matrix), -np.inf),
-            row_upper=np.r_[self.sides, -self.term_offsets, self.term_offsets],
-            row_names=numbered("row", len(matrix)),
-        )
+        directions, size = self.directions, points.shape[1]
+        plain = np.concatenate([slopes, np.zeros((*slopes.shape[:2], directions.shape[1]))], axis=2)
+        change = self._change(plain, points)
+        if not directions.shape[1]:
+            return change, plain
+        weighted = directions * self.box.radius[:, None] ** 2
+        gram = weighted @ directions.mT
+        mixing = weighted.mT @ np.linalg.inv(gram + (1e-12 * gram + _TINY) * np.eye(gram.shape[1]))
+        mixed = slopes @ np.concatenate([np.eye(size) - mixing @ directions, mixing], axis=2)
+        other = self._change(mixed, points)
+        np.copyto(plain, mixed, where=(other.radius < change.radius)[:, :, None])
+        lower, upper = change.meet(other)
+        return Interval(np.minimum(lower, upper), upper), plain
 
-
-class AssignmentSolver:
-    """Solves one assignment's LP again and again, for its optimum at a point or a limit on a box."""
-
-    def __init__(self, form: AssignmentForm, solver: Solver) -> None:
-        self.form = form
-        program = form.program()
-        self._session = solver.load(program, FINE_TOLERANCE)
-        self._linking = np.arange(form.linking)
-        self._sizes = len(form.cost) + np.arange(len(form.weights))
-        self._program, self._rows = program, np.arange(program.rows)
-
-    def close(self) -> None:
-        self._session.close()
-
-    def at(self, linking: Floats) -> Solution:
-        """The assignment's optimum. The reduced costs of the linking variables are its slope."""
-        self._session.set_bounds(self._linking, linking, linking)
-        return self._session.solve()
-
-    def rule(self, optimum: Solution) -> Floats:
-        """How z moves with the linking variables if what binds at an optimum goes on binding."""
-        form, count = self.form, len(self.form.sides)
-        binds = abs(optimum.duals) > _NO_DUAL
-        above, below = binds[count:].reshape(2, -1)
-        at_zero = (above & below) | (abs(optimum.reduced_costs[self._sizes]) > _NO_DUAL)
-        held = np.vstack([form.limits[binds[:count]], form.terms[at_zero]])
-        moves = np.linalg.lstsq(held[:, form.linking :], -held[:, : form.linking], rcond=1e-9)[0]
-        return np.vstack([np.eye(form.linking), moves])
-
-    def value_bound(self, cell: Cell, near: Floats | None = None) -> Attempt:
-        """Look for a limit on the follower's optimum over a cell.
-
-        The rule is that of its middle or, if the assignment is infeasible there, of the point `near`.
-        """
-        form, point = self.form, cell.middle(near)
-        if not (optimum := self.at(point)).found and near is not None:
-            optimum = self.at(point := near)
-        if not optimum.found:
-            return Attempt(None, np.zeros(len(cell.bounds.lower)), 0 * point)
-        rule, count = self.rule(optimum), len(form.sides)
-        slopes = np.vstack([form.limits, form.terms]) @ rule
-        change, parts = cell.swings(slopes, point)
-        margins, moves = change.upper[:count], change.pick(slice(count, None))
-
-        # The best values at the point for these slopes: a chord's middle is max(|term|, reach).
-        robust = self._with_room(moves.radius.clip(0), np.r_[margins, moves.centre, -moves.centre])
-        if not robust.found:
-            return Attempt(None, np.zeros(len(cell.bounds.lower)), 0 * point)
-        if robust.values[-1] > 0:
-            return _blamed(None, np.r_[abs(robust.duals[:count]), 0 * moves.radius], parts, slopes)
-
-        z = robust.values[: len(form.cost)]
-        values = form.terms @ z + form.term_offsets
-        lowest, highest = values + np.array(moves)
-        tilts = ((abs(highest) - abs(lowest)) / (highest - lowest).clip(_ROUNDING)).clip(-1, 1)
-        sizes = np.maximum(*(abs(end) + tilts * (values - end) for end in (lowest, highest)))
-        chords = tilts[:, None] * slopes[count:]
-        crossing = form.weights * (1 - tilts**2) * (lowest * highest < 0)
-        weights = np.r_[abs(robust.duals[:count]), crossing / 2]
-        if len(rows := np.flatnonzero(form.size_limits.any(axis=1))):
-            rise = cell.swings(slopes[rows] + form.size_limits[rows] @ chords, point).change.upper
-            if (
-                form.limits[rows] @ z + form.size_limits[rows] @ sizes + rise > form.sides[rows]
-            ).any():
-                return _blamed(None, weights, parts, slopes)
-        slope = form.cost @ rule + form.weights @ chords
-        value = form.cost @ z + form.weights @ sizes + form.offset
-        return _blamed(Affine(float(value - slope @ point), slope), weights, parts, slopes)
-
-    def _with_room(self, least_sizes: Floats, room: Floats) -> Solution:
-        """The optimum with room kept in each row. If it had to ease them, its duals tell where."""
-        session, program = self._session, self._program
-        last = np.append(self._sizes, program.columns - 1)
-        least = np.append(least_sizes, 0.0)
-        session.set_bounds(last, least, np.full(len(last), np.inf))
-        session.set_row_bounds(self._rows, program.row_lower, program.row_upper - room)
-        try:
-            eased = session.solve()
-            if not (eased.found and eased.values[-1] > 0):
-                return eased
-            # No price is steep enough for a limit that the controls hardly move.
-            session.set_bounds(last, least, program.upper[last])
-            return rigid if (rigid := session.solve()).found else eased
-        finally:
-            session.set_bounds(last, program.lower[last], program.upper[last])
-            session.set_row_bounds(self._rows, program.row_lower, program.row_upper)
-
-
-def _blamed(value_bound: Affine | None, weights: Floats, parts: Floats, slopes: Floats) -> Attempt:
-    shares = weights * parts.sum(axis=1)
-    worst = slopes[np.argmax(shares)] if shares.any() else np.zeros(slopes.shape[1])
-    return Attempt(value_bound, weights @ parts, worst)
-
-
-def _as_inequalities(program: Program, linking: int) -> tuple[Floats, Floats, Floats, float]:
-    """`matrix @ x <= sides` and a cost, with bounds as rows and equalities substituted."""
-    own = np.eye(program.columns)[linking:]
-    matrix = np.vstack([program.matrix.toarray(), own])
-    lower = np.r_[program.row_lower, program.lower[linking:]]
-    upper = np.r_[program.row_upper, program.upper[linking:]]
-    cost, offset, kept = program.cost.copy(), program.offset, np.ones(program.columns, dtype=bool)
-    for row in np.flatnonzero(lower == upper):
-        candidates = linking + np.flatnonzero(abs(matrix[row, linking:]) > 1e-6)
-        if len(candidates):
-            column = candidates[np.argmin(np.count_nonzero(matrix[:, candidates], axis=0))]
-            pivot, side = matrix[row] / matrix[row, column], upper[row] / matrix[row, column]
-            lower, upper = lower - matrix[:, column] * side, upper - matrix[:, column] * side
-            cost, offset = cost - cost[column] * pivot, offset + cost[column] * side
-            matrix = matrix - np.outer(matrix[:, column], pivot)
-            lower[row], upper[row], kept[column] = -np.inf, np.inf, False
-    sides = np.r_[upper, -lower]
-    finite = np.isfinite(sides)
-    return np.vstack([matrix, -matrix])[finite][:, kept], sides[finite], cost[kept], offset
-
-
-def _absolute_values(
-    matrix: Floats, sides: Floats, cost: Floats, linking: int
-) -> tuple[Indices, Indices, Indices]:
-    """The columns whose cost pushes them down onto two mirrored rows, and those rows."""
-    found = []
-    with_linking = matrix[:, :linking].any(axis=1)
-    for column in linking + np.flatnonzero(cost[linking:] > 0):
-        rows = np.flatnonzero((matrix[:, column] < 0) & with_linking)
-        if len(rows) == 2:
-            first, second = (
-                np.column_stack([matrix[rows], sides[rows]]) / -matrix[rows, column][:, None]
+    def _change(self, slopes: Floats, points: Floats) -> Interval:
+        here = np.hstack([points, np.vecdot(self.directions, points[:, None])])
+        offset, radius, sizes = self.bounds.centre - here, self.bounds.radius, abs(slopes)
+        middle, reach = _times(slopes, offset), _times(sizes, radius)
+        lower, upper = middle - reach, middle + reach
+        if self.held.any():
+            middle, reach = (
+                _times(slopes, offset * self._loose),
+                _times(sizes, radius * self._loose),
             )
-            total = first + second
-            total[column] = 0.0
-            if abs(total).max() <= _ROUNDING:
-                found.append((column, *rows))
-    sizes, above, below = np.array(found, dtype=np.intp).reshape(-1, 3).T
-    alone = np.count_nonzero(matrix[above][:, sizes], axis=1) == 1
-    return sizes[alone], above[alone], below[alone]
+            corners = (self.corners - points[:, None]) * self.held[:, None]
+            ends = corners @ slopes[:, :, : points.shape[1]].mT
+            lower = np.maximum(lower, middle - reach + ends.min(axis=1))
+            upper = np.minimum(upper, middle + reach + ends.max(axis=1))
+        return Interval(np.minimum(lower, upper), upper)
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.asarray((matrices @ vectors[:, :, None])[:, :, 0])
+
+
+class ValueBounds(NamedTuple):
+    """By cell, the bound `constants + slopes @ linking` and what stands in the way of a lower one.
+
+    Attributes:
+        found: Whether there is one.
+        blame: By coordinate of the cell, its share in the bound's error or absence.
+        direction, gain: The slope of the limit or term that is most at fault, and the share that
+            a new slab along it would have.
+    """
+
+    found: Mask
+    constants: Floats
+    slopes: Floats
+    blame: Floats
+    direction: Floats
+    gain: Floats
+
+    def pick(self, which: slice) -> "ValueBounds":
+        return ValueBounds._make(part[which] for part in self)
+
+
+def value_bounds(
+    follower: DenseFollower, cells: Cells, points: Floats, assignments: Indices, optima: Optima
+) -> ValueBounds:
+    """Bounds that are low near the `points`, where each assignment has these `optima`."""
+    modes, first = assignments[:, 0], np.hstack([points, assignments[:, 1:]])
+    objective, sides = follower.objective.given(modes, first), follower.sides_given(modes, first)
+    count, size, known = sides.shape[1], follower.linking, first.shape[1]
+    rows = np.vstack([follower.limits, follower.objective.terms])
+    on_linking, on_controls = rows[:, :size], rows[:, known:]
+    room = abs(np.hstack([sides, -objective.offsets]) - optima.z[:, :-1] @ on_controls.T)
+    fit = _RuleFit(on_linking, on_controls, room, optima.duals(count), cells, points)
+    rule = fit.rule(objective.weights)
+    slopes = on_linking + on_controls @ rule
+    change, written = cells.swings(slopes, points)
+    falls, rises = (end[:, count:] for end in change)
+
+    # The rule's value at the point: that with the lowest chords which leaves the limits room.
+    chords = objective._replace(
+        terms=np.tile(objective.terms, (2, 1)),
+        offsets=np.hstack([objective.offsets + falls, objective.offsets + rises]),
+        weights=np.tile(objective.weights / 2, 2),
+    )
+    robust = follower.minimise(chords, sides - change.upper[:, :count], follower.rest_of_box(first))
+    z = np.hstack([first, robust.z[:, :-1]])
+    values = z @ follower.objective.terms.T + follower.objective.offsets[modes]
+    lowest, highest = abs(values + falls), abs(values + rises)
+    tilts = ((highest - lowest) / (rises - falls + _TINY)).clip(-1, 1)
+    sizes = np.maximum(lowest - tilts * falls, highest - tilts * rises)
+
+    def bounded(function: Convex, sizes: Floats) -> tuple[Floats, Floats]:
+        """Its value at the point with these absolute values, and the slope of its linear part."""
+        linear = function.slopes[modes]
+        value = np.vecdot(function.weights[modes], sizes) + np.vecdot(linear, z)
+        slope = linear[:, :size] + (linear[:, None, known:] @ rule)[:, 0]
+        return value + function.constants[modes], slope
+
+    found = robust.solved.copy()
+    for cap in follower.caps:
+        value, slope = bounded(cap, np.maximum(lowest, highest))
+        rise = np.vecdot(slope, cells.box.centre - points) + np.vecdot(abs(slope), cells.box.radius)
+        found &= value + rise <= 0
+    value, slope = bounded(follower.objective, sizes)
+    slope += ((objective.weights * tilts)[:, None] @ slopes[:, count:])[:, 0]
+    crossing = objective.weights * (1 - tilts**2) / 2 * robust.solved[:, None]
+    advice = _advice(np.hstack([robust.duals(count), crossing]), written, cells)
+    return ValueBounds(found, value - np.vecdot(slope, points), slope, *advice)
+
+
+def _advice(prices: Floats, slopes: Floats, cells: Cells) -> tuple[Floats, Floats, Floats]:
+    """Blame, direction and gain, from each row's slopes by coordinate and its swing's price."""
+    size, widths = cells.held.shape[1], cells.widths
+    parts = slopes * widths[:, None]
+    remainders = parts[:, :, :size]
+    swings = abs(remainders).sum(axis=2)
+    worst = np.arange(len(prices)), (prices * swings).argmax(axis=1)
+    along = remainders[worst]
+    mix = _times(remainders, along) / (np.vecdot(along, along)[:, None] + _TINY)
+    rest = abs(remainders - mix[:, :, None] * along[:, None]).sum(axis=2)
+    gains = (2 * (swings - rest) - abs(mix) * swings[worst][:, None]).clip(0)
+    return (prices[:, None] @ abs(parts))[:, 0], slopes[worst][:, :size], np.vecdot(prices, gains)
+
+
+def bound_on_box(follower: Follower, assignment: Floats, near: Floats) -> Affine | None:
+    """A bound on the whole box of the linking variables, if this assignment's rule gives one.
+
+    The rule is that of the box's centre or, if the assignment is infeasible there, of `near`.
+    """
+    program = follower.program.bounded(follower.assignment, assignment, assignment)
+    form = dense_form(attrs.evolve(follower, program=program))
+    if form is None or len(form.box.lower) == form.linking:
+        return None
+    size, only = form.linking, np.zeros((1, 1), np.intp)
+    box = Interval(*np.array(form.box)[:, None, :size])
+    cells = Cells(np.empty((1, 0, size)), box, np.zeros((1, 1, size)), np.zeros((1, size), bool))
+    for point in (box.centre, box.clipped(near[None, form.free])):
+        if (optima := form.optima(point, only)).solved[0]:
+            bounds, slope = value_bounds(form, cells, point, only, optima), np.zeros(len(near))
+            slope[form.free] = bounds.slopes[0]
+            return Affine(float(bounds.constants[0]), slope) if bounds.found[0] else None
+    return None
+
+
+_KINK = 0.03  # of its swing: the room that a row is taken to have at least
+_LIMIT_WORTH = 0.3  # of all the terms together
+_FIRM, _SQUEEZED, _MOST_OVER, _RIDGE = 1e9, 10.0, 30.0, 1e-9
+
+
+class _RuleFit:
+    """Chooses how the controls move with the linking variables. Any choice is valid.
+
+    The rule keeps limits and terms still in the least-squares sense, each the more firmly the less
+    room it has. On a small cell that is the optimal basis, and on a large one a damped version.
+    """
+
+    def __init__(
+        self,
+        on_linking: Floats,
+        on_controls: Floats,
+        room: Floats,
+        duals: Floats,
+        cells: Cells,
+        points: Floats,
+    ) -> None:
+        self._on_linking, self._on_controls, self._room = on_linking, on_controls, room
+        self._duals, self._cells, self._points = duals, cells, points
+        self._lengths = np.linalg.norm(on_controls, axis=1) + _TINY
+        # The pairs of limits that bound one control from above and from below.
+        self._single = np.count_nonzero(on_controls[: duals.shape[1]], axis=1) == 1
+        rows, controls = np.nonzero(on_controls[: duals.shape[1]] * self._single[:, None])
+        above = on_controls[rows, controls] > 0
+        first, second = np.nonzero((controls[:, None] == controls) & above[:, None] & ~above)
+        self._upper, self._lower, self._control = rows[first], rows[second], controls[first]
+
+    def rule(self, weights: Floats) -> Floats:
+        """By cell, control and linking variable. `weights` are those of the terms."""
+        count, lengths, upper, lower = self._duals.shape[1], self._lengths, self._upper, self._lower
+        pull = (weights @ lengths[count:])[:, None]
+        swing = self._cells.box.radius @ abs(self._on_linking).T
+        swing += lengths * (np.vecdot(weights, swing[:, count:])[:, None] / (pull + _TINY) + _TINY)
+        room = self._room + _KINK * swing + _TINY
+        firmness = (
+            np.hstack([np.maximum(_LIMIT_WORTH * pull, self._duals), weights]) * swing / room**2
+        )
+        firmness /= (firmness @ lengths**2)[:, None] + _TINY
+        binding = (self._duals > 1e-6 * pull) & self._single
+        firmness[:, :count] += _FIRM * binding
+        gaps = self._room[:, :count] / lengths[:count] + 1e-13 * ~binding + _TINY
+        place = gaps[:, lower] / (gaps[:, upper] + gaps[:, lower])
+
+        _, rise, squeezed = self._fitted(firmness)
+        firmness[:, :count] *= np.where(
+            binding, 1, (rise / room[:, :count]).clip(1, _MOST_OVER) ** 2
+        )
+        firmness[:, upper] += _SQUEEZED * squeezed * place / lengths[upper] ** 2
+        firmness[:, lower] += _SQUEEZED * squeezed * (1 - place) / lengths[lower] ** 2
+        rule, _, squeezed = self._fitted(firmness)
+
+        # A control at a bound, or without room to swing, keeps its exact place between its bounds.
+        at, pair = np.nonzero(squeezed | binding[:, upper] | binding[:, lower])
+        share = place[at, pair, None]
+        high, low = (self._on_linking[rows] / lengths[rows, None] for rows in (upper, lower))
+        rule[at, self._control[pair]] = (1 - share) * low[pair] - share * high[pair]
+        return rule
+
+    def _fitted(self, firmness: Floats) -> tuple[Floats, Floats, Mask]:
+        """The rule, how far each limit rises under it, and the pairs that this leaves no room."""
+        on_linking, on_controls, count = self._on_linking, self._on_controls, self._duals.shape[1]
+        size = on_controls.shape[1]
+        normal = (on_controls.T * firmness[:, None]) @ np.hstack([on_controls, on_linking])
+        gram = normal[:, :, :size] * (1 + 1e-12 * np.eye(size)) + _RIDGE * np.eye(size)
+        rule = np.asarray(-np.linalg.solve(gram, normal[:, :, size:]), dtype=float)
+        slopes = on_linking[:count] + on_controls[:count] @ rule
+        rise = self._cells.swings(slopes, self._points)[0].upper
+        spare = (self._room[:, :count] - rise) / self._lengths[:count]
+        return rule, rise, spare[:, self._upper] + spare[:, self._lower] < 0

@@ -1,126 +1,104 @@
-"""Incumbents from the subproblems' solutions: primal recovery, crossover and polishing."""
+"""Incumbents from the subproblems: with the coupling variables held, and by primal recovery."""
 
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
-from derbid.algorithms.followers.response import optimal_face
+from derbid.algorithms.followers.underestimator import Samples
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
-from derbid.algorithms.model.program import Assembly, Floats, Program, diagonal, numbered
-from derbid.algorithms.search.master import Search, add_underestimator
-from derbid.algorithms.search.state import BilevelPoint
-from derbid.algorithms.search.subproblems import Decomposition, SubproblemState, solve_subproblem
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort
-from derbid.algorithms.solvers.runtime import Workers
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
+from derbid.algorithms.search.decomposition import Decomposition
+from derbid.algorithms.search.relaxation import add_leeway, add_mix
+from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Solution, Solver
+from derbid.algorithms.solvers.runtime import Deadline, Workers
 
 _ROUGHER = 5.0  # proving one large MILP takes far longer than many small ones
+
+
+def _solve(program: Program, gap: float, deadline: Deadline, solver: Solver) -> Solution:
+    return solve_complementary(program, solver, deadline.effort(gap, heuristics=False))
 
 
 def with_coupling_fixed(
     decomposition: Decomposition, values: Floats, gap: float, workers: Workers
 ) -> Floats | None:
-    """The best point with the links as in `values`, found subproblem by subproblem.
+    """The best point with the coupling variables as in `values`, subproblem by subproblem.
 
-    If some subproblems have none, the links are let go, and the others keep their whole-number choices.
+    If some subproblems have none, those variables are let go and the others keep their integers.
     """
-    master, share, deadline = (
-        decomposition.master,
-        gap / len(decomposition.subproblems),
-        workers.clock.deadline(),
-    )
-    found = workers.map(
-        solve_subproblem, [(program, share, deadline) for program in decomposition.held(values)]
-    )
+    master, subproblems = decomposition.master, decomposition.subproblems
+    share, deadline = gap / len(subproblems), workers.clock.deadline()
+    found = workers.map(_solve, [(part, share, deadline) for part in decomposition.held(values)])
     point = decomposition.joined(
         [
             solution.values if solution.found else np.full(len(subproblem.columns), np.nan)
-            for subproblem, solution in zip(decomposition.subproblems, found, strict=True)
+            for subproblem, solution in zip(subproblems, found, strict=True)
         ]
     )
     if all(solution.found for solution in found):
         return point
     if not len(chosen := np.flatnonzero(master.integer & np.isfinite(point))):
         return None
-    rest = master.fixed(chosen, point[chosen].round())
-    mended = solve_subproblem(rest, _ROUGHER * gap, deadline, workers.solver)
-    return mended.values if mended.found else None
+    rest = _solve(
+        master.fixed(chosen, point[chosen].round()), _ROUGHER * gap, deadline, workers.solver
+    )
+    return rest.values if rest.found else None
 
 
-def guide(decomposition: Decomposition, works: Sequence[SubproblemState], pull: float) -> Program:
-    """The master, with costs that lead it to good answers. Its optimum is no bound.
+_ATTEMPTS = 3
 
-    It has all the underestimators, though they hold only in their domains. And moving a linking variable across its
-    whole range, away from the subproblem's best true point, costs `pull` times that response's cost.
+
+@attrs.frozen(kw_only=True, eq=False)
+class Recovery:
+    """Primal recovery: a master in which each follower costs the convex envelope of its samples.
+
+    Attributes:
+        program: The master, without the cost and the integrality of these followers.
+        followers: The samples of each, and the master's columns of its linking variables.
     """
-    master = decomposition.master
-    assembly = Assembly.starting_from(master)
-    for subproblem, work in zip(decomposition.subproblems, works, strict=True):
-        for place, member in enumerate(work.members):
-            columns = np.where(member.columns >= 0, subproblem.columns[member.columns], -1)
-            for underestimator in member.underestimators:
-                add_underestimator(assembly, member.follower, columns, underestimator)
-            if (
-                pull
-                and work.best is not None
-                and (answer := work.best.responses[place]) is not None
-            ):
-                linking, best = subproblem.columns[member.linking], work.best.values[member.linking]
-                count, widest = (
-                    len(linking),
-                    (master.upper - master.lower)[linking].max(initial=0.0),
-                )
-                names = numbered("away", count)
-                above, below = assembly.add_columns(names), assembly.add_columns(names)
-                terms = [
-                    (diagonal(sign, count), c)
-                    for sign, c in ((1, linking), (-1, above), (1, below))
-                ]
-                assembly.add_rows(names, terms, best, best)
-                rate = pull * abs(answer.leader_cost) / max(widest, 1e-9)
-                assembly.add_cost(np.r_[above, below], np.full(2 * count, rate))
-    return assembly.program()
 
+    program: Program
+    followers: Sequence[tuple[Samples, Indices]]
 
-def crossover(
-    program: Program, feasible: Floats, other: Floats, gap: float, workers: Workers
-) -> Floats | None:
-    """The best point that keeps each whole-number choice on which two points agree."""
-    integers = np.flatnonzero(program.integer)
-    choices = feasible[integers].round()
-    agreed = other[integers].round() == choices
-    effort = workers.clock.deadline().effort(gap)
-    found = solve_complementary(
-        program.fixed(integers[agreed], choices[agreed]), workers.solver, effort
-    )
-    if not found.found:
+    def crossover(
+        self, feasible: Floats, other: Floats, pull: float, gap: float, workers: Workers
+    ) -> Floats | None:
+        """A good point that keeps each integer on which a feasible point and another agree.
+
+        Leaving the samples' hull by the widest radius costs `pull` times the dearest sample.
+        """
+        integers = np.flatnonzero(self.program.integer)
+        choices = feasible[integers].round()
+        agreed = other[integers].round() == choices
+        program = self.program.fixed(integers[agreed], choices[agreed])
+        for _ in range(_ATTEMPTS):
+            guide = self._guide(program, pull)
+            rough = _solve(guide, gap, workers.clock.deadline(), workers.solver)
+            if not rough.found:
+                break
+            found = workers.solver.solve(
+                with_choices_fixed(guide, rough.values), tolerance=FINE_TOLERANCE
+            )
+            if not found.found:
+                break
+            values = found.values[: program.columns]
+            known = [np.isinf(samples.costs).any() for samples, _ in self.followers]
+            costs = np.array([s.costs_at(values[None, at])[0] for s, at in self.followers])
+            if np.isfinite(costs).all():
+                return values
+            for (_, linking), cost, confined in zip(self.followers, costs, known, strict=True):
+                if confined and np.isinf(cost):
+                    program = program.bounded(linking, feasible[linking], feasible[linking])
         return None
-    exact = workers.solver.solve(
-        with_choices_fixed(program, found.values), tolerance=FINE_TOLERANCE
-    )
-    return exact.values if exact.found else None
 
-
-# A follower may answer the first step with another assignment, which the second then makes use of.
-_STEPS = 2
-
-
-def polish(search: Search, answer: BilevelPoint) -> None:
-    """Keep the leader's choices and what decides each response, and move all else as one LP."""
-    master, workers = search.master, search.workers
-    for _ in range(_STEPS):
-        responses = (response.values for response in answer.responses)
-        faces = workers.map(optimal_face, zip(master.followers, responses, strict=True))
-        assembly = Assembly.starting_from(with_choices_fixed(master.leader, answer.values))
-        places = [
-            assembly.include(face, follower.links)
-            for face, follower in zip(faces, master.followers, strict=True)
-        ]
-        for face, columns in zip(faces, places, strict=True):
-            assembly.add_cost(columns, face.cost)
-        effort = Effort(seconds=workers.clock.remaining)
-        if not (moved := workers.solver.solve(assembly.program(), effort, FINE_TOLERANCE)).found:
-            return
-        point = master.point(moved.values, [moved.values[columns] for columns in places])
-        if (found := search.offer(point, search.responses_to(point))) is None:
-            return
-        answer = found
+    def _guide(self, program: Program, pull: float) -> Program:
+        """A follower that is known to lack a response somewhere stays within its samples' hull."""
+        assembly = Assembly.starting_from(program)
+        for samples, linking in self.followers:
+            box = samples.follower.box.pick(slice(len(linking)))
+            points, costs = samples.within(box)
+            _, rows = add_mix(assembly, linking, points, costs)
+            if len(linking) and np.isfinite(samples.costs).all():
+                add_leeway(assembly, rows, pull * abs(costs).max() / (2 * box.radius.max()))
+        return assembly.program()

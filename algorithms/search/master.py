@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from derbid.algorithms.followers.cuts import Cut
 from derbid.algorithms.followers.response import TOLERANCE_USED, BestResponse, best_response
-from derbid.algorithms.followers.value_function import Affine
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
@@ -70,7 +69,8 @@ class Master:
 
     def assumed_cost(self, index: int, values: Floats) -> float:
         """What a solution of the master takes a follower's response to cost the leader."""
-        return assumed_cost(self.followers[index], self.columns[index], values)
+        present = (columns := self.columns[index]) >= 0
+        return float(self.followers[index].leader_cost[present] @ values[columns[present]])
 
     def point(self, decisions: Floats, responses: Sequence[Floats]) -> Floats:
         """Values for the master's columns, while it has no cuts, from those of its parts."""
@@ -91,14 +91,6 @@ class Master:
                 program, links, domain, cutoff, points, self._solver, deadline, thorough
             )
             self._tighten(links, domain.pick(slice(-1)))
-
-    def adopt(self, index: int, box: Interval, underestimators: Sequence[Affine]) -> None:
-        """Take on a follower's box, which must hold the incumbent, and underestimators on it."""
-        follower = self.followers[index]
-        self._tighten(follower.links, box)
-        for underestimator in underestimators:
-            add_underestimator(self._assembly, follower, self.columns[index], underestimator)
-        self._first = self.program
 
     def state_objective(self, index: int) -> bool:
         """Add the section that expresses a follower's objective. False if it was there already."""
@@ -182,20 +174,6 @@ class Master:
 
     def _picking(self, columns: Indices) -> sp.csr_array:
         return sp.csr_array(sp.eye_array(self._assembly.columns, format="csr")[columns])
-
-
-def assumed_cost(follower: Follower, columns: Indices, values: Floats) -> float:
-    return float(follower.leader_cost[columns >= 0] @ values[columns[columns >= 0]])
-
-
-def add_underestimator(
-    master: Assembly, follower: Follower, columns: Indices, bound: Affine
-) -> None:
-    """Add `leader_cost @ y >= constant + slope @ x`, valid on the box of x where it was proved."""
-    present = columns >= 0  # the master omits columns that only express the follower's objective
-    x, y = columns[follower.linking], columns[present]
-    terms = [(follower.leader_cost[present], y), (-bound.slope, x)]
-    master.add_rows([f"{_prefix(follower)}underestimator"], terms, lower=bound.constant)
 
 
 def _has_objective_section(follower: Follower) -> bool:

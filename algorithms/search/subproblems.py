@@ -1,394 +1,409 @@
-"""The Lagrangian decomposition of a master, and raising the bound of one subproblem.
+"""Branch and bound for one subproblem: the leader's own cost f, plus each follower's true cost c.
 
-Give each subproblem its own copy of its links, at prices that add up to their real cost. The subproblems'
-optima then add up to a bound (Lagrangian decomposition). Hold the links at values instead, and
-the subproblems' solutions together solve the master.
-
-Only points that beat the subproblem's best true one can lower its bound. So the followers' linking variables are
-kept to where such points are, and underestimators are proved for that domain alone. As underestimators rise, the
-domain shrinks, and the next underestimators are both higher and quicker to prove.
+In a node, f is split into one linear part h for each follower. An underestimator's proof gives a
+level with h + c >= level throughout the node, and the levels add up to a bound. Each part is a
+share of f, which keeps the proof near the leader's optimum, with slopes that make the followers
+agree on that optimum. Where no split makes them agree, the node is branched.
 """
 
+import logging
 import math
 from collections.abc import Sequence
-from typing import Self
+from contextlib import closing
 
 import attrs
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import dijkstra
 
 from derbid.algorithms.errors import UndecidedError
-from derbid.algorithms.followers.partition import Partition
-from derbid.algorithms.followers.response import BestResponse, best_response
-from derbid.algorithms.followers.underestimator import (
-    Aim,
-    inwards,
-    landmarks,
-    prove_underestimator,
-    steepness,
-)
-from derbid.algorithms.followers.value_function import Affine
-from derbid.algorithms.milp.branching import solve_complementary
-from derbid.algorithms.milp.intervals import implied_bounds
-from derbid.algorithms.milp.obbt import tightened_bounds
+from derbid.algorithms.followers.underestimator import Aim, Candidate, prove_underestimator
+from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
-from derbid.algorithms.search.master import add_underestimator, assumed_cost
-from derbid.algorithms.solvers.interface import Solution, Solver
+from derbid.algorithms.model.program import Floats, Indices, Program
+from derbid.algorithms.search.relaxation import WHOLE, Envelope, Member, Relaxation
+from derbid.algorithms.solvers.interface import Solver, SolverStatus
 from derbid.algorithms.solvers.runtime import Deadline
 
-
-@attrs.frozen(kw_only=True, eq=False)
-class Subproblem:
-    """Some of a master's rows, with all the columns in them.
-
-    Attributes:
-        links: Which of those columns other subproblems have too.
-        first: Which of them no earlier subproblem has. Their cost is this subproblem's.
-    """
-
-    rows: Indices
-    columns: Indices
-    coupling: Mask
-    first: Mask
-
-    def program(self, master: Program) -> Program:
-        part = master.select(self.rows, self.columns)
-        return attrs.evolve(part, cost=part.cost * self.first, offset=0.0)
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Decomposition:
-    """A master, with bounds on its links, and its subproblems. One subproblem means no split was found."""
-
-    master: Program
-    subproblems: tuple[Subproblem, ...]
-
-    @classmethod
-    def of(cls, master: Program, seeds: Sequence[Indices]) -> Self:
-        """Give each row to the subproblem whose seed columns are the fewest steps away."""
-        split = cls._by_label(master, _nearest_seed(master, seeds))
-        coupling = split.coupling
-        bounds = implied_bounds(master).pick(coupling)
-        if (
-            not bounds.finite
-            or master.integer[coupling].any()
-            or np.isin(master.pairs, coupling).any()
-        ):
-            return cls.whole(master)
-        return attrs.evolve(split, master=master.bounded(coupling, *bounds))
-
-    @classmethod
-    def whole(cls, master: Program) -> Self:
-        return cls._by_label(master, np.zeros(master.rows + master.columns, dtype=np.intp))
-
-    @classmethod
-    def _by_label(cls, master: Program, labels: Indices) -> Self:
-        """`labels` names a subproblem for each row, and then for each column."""
-        rows, columns = [], []
-        for label in np.unique(labels):
-            rows.append(np.flatnonzero(labels[: master.rows] == label))
-            own = np.flatnonzero(labels[master.rows :] == label)
-            columns.append(np.union1d(own, master.matrix[rows[-1]].indices))
-        holders = np.bincount(np.concatenate(columns), minlength=master.columns)
-        decomposition, seen = [], np.zeros(master.columns, dtype=bool)
-        for own_rows, own in zip(rows, columns, strict=True):
-            decomposition.append(
-                Subproblem(rows=own_rows, columns=own, coupling=holders[own] > 1, first=~seen[own])
-            )
-            seen[own] = True
-        return cls(master=master, subproblems=tuple(decomposition))
-
-    @property
-    def coupling(self) -> Indices:
-        return np.unique(
-            np.concatenate(
-                [subproblem.columns[subproblem.coupling] for subproblem in self.subproblems]
-            )
-        )
-
-    def prices(self, duals: Floats) -> list[Floats]:
-        """For each subproblem, the prices of its links that duals of the master's rows imply."""
-        matrix = self.master.matrix
-        return [(duals[s.rows] @ matrix[s.rows])[s.columns[s.coupling]] for s in self.subproblems]
-
-    def priced(self, prices: Sequence[Floats]) -> list[Program]:
-        """The subproblems' programs. What the prices leave of a link's cost goes to its first copy."""
-        left = self.master.cost.copy()
-        for subproblem, own in zip(self.subproblems, prices, strict=True):
-            left[subproblem.columns[subproblem.coupling]] -= own
-        programs = []
-        for subproblem, own in zip(self.subproblems, prices, strict=True):
-            cost = left[subproblem.columns] * subproblem.first
-            cost[subproblem.coupling] += own
-            programs.append(attrs.evolve(subproblem.program(self.master), cost=cost))
-        return programs
-
-    def held(self, values: Floats) -> list[Program]:
-        """The subproblems' programs, with their links held as in values for the master's columns."""
-        return [
-            s.program(self.master).fixed(np.flatnonzero(s.coupling), values[s.columns[s.coupling]])
-            for s in self.subproblems
-        ]
-
-    def joined(self, solutions: Sequence[Floats]) -> Floats:
-        values = np.zeros(self.master.columns)
-        for subproblem, own in zip(self.subproblems, solutions, strict=True):
-            values[subproblem.columns] = own
-        return values
-
-
-def _nearest_seed(master: Program, seeds: Sequence[Indices]) -> Indices:
-    matrix, size = master.matrix, master.rows + master.columns
-    indptr = np.r_[matrix.indptr, np.full(master.columns, matrix.nnz)]
-    graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices + master.rows, indptr), (size, size))
-    label = np.zeros(size + 1, dtype=np.intp)  # the last is for what no seed reaches
-    for subproblem, columns in enumerate(seeds):
-        label[master.rows + columns] = subproblem
-    starts = master.rows + np.concatenate(seeds)
-    _, _, sources = dijkstra(graph, False, starts, return_predecessors=True, min_only=True)
-    return label[np.where(sources < 0, size, sources)]
-
-
-_PASSES = 5
-_MAJOR = 0.3  # of the largest shortfall in the subproblem
-_ACCURACY = (
-    0.2  # of an underestimator's own shortfall; the next pass has a smaller domain to be exact on
-)
-_TIGHTEN_AGAIN = 0.6  # of the subproblem's gap when the domain was last narrowed
-_LEAST_NODES = 20
-_GRACE_SECONDS = 1.0
 _FAILURES_BORNE = 2
+
+_log = logging.getLogger(__name__)
 
 
 @attrs.define(eq=False)
-class Member:
-    """A follower in a subproblem.
+class Split:
+    """The leader's own cost in parts, and what is known of each part plus its follower's cost.
 
     Attributes:
-        columns: Where its columns are in the subproblem's program, as in `Master.columns`.
-        underestimators: All that were proved, each for the domain of its time.
+        levels: Proven lower bounds.
+        bests: The best samples.
+        leeway: How far under its best sample a level must stay, for the follower's tolerance.
     """
 
-    follower: Follower
-    columns: Indices
-    partition: Partition
-    underestimators: list[Affine] = attrs.Factory(list)
-    tightened_at: float = math.inf
-    tightened_thoroughly: bool = False
+    parts: list[Floats]
+    levels: Floats
+    bests: list[Candidate]
+    leeway: Floats
 
     @property
-    def linking(self) -> Indices:
-        return self.columns[self.follower.linking]
+    def attainable(self) -> Floats:
+        return np.subtract([best.total for best in self.bests], self.leeway)
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Trial:
-    """A point of a subproblem, and how far under each best response's cost the subproblem's program is there."""
+@attrs.define(eq=False)
+class Node:
+    """Bounds on a subproblem's columns, and a bound on its true objective within them.
 
-    values: Floats
-    responses: list[BestResponse | None]
-    shortfalls: Floats
-    true_objective: float
+    Attributes:
+        relaxed: The optimum of its LP, once solved.
+        splits: How many were made, of which `split` is the last.
+        exhausted: A budget of this many nodes would not raise the bound.
+    """
+
+    bound: float
+    box: Interval
+    relaxed: Floats | None = None
+    split: Split | None = None
+    splits: int = 0
+    exhausted: float = -1.0
 
 
 @attrs.define(eq=False)
 class SubproblemState:
-    """A subproblem's state between rounds.
+    """What goes to a worker and back, so that each iteration builds on the last.
 
     Attributes:
-        program: With its underestimators so far.
-        latest: Its optimum, once solved.
-        best: The point with the lowest true objective so far.
-        stuck: Whether more nodes would no longer raise the bound.
-        failures: The solves that cut a round short. The bound from before each still holds.
+        followers: With where their columns are in the program, until they have become `members`.
+        nodes: They cover all feasible points.
+        best, cutoff: The point with the lowest true objective so far, and that objective.
+        best_relaxed: The lowest objective of an LP optimum that needed no branching on integers.
+        failures: The solves that cut an iteration short. The bound from before each still holds.
     """
 
     program: Program
-    members: list[Member]
-    bound: float = -math.inf
-    latest: Trial | None = None
-    best: Trial | None = None
-    stuck: bool = False
+    followers: list[tuple[Follower, Indices]]
+    nodes: list[Node]
+    members: list[Member] = attrs.Factory(list)
+    best: Floats | None = None
+    cutoff: float = math.inf
+    best_relaxed: float = math.inf
     failures: list[str] = attrs.Factory(list)
 
+    @classmethod
+    def of(cls, program: Program, followers: list[tuple[Follower, Indices]]) -> "SubproblemState":
+        return cls(program, followers, [Node(-math.inf, Interval(program.lower, program.upper))])
+
     @property
-    def cutoff(self) -> float:
-        return math.inf if self.best is None else self.best.true_objective
+    def bound(self) -> float:
+        return min([self.cutoff, *(node.bound for node in self.nodes)])
 
     @property
     def gap(self) -> float:
         return self.cutoff - self.bound
 
+    @property
+    def stuck(self) -> bool:
+        """Whether no budget would raise the bound."""
+        lowest = min(self.nodes, key=lambda node: node.bound, default=None)
+        return (
+            lowest is None or lowest.exhausted == math.inf or len(self.failures) > _FAILURES_BORNE
+        )
+
+    def enter(self, values: Floats) -> None:
+        """Take note of a feasible point whose followers' columns hold their best responses."""
+        found = (Member.of(*follower, self.program.columns) for follower in self.followers)
+        self.members += [member for member in found if member is not None]
+        self.followers = []
+        for member in self.members:
+            samples, point = member.samples, values[None, member.linking]
+            there, cost = samples.matches(point)[0], float(member.cost @ values)
+            samples.costs[there] = cost
+            if not there.any():
+                samples.add(point, np.array([cost]))
+        if (objective := self.program.objective(values)) < self.cutoff:
+            self.best, self.cutoff = values, objective
+
 
 @attrs.frozen(kw_only=True)
 class Budget:
-    """How far to take a subproblem in one round.
+    """How far to take a subproblem in one iteration.
 
     Attributes:
         gap: Between its best true objective and its bound.
-        nodes: For its underestimators together. A count, unlike a time, gives the same result each run.
-        thorough: Whether domains may be narrowed by whole MILPs.
+        nodes: For each underestimator. With none, only integers are branched on.
     """
 
     gap: float
     nodes: int
     deadline: Deadline
-    thorough: bool = False
 
 
-def solve_subproblem(program: Program, gap: float, deadline: Deadline, solver: Solver) -> Solution:
-    return solve_complementary(program, solver, deadline.effort(gap, heuristics=False))
-
-
-def tighten(work: SubproblemState, budget: Budget, solver: Solver) -> SubproblemState:
-    """Add underestimators where the subproblem's optimum underrates a response's cost, and solve it again."""
+def tighten(
+    state: SubproblemState, feasible: Floats, budget: Budget, solver: Solver
+) -> SubproblemState:
+    """Raise a subproblem's bound. `feasible` is its part of an incumbent."""
+    state.enter(feasible)
     try:
-        _run_passes(work, budget, solver)
+        with closing(Relaxation(state.program, state.members, solver)) as relaxation:
+            _Search(state, relaxation, budget, solver).run()
     except UndecidedError as error:
-        work.failures.append(str(error))
-        work.stuck = len(work.failures) > _FAILURES_BORNE
-    return work
+        state.failures.append(str(error))
+    return state
 
 
-def _run_passes(work: SubproblemState, budget: Budget, solver: Solver) -> None:
-    if work.latest is None:
-        _solve(work, budget, solver)
-    nodes = budget.nodes
-    for _ in range(_PASSES):
-        if work.latest is None or work.gap <= budget.gap or nodes <= 0 or budget.deadline.passed:
-            break
-        before = work.program.rows, work.gap, nodes
-        nodes -= _add_underestimators(work, work.latest, attrs.evolve(budget, nodes=nodes), solver)
-        _solve(work, budget, solver)
-        if work.program.rows == before[0] and not work.gap < 0.9 * before[1]:
-            work.stuck = nodes > 0
-            break
+_PROOFS, _LEAST_WORK = 3, 600  # an iteration's work, in full proofs and in nodes
+_LP_WORK, _SPLIT_WORK = 2, 50
+_MIXES = 3
+_MOST_SPLITS = 4
+_ROOM = 0.25  # of the gap, which a split must leave to the proofs
+_NEARLY = 0.15  # of what a node lacks, which a split may leave to a later one
+_SHARING = 0.7  # the power of a follower's open gap by which it shares that room
 
 
-def _solve(work: SubproblemState, budget: Budget, solver: Solver) -> None:
-    # The solve that uses a round's underestimators is worth finishing after its deadline.
-    solution = solve_subproblem(
-        work.program, budget.gap / 20, budget.deadline.later(_GRACE_SECONDS), solver
-    )
-    if solution.found:
-        work.latest = _try(work, solution.values, solver)
-        work.bound = max(work.bound, min(solution.bound, work.cutoff))
-    else:
-        work.stuck = True
+class _Search:
+    def __init__(
+        self, state: SubproblemState, relaxation: Relaxation, budget: Budget, solver: Solver
+    ) -> None:
+        self._state, self._members, self._relaxation = state, state.members, relaxation
+        self._budget, self._solver, self._work = budget, solver, 0
 
+    @property
+    def _needed(self) -> float:
+        """The bound that closes a node."""
+        return self._state.cutoff - self._budget.gap
 
-def _try(work: SubproblemState, values: Floats, solver: Solver) -> Trial:
-    responses = []
-    for place, member in enumerate(work.members):
-        linking = member.partition.box.clipped(values[member.linking])
-        known = [
-            t
-            for t in (work.latest, work.best)
-            if t and np.allclose(t.values[member.linking], linking, 0, 1e-9)
+    def run(self) -> None:
+        state, budget = self._state, self._budget
+        while state.nodes and self._work < _PROOFS * budget.nodes + _LEAST_WORK:
+            node = min(state.nodes, key=lambda node: node.bound)
+            if (
+                node.bound >= self._needed
+                or node.exhausted >= budget.nodes
+                or budget.deadline.passed
+            ):
+                return
+            self._relaxation.restrict(node.box)
+            if node.relaxed is None:
+                self._relax(node)
+            elif node.splits or not self._branch_on_integer(node, node.relaxed):
+                if budget.nodes and node.bound < self._needed:
+                    self._refine(node)
+                elif not budget.nodes:
+                    return
+
+    def _relax(self, node: Node) -> None:
+        self._work += _LP_WORK
+        found = self._relaxation.minimise(self._state.program.cost)
+        if found.status is SolverStatus.INFEASIBLE:
+            self._state.nodes.remove(node)
+        elif found.found:
+            node.relaxed, node.bound = found.values, max(node.bound, found.bound)
+        else:
+            node.exhausted = math.inf
+
+    def _branch_on_integer(self, node: Node, relaxed: Floats) -> bool:
+        """Only where the LP gains by a fraction. A follower's matters if it has no response."""
+        state, (x, column) = self._state, self._relaxation.rounded(relaxed)
+        objective = state.program.objective(x)
+        gains = objective < state.best_relaxed - self._budget.gap / 4
+        if column is not None and (gains or not self._members):
+            self._branch(node, column, x[column])
+            return True
+        for member, cost in zip(self._members, self._evaluate([x])[0], strict=True):
+            if math.isinf(cost):
+                own = member.integers
+                if len(fractional := own[abs(x[own] - x[own].round()) > WHOLE]):
+                    # The middle one, so that a run of ordered binaries is halved.
+                    self._branch(node, middle := int(fractional[len(fractional) // 2]), x[middle])
+                    return True
+                # The point is on the edge of feasibility, within the solver's tolerance.
+                member.samples.add(x[None, member.linking], np.array([member.cost @ x]))
+                self._evaluate([x])
+        if column is None:
+            state.best_relaxed = min(state.best_relaxed, objective)
+        return False
+
+    def _branch(self, node: Node, column: int, value: float) -> None:
+        program, below, above = self._state.program, value, value
+        if program.integer[column]:
+            below = min(math.floor(value + WHOLE), node.box.upper[column] - 1)
+            above = below + 1
+        low, high = np.array(node.box), np.array(node.box)
+        low[1, column], high[0, column] = below, above
+        for _, slack, dual in program.pairs[program.pairs[:, 0] == column]:
+            low[:, dual] = high[:, slack] = 0.0
+        _log.debug("branch on %s at %.4g", program.column_names[column], value)
+        self._state.nodes.remove(node)
+        self._state.nodes += [Node(node.bound, Interval(*box)) for box in (low, high)]
+
+    def _evaluate(self, points: Sequence[Floats]) -> Floats:
+        """By point and member, the true cost. One that needs no branching may become the best."""
+        state, rounded = self._state, [self._relaxation.rounded(point) for point in points]
+        values, costs = (
+            np.array([x for x, _ in rounded]),
+            np.zeros((len(points), len(self._members))),
+        )
+        for place, member in enumerate(self._members):
+            costs[:, place] = member.samples.costs_at(values[:, member.linking])
+        totals = values @ self._relaxation.own_cost + costs.sum(axis=1)
+        for (x, column), total in zip(rounded, totals.tolist(), strict=True):
+            if column is None and total < state.cutoff:
+                state.best, state.cutoff = x, total
+        return costs
+
+    def _refine(self, node: Node) -> None:
+        """Prove the node's split further, or a new split, or else branch."""
+        self._work += _SPLIT_WORK
+        gap, split = self._budget.gap, node.split
+        leeway = 0.0 if split is None else split.leeway.sum()
+        if not self._members or (leeway > gap / 2 and node.bound + 2 * leeway > self._needed):
+            node.exhausted = math.inf
+            return
+        if split is None or not self._promising(node, split):
+            envelope, errors = self._envelope(node)
+            split = self._split(node, envelope)
+            node.splits += 1
+            _log.debug(
+                "split %d: %.2f < %.2f < %.2f",
+                node.splits,
+                node.bound,
+                split.attainable.sum(),
+                self._state.cutoff,
+            )
+            if node.splits > _MOST_SPLITS or (node.splits > 1 and not self._promising(node, split)):
+                self._branch_on_disagreement(node, split, envelope, errors)
+                return
+        node.split = split
+        self._prove(node, split)
+        node.bound = max(node.bound, float(split.levels.sum()))
+
+    def _promising(self, node: Node, split: Split) -> bool:
+        """Whether proofs could close the node with this split, or at least most of its gap."""
+        short = (
+            self._needed + _ROOM * self._budget.gap - split.attainable.sum() - split.leeway.sum()
+        )
+        unfinished = split is not node.split or node.exhausted > 0
+        return bool(short <= unfinished * _NEARLY * (self._needed - node.bound))
+
+    def _envelope(self, node: Node) -> tuple[Envelope, Floats]:
+        """The samples' envelope, and how far under the true costs it is at its optimum."""
+        lower, upper = node.box
+        program = attrs.evolve(
+            self._state.program.relaxed(), cost=self._relaxation.own_cost, lower=lower, upper=upper
+        )
+        for _ in range(_MIXES):
+            envelope = Envelope.of(program, self._members, self._solver)
+            errors = self._evaluate([envelope.values])[0] - envelope.costs
+            if errors.sum() > -self._budget.gap / 10:
+                break
+        return envelope, errors
+
+    def _split(self, node: Node, envelope: Envelope) -> Split:
+        """Each follower takes a share of f with all slopes added, and its own slopes back out."""
+        members, tilted = self._members, self._relaxation.own_cost.copy()
+        for member, slope in zip(members, envelope.slopes, strict=True):
+            tilted[member.linking] += slope
+        sizes = abs(envelope.costs) + self._budget.gap / 10
+        parts = list(np.outer(sizes / sizes.sum(), tilted))
+        levels, bests = [], []
+        for member, slope, part in zip(members, envelope.slopes, parts, strict=True):
+            part[member.linking] -= slope
+            levels.append(self._relaxation.minimise(part + member.cost).bound)
+            bests.append(self._best_sample(node, member, part))
+        return Split(parts, np.array(levels), bests, np.zeros(len(members)))
+
+    def _best_sample(self, node: Node, member: Member, part: Floats) -> Candidate:
+        """Each LP's tangent rules out other samples."""
+        points, costs = member.samples.within(member.box(node.box))
+        least, best = np.full(len(costs), -np.inf), Candidate(points[-1], math.inf)
+        while least.min() < best.total - 1e-3 * self._budget.gap:
+            index = len(costs) - 1 - int(least[::-1].argmin())
+            tangent, _ = self._relaxation.through(member, points[index], part)
+            totals = tangent.constant + points @ tangent.slope + costs
+            least = np.maximum(least, totals)
+            if totals[index] < best.total:
+                best = Candidate(points[index], float(totals[index]))
+        return best
+
+    def _prove(self, node: Node, split: Split) -> None:
+        """The largest open gap comes first, as it is the likeliest to show the split to be poor."""
+        budget, relaxation = self._budget, self._relaxation
+        open_gaps = (split.attainable - split.levels).clip(0, 1e12)
+        order, weights = np.argsort(-open_gaps, kind="stable"), (open_gaps + 1e-12) ** _SHARING
+        least_room, began = 2 * _ROOM * budget.gap, split.attainable.sum()
+        if began < self._needed + _ROOM * budget.gap:
+            least_room = max(least_room, self._needed - began)
+        else:
+            least_room = min(least_room, began - self._needed)
+        for turn, place in enumerate(order.tolist()):
+            member, part, rest = self._members[place], split.parts[place], order[turn:]
+            room = split.levels[order[:turn]].sum() + split.attainable[rest].sum() - self._needed
+            share = max(
+                0.999 * room * weights[place] / weights[rest].sum(),
+                0.99 * least_room * weights[place] / weights.sum(),
+            )
+            if open_gaps[place] <= share:
+                continue
+            aim = Aim(
+                start=split.bests[place],
+                enough=split.attainable[place] - share,
+                accuracy=min(0.8 * share, budget.gap * weights[place] / weights.sum()),
+                nodes=budget.nodes,
+                deadline=budget.deadline,
+            )
+            proof = prove_underestimator(
+                member.samples,
+                member.box(node.box),
+                lambda point, m=member, h=part: relaxation.through(m, point, h)[0],  # type: ignore[misc]
+                aim,
+            )
+            _log.debug(
+                "follower %d: gap %.2f, share %.2f, found %.2f, left %.2f, work %d",
+                place,
+                open_gaps[place],
+                share,
+                aim.start.total - proof.best.total,
+                proof.best.total - proof.level,
+                proof.work,
+            )
+            self._work += proof.work
+            split.levels[place] = max(split.levels[place], proof.level)
+            split.bests[place], split.leeway[place] = (
+                proof.best,
+                proof.best.total - proof.attainable,
+            )
+            if proof.best.total < aim.start.total - aim.accuracy / 8:
+                self._evaluate([relaxation.through(member, proof.best.linking, part)[1]])
+            if not proof.complete:
+                node.exhausted = budget.nodes
+                least_room = max(least_room, proof.attainable - proof.level)
+            poor = split.attainable.sum() < min(self._needed, began - budget.gap / 4)
+            if poor and node.exhausted < budget.nodes and node.splits + 1 < _MOST_SPLITS:
+                break
+
+    def _branch_on_disagreement(
+        self, node: Node, split: Split, envelope: Envelope, errors: Floats
+    ) -> None:
+        """On an integer that some optimum needs fractional, or else on a linking variable."""
+        each = zip(self._members, split.bests, split.parts, strict=True)
+        optima = [
+            self._relaxation.through(member, best.linking, part)[1] for member, best, part in each
         ]
-        responses.append(
-            known[0].responses[place] if known else best_response(member.follower, linking, solver)
-        )
-    true = np.array([math.inf if answer is None else answer.leader_cost for answer in responses])
-    shortfalls = true - [assumed_cost(m.follower, m.columns, values) for m in work.members]
-    trial = Trial(
-        values=values,
-        responses=responses,
-        shortfalls=shortfalls,
-        true_objective=work.program.objective(values) + float(shortfalls.sum()),
-    )
-    if trial.true_objective < work.cutoff:
-        work.best = trial
-    return trial
-
-
-def _add_underestimators(
-    work: SubproblemState, trial: Trial, budget: Budget, solver: Solver
-) -> int:
-    """Prove an underestimator for each follower whose shortfall matters. Returns the nodes that it took."""
-    spent, share = 0, budget.gap / len(work.members)
-    for member, answer, shortfall in zip(
-        work.members, trial.responses, trial.shortfalls, strict=True
-    ):
-        partition = member.partition
-        if answer is None or not (share / 2 <= shortfall < math.inf and partition.box.finite):
-            continue
-        weight = shortfall / trial.shortfalls[np.isfinite(trial.shortfalls)].max()
-        extremes = _tighten(work, member, trial, budget, solver) if weight >= _MAJOR else []
-        linking = partition.box.clipped(trial.values[member.linking])
-        # What earlier underestimators have claimed is no longer in the program's own cost of moving.
-        rates = steepness(work.program, member.linking, linking, partition.box, solver)
-        rates = np.maximum(
-            rates, np.minimum(inwards(linking, partition.box) * partition.slope, 2 * rates)
-        )
-        aim = Aim(
-            linking=linking,
-            assignment=answer.best[member.follower.assignment].round(),
-            cost=answer.leader_cost,
-            steepness=rates,
-            landmarks=landmarks(
-                [p for p in extremes if partition.covers(p)],
-                linking,
-                rates,
-                answer.leader_cost,
-                partition.box,
-            ),
-            accuracy=max(_ACCURACY * shortfall, share / 4),
-            nodes=max(int(weight * budget.nodes), _LEAST_NODES),
-        )
-        refined, sampled = partition.refined, len(partition.samples)
-        prove_underestimator(member.follower, partition, aim, budget.deadline, solver)
-        spent += partition.refined - refined
-        if (
-            answer.leader_cost - shortfall + aim.accuracy / 4
-            < partition.underestimator.at(linking)
-            < math.inf
+        for x, column in map(self._relaxation.rounded, [envelope.values, *optima]):
+            if column is not None:
+                self._branch(node, column, x[column])
+                return
+        # Best is one whose samples are mixed, where the envelope is under the true cost.
+        ends = Interval(np.min(optima, axis=0), np.max(optima, axis=0))
+        scores, values = np.zeros((2, len(ends.lower))), np.array([envelope.values, ends.centre])
+        for member, spread, error, cost in zip(
+            self._members, envelope.spreads, errors, envelope.costs, strict=True
         ):
-            assembly = Assembly.starting_from(work.program)
-            add_underestimator(assembly, member.follower, member.columns, partition.underestimator)
-            work.program = assembly.program()
-            member.underestimators.append(partition.underestimator)
-        if weight >= _MAJOR:
-            _try_new_samples(work, member, aim, sampled, budget, solver)
-    return spent
-
-
-def _tighten(
-    work: SubproblemState, member: Member, trial: Trial, budget: Budget, solver: Solver
-) -> list[Floats]:
-    """Quickly whenever the gap has fallen, and thoroughly, once, when it stops falling."""
-    fallen = work.gap < _TIGHTEN_AGAIN * member.tightened_at
-    if work.best is None or not (fallen or (budget.thorough and not member.tightened_thoroughly)):
-        return []
-    member.tightened_at, member.tightened_thoroughly = work.gap, not fallen
-    known = [trial.values, work.best.values]
-    domain, extremes = tightened_bounds(
-        work.program,
-        member.linking,
-        member.partition.domain,
-        work.cutoff,
-        known,
-        solver,
-        budget.deadline,
-        not fallen,
-    )
-    member.partition.tighten(domain)
-    work.program = work.program.bounded(member.linking, *member.partition.box)
-    return extremes
-
-
-def _try_new_samples(
-    work: SubproblemState, member: Member, aim: Aim, first: int, budget: Budget, solver: Solver
-) -> None:
-    """A proof finds linking variables where the follower flips to a cheaper assignment. Try the cheapest."""
-    partition = member.partition
-    levels = partition.levels[first:]
-    if len(levels) and levels.min() < aim.cost + partition.slope @ aim.linking - aim.accuracy / 2:
-        linking = partition.samples[first + int(np.argmin(levels))][:-1]
-        held = solve_subproblem(
-            work.program.fixed(member.linking, linking), budget.gap / 20, budget.deadline, solver
-        )
-        if held.objective < work.cutoff:
-            _try(work, held.values, solver)
+            scores[0, member.linking] = spread * np.clip(error, 0, abs(cost) + self._budget.gap)
+            scores[1, member.linking] = (
+                1e-3 * ends.radius[member.linking] * (abs(cost) + self._budget.gap)
+            )
+        scores *= np.minimum(values - node.box.lower, node.box.upper - values) > 10 * WHOLE
+        way, column = map(int, np.unravel_index(scores.argmax(), scores.shape))
+        if scores[way, column] > 0:
+            self._branch(node, column, values[way, column])
+        else:
+            node.exhausted = math.inf

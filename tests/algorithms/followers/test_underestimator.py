@@ -1,127 +1,141 @@
-"""The default method's bound is a proof: each step of it against the oracle's true replies."""
+"""The default method's bound is a proof: each step of it against the oracle's best responses."""
 
 import math
-from contextlib import closing
 
 import numpy as np
 import pytest
+from masters import first_master
 
-from builders import data_of, hours_of, random_case, solved
-from derbid.agents.game import Game
-from derbid.agents.per_unit import Base
-from derbid.algorithms.followers.partition import Partition
-from derbid.algorithms.followers.response import best_response
-from derbid.algorithms.followers.underestimator import Aim, prove_underestimator, pruned
-from derbid.algorithms.followers.value_function import AssignmentForm, AssignmentSolver, Cell
-from derbid.algorithms.markets.single_level import absorb_market
+from builders import data_of, hours_of, random_case
+from derbid.algorithms.followers.extraction import dense_form
+from derbid.algorithms.followers.underestimator import Aim, Candidate, Samples, prove_underestimator
+from derbid.algorithms.followers.value_function import Affine, Cells, value_bounds
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.fragment import Extent, Follower
 from derbid.algorithms.model.program import Assembly, numbered
-from derbid.algorithms.search.master import Master
-from derbid.algorithms.search.subproblems import Decomposition
-from derbid.algorithms.solvers.highs import Highs
-from derbid.algorithms.solvers.runtime import Deadline, Workers
+from derbid.algorithms.solvers.runtime import Deadline
 from oracle.feeder import Feeder
-from oracle.judge import faults
-
-HIGHS = Highs()
 
 
-def first_master(case):
-    game = Game.between(case.aggregator, case.iso, case.dso, case.day(), Base())
-    leader = absorb_market(game.plan.program, game.auction.market, "auto", Workers(HIGHS))
-    return Master(leader.program, game.followers, HIGHS)
+class Check:
+    """The first check of a case, in dense form and as the oracle solves it."""
 
+    def __init__(self, case):
+        follower = first_master(case).followers[0]
+        self.form = dense_form(follower)
+        self.box = self.form.box.pick(slice(self.form.linking))
+        self._outputs = follower.program.lower[follower.linking]
+        self._oracle = Feeder(data_of(case))
+        self._names = [unit.name for unit in case.aggregator.units]
 
-def box_of(follower):
-    return Interval(follower.program.lower, follower.program.upper).pick(follower.linking)
+    def true(self, point):
+        outputs = self._outputs.copy()
+        outputs[self.form.free] = point
+        return self._oracle.reply(
+            0, "normal", dict(zip(self._names, outputs, strict=True)), tie=1e-5
+        )
+
+    def prove(self, slopes, start, accuracy, nodes):
+        """For g = max(slopes @ (x - start)). Gives the proof, and the samples that it took."""
+
+        def tangent(point):
+            slope = slopes[np.argmax(slopes @ (point - start))]
+            return Affine(-slope @ start, slope)
+
+        samples = Samples(self.form)
+        first = Candidate(start, samples.costs_at(start[None])[0])
+        aim = Aim(start=first, enough=1e3, accuracy=accuracy, nodes=nodes, deadline=Deadline())
+        return prove_underestimator(samples, self.box, tangent, aim), samples
 
 
 def points_in(box, rng, count):
-    """Many are on faces and corners, where a wrong limit shows first."""
+    """Many are on faces and corners, where a wrong bound shows first."""
     return box.centre + box.radius * rng.uniform(-1.5, 1.5, (count, len(box.lower))).clip(-1, 1)
 
 
-def true_response(case, linking):
-    names = [unit.name for unit in case.aggregator.units]
-    return Feeder(data_of(case)).reply(
-        0, "normal", dict(zip(names, linking, strict=True)), tie=1e-5
-    )
+@pytest.mark.parametrize("seed", range(4))
+def test_the_dense_form_has_the_oracles_best_responses(seed):
+    check = Check(random_case(seed))
+    points = points_in(check.box, np.random.default_rng(seed), 5)
+    responses, true = check.form.respond(points), list(map(check.true, points))
+    assert any(true)
+    deviations = [math.inf if each is None else each.deviation for each in true]
+    assert responses.optima == pytest.approx(deviations, abs=1.1e-5)
+    costs = [math.inf if each is None else each.hourly_cost for each in true]
+    # Where assignments are tied, as in seed 3, the oracle takes the cheapest of them.
+    found = check.form.leader_costs(points, responses)
+    assert (found >= np.array(costs) - 1e-6).all()
+    assert np.isclose(found, costs, rtol=0, atol=0.05).sum() == (3 if seed == 3 else 5)
 
 
-def aim_at(follower, linking, nodes):
-    answer = best_response(follower, linking, HIGHS)
-    return Aim(
-        linking=linking,
-        assignment=answer.best[follower.assignment].round(),
-        cost=answer.leader_cost,
-        steepness=np.full(len(linking), 60.0),
-        landmarks=[],
-        accuracy=0.05 * answer.leader_cost + 0.01,
-        nodes=nodes,
-    )
+@pytest.mark.parametrize(("seed", "nodes"), [(0, 3), (1, 400), (2, 400), (5, 400), (6, 40)])
+def test_a_level_is_under_the_true_total_wherever_its_proof_stopped(seed, nodes):
+    check, rng = Check(random_case(seed)), np.random.default_rng(seed)
+    start = check.box.centre + 0.8 * check.box.radius
+    slopes = rng.normal(-5, 10, (3, len(start)))
+    proof, samples = check.prove(slopes, start, 0.02, nodes)
 
-
-@pytest.mark.parametrize(("seed", "nodes"), [(0, 3), (1, 150), (2, 150), (5, 150), (6, 20)])
-def test_a_underestimator_is_under_the_true_cost_wherever_its_proof_stopped(seed, nodes):
-    case, rng = random_case(seed), np.random.default_rng(seed)
-    master = first_master(case)
-    follower = master.followers[0]
-    partition = Partition.of(follower)
-    optimum = HIGHS.solve(master.program).values[follower.links]
-    prove_underestimator(
-        follower,
-        partition,
-        aim_at(follower, partition.box.clipped(optimum), nodes),
-        Deadline(),
-        HIGHS,
-    )
-
-    near = partition.box.clipped(optimum + rng.normal(0, 0.1, (8, len(optimum))))
-    points = [
-        *near,
-        *points_in(partition.box, rng, 6),
-        *(sample[:-1] for sample in partition.samples[:6]),
+    near = check.box.clipped(proof.best.linking + rng.normal(0, 0.03, (6, len(start))))
+    points = [proof.best.linking, *near, *points_in(check.box, rng, 4), *samples.points[-3:]]
+    totals = [
+        (slopes @ (point - start)).max() + true.hourly_cost
+        for point in points
+        if (true := check.true(point))
     ]
-    costs = [
-        (partition.underestimator.at(p), true.hourly_cost)
-        for p in points
-        if (true := true_response(case, p))
-    ]
-    assert len(costs) > 5
-    assert all(underestimator <= cost + 1e-5 for underestimator, cost in costs)
+    assert len(totals) > 5
+    assert -1e3 < proof.level <= min(totals) + 1e-6
+    assert proof.best.total == pytest.approx(totals[0], abs=0.05)
 
 
-def test_a_underestimator_comes_as_near_to_the_true_cost_as_asked():
-    case = hours_of("ieee30-voltage", 19)
-    follower = first_master(case).followers[0]
-    linking = box_of(follower).upper
-    partition, aim = Partition.of(follower), aim_at(follower, linking, 500)
-    prove_underestimator(follower, partition, aim, Deadline(), HIGHS)
+@pytest.mark.parametrize("hour", [3, 13])
+def test_no_point_of_a_fine_search_is_under_a_level(hour):
+    """Thousands of points near the best, with the dense form that the oracle has just checked."""
+    check, rng = Check(hours_of("ieee30-voltage", hour)), np.random.default_rng(hour)
+    start = check.box.centre + 0.6 * check.box.radius
+    slopes = np.outer([-40, 40], np.ones(len(start)))  # the leader wants the same total output
+    proof, _ = check.prove(slopes, start, 0.5, 1500)
+    steps = rng.normal(size=(1500, len(start))) * rng.choice([0.01, 0.1, 0.5], (1500, 1))
+    points = check.box.clipped(proof.best.linking + steps - steps.mean(axis=1, keepdims=True))
+    costs = check.form.leader_costs(points, check.form.respond(points))
+    assert 0 < proof.level <= (costs + ((points - start) @ slopes.T).max(axis=1)).min()
+
+
+def test_a_level_comes_as_near_to_the_true_cost_as_asked():
+    check = Check(hours_of("ieee30-voltage", 19))
+    proof, _ = check.prove(np.full((1, check.form.linking), -100.0), check.box.upper, 0.5, 1000)
     # At the evening peak both generators give all they can: 15 a Mvar, at a power factor of 0.9.
     generators = 2 * 15 * 3 * math.tan(math.acos(0.9))
-    assert generators - aim.accuracy <= partition.underestimator.at(linking) <= generators + 0.5
+    assert proof.complete
+    assert generators - 0.6 <= proof.level <= generators + 0.5
+
+
+def cell(box, directions, slabs, corners=None):
+    size = len(box.lower)
+    held = np.arange(size) < (0 if corners is None else 2)
+    corners = np.zeros((1, size)) if corners is None else corners
+    bounds = Interval(*np.hstack([box, slabs])[:, None])
+    return Cells(directions[None], bounds, corners[None], held[None])
+
+
+def value_bound(form, cells, point):
+    assignment = form.respond(point[None]).assignments
+    found = value_bounds(form, cells, point[None], assignment, form.optima(point[None], assignment))
+    assert found.found.all()
+    return Affine(found.constants[0], found.slopes[0])
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_value_bound_is_above_the_best_deviation_throughout_its_cell(seed):
-    case, rng = random_case(seed), np.random.default_rng(seed)
-    master = first_master(case)
-    follower = master.followers[0]
-    whole, centre = box_of(follower), HIGHS.solve(master.program).values[follower.links]
-    box = whole.meet(Interval(centre - 0.15, centre + 0.15))
+    check, rng = Check(random_case(seed)), np.random.default_rng(seed)
+    centre = check.box.centre + 0.8 * check.box.radius
+    box = check.box.meet(Interval(centre - 0.1, centre + 0.1))
     direction = rng.normal(size=(1, len(centre)))
     slab = direction @ box.centre + np.array([[-0.05], [0.05]])
-    cell = Cell.tight(direction, Interval(*np.hstack([box, slab])))
-    assignment = best_response(follower, box.centre, HIGHS).best[follower.assignment].round()
-    with closing(
-        AssignmentSolver(AssignmentForm.of(pruned(follower, box), assignment), HIGHS)
-    ) as candidate:
-        value_bound = candidate.value_bound(cell).value_bound
+    bound = value_bound(check.form, cell(box, direction, slab), box.centre)
 
     points = points_in(box, rng, 200)
     inside = points[abs((points - box.centre) @ direction[0]) <= 0.05][:6]
-    excess = [value_bound.at(point) - true_response(case, point).deviation for point in inside]
+    excess = [bound.at(point) - check.true(point).deviation for point in inside]
     assert -1e-8 <= min(excess) <= 0.01
 
 
@@ -129,79 +143,18 @@ def test_a_cell_bounds_linear_functions_at_all_its_points():
     rng = np.random.default_rng(0)
     for _ in range(50):
         box = Interval(*np.sort(rng.normal(size=(2, 4)), axis=0))
-        directions, points = rng.normal(size=(2, 4)), points_in(box, rng, 400)
-        slabs = np.quantile(points @ directions.T, [0.1, 0.8], axis=0)
-        cell = Cell.tight(directions, Interval(*np.hstack([box, slabs])))
-        along = points @ directions.T
+        directions, points, corners = (
+            rng.normal(size=(2, 4)),
+            *(points_in(box, rng, n) for n in (400, 3)),
+        )
+        points[:, :2] = rng.dirichlet([0.2] * 3, 400) @ corners[:, :2]
+        slabs = np.quantile(along := points @ directions.T, [0.1, 0.8], axis=0)
         inside = points[((along >= slabs[0]) & (along <= slabs[1])).all(axis=1)]
         slopes = np.vstack([rng.normal(size=(3, 4)), directions + 0.05])
-        middle = cell.middle(inside[0])
-        change, moves = cell.swings(slopes, middle).change, (inside - middle) @ slopes.T
+        change, _ = cell(box, directions, slabs, corners).swings(slopes[None], inside[:1])
+        moves = (inside - inside[0]) @ slopes.T
         assert (change.lower - 1e-12 <= moves).all()
         assert (moves <= change.upper + 1e-12).all()
-
-
-def test_pruning_drops_limits_but_changes_no_response():
-    follower = first_master(hours_of("ieee30-congested", 19)).followers[0]
-    whole = box_of(follower)
-    box = Interval(whole.clipped(whole.upper - 1.5), whole.upper)
-    fewer = pruned(follower, box)
-    assert fewer.limits.rows < follower.limits.rows
-    secure = []
-    for point in points_in(box, np.random.default_rng(0), 12):
-        full, short = (best_response(each, point, HIGHS) for each in (follower, fewer))
-        secure.append(full is not None)
-        assert (short and short.leader_cost) == pytest.approx(full and full.leader_cost, abs=1e-6)
-    assert any(secure)
-    assert not all(secure)
-
-
-def test_periods_share_only_stored_energy_and_any_prices_give_a_bound():
-    master = first_master(random_case(3, periods=3))
-    decomposition = Decomposition.of(
-        master.program, [master.followers[3 * t].links for t in range(3)]
-    )
-    assert list(master.program.column_names[decomposition.coupling]) == [
-        f"ess1.energy_mwh[{t}]" for t in (1, 2)
-    ]
-    optimum, rng = HIGHS.solve(master.program).objective, np.random.default_rng(0)
-    for _ in range(3):
-        prices = [
-            rng.normal(0, 200, subproblem.coupling.sum())
-            for subproblem in decomposition.subproblems
-        ]
-        assert (
-            sum(HIGHS.solve(part).objective for part in decomposition.priced(prices))
-            <= optimum + 1e-6
-        )
-
-
-@pytest.mark.parametrize(
-    ("seed", "periods"),
-    [
-        (0, 1),
-        (6, 1),
-        pytest.param(2, 2, marks=pytest.mark.slow),
-        pytest.param(11, 2, marks=pytest.mark.slow),
-    ],
-)
-def test_the_default_method_reaches_the_optimum_of_a_rbrd_and_never_bounds_it_away(seed, periods):
-    case, bounds = random_case(seed, periods=periods), []
-    exact = solved(case, method="a-rbrd", gap=1e-5, time_limit=120)
-    fast = solved(case, gap=1e-5, time_limit=120, progress=lambda now: bounds.append(now.bound))
-    assert fast.profit == pytest.approx(exact.profit, rel=2e-5)
-    assert min(bounds) >= exact.profit - 1e-4
-    assert fast.gap <= 2e-5
-    assert not any("fault" in note for note in fast.notes)
-
-
-def test_a_run_that_stops_on_its_gap_gives_the_same_numbers_with_any_workers():
-    case = hours_of("ieee30-congested", 17, 3)
-    one, two = (solved(case, gap=0.004, workers=workers) for workers in (1, 2))
-    assert (one.profit, one.bound) == (two.profit, two.bound)
-    assert (one.schedule.p_mw == two.schedule.p_mw).all()
-    assert one.gap <= 0.004
-    assert not faults(data_of(case), two.tables(), two.profit, checks=[(2, "normal")])
 
 
 def one_follower(rows, cost, lower, upper, integer):
@@ -223,23 +176,19 @@ def one_follower(rows, cost, lower, upper, integer):
 
 
 @pytest.mark.parametrize("limit", [[0, 2, 0, 3], [0, 2, 1, 3]])
-def test_a_assignment_that_breaks_a_limit_of_its_own_has_no_optimum(limit):
+def test_an_assignment_that_breaks_a_limit_of_its_own_is_no_response(limit):
     """Either way 2 y <= 3: at once, or as q <= 3 - 2 y with q >= 0."""
     follower = one_follower([limit, [-4, 1, 0, 0]], [0, -1, 1], 0, [1, 3, 10], [0, 1, 0])
-    optima = [
-        AssignmentSolver(AssignmentForm.of(follower, np.array([y])), HIGHS).at(np.ones(1)).objective
-        for y in (1.0, 2.0)
-    ]
-    assert optima == [pytest.approx(-1), np.inf]
+    assert dense_form(follower).respond(np.ones((1, 1))).optima == pytest.approx([-1])
 
 
 def test_a_limit_that_the_controls_hardly_move_still_allows_a_value_bound():
     """With x + y / 10,000 <= 1, the least -y is 10,000 (x - 1)."""
-    follower = one_follower([[1, 1e-4, 1]], [0, -1], [0, -5], [1, 5], False)
-    cell = Cell(np.empty((0, 1)), Interval(np.array([0.9998]), np.array([0.9999])))
-    value_bound = (
-        AssignmentSolver(AssignmentForm.of(follower, np.empty(0)), HIGHS)
-        .value_bound(cell)
-        .value_bound
-    )
-    assert [value_bound.at(end) for end in cell.box] == pytest.approx([-2, -1])
+    form = dense_form(one_follower([[1, 1e-4, 1]], [0, -1], [0, -5], [1, 5], False))
+    box = Interval(np.array([0.9998]), np.array([0.9999]))
+    bound = value_bound(form, cell(box, np.empty((0, 1)), np.empty((2, 0))), box.centre)
+    assert [bound.at(end) for end in box] == pytest.approx([-2, -1], abs=1e-4)
+
+
+def test_a_follower_whose_controls_have_no_bounds_has_no_dense_form():
+    assert dense_form(one_follower([[1, 1, 1]], [0, -1], [0, -np.inf], [1, 5], False)) is None

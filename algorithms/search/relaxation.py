@@ -1,0 +1,226 @@
+"""A subproblem's LP relaxation, and the LPs in which samples stand for its followers' costs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from derbid.algorithms.followers.extraction import dense_form
+from derbid.algorithms.followers.underestimator import Samples
+from derbid.algorithms.followers.value_function import Affine
+from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.model.program import (
+    Assembly,
+    Floats,
+    Indices,
+    Program,
+    Term,
+    diagonal,
+    numbered,
+)
+from derbid.algorithms.solvers.interface import Effort, Solution, Solver
+
+WHOLE = 1e-7
+
+_NO_PRESOLVE = Effort(presolve=False)  # on these sizes it takes longer than the solve
+_STEEP = 20.0  # times the largest cost: the price of missing a point that the LP cannot reach
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Member:
+    """A follower in a subproblem.
+
+    Attributes:
+        linking, integers: Where its linking variables that can move, and its assignment, are.
+        cost: The part of the subproblem's cost that values its response.
+    """
+
+    samples: Samples
+    linking: Indices
+    integers: Indices
+    cost: Floats
+
+    @classmethod
+    def of(cls, follower: Follower, columns: Indices, width: int) -> Self | None:
+        """`columns` are as in `Master.columns`. None if the follower has no dense form."""
+        if (form := dense_form(follower)) is None:
+            return None
+        cost, integers = np.zeros(width), columns[follower.assignment]
+        cost[columns[columns >= 0]] = follower.leader_cost[columns >= 0]
+        return cls(
+            samples=Samples(form),
+            linking=columns[form.free],
+            integers=integers[integers >= 0],
+            cost=cost,
+        )
+
+    def box(self, bounds: Interval) -> Interval:
+        """Of its linking variables, within bounds on the subproblem's columns."""
+        return bounds.pick(self.linking).meet(
+            self.samples.follower.box.pick(slice(len(self.linking)))
+        )
+
+
+def add_mix(
+    assembly: Assembly, linking: Indices, points: Floats, costs: Floats
+) -> tuple[Indices, Indices]:
+    """Make linking variables a convex combination of samples, at their costs.
+
+    Gives the weights' columns, and the rows `combination - linking = 0`.
+    """
+    weights = assembly.add_columns(numbered("weight", len(costs)))
+    assembly.add_cost(weights, costs)
+    assembly.add_rows(["convex"], [(np.ones(len(costs)), weights)], 1.0, 1.0)
+    terms: list[Term] = [(points.T, weights), (diagonal(-1, len(linking)), linking)]
+    return weights, assembly.add_rows(numbered("mix", len(linking)), terms, 0.0, 0.0)
+
+
+def add_leeway(assembly: Assembly, rows: Indices, price: float) -> None:
+    """Let rows be missed either way, at a price."""
+    for sign in (1, -1):
+        missed = assembly.add_columns(numbered("missed", len(rows)))
+        assembly.extend_rows(rows, (diagonal(sign, len(rows)), missed))
+        assembly.add_cost(missed, np.full(len(rows), price))
+
+
+class Relaxation:
+    """A subproblem's LP, held by the solver while its bounds and costs change.
+
+    Attributes:
+        own_cost: The subproblem's cost without that of the members' responses.
+    """
+
+    def __init__(self, program: Program, members: Sequence[Member], solver: Solver) -> None:
+        self._program, self._by_column = program, program.matrix.tocsc()
+        self.own_cost = program.cost - sum(member.cost for member in members)
+        leading, self._pins = program.integer.copy(), {}
+        assembly = Assembly.starting_from(program.relaxed())
+        for member in members:
+            leading[member.integers] = False
+            names = numbered("pin", count := len(member.linking))
+            self._pins[member] = pins = assembly.add_columns(names, lower=-np.inf)
+            terms = [(diagonal(1, count), member.linking), (diagonal(-1, count), pins)]
+            rows = assembly.add_rows(names, terms, 0.0, 0.0)
+            add_leeway(assembly, rows, _STEEP * (abs(program.cost).max() or 1.0))
+        self._leading, whole = np.flatnonzero(leading), assembly.program()
+        self._further_cost, self._session = whole.cost[program.columns :], solver.load(whole)
+        self._cost, self._pinned = program.cost, np.empty(0, np.intp)
+
+    def close(self) -> None:
+        self._session.close()
+
+    def restrict(self, bounds: Interval) -> None:
+        self._session.set_bounds(np.arange(self._program.columns), *bounds)
+
+    def minimise(self, cost: Floats) -> Solution:
+        return self._solve(cost, np.empty(0, np.intp), np.empty(0))
+
+    def through(self, member: Member, point: Floats, cost: Floats) -> tuple[Affine, Floats]:
+        """The least cost as a convex function of a member's linking variables.
+
+        Gives its tangent at a point, and the LP's solution there.
+        """
+        found = self._solve(cost, self._pins[member], point).require_optimal("A subproblem's LP")
+        slope = found.reduced_costs[self._pins[member]]
+        return Affine(float(found.objective - slope @ point), slope), found.values[: len(cost)]
+
+    def _solve(self, cost: Floats, pins: Indices, values: Floats) -> Solution:
+        if cost is not self._cost:
+            self._session.set_cost(np.r_[cost, self._further_cost])
+        if pins is not self._pinned:
+            free = np.full(len(self._pinned), np.inf)
+            self._session.set_bounds(self._pinned, -free, free)
+        self._session.set_bounds(pins, values, values)
+        self._cost, self._pinned = cost, pins
+        return self._session.solve(_NO_PRESOLVE)
+
+    def rounded(self, values: Floats) -> tuple[Floats, int | None]:
+        """Round the leader's integers where that breaks no row. Also gives one to branch on."""
+        program, matrix, x = self._program, self._by_column, values[: self._program.columns].copy()
+        fractions = abs(x - x.round())
+        activity, left = program.matrix @ x, []
+        for column in self._leading[fractions[self._leading] > WHOLE].tolist():
+            entries = slice(*matrix.indptr[column : column + 2])
+            rows, nearest = matrix.indices[entries], round(x[column])
+            for value in (nearest, nearest + np.sign(x[column] - nearest)):
+                moved = activity[rows] + matrix.data[entries] * (value - x[column])
+                if (
+                    abs(moved.clip(program.row_lower[rows], program.row_upper[rows]) - moved)
+                    <= WHOLE
+                ).all():
+                    activity[rows], x[column] = moved, value
+                    break
+            else:
+                left.append(column)
+        if left:
+            return x, left[int(fractions[left].argmax())]
+        switch, slack, dual = program.pairs.T
+        broken = np.where(x[switch] > 0.5, x[slack], x[dual])
+        return x, int(switch[broken.argmax()]) if broken.max(initial=0.0) > 10 * WHOLE else None
+
+
+_PLAY = 2e-3  # of a linking variable's radius
+_AT_BOUND = 1e-5
+_CLAIM = 4.0  # times a response's cost, over the widest radius
+
+
+class Envelope(NamedTuple):
+    """The optimum of a subproblem's LP if each member costs the convex envelope of its samples.
+
+    Attributes:
+        costs: By member, the envelope at the optimum.
+        spreads: By member and linking variable, how far apart the samples are that it mixes.
+        slopes: By member, of a plane under its samples. With these as prices on the linking
+            variables, the optimum minimises the subproblem's own cost.
+    """
+
+    values: Floats
+    objective: float
+    costs: Floats
+    spreads: list[Floats]
+    slopes: list[Floats]
+
+    @classmethod
+    def of(cls, program: Program, members: Sequence[Member], solver: Solver) -> "Envelope":
+        """`program` is the LP with its own cost alone."""
+        assembly, bounds = Assembly.starting_from(program), Interval(program.lower, program.upper)
+        boxes = [member.box(bounds) for member in members]
+        samples = [member.samples.within(box) for member, box in zip(members, boxes, strict=True)]
+        mixes = [
+            add_mix(assembly, m.linking, *own) for m, own in zip(members, samples, strict=True)
+        ]
+        rows = np.concatenate([own for _, own in mixes])
+        play = assembly.add_columns(numbered("play", len(rows)), -20 * WHOLE, 20 * WHOLE)
+        assembly.extend_rows(rows, (diagonal(1, len(rows)), play))
+        with solver.load(whole := assembly.program()) as session:
+            exact = session.solve(_NO_PRESOLVE).require_optimal("The samples' envelope")
+            costs, spreads, claims = [], [], []
+            for member, box, (points, own), (weights, _) in zip(
+                members, boxes, samples, mixes, strict=True
+            ):
+                at, mix = exact.values[member.linking], exact.values[weights]
+                costs.append(mix @ own)
+                spreads.append(mix @ abs(points - at))
+                outwards = 1.0 * (at >= box.upper - _AT_BOUND) - (at <= box.lower + _AT_BOUND)
+                claims.append(
+                    outwards * _CLAIM * abs(costs[-1]) / (box.radius.max(initial=0.0) + WHOLE)
+                )
+
+            # Many slopes are optimal. A little play picks those nearest to its own cost: first
+            # the flattest, then steep ones that keep a proof near the bounds that bind.
+            reach = _PLAY * np.concatenate([box.radius for box in boxes]) + 20 * WHOLE
+            session.set_bounds(play, -reach, reach)
+            duals = []
+            for wanted in (0.0, np.concatenate(claims)):
+                cost = whole.cost.copy()
+                cost[play] = wanted
+                session.set_cost(cost)
+                duals.append(
+                    session.solve(_NO_PRESOLVE).require_optimal("The samples' envelope").duals[rows]
+                )
+        slopes = np.split(np.mean(duals, axis=0), np.cumsum([len(m.linking) for m in members])[:-1])
+        return cls(
+            exact.values[: program.columns], exact.objective, np.array(costs), spreads, slopes
+        )
