@@ -121,13 +121,21 @@ class Plan:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Aggregator(Agent):
-    """Bids its units into the market as one seller, and shares the award out among them."""
+    """Bids its units into the market as one seller, and shares the award out among them.
+
+    Its methods write equations into the gurobipy `model` of one `day`. They share the variables of
+    the `bids`, of the `award`, and of the `fleet`, which is all units together.
+
+    Attributes:
+        units: The fleet, each with a name of its own.
+    """
 
     units: tuple[Unit, ...] = attrs.field(converter=several)
 
     def constrain(
         self, model: gp.Model, day: Day, bids: BidTerms[gp.MVar], award: AwardVariables
     ) -> FleetVariables:
+        """Write all of its equations. A subclass extends this to add a rule."""
         fleet = self.add_units(model, day)  # (5)-(7), (11)
         self.limit_bids(model, bids, fleet)  # (2a)-(2b)
         self.size_bids(model, bids, award)  # (2c), (3a)-(3b)
@@ -135,6 +143,7 @@ class Aggregator(Agent):
         return fleet
 
     def add_units(self, model: gp.Model, day: Day) -> FleetVariables:
+        """Let each unit write its equations, and gather their outputs and costs."""
         shape = (len(self.units), len(Scenario), day.periods)
         output = model.addMVar(shape, lb=-np.inf, name="output_mw")
         cost = model.addMVar((len(self.units), day.periods), lb=-np.inf, name="hourly_cost")
@@ -196,7 +205,11 @@ class Aggregator(Agent):
         )
 
     def plan(self, book: ModelFactory, day: Day) -> Plan:
-        """The aggregator's fragment. The coordinator adds revenue and reactive cost, (1b)-(1d)."""
+        """The aggregator's fragment. The coordinator adds revenue and reactive cost, (1b)-(1d).
+
+        Args:
+            book: Opens the model that the equations are written into.
+        """
         with book.builder("the aggregator") as builder:
             model = builder.model
             bids = BidTerms(

@@ -37,9 +37,13 @@ _MANY_LIMITS = 100  # rows of one check, from which it pays to look for those th
 
 @attrs.frozen(kw_only=True, eq=False)
 class Check:
-    """One of the DSO's problems: a period, counted from 0, in a scenario.
+    """One of the DSO's problems: a period in a scenario.
 
     Attributes:
+        day: The day that is checked.
+        period: Counted from 0.
+        scenario: Which reserve is called, if any.
+        units: The aggregator's, in the order of the DSO's variables.
         drawing: The places among `units` of those that draw power in it, and never inject any.
     """
 
@@ -53,7 +57,11 @@ class Check:
     def each(
         cls, day: Day, units: tuple[Unit, ...], draws: Mask | None = None
     ) -> Iterator["Check"]:
-        """A day's checks. `draws` gives their `drawing`, by unit, scenario and period."""
+        """All checks of a `day` for these `units`, period by period.
+
+        Args:
+            draws: Gives their `drawing`, by unit, scenario and period.
+        """
         for period in range(day.periods):
             for scenario in day.scenarios:
                 drawing = (
@@ -65,10 +73,12 @@ class Check:
 
     @property
     def name(self) -> str:
+        """The check as messages name it, with periods counted from 1."""
         return f"period {self.period + 1}, scenario {self.scenario.label}"
 
     @property
     def mvar_per_mw(self) -> Floats:
+        """By unit, the reactive power that the DSO may call for with each MW of output."""
         return np.array([unit.mvar_per_mw() for unit in self.units])
 
     @property
@@ -78,7 +88,7 @@ class Check:
         return np.array([self.day.period_hours * cost for cost in costs], dtype=float)
 
     def pick(self, values: Floats) -> Floats:
-        """This check's part of an array whose last axes are scenario and period."""
+        """This check's part of `values`, in any unit, whose last axes are scenario and period."""
         return values[..., self.scenario, self.period]
 
 
@@ -96,7 +106,7 @@ class Limit(NamedTuple):
     side: int = 0
 
     def base(self, base: Base) -> float:
-        """What one per-unit of its row amounts to, in MVA or in p.u. of voltage."""
+        """What one per-unit of its row is on this `base`, in MVA or in p.u. of voltage."""
         return base.mw if self.kind == CURRENT else 1.0
 
 
@@ -303,7 +313,7 @@ class SecuritySubproblems:
     def audit(
         self, schedule: Schedule, controls: Controls, workers: Workers
     ) -> list[ResponseAudit]:
-        """Solve each check again, to see whether these controls are the DSO's answer."""
+        """Solve each check again, to see whether these controls are a best response."""
         steps = np.reshape(
             [controls.bank_steps[bank] for bank in self.banks], (-1, *controls.tap.shape)
         )

@@ -56,6 +56,7 @@ class FeederVariables:
     Attributes:
         p_mw: By unit: the aggregator's decisions, which the DSO takes as given.
         q_mvar: By unit.
+        bank_steps: By capacitor bank, the steps in service.
         raised: For each step of the tap, a binary that is on if the tap is past it.
         tap, tap_squared: The chosen ratio and its square, both linear in `raised`.
     """
@@ -69,7 +70,7 @@ class FeederVariables:
     _limits: list[tuple[gp.Constr, Limit]] = attrs.field(factory=list, repr=False)
 
     def record(self, constraint: gp.Constr, limit: Limit) -> None:
-        """Say which limit a row states, so that results can name it, value it and ease it."""
+        """Say which `limit` a `constraint` states, so that results can name, value and ease it."""
         self._limits.append((constraint, limit))
 
     @property
@@ -86,9 +87,19 @@ class DSO(Agent):
     The equations are multiplied through by the tap ratio, which makes them linear in a one-hot
     tap. A subclass adds a limit by extending `constrain`, or another aim by extending `objective`.
 
+    Its methods write equations into the gurobipy `model` of one `check`, whose variables are in
+    `feeder`. Those that cover a whole `day` open their models from a `book`, for the aggregator's
+    `units`.
+
     Attributes:
-        corrections: For one day, by limit, scenario and period: how much tighter than the real
-            limit the linear flow is held. The limits are in the order of `limit_labels`.
+        network: The feeder.
+        load_profile: The profile that multiplies every load on it.
+        voltage_min, voltage_max: In p.u., for every bus but the slack.
+        tap: The substation's transformer, whose ratio is the slack bus's voltage.
+        capacitors: The banks that the DSO switches.
+        line_limits: Limits that replace the network's ratings.
+        corrections: For one day, by limit, scenario and period: how many p.u. or MVA tighter than
+            the real limit the linear flow is held. The limits are in the order of `limit_labels`.
     """
 
     network: Network = attrs.field(repr=False)
@@ -101,7 +112,12 @@ class DSO(Agent):
     corrections: Floats | None = attrs.field(default=None, repr=False)
 
     def check(self, schedule: Schedule, solver: str = "auto") -> SecurityCheck:
-        """Answer a schedule. Among equally good controls, the aggregator's cheapest are taken."""
+        """The best response to a schedule. Ties go to the aggregator's cheapest controls.
+
+        Args:
+            schedule: What each unit injects.
+            solver: "highs", "gurobi" or "auto".
+        """
         with open_factory() as book:
             inspection = self.inspection_of(book, schedule.day, schedule.units, schedule.p_mw < 0)
         costs = (10 * unit.mvar_cost(each) for unit in schedule.units for each in Scenario)
@@ -109,12 +125,14 @@ class DSO(Agent):
         return inspection.per_unit(Base.of(size, max(costs))).check(schedule, pick_solver(solver))
 
     def constrain(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
+        """Write all of its limits. A subclass extends this to add one."""
         self.select_tap(model, feeder)  # (16)
         self.limit_reactive_power(model, feeder, check)  # (13)-(14)
         self.limit_voltages(model, feeder, check)  # (12), (17)
         self.limit_currents(model, feeder, check)  # (19)-(20)
 
     def add_variables(self, model: gp.Model, p_mw: list[gp.Var], check: Check) -> FeederVariables:
+        """The controls as variables, beside `p_mw`, the units' outputs."""
         ratios = self.tap.ratios()
         reach = np.where(check.mvar_per_mw > 0, np.inf, 0.0)
         return FeederVariables(
@@ -130,6 +148,7 @@ class DSO(Agent):
         )
 
     def select_tap(self, model: gp.Model, feeder: FeederVariables) -> None:
+        """(16): the tap has exactly one of its ratios."""
         for step, (lower, higher) in enumerate(pairwise(feeder.raised)):
             model.addLConstr(lower >= higher, name=f"tap_order[{step}]")
         for name, power in (("tap", 1), ("tap_squared", 2)):
@@ -138,6 +157,7 @@ class DSO(Agent):
             model.addLConstr(getattr(feeder, name) == chosen, name=name)
 
     def limit_reactive_power(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
+        """(13)-(14): each unit's reactive power stays within its power factor."""
         for n in np.flatnonzero(check.mvar_per_mw):
             size = -feeder.p_mw[n] if n in check.drawing else feeder.p_mw[n]
             reach = check.units[n].mvar_per_mw() * size
@@ -145,6 +165,7 @@ class DSO(Agent):
             model.addLConstr(feeder.q_mvar[n] >= -reach, name=f"least_mvar[{n}]")
 
     def limit_voltages(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
+        """(17): the linear voltages stay within their limits."""
         voltages, limits = self.scaled_voltages(feeder, check), self.linear_limits(check)[:2]
         for (bus, voltage), lowest, highest in zip(voltages.items(), *limits, strict=True):
             for kind, sense, pu in ((VOLTAGE_MIN, ">", lowest), (VOLTAGE_MAX, "<", highest)):
@@ -152,6 +173,7 @@ class DSO(Agent):
                 feeder.record(row, Limit(kind, f"bus {bus}"))
 
     def limit_currents(self, model: gp.Model, feeder: FeederVariables, check: Check) -> None:
+        """(19)-(20): each linear current stays within an octagon round its limit."""
         *_, limits = self.linear_limits(check)
         if not len(rated := np.flatnonzero(np.isfinite(limits))):
             return
@@ -193,7 +215,7 @@ class DSO(Agent):
         return {bus: gp.LinExpr(row, decisions) - load for bus, row, load in terms}
 
     def voltage_limits(self, check: Check) -> tuple[Floats, Floats]:
-        """The lowest and highest voltage for every bus but the slack."""
+        """The lowest and highest voltage in p.u., for every bus but the slack."""
         buses = len(self.network.buses) - 1
         return np.full(buses, self.voltage_min), np.full(buses, self.voltage_max)
 
@@ -218,7 +240,7 @@ class DSO(Agent):
         return self.network.derived(_limit_labels)
 
     def load_mva(self, day: Day, period: int) -> Complexes:
-        """By bus, in MW + j Mvar, for a period counted from 0."""
+        """By bus, in MW + j Mvar, for a `period` counted from 0."""
         share = day.profile(self.load_profile)[period]
         return np.asarray(share * _rated_load_mva(self.network), dtype=complex)
 
@@ -229,6 +251,7 @@ class DSO(Agent):
 
     @property
     def flow(self) -> LinearFlow:
+        """The feeder's linear flow."""
         return self.network.derived(_linear_flow)
 
     def inspection(
@@ -268,13 +291,13 @@ class DSO(Agent):
         negative: Mask,
         links: Indices | None = None,
     ) -> SecuritySubproblems:
-        """`inspection`, given which outputs are negative, by unit, scenario and period."""
+        """`inspection`, given which outputs are `negative`, by unit, scenario and period."""
         draws = negative & np.array([unit.mvar_per_mw() != 0 for unit in units])[:, None, None]
         # An override of `inspection` need not take `draws` unless some unit does.
         return self.inspection(book, day, units, links, *([draws] if draws.any() else []))
 
     def reinspection(self, book: ModelFactory, earlier: SecuritySubproblems) -> SecuritySubproblems:
-        """`inspection`, given that of the same DSO with other corrections."""
+        """`inspection`, given the `earlier` one of the same DSO with other corrections."""
         before, now = (0.0 if c is None else c for c in (earlier.corrections, self.corrections))
         moved = np.not_equal(before, now)
         stale = [old for old in earlier.fragments if moved.any() and old.check.pick(moved).any()]

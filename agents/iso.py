@@ -36,6 +36,7 @@ class MarketVariables:
 
     Attributes:
         bids: The aggregator's decisions, which the ISO takes as given.
+        award: What the market takes from the aggregator.
         energy_mw, up_mw, down_mw: By offer. A purchase is negative, and reserve that is not
             traded has no rows.
         flow_mw: By branch.
@@ -68,16 +69,23 @@ class ISO(Agent):
 
     A subclass adds a rule by extending `constrain` with linear constraints.
 
+    Its methods write equations into the gurobipy `model` of one `day`, whose variables are in
+    `market`. They take the aggregator's `bids` as given, and its `need` adds to the required
+    reserve.
+
     Attributes:
-        load_profile: The profile that multiplies every bus's load, or one for each area.
+        network: The transmission network.
         offers: Those of all other participants.
+        load_profile: The profile that multiplies every bus's load, or one for each area.
         up_requirement, down_requirement: The profiles of required reserve, in MW. Reserve that
             has none is not traded.
         energy_price_cap, energy_price_floor: For each MWh, the prices at which load is shed and
             energy is spilled.
         reserve_price_cap: For each MW and hour, the price at which reserve falls short.
-        curtailment_penalty: Inflexible energy is refused when the price is below minus this.
-        offer_floor: The lowest energy offer that the aggregator may make; by default zero.
+        curtailment_penalty: Inflexible energy is refused when the price for a MWh is below minus
+            this.
+        offer_floor: The lowest energy offer that the aggregator may make, for each MWh; by default
+            zero.
         connects_at: The bus of the aggregator and its feeder.
         feeder_load_mw, feeder_load_profile: The feeder's total load and its multiplier. Unless
             they are given, a case takes them from its feeder.
@@ -111,7 +119,7 @@ class ISO(Agent):
         return self.offer_floor or 0.0
 
     def serving(self, load_mw: float, profile: str | None) -> Self:
-        """The market with this feeder's load, except for a value that the caller has set."""
+        """The market with a feeder of `load_mw` times a `profile`, unless the caller set those."""
         if (load_mw, profile) == self._from_feeder:
             return self
         mw_before, profile_before = self._from_feeder
@@ -125,11 +133,11 @@ class ISO(Agent):
         )
 
     def with_defaults(self, days: Sequence[Day]) -> Self:
-        """The market with any values that follow from a case's days filled in."""
+        """The market with any values that follow from a case's `days` filled in."""
         return self
 
     def for_days(self, days: Sequence[Day]) -> Self:
-        """The market as these days need it, which is without the offers of other dates."""
+        """The market as these `days` need it, which is without the offers of other dates."""
         dates = {None, *(day.date for day in days)}
         if dates.issuperset(self._offers_by_date):
             return self
@@ -145,6 +153,10 @@ class ISO(Agent):
 
         Where several prices clear it, those of one more unit of demand are taken. Where several
         awards do, as when an offer equals the price, the solver picks one.
+
+        Args:
+            bids: The aggregator's, for one day.
+            solver: "highs", "gurobi" or "auto".
         """
         with open_factory() as book:
             auction = self.auction(book, bids.day, bids.reserve_need)
@@ -155,6 +167,7 @@ class ISO(Agent):
         )
 
     def constrain(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
+        """Write its limits, (9d)-(9k). A subclass extends this to add a rule."""
         self.limit_generators(model, market, day)  # (9d)
         self.limit_award(model, market)  # (9g)-(9j)
         self.relate_flows(model, market, day)  # (9k)
@@ -298,7 +311,11 @@ class ISO(Agent):
         need: ReserveNeed,
         links: tuple[Indices, Indices] | None = None,
     ) -> Auction:
-        """The ISO's fragment. In a game, `links` are the leader's columns of bids and award."""
+        """The ISO's fragment. In a game, `links` are the leader's columns of bids and award.
+
+        Args:
+            book: Opens the model that the equations are written into.
+        """
         if (iso := self.with_defaults([day])) is not self:
             return iso.auction(book, day, need, links)
         day = day.trading(self.products)

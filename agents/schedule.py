@@ -1,4 +1,4 @@
-"""What the aggregator sends the DSO, the equipment that the DSO operates, and what it answers."""
+"""What the aggregator sends the DSO, the equipment that the DSO operates, and its response."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,11 @@ _MOST_TAP_POSITIONS = 200
 
 @attrs.frozen(kw_only=True)
 class TapChanger:
-    """(16): the substation transformer, whose ratio runs from `min` up to `max` in steps."""
+    """(16): the substation transformer, whose ratio is the slack bus's voltage.
+
+    Attributes:
+        min, max, step: The range of the ratio and the distance between its positions, in p.u.
+    """
 
     min: float
     max: float
@@ -39,13 +43,19 @@ class TapChanger:
         )
 
     def ratios(self) -> Floats:
+        """The ratio at each position, in p.u. and in rising order."""
         steps = math.floor((self.max - self.min) / self.step + 1e-9)
         return (self.min + self.step * np.arange(steps + 1.0)).round(12).astype(float)
 
 
 @attrs.frozen(kw_only=True)
 class CapacitorBank:
-    """(15): a bank that gives from zero to `steps` times `step_mvar`."""
+    """(15): a bank that gives from zero to `steps` times `step_mvar`.
+
+    Attributes:
+        name: Its label in results.
+        bus: Where it is on the feeder.
+    """
 
     name: str
     bus: int
@@ -64,7 +74,7 @@ class CapacitorBank:
 
 @attrs.frozen(kw_only=True)
 class LineLimit:
-    """The most current on each branch between two buses, as MVA at 1 p.u."""
+    """The most current on each branch between `from_bus` and `to_bus`, as `mva` at 1 p.u."""
 
     from_bus: int
     to_bus: int
@@ -79,6 +89,8 @@ class Schedule:
     """What each unit injects.
 
     Attributes:
+        day: The day that it covers.
+        units: In the order of the first axis of `p_mw`.
         p_mw: By unit, scenario and period.
         stored_mwh: For each unit that stores energy, what it holds at the end of each period.
     """
@@ -116,7 +128,7 @@ class Schedule:
         )
 
     def to_frame(self, controls: "Controls | None" = None) -> pd.DataFrame:
-        """The table of schedule.csv. Without controls, no unit gives reactive power."""
+        """The table of schedule.csv. Without `controls`, no unit gives reactive power."""
         stored = np.full(self.p_mw.shape, np.nan)
         for index, unit in enumerate(self.units):
             stored[index] = self.stored_mwh.get(unit.name, np.nan)
@@ -131,13 +143,15 @@ class Schedule:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Controls:
-    """What the DSO sets. Everything is NaN in a check for which no secure setting exists.
+    """What the DSO sets. Everything is NaN in a check that no controls make secure.
 
     Attributes:
+        day: The day that they cover.
         tap: The ratio, by scenario and period.
         bank_steps: For each bank, the steps in service by scenario and period.
         q_mvar: By unit, scenario and period.
-        corrections: Those of the DSO that chose these controls, if it corrected its limits.
+        corrections: In p.u. or MVA, those of the DSO that chose these controls, if it corrected its
+            limits.
     """
 
     day: Day
@@ -156,10 +170,12 @@ class Controls:
 
 @attrs.frozen(kw_only=True, eq=False)
 class SecurityCheck:
-    """The DSO's answer to a schedule.
+    """The DSO's best response to a schedule.
 
     Attributes:
-        deviation: By scenario and period, the DSO's objective (10); NaN where it is insecure.
+        controls: What it sets.
+        deviation: By scenario and period, the DSO's objective (10) in p.u.; NaN where it is
+            insecure.
     """
 
     controls: Controls

@@ -39,9 +39,10 @@ class BilevelProblem:
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
         """Read a problem with one follower, whose rows are all `A x + B y <= b`, in any units.
 
-        `x` and `y` each hold `lb`, `ub` and `integer`, with None for no bound. `leader` holds `cx`,
-        `cy`, `const`, `A`, `B` and `b`; `follower` holds `dy`, `A`, `B` and `b`. The bounds on y
-        are the follower's. It does not see the leader's rows, even those with y in them.
+        In `data`, `x` and `y` each hold `lb`, `ub` and `integer`, with None for no bound. `leader`
+        holds `cx`, `cy`, `const`, `A`, `B` and `b`; `follower` holds `dy`, `A`, `B` and `b`. The
+        bounds on y are the follower's. It does not see the leader's rows, even those with y in
+        them.
         """
         given = _Arrays.read(data)
         units = column_units(given.all_rows(), given.bounds, given.integer)
@@ -86,9 +87,14 @@ class BilevelSolution:
     """The incumbent found. Without one, `objective` is infinite and `x` and `y` are empty.
 
     Attributes:
-        y: The followers' best responses to `x`, one after another.
+        status: Why the search ended.
+        objective, bound: The leader's objective and a value that none can beat, in its own units.
         bound_proven: False if the bound rests on a penalty that could not be derived.
-        objective_unit: The problem's own, beside which a rounding error is no gap.
+        x: The leader's decisions, in their own units.
+        y: The followers' best responses to `x`, one after another and in their own units.
+        iterations: How many the search took.
+        notes: What a reader of the figures should know.
+        objective_unit: The problem's own unit, beside which a rounding error is no gap.
     """
 
     status: Status
@@ -103,6 +109,7 @@ class BilevelSolution:
 
     @property
     def gap(self) -> float:
+        """(objective - bound) / |objective|."""
         objective, bound = self.objective / self.objective_unit, self.bound / self.objective_unit
         return 0.0 if objective - bound <= _NO_GAP else relative_gap(objective, bound)
 
@@ -119,11 +126,24 @@ def solve_bilevel(
     """Find the leader's best decisions, given the followers' best responses.
 
     Args:
+        problem: What to solve, as from `BilevelProblem.from_dict`.
         method: "rbrd", "a-rbrd" or "auto", which decomposes by follower and so is A-RBRD for one.
         solver: "highs", "gurobi" or "auto".
         gap: Stop once (objective - bound) / |objective| is this small.
         time_limit: In seconds. At the limit, or on Ctrl-C, the incumbent is returned.
         workers: The processes among which followers and cuts are shared.
+
+    Example:
+        The leader wants y high, but the follower takes the least whole y with x <= 2 y.
+
+        >>> data = {
+        ...     "x": {"lb": [0], "ub": [5], "integer": [True]},
+        ...     "y": {"lb": [0], "ub": [9], "integer": [True]},
+        ...     "leader": {"cx": [1], "cy": [-3], "const": 0, "A": [], "B": [], "b": []},
+        ...     "follower": {"dy": [1], "A": [[1]], "B": [[-2]], "b": [0]},
+        ... }
+        >>> round(solve_bilevel(BilevelProblem.from_dict(data)).objective)  # x = 5 and y = 3
+        -4
     """
     if method not in get_args(Method):
         raise ValueError(f"There is no method {method!r}. Choose auto, a-rbrd or rbrd.")

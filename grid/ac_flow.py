@@ -20,8 +20,10 @@ class AcFlow:
     """A solved flow. If it did not converge, every value is NaN.
 
     Attributes:
+        converged: Whether a solution was found.
         voltages_pu: The voltage magnitude at every bus.
         currents_mva: Each branch's current at its more loaded end, as MVA at 1 p.u.
+        losses_mw: What the feeder loses.
     """
 
     converged: bool
@@ -31,7 +33,13 @@ class AcFlow:
 
 
 def solve_ac_flow(feeder: Feeder, tap: float, injection_mva: Complexes) -> AcFlow:
-    """The flow with the slack bus at `tap` p.u., for net injections by bus in MW + j Mvar."""
+    """The exact power flow of a feeder.
+
+    Args:
+        feeder: From `Feeder.of`.
+        tap: The slack bus's voltage, in p.u.
+        injection_mva: The net injection by bus, in MW + j Mvar.
+    """
     network, prepared = feeder.network, _prepare(feeder)
     injection_pu, no_load = injection_mva / network.base_mva, tap * prepared.no_load
     voltages = _fixed_point(feeder.others, prepared.factors, no_load, injection_pu)

@@ -17,7 +17,13 @@ from derbid.grid import limits
 
 @attrs.frozen(kw_only=True)
 class Problem:
-    """One fault in a user's input. `file` is empty for values that were built in Python."""
+    """One fault in a user's input.
+
+    Attributes:
+        field: Where it is, such as a key or a row.
+        fault, fix: What is wrong, and what to do about it.
+        file: Empty for values that were built in Python.
+    """
 
     field: str
     fault: str
@@ -30,7 +36,7 @@ class Problem:
 
 
 class InputError(ValueError):
-    """Bad input, with every problem that was found in it."""
+    """Bad input, with all the `problems` that were found in it."""
 
     def __init__(self, *problems: Problem) -> None:
         super().__init__(*problems)

@@ -19,9 +19,10 @@ class Feeder:
     """Per-unit matrices that turn the voltages of all buses into currents.
 
     Attributes:
+        network: What they were built from.
         slack: The position of the slack bus, whose voltage is the tap ratio.
         others: The positions of all other buses.
-        admittance: Gives the current injected at each bus.
+        admittance: Gives the current injected at each bus, in p.u.
         series: Gives the current through each branch's series impedance, as in (20).
         sending, receiving: Give the current into each branch at its two ends.
     """
@@ -36,6 +37,7 @@ class Feeder:
 
     @classmethod
     def of(cls, network: Network) -> Self:
+        """The matrices of a `network`, which must be connected and have one slack bus."""
         network.check()
         refuse(feeder_problems(network))
         buses, branches = network.buses, network.branches

@@ -96,6 +96,7 @@ class LinearFlow:
 
     @classmethod
     def of(cls, feeder: Feeder) -> Self:
+        """The linear flow of a `feeder`."""
         network, linearisation = feeder.network, _Linearisation(feeder, feeder.no_load_voltages())
         bus_frame = _undo_phase_shifts(feeder)
         branch_frame = bus_frame[network.positions(network.branches["to_bus"])]
@@ -106,7 +107,7 @@ class LinearFlow:
         )
 
     def voltages_pu(self, tap: float, injection_mva: Complexes) -> Floats:
-        """The voltage of every bus, for net injections by bus in MW + j Mvar."""
+        """Every bus's voltage, for a `tap` in p.u. and `injection_mva` by bus in MW + j Mvar."""
         return self.voltage.at(tap, injection_mva).real
 
 

@@ -1,4 +1,4 @@
-"""What the market answers: the aggregator's award, the prices, and everyone else's dispatch."""
+"""The market's response: the aggregator's award, the prices, and everyone else's dispatch."""
 
 from typing import ClassVar
 
@@ -13,7 +13,12 @@ _NEGLIGIBLE = 1e-8  # of the highest demand
 
 @attrs.frozen(kw_only=True, eq=False)
 class Award(ByProduct):
-    """What the aggregator sells, by period. Energy is the net sale, PV included."""
+    """What the aggregator sells, by period.
+
+    Attributes:
+        energy_mw: The net sale, PV included. A purchase is negative.
+        up_mw, down_mw: The reserve that it must hold.
+    """
 
     _FIELD: ClassVar[str] = "{}_mw"
 
@@ -24,7 +29,12 @@ class Award(ByProduct):
 
 @attrs.frozen(kw_only=True, eq=False)
 class Prices(ByProduct):
-    """What the aggregator is paid for each MW and hour, by period. Energy is at its own bus."""
+    """What the aggregator is paid, by period.
+
+    Attributes:
+        energy: For each MWh, at its own bus.
+        up, down: For each MW of reserve and hour.
+    """
 
     energy: Floats
     up: Floats
@@ -36,7 +46,9 @@ class Clearing:
     """A cleared day. Every table has a row for each period.
 
     Attributes:
-        cost: (8), what the accepted offers and the penalties come to over the day.
+        award, prices: What the aggregator sells, and what it is paid.
+        cost: (8), what the accepted offers and the penalties come to over the day, in the case's
+            currency.
         nodal_prices, demand_mw, shed_mw, spill_mw: A column for each bus.
         energy_mw, up_mw, down_mw: A column for each of the others' offers. A purchase is
             negative.

@@ -22,12 +22,15 @@ class Scenario(IntEnum):
 
     @property
     def label(self) -> str:
+        """Its name in files: "normal", "up" or "down"."""
         return self.name.lower()
 
 
 @attrs.frozen(kw_only=True)
 class ByScenario:
-    """A number for each scenario."""
+    """A number for each scenario, in any unit: `normal` where no reserve is called, and `up` and
+    `down` where all of that kind is.
+    """
 
     normal: float
     up: float
@@ -37,6 +40,7 @@ class ByScenario:
         refuse(mistyped(self))
 
     def to_array(self) -> Floats:
+        """The three numbers, in the order of `Scenario`."""
         return np.array([self.normal, self.up, self.down], dtype=float)
 
 
@@ -46,6 +50,7 @@ class Day:
 
     Attributes:
         profiles: A row for each period and a numeric column for each profile.
+        period_hours: The length of each period.
         date: The local date, if the profiles have times.
         products: Those that its market trades. A case sets them from its market.
         starts: What the local clock shows as each period begins, with its offset where that is
@@ -70,6 +75,7 @@ class Day:
 
     @property
     def periods(self) -> int:
+        """How many periods the day has."""
         return len(self.profiles)
 
     @property
@@ -83,16 +89,21 @@ class Day:
         return [s for s in Scenario if s is Scenario.NORMAL or s.label in self.products]
 
     def trading(self, products: tuple[Product, ...]) -> "Day":
-        """The same day in a market that trades these products."""
+        """The same day in a market that trades these `products`."""
         return self if products == self.products else attrs.evolve(self, products=products)
 
     def in_all_scenarios(self, values: Floats) -> Floats:
-        """An array whose last axes are scenario and period, with the normal scenario's values in
-        any that this day does not have."""
+        """Fill the scenarios that this day does not have with the normal one's.
+
+        Args:
+            values: In any unit, with scenario and period as their last axes.
+        """
         return values[..., [s if s in self.scenarios else Scenario.NORMAL for s in Scenario], :]
 
     def share(self, name: str) -> Floats:
-        """A profile that cannot be negative, such as a multiplier or a requirement."""
+        """The profile of this `name`, which cannot be negative, such as a multiplier or a
+        requirement.
+        """
         if (values := self.profile(name)).min() < 0:
             field = f"profile {name!r}, period {values.argmin() + 1}"
             fault = f"{values.min():g} is not possible"
@@ -100,7 +111,7 @@ class Day:
         return values
 
     def profile(self, name: str) -> Floats:
-        """The values of one profile, by period.
+        """The values of the profile of this `name`, by period.
 
         Raises:
             InputError: The day has no such profile, or a period has no value.

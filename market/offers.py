@@ -26,6 +26,7 @@ class Offer:
         energy_price: For each MWh. A seller asks at least this, and a buyer pays at most this.
         up_max_mw, down_max_mw: The reserve that it can hold within its size.
         up_price, down_price: For each MW of reserve that is held for an hour.
+        profile: The profile that multiplies its size, if any does.
         side: "sell" or "buy".
         period: The only period in which it holds, counted from 1; by default it holds in all.
         date: The only day on which it holds; by default it holds on all.
@@ -48,7 +49,7 @@ class Offer:
         refuse(mistyped(self) or self._problems())
 
     def available_mw(self, day: Day) -> Floats:
-        """Its size by period, which is zero where it does not hold."""
+        """Its size in each period of a `day`, which is zero where it does not hold."""
         share = np.ones(day.periods) if self.profile is None else day.share(self.profile)
         if self.period is not None:
             share = share * (day.period_numbers == self.period)
@@ -72,6 +73,13 @@ class OfferBook:
     """A day's offers as arrays, with a row for each offer and a column for each period.
 
     A buyer is a seller whose energy runs from minus its size up to zero.
+
+    Attributes:
+        names, buses: One for each row.
+        lowest_mw, highest_mw: The range of its energy.
+        energy_price: For each MWh.
+        up_max_mw, down_max_mw: The reserve that it can hold.
+        up_price, down_price: For each MW of reserve and hour.
     """
 
     names: list[str]
@@ -86,7 +94,7 @@ class OfferBook:
 
     @classmethod
     def of(cls, offers: Sequence[Offer], day: Day) -> Self:
-        """The book of those offers that hold on this day."""
+        """The book of those `offers` that hold on this `day`."""
         held = [o for o in offers if o.date in (None, day.date) and (o.period or 1) <= day.periods]
         keys = _row_keys(held, day.periods)
         place = {key: row for row, key in enumerate(dict.fromkeys(keys))}

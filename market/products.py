@@ -32,13 +32,13 @@ class ByProduct:
 
     @classmethod
     def of(cls, series: Mapping[Product, Floats]) -> Self:
-        """From a series for energy, and one for each reserve that is traded."""
+        """From `series` in their own units: one for energy, and one for each traded reserve."""
         none = np.zeros(len(series[Product.ENERGY]))
         return cls(**{cls._FIELD.format(each): series.get(each, none) for each in Product})
 
     @classmethod
     def from_array(cls, values: Floats) -> Self:
-        """From an array by product and period, in the order energy, up, down."""
+        """From `values` in the class's own unit, by product (energy, up, down) and period."""
         return cls.of(dict(zip(Product, values.reshape(len(Product), -1), strict=True)))
 
     def to_array(self) -> Floats:

@@ -14,6 +14,7 @@ class InsecureError(RuntimeError):
     """No schedule keeps the feeder within its limits.
 
     Attributes:
+        message: The explanation, as the command prints it.
         nearest: The flows of the schedule that breaks them least, of those that were found.
         remedies: Easier limits, each of which would be enough.
     """

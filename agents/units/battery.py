@@ -47,9 +47,11 @@ class Battery(Unit):
     discharge_cost: float = 0.0
 
     def inflow_mw(self, charge_mw: gp.MVar, discharge_mw: gp.MVar) -> gp.MLinExpr:
+        """How fast the stored energy rises at `charge_mw` and `discharge_mw`, after losses."""
         return self.charge_efficiency * charge_mw - discharge_mw / self.discharge_efficiency
 
     def cycling_cost(self, battery: StorageVariables) -> gp.MLinExpr:
+        """What the `battery`'s charging and discharging cost for each hour, by period."""
         return self.charge_cost * battery.charge_mw + self.discharge_cost * battery.discharge_mw
 
     def limit_calls(
@@ -58,6 +60,10 @@ class Battery(Unit):
         """(U3): a period in which all reserve is called, either way, still ends at a viable level.
 
         The energy that an output adds is the lesser of two linear terms, one for each efficiency.
+
+        Args:
+            battery: Its variables.
+            store: The limits on its energy.
         """
         (low, high), idle = store.viable_mwh(), store.idle_mwh(battery.energy_mwh)
         charged = day.period_hours * self.charge_efficiency

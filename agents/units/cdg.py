@@ -40,10 +40,17 @@ def _whole_rating(generator: "CDG") -> float:
 
 @attrs.frozen(kw_only=True)
 class CDG(ReactiveUnit):
-    """A generator with a cost for each MWh of its scheduled output.
+    """A controllable distributed generator, with a cost for each MWh of its scheduled output.
+
+    Its methods share its variables as `generator`.
 
     Attributes:
-        start_cost: For each start. Without it, the generator is always on.
+        power_factor: The lowest ratio of active to apparent power that the DSO may call for.
+        reactive_cost: For each Mvar and hour, in each scenario.
+        p_min_mw, p_max_mw: The range of its output while it runs.
+        up_max_mw, down_max_mw: The most reserve that it sells; by default `p_max_mw`.
+        energy_cost: For each MWh.
+        start_cost: For each start, in the case's currency. Without it, the generator is always on.
         initially_on: Whether it runs before the day. Either way it may switch at once.
         min_up_hours, min_down_hours: How long it stays on or off, or else until the day ends.
         ramp_mw_per_hour: How fast its output changes, either way.
@@ -80,6 +87,7 @@ class CDG(ReactiveUnit):
         )
 
     def add_variables(self, model: gp.Model, day: Day) -> GeneratorVariables:
+        """Its output and reserve as variables, within their ratings."""
         return GeneratorVariables(
             output_mw=model.addMVar(day.periods, ub=self.p_max_mw, name="output_mw"),
             up_reserve_mw=model.addMVar(day.periods, ub=self.up_max_mw, name="up_reserve_mw"),
@@ -115,7 +123,7 @@ class CDG(ReactiveUnit):
         return attrs.evolve(generator, on=on, start=start, stop=stop)
 
     def limit_ramping(self, model: gp.Model, generator: GeneratorVariables, step_mw: float) -> None:
-        """Output, even if reserve is called, is within a step of that scheduled before and after.
+        """Output, even if reserve is called, is within `step_mw` of that before and after.
 
         It starts to, and stops from, at most a step or its minimum output, whichever is more.
         """

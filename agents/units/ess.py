@@ -21,12 +21,23 @@ def _half_full(battery: Battery) -> float:
 
 @attrs.frozen(kw_only=True)
 class ESS(Battery):
-    """A battery that starts the day at `energy_initial_mwh`, and by default ends it there.
+    """An energy storage system, which by default ends the day at the level that it started at.
+
+    Its methods share its variables as `battery`.
 
     Attributes:
+        charge_max_mw, discharge_max_mw: Its ratings, at its terminals.
+        energy_min_mwh, energy_max_mwh: The range of its stored energy.
+        charge_efficiency, discharge_efficiency: The share of the energy that is kept each way.
+        charge_cost, discharge_cost: For each MWh at its terminals, as for wear.
+        energy_initial_mwh: Its level at the start of the day; by default midway in its range.
         energy_final_mwh: Its level at the end of the day, which no call of reserve may put at risk.
         self_discharge_per_hour: The share of its energy that it loses in an hour.
-        max_cycles_per_day: How many times its usable energy may be drawn from it in a day.
+        max_cycles_per_day: The most that may be drawn in a day, as a ratio to its usable energy.
+
+    Example:
+        >>> ESS(name="b", charge_max_mw=5, discharge_max_mw=5, energy_max_mwh=20).energy_initial_mwh
+        10.0
     """
 
     kind: ClassVar[str] = "ess"
@@ -57,6 +68,7 @@ class ESS(Battery):
         )
 
     def add_variables(self, model: gp.Model, day: Day) -> StorageVariables:
+        """Its power, mode, energy and reserve as variables."""
         return StorageVariables(
             charge_mw=model.addMVar(day.periods, name="charge_mw"),
             discharge_mw=model.addMVar(day.periods, name="discharge_mw"),
@@ -76,6 +88,7 @@ class ESS(Battery):
         model.addConstr(battery.discharge_mw <= may_discharge, name="discharge_limit")
 
     def track_energy(self, model: gp.Model, battery: StorageVariables, day: Day) -> None:
+        """Its energy follows its charging, from the level at the start to that at the end."""
         energy = battery.energy_mwh
         inflow_mwh = day.period_hours * self.inflow_mw(battery.charge_mw, battery.discharge_mw)
         model.addConstr(energy[1:] == self._store(day).idle_mwh(energy) + inflow_mwh, name="energy")

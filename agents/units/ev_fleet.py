@@ -30,7 +30,13 @@ class EVFleet(Battery):
 
     Where the connected share falls, vehicles leave, and where it rises, they come back.
 
+    Its methods share its variables as `fleet`, and the limits on its energy as `store`.
+
     Attributes:
+        charge_max_mw, discharge_max_mw: The chargers' ratings. By default it only charges.
+        energy_min_mwh, energy_max_mwh: The range of its stored energy.
+        charge_efficiency, discharge_efficiency: The share of the energy that is kept each way.
+        charge_cost, discharge_cost: For each MWh at its terminals, as for wear.
         profile: The column of the connected share, from 0 to 1.
         energy_departure_mwh: The charge with which vehicles leave.
         trip_mwh: How much less they come back with.
@@ -63,6 +69,7 @@ class EVFleet(Battery):
         )
 
     def connected_share(self, day: Day) -> Floats:
+        """The share of the vehicles that is plugged in, by period."""
         return self.shares(day, self.profile)
 
     def store(self, day: Day) -> Store:
@@ -82,6 +89,7 @@ class EVFleet(Battery):
         ).ending(self.energy_initial_mwh * connected[-1])
 
     def add_variables(self, model: gp.Model, store: Store, day: Day) -> StorageVariables:
+        """Its power, mode, energy and reserve as variables."""
         charge = model.addMVar(day.periods, name="charge_mw")
         discharge = model.addMVar(day.periods, name="discharge_mw")
         only_charges = 1.0 * (store.drain_mwh == 0)
@@ -95,7 +103,7 @@ class EVFleet(Battery):
         )
 
     def limit_power(self, model: gp.Model, fleet: StorageVariables, connected: Floats) -> None:
-        """It charges or discharges, never both, and it and its reserve fit the connected share."""
+        """It charges or discharges, never both, and with its reserve fits the `connected` share."""
         can_take, can_give = self.charge_max_mw * connected, self.discharge_max_mw * connected
         model.addConstr(fleet.charge_mw <= can_take * fleet.charging, name="charge_limit")
         model.addConstr(fleet.discharge_mw <= can_give * fleet.discharging, name="discharge_limit")

@@ -39,7 +39,12 @@ class FlexibleLoad(Unit):
 
     What it has drawn ahead of its baseline counts as stored, and is negative while it is behind.
 
+    Its methods share its variables as `load`, and the limits on its energy as `store`.
+
     Attributes:
+        capacity_mw: The most that it can draw.
+        profile: The column of its baseline, as a share of the capacity.
+        up_max_mw, down_max_mw: The most reserve that it sells; by default its capacity.
         shift_hours: How much earlier or later each MWh may be drawn, within the day.
         shed_cost: For each MWh that is never drawn. Without it, nothing may be shed.
         energy_max_mwh: The size of a store, such as of heat, as the electricity that fills it.
@@ -74,9 +79,11 @@ class FlexibleLoad(Unit):
         )
 
     def baseline_mw(self, day: Day) -> Floats:
+        """What it would draw if it were left alone, by period."""
         return self.capacity_mw * self.shares(day, self.profile)
 
     def sheddable_mw(self, day: Day) -> Floats:
+        """What it may shed, by period."""
         return self.baseline_mw(day) * (self.shed_cost is not None)
 
     def store(self, day: Day) -> Store:
@@ -98,6 +105,7 @@ class FlexibleLoad(Unit):
         ).ending(self.energy_initial_mwh)
 
     def add_variables(self, model: gp.Model, store: Store, day: Day) -> LoadVariables:
+        """What it draws, sheds, stores and holds as reserve, as variables."""
         drawn = model.addMVar(day.periods, ub=self.capacity_mw, name="drawn_mw")
         shed = model.addMVar(day.periods, ub=self.sheddable_mw(day), name="shed_mw")
         return LoadVariables(

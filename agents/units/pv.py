@@ -21,9 +21,15 @@ from derbid.market import ByScenario, Day, ReserveNeed
 
 @attrs.frozen(kw_only=True)
 class PV(ReactiveUnit):
-    """A plant whose forecast is `capacity_mw` times a profile, give or take `forecast_error`.
+    """A photovoltaic plant, whose output follows a profile and may be curtailed.
 
-    Whatever is available in a scenario and not injected pays `curtailment_cost` for each MWh.
+    Attributes:
+        capacity_mw: Its rating.
+        profile: The column of its forecast, as a share of the capacity.
+        forecast_error: The share of the forecast by which it may err, which needs reserve.
+        curtailment_cost: For each MWh that is available and not injected, in each scenario.
+        power_factor: The lowest ratio of active to apparent power that the DSO may call for.
+        reactive_cost: For each Mvar and hour, in each scenario.
     """
 
     kind: ClassVar[str] = "pv"
@@ -49,6 +55,7 @@ class PV(ReactiveUnit):
         yield ProfileUse(self.profile, "a share of PV capacity", 0, 1)
 
     def forecast_mw(self, day: Day) -> Floats:
+        """Its expected output, by period."""
         return self.capacity_mw * self.shares(day, self.profile)
 
     def reserve_need(self, day: Day) -> ReserveNeed:

@@ -19,7 +19,13 @@ NO_COST = ByScenario(normal=0.0, up=0.0, down=0.0)
 
 
 class ProfileUse(NamedTuple):
-    """A column of the profiles that a unit reads, what it is for, and the range of its values."""
+    """A profile that a unit reads.
+
+    Attributes:
+        column: Its heading in the profiles.
+        role: What it is for, in words that an error message can use.
+        low, high: The range of its values, in the profile's own unit.
+    """
 
     column: str
     role: str = "a unit's profile"
@@ -34,7 +40,8 @@ class UnitVariables:
     Attributes:
         normal_mw, up_mw, down_mw: What it injects in each scenario, (11). For a flexible unit,
             the distance from the normal scenario is the reserve that it sells.
-        hourly_cost: What running it costs for each hour, without reactive power.
+        hourly_cost: What running it costs for each hour, in the case's currency and without
+            reactive power.
         lowest_mw, highest_mw: What a flexible unit adds to the range of the bid, (2a)-(2b).
         stored_mwh: Its energy at the end of the period, if it stores any.
     """
@@ -52,9 +59,12 @@ class UnitVariables:
 class Unit(ABC):
     """One of the aggregator's resources. A new kind sets `kind` and implements `constrain`.
 
+    Its methods write equations into the gurobipy `model` of one `day`.
+
     Attributes:
         kind: The name of its table in a case file, and the heading of its profit.
         flexible: Whether it is bid as flexible energy and sells reserve.
+        name: Its label in results, which no other unit may have.
         bus: Where it is on the feeder. A case without a feeder needs none.
     """
 
@@ -93,7 +103,7 @@ class Unit(ABC):
         return ()
 
     def shares(self, day: Day, profile: str) -> Floats:
-        """A profile that must lie from 0 to 1, even on a day that was built in Python."""
+        """A `profile` that must lie from 0 to 1, even on a day that was built in Python."""
         share = day.profile(profile)
         if not ((share >= 0) & (share <= 1)).all():
             raise InputError(
@@ -114,7 +124,7 @@ class Unit(ABC):
         return 0.0
 
     def mvar_cost(self, scenario: Scenario) -> float:
-        """What one Mvar for an hour costs the aggregator, either way."""
+        """What one Mvar for an hour costs the aggregator in this `scenario`, either way."""
         return 0.0
 
     def problems(self) -> Iterator[Problem]:

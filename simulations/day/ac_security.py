@@ -29,7 +29,7 @@ _AWAY_FROM_COLLAPSE = 0.25
 
 
 class Dispatch(Protocol):
-    """A schedule with the DSO's answer to it, such as a `Claim`."""
+    """A schedule with the DSO's best response to it, such as a `Claim`."""
 
     @property
     def schedule(self) -> Schedule: ...

@@ -29,6 +29,12 @@ def write_model(
     It minimises minus the profit. With `security` it is the first master, (22a)-(22c), in which
     the aggregator also picks the DSO's controls, so its optimum is only a bound. The objective,
     the aggregator's own variables and the prices are in the case's units, and the rest in per-unit.
+
+    Args:
+        case: What to write.
+        path: The file, whose suffix decides its format.
+        day: Its date, if the case has several.
+        market: How the ISO enters: as "kkt" conditions, or as critical "regions".
     """
     path, options = Path(path), Options(security=security, market=market)
     if path.suffix not in SUFFIXES:

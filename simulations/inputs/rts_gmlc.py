@@ -336,7 +336,13 @@ def import_rts_gmlc(
     bus: int = DEFAULT_BUS,
     warn: Callable[[str], None] = warnings.warn,
 ) -> Path:
-    """Write `directory/case.toml` and its files, and return that path. The feeder is at `bus`.
+    """Write `directory/case.toml` and its files, and return that path.
+
+    Args:
+        source: A folder that holds a copy of RTS-GMLC.
+        directory: Where the case goes.
+        bus: Where the feeder connects.
+        warn: Takes each note on how the files were read.
 
     Raises:
         InputError: A table is faulty, or one of the files exists already. Nothing is written.

@@ -24,7 +24,11 @@ _FLOWS = {"linear_pu": "Linear flow", "ac_pu": "AC flow"}
 
 
 def voltages(source: Source) -> Figure:
-    """The range of the voltages in each period and at each bus, against their limits."""
+    """The range of the voltages in each period and at each bus, against their limits.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     day = read(source)
     try:
         table = _with_limits(day)
@@ -53,7 +57,11 @@ def voltages(source: Source) -> Figure:
 
 
 def voltage_margins(source: Source) -> Figure:
-    """By bus and period, how far the voltage is within its limits in the worst scenario."""
+    """By bus and period, how far the voltage is within its limits in the worst scenario.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     day = read(source)
     table = _with_limits(day)
     buses = table["bus"].unique()
@@ -85,7 +93,11 @@ def voltage_margins(source: Source) -> Figure:
 
 
 def line_loading(source: Source) -> Figure:
-    """In each period, the current nearest to its limit, over all lines and scenarios."""
+    """In each period, the current nearest to its limit, over all lines and scenarios.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     day = read(source)
     table = day.checked("currents").dropna(subset="limit_mva")
     if table.empty:
@@ -105,7 +117,11 @@ def line_loading(source: Source) -> Figure:
 
 
 def controls(source: Source) -> Figure:
-    """The tap and each capacitor bank, by period and scenario."""
+    """The tap and each capacitor bank, by period and scenario.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     day = read(source)
     table = day.checked("controls")
     devices = table.groupby("device", sort=False)
@@ -126,6 +142,10 @@ def linear_error(source: Source, period: int | None = None) -> Figure:
     """Linear against AC voltages: the paper's Figure 14. Of a study, it takes the last case.
 
     The first two panels are for the normal scenario in one period, by default the least exact.
+
+    Args:
+        source: A result, or the folder of a run.
+        period: Counted from 1.
     """
     shown = read(source)
     *_, day = shown.results.values() if shown.kind == "study" else [shown]

@@ -16,6 +16,9 @@ def bids(source: Source) -> Figure:
     """What was bid in each period, against the award and the price.
 
     For several results, it has a line for each one's quantities and offers.
+
+    Args:
+        source: A result, or the folder of a run.
     """
     shown = read(source)
     if shown.kind != "day":
@@ -72,7 +75,11 @@ def _per_unit(shown: Shown, product: str) -> str:
 
 
 def prices(source: Source) -> Figure:
-    """Each traded product's price by period. For a study, the paper's Figure 10."""
+    """Each traded product's price by period. For a study, the paper's Figure 10.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     shown = read(source)
     panels = {
         (PRODUCT_NAMES[product], _per_unit(shown, product)): _column(shown, f"{product}_price")
@@ -82,14 +89,22 @@ def prices(source: Source) -> Figure:
 
 
 def awards(source: Source) -> Figure:
-    """What the market took, by period. For a study, with `prices`, the paper's Figure 13."""
+    """What the market took, by period. For a study, with `prices`, the paper's Figure 13.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     shown = read(source)
     panels = {(PRODUCT_NAMES[each], "MW"): _column(shown, f"{each}_mw") for each in shown.products}
     return _side_by_side(shown, panels)
 
 
 def down_reserve(source: Source) -> Figure:
-    """Down reserve, and what each kind of unit holds of it. For a study, the paper's Figure 11."""
+    """Down reserve, and what each kind of unit holds of it. For a study, the paper's Figure 11.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     shown = read(source)
     if "down" not in shown.products:
         raise nothing_to_draw("down reserve is not traded")
@@ -110,7 +125,11 @@ def down_reserve(source: Source) -> Figure:
 
 
 def unit_sales(source: Source) -> Figure:
-    """Each award, over what each unit delivers of it."""
+    """Each award, over what each unit delivers of it.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     day = read(source)
     sales, market = day.rows("sales"), day.rows("market")
     with canvas.panels(len(day.products), 1.2 if day.reserves else 1.7) as (figure, axes):
@@ -130,7 +149,11 @@ def unit_sales(source: Source) -> Figure:
 
 
 def stored_energy(source: Source) -> Figure:
-    """What each store holds at the end of each period."""
+    """What each store holds at the end of each period.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     day = read(source)
     rows = day.rows("schedule").query("scenario == 'normal'").dropna(subset="stored_mwh")
     if rows.empty:
@@ -155,6 +178,10 @@ def price_curves(source: Source, period: int | None = None) -> Figure:
 
     Its other sales stay as awarded. By default the period is the one in which the price falls
     most just beyond what it sold, for each product.
+
+    Args:
+        source: A result, or the folder of a run.
+        period: Counted from 1.
     """
     day = read(source)
     if day.market_kind == "prices":

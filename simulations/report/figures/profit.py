@@ -11,7 +11,11 @@ from derbid.simulations.report.data import Shown, Source, nothing_to_draw, read
 
 
 def convergence(source: Source) -> Figure:
-    """The best profit and the bound during the search. For a played day, those of its plan."""
+    """The best profit and the bound during the search. For a played day, those of its plan.
+
+    Args:
+        source: A result, or the folder of a run.
+    """
     day = read(source)
     table = day.rows("iterations")
     if "planned_profit" in day.summary and day.summary["bound"] is None:
@@ -30,7 +34,11 @@ def convergence(source: Source) -> Figure:
 
 
 def total_profit(source: Source) -> Figure:
-    """What each strategy was paid over all days, and what it had planned."""
+    """What each strategy was paid over all days, and what it had planned.
+
+    Args:
+        source: The folder of `simulate` or `compare`.
+    """
     run = read(source)
     groups = run.played.groupby("strategy", sort=False)[["profit", "planned_profit"]]
     table = groups.sum(min_count=run.played["day"].nunique())
@@ -49,7 +57,11 @@ def total_profit(source: Source) -> Figure:
 
 
 def cumulative_profit(source: Source) -> Figure:
-    """Each strategy's profit up to each day. Its line ends before a day that has no result."""
+    """Each strategy's profit up to each day. Its line ends before a day that has no result.
+
+    Args:
+        source: The folder of `simulate` or `compare`.
+    """
     run = read(source)
     table = _by_day(run).cumsum(skipna=False)
     places = np.arange(len(table)) + 1
@@ -75,7 +87,11 @@ def _by_day(run: Shown) -> pd.DataFrame:
 
 
 def daily_profit(source: Source) -> Figure:
-    """Each strategy's profit day by day, and its spread: the days in order of their profit."""
+    """Each strategy's profit day by day, and its spread: the days in order of their profit.
+
+    Args:
+        source: The folder of `simulate` or `compare`.
+    """
     run = read(source)
     table = _by_day(run)
     places, size = np.arange(len(table)) + 1, 6 if len(table) < 40 else 2
