@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import attrs
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from derbid.agents.per_unit import Base
 from derbid.algorithms.markets.clearing import (
@@ -21,7 +22,7 @@ from derbid.algorithms.markets.clearing import (
 from derbid.algorithms.markets.firmness import find_ties
 from derbid.algorithms.markets.regions import merit_order
 from derbid.algorithms.milp.intervals import Interval
-from derbid.algorithms.model.program import Floats, Indices, Program, diagonal
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
 from derbid.algorithms.model.scaling import scales_at
 from derbid.algorithms.solvers.interface import Reloader, Session, Solver
 from derbid.grid.errors import Problem, listing, refuse
@@ -91,10 +92,10 @@ class Auction:
     def clear(self, bids: Bids, solver: Solver) -> Clearing:
         refuse(self.bid_problems(bids))
         demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
-        if (key := ("clearing", bids.to_array().tobytes())) not in self._latest:
+        if (key := ("clearing", bids.to_bytes())) not in self._latest:
             self._latest.clear()
             with self.naming_periods():
-                self._latest[key] = clear(self.market, self._linking(bids), demand_rows, solver)
+                self._latest[key] = clear(self._taking(bids), self._linking(bids), demand_rows, solver)
         return self._clearing(self._latest[key])
 
     def audit(
@@ -103,13 +104,13 @@ class Auction:
         """Clear again, to see whether this award and these prices are an answer to the bids."""
         claim = self.by_row(award), self.by_row(prices)
         with self.naming_periods():
-            equilibrium, regrets = audit(self.market, self._linking(bids), *claim, solver)
+            equilibrium, regrets = audit(self._taking(bids), self._linking(bids), *claim, solver)
         return self._clearing(equilibrium), regrets
 
     def tied_periods(self, bids: Bids, solver: Solver) -> list[int]:
         """The periods, from 1, in which another award or another price for it clears as well."""
-        if (key := ("ties", bids.to_array().tobytes())) not in self._latest:
-            self._latest[key] = find_ties(self.market, self._linking(bids), solver)
+        if (key := ("ties", bids.to_bytes())) not in self._latest:
+            self._latest[key] = find_ties(self._taking(bids), self._linking(bids), solver)
         tied = self._latest[key].reshape(-1, self.day.periods)
         return [int(period) + 1 for period in np.flatnonzero(tied.any(axis=0))]
 
@@ -129,6 +130,14 @@ class Auction:
                     field=f"{term}, period {period + 1}",
                     fault=f"the market does not accept {values[period]:g}",
                     fix=f"Bid from {lows[period]:g} to {highs[period]:g}",
+                )
+        if bids.steps is not None:
+            cap = upper[BID_TERMS.index("energy_offer")]
+            for period in np.flatnonzero(bids.steps.price[-1] > cap):
+                yield Problem(
+                    field=f"steps, period {period + 1}",
+                    fault=f"the market does not accept a price of {bids.steps.price[-1, period]:g}",
+                    fix=f"Ask at most {cap[period]:g}",
                 )
         for period in np.flatnonzero(
             bids.flexible_min_mw > bids.flexible_max_mw + _BID_TOLERANCE * self.base.mw
@@ -159,6 +168,29 @@ class Auction:
     def _latest(self) -> dict[tuple[str, bytes], Any]:
         """What was found for the latest bids, which a strategy and then the day both ask for."""
         return {}
+
+    def _taking(self, bids: Bids) -> Market:
+        """The market, in which the flexible award beyond each further step costs that much more."""
+        if bids.steps is None:
+            return self.market
+        fragment, rises = self.market.fragment, bids.steps.rises(bids.energy_offer)
+        step, period = np.nonzero(rises)
+        assembly, count = Assembly.starting_from(fragment.program), len(step)
+        beyond = assembly.add_columns(names := numbered("beyond_step", count))
+        assembly.add_cost(beyond, rises[step, period] / self.base.price)
+        terms = [(diagonal(1, count), self.market.award[period]), (diagonal(-1, count), beyond)]
+        assembly.add_rows(names, terms, upper=bids.steps.from_mw[step, period] / self.base.mw)
+        padding = sp.eye_array(assembly.columns, fragment.program.columns, format="csr")
+        bilinear = sp.csr_array(padding @ fragment.bilinear_cost)
+        fragment = attrs.evolve(fragment, program=assembly.program(), bilinear_cost=bilinear)
+        return attrs.evolve(self.market, fragment=fragment)
+
+    def with_more_demand(self, day: Day, more_mw: Floats) -> Self:
+        """The auction of a day that differs only in its demand, by bus and period."""
+        fragment, rows = self.market.fragment, self.balance_rows.to_numpy().T.ravel()
+        program = fragment.program.shifted(rows, more_mw.ravel() / self.base.mw)
+        market = attrs.evolve(self.market, fragment=attrs.evolve(fragment, program=program))
+        return attrs.evolve(self, day=day, market=market)
 
     def _linking(self, bids: Bids) -> Floats:
         return np.asarray(bids.to_array() / self.base.bid_terms).ravel()
@@ -202,31 +234,42 @@ class _Tangent(NamedTuple):
 
 def price_curves(auction: Auction, award: Award, solver: Solver) -> pd.DataFrame:
     """The table of price_curves.csv: each price's steps, with all other sales as awarded."""
-    market, sales, periods = auction.market, auction.by_row(award), auction.day.periods
+    sales, periods = auction.by_row(award), auction.day.periods
     by_product = sales.reshape(-1, periods)
     lowest = _REACH * np.minimum(by_product.min(axis=1), 0.0)
     highest = np.maximum(_REACH * by_product.max(axis=1), _LEAST_REACH)
-    rows = []
+    ends = np.repeat(lowest, periods), np.repeat(highest, periods)
+    rows = [
+        (index % periods + 1, auction.day.products[index // periods].value, *step)
+        for index, steps in price_steps(auction.market, sales, *ends, solver)
+        for step in steps
+    ]
+    table = pd.DataFrame(rows, columns=CURVE_COLUMNS)
+    table[["from_mw", "to_mw"]] *= auction.base.mw
+    table["price"] *= auction.base.price
+    return table.sort_values("period", kind="stable", ignore_index=True)
+
+
+def price_steps(
+    market: Market, sales: Floats, lowest: Floats, highest: Floats, solver: Solver
+) -> Iterator[tuple[int, list[tuple[float, float, float]]]]:
+    """Each price row's place, and the start, end and price of its steps from `lowest` to `highest`
+    with all other sales as given. Everything is in per-unit."""
     with closing(Reloader(solver)) as reloader:
         for block in market.blocks:
             if not len(block.prices):
                 continue
             rest, price_rows = block.market.rest()
             for place, index in enumerate(block.prices):
-                product, period = divmod(int(index), periods)
-                reach = Interval(lowest[[product]], highest[[product]])
+                reach = Interval(lowest[[index]], highest[[index]])
                 if (ordered := merit_order(rest, reach)) is not None:
                     steps = [*zip(ordered[0], ordered[0][1:], ordered[1], strict=False)]
                 else:
                     at = partial(
                         _tangent, reloader.load(rest), rest, price_rows, sales[block.prices], place
                     )
-                    steps = [*_steps(at, at(lowest[product]), at(highest[product]))]
-                rows += [(period + 1, auction.day.products[product].value, *step) for step in steps]
-    table = pd.DataFrame(rows, columns=CURVE_COLUMNS)
-    table[["from_mw", "to_mw"]] *= auction.base.mw
-    table["price"] *= auction.base.price
-    return table.sort_values("period", kind="stable", ignore_index=True)
+                    steps = [*_steps(at, at(lowest[index]), at(highest[index]))]
+                yield int(index), steps
 
 
 def _tangent(

@@ -2,9 +2,19 @@
 
 from derbid.market.bids import Bids, BidTerms, ReserveNeed
 from derbid.market.clearing import Award, Clearing, Prices
+from derbid.market.curves import EnergySteps
 from derbid.market.day import ByScenario, Day, Scenario
+from derbid.market.ensemble import (
+    Ensemble,
+    ForecastErrors,
+    GivenRealisations,
+    PastDays,
+    Realisation,
+    Revision,
+)
 from derbid.market.offers import Offer, OfferBook
 from derbid.market.products import Product
+from derbid.market.risk import Distribution
 
 __all__ = [
     "Award",
@@ -13,6 +23,7 @@ __all__ = [
     "ByScenario",
     "Clearing",
     "Day",
+"Distribution","EnergySteps","Ensemble","ForecastErrors","GivenRealisations","PastDays","Realisation","Revision",
     "Offer",
     "OfferBook",
     "Prices",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from derbid.grid.errors import Problem, refuse
 from derbid.grid.network import Floats
+from derbid.market.curves import EnergySteps
 from derbid.market.day import Day
 
 Values = TypeVar("Values")
@@ -53,13 +54,19 @@ class ReserveNeed:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Bids(BidTerms[Floats]):
-    """A day's bids. `Bids.of` builds them from plain numbers."""
+    """A day's bids. `Bids.of` builds them from plain numbers.
+
+    Attributes:
+        steps: If the energy bid is a curve, its steps after the first.
+    """
 
     day: Day
     reserve_need: ReserveNeed
+    steps: EnergySteps | None = None
 
     def __attrs_post_init__(self) -> None:
         refuse(self._problems())
+        refuse(() if self.steps is None else self.steps.problems(*self._first_step))
 
     @classmethod
     def of(
@@ -75,6 +82,7 @@ class Bids(BidTerms[Floats]):
         up_offer: npt.ArrayLike = 0.0,
         down_max_mw: npt.ArrayLike = 0.0,
         down_offer: npt.ArrayLike = 0.0,
+        steps: EnergySteps | None = None,
     ) -> Self:
         """Bids from terms that are each one number, or one for each period.
 
@@ -86,6 +94,7 @@ class Bids(BidTerms[Floats]):
             energy_offer: The price for each MWh at which the sale moves up through its range.
             up_max_mw, down_max_mw: The most reserve that is offered.
             up_offer, down_offer: Its price for each MW and hour.
+            steps: Dearer steps within the range, which make the energy bid a curve.
 
         Example:
             >>> day = Day(profiles=pd.DataFrame({"load": [0.8, 1.0]}))
@@ -95,7 +104,7 @@ class Bids(BidTerms[Floats]):
         arguments = locals()
         given = {term: np.asarray(arguments[term], dtype=float) for term in BID_TERMS}
         terms = {term: x if x.ndim else np.full(day.periods, x) for term, x in given.items()}
-        return cls(day=day, reserve_need=reserve_need or ReserveNeed.none(day), **terms)
+        return cls(day=day, reserve_need=reserve_need or ReserveNeed.none(day), steps=steps, **terms)
 
     def to_array(self) -> Floats:
         """By term and period."""
@@ -104,6 +113,20 @@ class Bids(BidTerms[Floats]):
     def to_frame(self) -> pd.DataFrame:
         """The table of bids.csv."""
         return pd.DataFrame(self.terms(), index=self.day.period_numbers).reset_index()
+
+    def to_bytes(self) -> bytes:
+        """The same for bids that say the same."""
+        steps = () if self.steps is None else (self.steps.from_mw, self.steps.price)
+        return np.vstack([self.to_array(), *steps]).tobytes()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The table of bids.csv and, for a curve, that of bid_curves.csv."""
+        curves = {} if self.steps is None else {"bid_curves": self.steps.to_frame(*self._first_step)}
+        return {"bids": self.to_frame()} | curves
+
+    @property
+    def _first_step(self) -> tuple[Floats, Floats, Floats]:
+        return self.flexible_min_mw, self.flexible_max_mw, self.energy_offer
 
     def _problems(self) -> Iterator[Problem]:
         for name, values in self.terms().items():

@@ -1,0 +1,64 @@
+"""A distribution of profit over weighted realisations, and the measures that judge it."""
+
+import math
+
+import attrs
+import numpy as np
+
+from derbid.grid.errors import Problem
+from derbid.grid.network import Floats
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+@attrs.frozen(eq=False)
+class Distribution:
+    """Values, and weights in proportion to their probabilities.
+
+    Example:
+        >>> profit = Distribution(np.array([0.0, 10.0, 40.0]), np.array([1.0, 1.0, 2.0]))
+        >>> profit.mean, profit.cvar(0.5), profit.quantile(0.5)
+        (22.5, 5.0, 10.0)
+    """
+
+    values: Floats
+    weights: Floats = attrs.field(converter=lambda weights: weights / weights.sum())
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ self.values)
+
+    @property
+    def standard_error(self) -> float:
+        """Of the mean, were the values drawn independently. NaN for a single one."""
+        if len(self.values) < 2:
+            return math.nan
+        squares = float(self.weights @ self.weights)  # one over the effective number of values
+        variance = float(self.weights @ (self.values - self.mean) ** 2) / max(1 - squares, 1e-12)
+        return math.sqrt(variance * squares)
+
+    def quantile(self, share: float) -> float:
+        """The least value at or below which this share of the probability lies."""
+        order = np.argsort(self.values)
+        reached = self.weights[order].cumsum() >= share - 1e-9
+        return float(self.values[order][reached.argmax()])
+
+    def cvar(self, confidence: float) -> float:
+        """The conditional value at risk: the mean over the worst `1 - confidence` of outcomes."""
+        edge = self.quantile(1 - confidence)
+        return edge - float(self.weights @ (edge - self.values).clip(0)) / (1 - confidence)
+
+    def utility(self, risk_weight: float, confidence: float) -> float:
+        """(1 - risk_weight) x mean + risk_weight x CVaR."""
+        return (1 - risk_weight) * self.mean + risk_weight * self.cvar(confidence)
+
+    def less(self, other: "Distribution") -> "Distribution":
+        """The paired differences from another distribution over the same realisations."""
+        return Distribution(self.values - other.values, self.weights)
+
+
+def confidence_problems(confidence: float) -> list[Problem]:
+    if 0 <= confidence < 1:
+        return []
+    fix = "Give a share of at least 0 and below 1, such as 0.9 for the worst tenth of days"
+    return [Problem(field="confidence", fault=f"{confidence:g} is not possible", fix=fix)]
