@@ -4,13 +4,14 @@ It takes the steps of a played day, but builds no table and rebuilds only what a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from derbid.agents.aggregator import Aggregator
+from derbid.agents.aggregator import Aggregator, Plan
+from derbid.agents.assessment import Payoff, Payoffs
 from derbid.agents.dso import DSO
 from derbid.agents.exchange import Zone
 from derbid.agents.game import Game
@@ -24,52 +25,16 @@ from derbid.algorithms.model.program import Floats
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Clock, Deadline, OutOfTimeError, Workers
-from derbid.market import Award, Bids, Distribution, Ensemble, Prices, Realisation
+from derbid.market import Award, Bids, Day, Ensemble, Prices, Realisation
 from derbid.market.products import RESERVES
 
 BATCH = 25
 """Realisations in one task. It does not follow the number of workers, so no figure does."""
 
+FORESIGHT_BATCH = 4
+
 _MOST_DELIVERIES = 32
 _FEASIBLE = 1e-7
-
-
-class Payoff(NamedTuple):
-    """What bids come to in one realisation. The profit is NaN if no schedule is secure there."""
-
-    profit: float
-    cut_mwh: float
-    cut_by_feeder: bool
-    converged: bool
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Payoffs:
-    """What one set of bids comes to, by realisation.
-
-    Attributes:
-        cut_mwh: The size of all imbalances.
-        cut_by_feeder: Whether the DSO's check made them larger.
-        converged: Whether the redispatch reached its gap.
-    """
-
-    names: list[str] = attrs.field(repr=False)
-    profit: Distribution
-    cut_mwh: Floats = attrs.field(repr=False)
-    cut_by_feeder: Floats = attrs.field(repr=False)
-    converged: Floats = attrs.field(repr=False)
-
-    @classmethod
-    def of(cls, ensemble: Ensemble, rows: Floats) -> "Payoffs":
-        """From a row of `Payoff` for each realisation."""
-        profit, cut_mwh, by_feeder, converged = rows.T
-        return cls(
-            names=ensemble.names,
-            profit=Distribution(profit, ensemble.weights),
-            cut_mwh=cut_mwh,
-            cut_by_feeder=by_feeder,
-            converged=converged,
-        )
 
 
 class Submission(NamedTuple):
@@ -159,10 +124,33 @@ class Replay:
     gap: float = 0.005
     seconds: float = math.inf
 
-    @property
-    def rebuilds_all(self) -> bool:
-        """Whether a user's class is among the agents, whose equations are then written anew."""
-        return not is_our_own(self.aggregator, *self.aggregator.units, self.iso, self.dso)
+    def notes(self) -> Iterator[str]:
+        agents = (self.aggregator, *self.aggregator.units, self.iso, self.dso)
+        if own := dict.fromkeys(type(each).__name__ for each in agents if not is_our_own(each)):
+            yield (
+                f"The equations of {', '.join(own)} are written anew for each realisation, which "
+                "is slower than for derbid's own classes."
+            )
+
+    def unchecked(self) -> "Replay":
+        return attrs.evolve(self, dso=None, game=attrs.evolve(self.game, inspection=None))
+
+    def plan_on(self, day: Day) -> Plan:
+        """The aggregator's fragment on a realised day; the forecast's own if they are alike."""
+        known, units, changed = self.game, self.aggregator.units, self._changed(day)
+        read = {use.column for unit in units for use in unit.profile_uses()}
+        if not changed or (changed.isdisjoint(read) and is_our_own(self.aggregator, *units)):
+            return known.plan
+        with open_factory() as book:
+            plan = self.aggregator.plan(book, day).per_unit(known.base)
+        return known.plan if plan.program.equals(known.plan.program) else plan
+
+    def _changed(self, day: Day) -> set[str]:
+        before, now = self.game.day.profiles, day.profiles
+        if not now.columns.equals(before.columns):
+            return set(map(str, now.columns))
+        same = np.isclose(now.to_numpy(float), before.to_numpy(float), 0, 0, equal_nan=True)
+        return set(map(str, now.columns[~same.all(axis=0)]))
 
     def iso_on(self, realisation: Realisation) -> ISO:
         same = realisation.offers == self.iso.offers
@@ -171,14 +159,8 @@ class Replay:
     def game_on(self, realisation: Realisation) -> Game:
         """The game of a realisation, on the forecast's base."""
         known, day, units = self.game, realisation.day, self.aggregator.units
-        before = known.day.profiles
-        changed = {n for n, now in day.profiles.items() if n not in before or not now.equals(before[n])}
-        need, plan, inspection = self.aggregator.reserve_need(day), known.plan, known.inspection
+        need, plan, changed = self.aggregator.reserve_need(day), self.plan_on(day), self._changed(day)
         with open_factory() as book:
-            read = {use.column for unit in units for use in unit.profile_uses()}
-            if changed & read or (changed and not is_our_own(self.aggregator, *units)):
-                plan = self.aggregator.plan(book, day).per_unit(known.base)
-                plan = known.plan if plan.program.equals(known.plan.program) else plan
             iso, (market, only_demand) = self.iso_on(realisation), market_profiles(self.iso)
             if (
                 iso is self.iso
@@ -191,9 +173,7 @@ class Replay:
                 auction = known.auction.with_more_demand(day, more_mw)
             else:
                 auction = iso.auction(book, day, need, (plan.bids, plan.award)).per_unit(known.base)
-            game = attrs.evolve(
-                known, day=day, reserve_need=need, plan=plan, auction=auction, inspection=inspection
-            )
+            game = attrs.evolve(known, day=day, reserve_need=need, plan=plan, auction=auction)
             if self.dso is None or not changed:
                 return game
             same_links = np.array_equal(plan.output_mw, known.plan.output_mw)
@@ -202,20 +182,33 @@ class Replay:
                 return game if same_links and _same_checks(known, checked) else checked
             return game
 
-    def planner(self, solver: Solver, seconds: float) -> Planner:
-        workers = Workers(solver, 1, Clock(seconds))
+    def _planner(self, workers: Workers) -> Planner:
         return Planner(workers=workers, method=self.method, market=self.market, gap=self.gap)
 
     def with_plan(self, bids: Bids, workers: Workers) -> Submission:
         """Bids with their delivery on the forecast, which spares many realisations a search."""
         clearing = self.game.auction.clear(bids, workers.solver)
-        planner = Planner(workers=workers, method=self.method, market=self.market, gap=self.gap)
+        planner = self._planner(workers)
         redispatcher = self._redispatcher(self.game, clearing.award, clearing.prices, planner)
         try:
             delivery = redispatcher.deliver(None, self.respect_feeder)
         except NoPlanError:
             return Submission(bids)
         return Submission(bids, None if delivery.refused else delivery.point)
+
+    def payoffs(
+        self,
+        submissions: Sequence[Submission],
+        ensemble: Ensemble,
+        workers: Workers,
+        deadline: Deadline,
+    ) -> list[Payoffs]:
+        """`play`, in batches side by side."""
+        tasks = [(self, submissions, batch, deadline) for batch in ensemble.batches(BATCH)]
+        rows = np.concatenate(workers.map(Replay.play, tasks), axis=1)
+        if np.isnan(rows[0, :, 0]).all():
+            raise NoPlanError(Status.INFEASIBLE)
+        return [Payoffs.of(ensemble, own) for own in rows]
 
     def play(
         self,
@@ -237,7 +230,8 @@ class Replay:
             for row, submission in enumerate(submissions):
                 if deadline.passed:
                     raise OutOfTimeError
-                planner = self.planner(solver, min(self.seconds, deadline.remaining))
+                clock = Clock(min(self.seconds, deadline.remaining))
+                planner = self._planner(Workers(solver, 1, clock))
                 known = deliveries[row] if as_known else {}
                 payoffs[row, column] = self._payoff(submission, game, planner, known)
         return payoffs
@@ -285,13 +279,18 @@ class Replay:
             game=game, award=award, prices=prices, premium=self.premium, planner=planner
         )
 
-    def foresight(self, ensemble: Ensemble, solver: Solver) -> Floats:
-        """By realisation, a proven bound on what bids earn that are delivered in full, even if
-        they are made knowing the day. The DSO's check, which can only cost, is left out."""
-        alone = attrs.evolve(self, dso=None, game=attrs.evolve(self.game, inspection=None))
-        bounds = []
+    def foresight(self, ensemble: Ensemble, workers: Workers, spare: float = 0.0) -> Floats:
+        """`bounds`, side by side. `spare` seconds of the workers' clock are left unused."""
+        deadline = workers.clock.deadline(spare)
+        tasks = [(self.unchecked(), batch, deadline) for batch in ensemble.batches(FORESIGHT_BATCH)]
+        return np.concatenate(workers.map(Replay.bounds, tasks))
+
+    def bounds(self, ensemble: Ensemble, deadline: Deadline, solver: Solver) -> Floats:
+        """By realisation, the most that bids can earn that are delivered in full, even if they are
+        made knowing the day. It is the LP relaxation of that day's game without the DSO."""
+        bounds, alone = [], self.unchecked()
         for realisation in ensemble:
             game = alone.game_on(realisation)
-            relaxation = self.planner(solver, math.inf).leader(game).program.relaxed()
-            bounds.append(game.profit(solver.solve(relaxation).bound))
+            leader = self._planner(Workers(solver, 1, Clock(deadline.remaining))).leader(game)
+            bounds.append(game.profit(solver.solve(leader.program.relaxed()).bound))
         return np.array(bounds)
