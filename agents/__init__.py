@@ -15,6 +15,7 @@ from derbid.agents.schedule import (
 )
 from derbid.agents.strategies.baselines import MarginalCost, PriceTaker
 from derbid.agents.strategies.price_maker import PriceMaker
+from derbid.agents.strategies.stochastic import Stochastic
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
 from derbid.agents.units.cdg import CDG
 from derbid.agents.units.ess import ESS
@@ -50,6 +51,7 @@ __all__ = [
     "ProfileUse",
     "Schedule",
     "SecurityCheck",
+    "Stochastic",
     "Strategy",
     "TapChanger",
     "Tender",

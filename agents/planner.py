@@ -35,6 +35,7 @@ class Planner:
         game_share: Of the remaining time, what the search of the game may take; None for all.
         progress, accept: For the search of the game, as in `StackelbergCoordinator.solve`.
         latest: The latest search of the game, from which the next goes on.
+        cut_short: Whether a strategy has left out work of its own for want of time.
     """
 
     workers: Workers
@@ -46,6 +47,7 @@ class Planner:
     progress: Callable[[IterationRecord], None] | None = None
     accept: Callable[[BilevelPoint], bool] | None = None
     latest: SearchResult | None = None
+    cut_short: bool = False
     searches: list[SearchResult] = attrs.Factory(list)
     _leaders: dict[tuple[Plan, Auction], Leader] = attrs.Factory(dict)
 
@@ -53,7 +55,7 @@ class Planner:
     def status(self) -> Status:
         """Converged only if each search is."""
         short = (each.status for each in self.searches[::-1] if each.status != Status.CONVERGED)
-        return next(short, Status.CONVERGED)
+        return next(short, Status.TIME_LIMIT if self.cut_short else Status.CONVERGED)
 
     def leader(self, game: Game) -> Leader:
         """The aggregator and the market as one program. It is the same for every DSO."""

@@ -18,6 +18,7 @@ from derbid.agents.game import Game
 from derbid.agents.iso import ISO
 from derbid.agents.planner import NoPlanError, Planner
 from derbid.agents.redispatch import SAME_SALE, Delivery, Redispatcher
+from derbid.agents.schedule import Schedule
 from derbid.algorithms.builder import open_factory
 from derbid.algorithms.coordinator import Method, Status
 from derbid.algorithms.markets.single_level import MarketMethod
@@ -185,16 +186,29 @@ class Replay:
     def _planner(self, workers: Workers) -> Planner:
         return Planner(workers=workers, method=self.method, market=self.market, gap=self.gap)
 
-    def with_plan(self, bids: Bids, workers: Workers) -> Submission:
-        """Bids with their delivery on the forecast, which spares many realisations a search."""
+    def with_plan(self, bids: Bids, schedule: Schedule | None, workers: Workers) -> Submission:
+        """Bids with their delivery on the forecast, which spares many realisations a search.
+
+        That is the `schedule` that they came with, if the units can keep it.
+        """
         clearing = self.game.auction.clear(bids, workers.solver)
         planner = self._planner(workers)
         redispatcher = self._redispatcher(self.game, clearing.award, clearing.prices, planner)
         try:
-            delivery = redispatcher.deliver(None, self.respect_feeder)
+            delivery = redispatcher.deliver(schedule and self._keeping(schedule, workers.solver), self.respect_feeder)
         except NoPlanError:
             return Submission(bids)
         return Submission(bids, None if delivery.refused else delivery.point)
+
+    def _keeping(self, schedule: Schedule, solver: Solver) -> BilevelPoint | None:
+        plan, scenarios = self.game.plan, self.game.day.scenarios
+        if [unit.name for unit in schedule.units] != [unit.name for unit in self.game.units]:
+            return None
+        outputs = schedule.p_mw[:, scenarios].ravel() / self.game.base.mw
+        found = solver.solve(plan.program.fixed(plan.output_mw[:, scenarios].ravel(), outputs))
+        if not found.found:
+            return None
+        return BilevelPoint(values=found.values, responses=(), objective=found.objective)
 
     def payoffs(
         self,

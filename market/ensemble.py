@@ -332,9 +332,6 @@ class GivenRealisations(Uncertainty):
 
     def ensemble(self, forecast: Forecast, earlier: Iterable[Past]) -> Ensemble:
         own = [each for each in self.revisions if each.date == forecast.day.date]
-        if not self.blind and not any(each.weight for each in own):
-            fault = f"none with a weight above zero is for {forecast.day.date or 'the day'}"
-            refuse([Problem(field="uncertainty", fault=fault, fix="Give it realisations")])
         return Ensemble.listed(forecast, own, self.blind)
 
     def problems(self, days: Sequence[Day]) -> Iterator[Problem]:

@@ -15,6 +15,7 @@ from derbid.simulations.report import write_report
 from derbid.simulations.results.result import PlayedDay, Result
 from derbid.simulations.runs.record import FailedDaysError
 from derbid.simulations.runs.simulate import compare, simulate
+from derbid.simulations.runs.stress import Stress, stress
 from derbid.simulations.runs.study import study
 from derbid.simulations.verification import Verification, verify
 
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "SolverError",
     "StoppedError",
+    "Stress",
     "UnsupportedModelError",
     "Verification",
     "VerificationError",
@@ -41,6 +43,7 @@ __all__ = [
     "play",
     "simulate",
     "solve",
+    "stress",
     "study",
     "verify",
     "write_model",

@@ -26,11 +26,10 @@ from derbid.algorithms.model.program import (
 )
 from derbid.grid.errors import InputError, Problem
 from derbid.market import Bids, Day, Prices, Product, Scenario
+from derbid.market.ensemble import same_clock
 from derbid.market.products import PRODUCTS
 
 FORECASTS = ("market", "yesterday", "profiles")
-
-_CLOCKS_CHANGE_AT = 2.0  # hours after midnight
 
 
 @attrs.frozen(kw_only=True, eq=False, slots=False, getstate_setstate=True)
@@ -88,9 +87,7 @@ class PriceTaker(Strategy):
         last = self.last
         if last is None or day.date is None or last.day.date != day.date - datetime.timedelta(1):
             return None
-        periods = np.arange(day.periods)
-        periods[round(_CLOCKS_CHANGE_AT / day.period_hours) :] += last.day.periods - day.periods
-        return Prices.from_array(last.prices.to_array().take(periods, axis=1, mode="clip"))
+        return Prices.from_array(last.prices.to_array()[:, same_clock(day, last.day)])
 
 
 def at_prices(outlook: Outlook, prices: Prices) -> Leader:
@@ -117,7 +114,7 @@ def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices) -> Bids:
         cleared = prices_at(market, sales, outlook.planner.workers.solver)
         prices = forecast if cleared is None else game.auction.prices(cleared)
     least = lowest_offers(outlook, plan, prices)
-    free = np.array([unit.flexible for unit in game.units]) & ~_scheduled(game)
+    free = np.array([unit.flexible for unit in game.units]) & ~scheduled_units(game)
     if not free.any() or not free_offers(game).all():
         return with_offers(game, plan, least)
     held, energy = own.output_mw[~free].ravel(), own.award_columns.flexible_mw
@@ -135,7 +132,7 @@ def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices) -> Bids:
     return attrs.evolve(bids, flexible_min_mw=widened)
 
 
-def _scheduled(game: Game) -> Mask:
+def scheduled_units(game: Game) -> Mask:
     """By unit, whether it stores energy or otherwise couples periods, so that no offer suits it."""
     stores = np.array([unit.name in game.plan.stored_mwh for unit in game.units])
     return np.asarray(stores | (game.plan.couples_periods & [u.flexible for u in game.units]))
@@ -161,7 +158,7 @@ class MarginalCost(Strategy):
 
     def bid(self, outlook: Outlook) -> Tender:
         game, plan = outlook.game, outlook.game.plan
-        stores = _scheduled(game)
+        stores = scheduled_units(game)
         flexible = np.array([unit.flexible for unit in game.units])
         taking = _without_reserve(
             at_prices(outlook, outlook.prices_alone()).program, plan.output_mw[stores]

@@ -60,7 +60,9 @@ class Stochastic(Strategy):
         mean = ensemble.mean()
         iso = attrs.evolve(outlook.iso, offers=mean.offers)
         game = Game.between(self, iso, outlook.dso, mean.day)
-        return attrs.evolve(_Fit(self, attrs.evolve(outlook, game=game, iso=iso)).tender(), plan=None)
+        tender = _Fit(self, attrs.evolve(outlook, game=game, iso=iso)).tender()
+        bids = attrs.evolve(tender.bids, day=outlook.day, reserve_need=outlook.game.reserve_need)
+        return attrs.evolve(tender, bids=bids, plan=None)
 
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
@@ -111,7 +113,7 @@ class _Fit:
     def tender(self) -> Tender:
         self._propose()
         names, samples = list(self._candidates), dict[str, Payoffs]()
-        chosen, table = names[self._neutral - 1 if len(names) < 3 else 2], pd.DataFrame()
+        chosen, table = "schedule" if "schedule" in names else names[-1], pd.DataFrame()
         with self._unless_late("the candidates could not be compared"):
             chosen, samples, table = self._choose()
         submission = self._candidates[chosen]

@@ -9,22 +9,39 @@ import numpy as np
 import numpy.typing as npt
 
 from derbid.agents.aggregator import Aggregator
+from derbid.agents.assessment import Assessment
+from derbid.agents.dso import DSO
 from derbid.agents.game import Game
 from derbid.agents.iso import ISO
 from derbid.agents.planner import Planner
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import BilevelPoint
-from derbid.market import Award, Bids, Clearing, Day, Prices
+from derbid.market import Award, Bids, Clearing, Day, EnergySteps, Ensemble, Prices
 from derbid.market.bids import BID_TERMS
+from derbid.market.ensemble import Forecast
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Outlook:
-    """The day ahead. Its game has no DSO if there is no check, or the strategy ignores it."""
+    """The day ahead. Its game has no DSO if there is no check, or the strategy ignores it.
+
+    Attributes:
+        dso: The one in its game, if there is one.
+        realisations: The ways in which the day may turn out, each with its `day`, its `offers` and
+            its `weight`. In a case without uncertainty, that is the forecast alone.
+        imbalance_premium: The share of the price's size that is lost on each MW of imbalance.
+    """
 
     game: Game
     iso: ISO
     planner: Planner
+    dso: DSO | None = None
+    realisations: Ensemble = attrs.field(repr=False)
+    imbalance_premium: float = 0.5
+
+    @realisations.default
+    def _forecast_alone(self) -> Ensemble:
+        return Ensemble.certain(Forecast(day=self.day, offers=self.iso.for_days([self.day]).offers))
 
     @property
     def day(self) -> Day:
@@ -41,10 +58,12 @@ class Outlook:
         up_offer: npt.ArrayLike = 0.0,
         down_max_mw: npt.ArrayLike = 0.0,
         down_offer: npt.ArrayLike = 0.0,
+        steps: EnergySteps | None = None,
     ) -> Bids:
         """Bids for this day. The terms are those of `Bids.of`: one number, or one a period."""
         arguments = locals()
-        return Bids.of(self.day, self.game.reserve_need, **{t: arguments[t] for t in BID_TERMS})
+        terms = {term: arguments[term] for term in BID_TERMS}
+        return Bids.of(self.day, self.game.reserve_need, steps=steps, **terms)
 
     def clear(self, bids: Bids) -> Clearing:
         """How the market would clear these bids."""
@@ -66,6 +85,7 @@ class Tender:
         market_method: How the ISO entered the plan, if it did.
         search: The search that the plan, the bound and the bound's proof come from.
         optimistic_prices: If the bids rest on ties, the prices when those go the aggregator's way.
+        assessment: What the bids earned over realisations, if the strategy tried them.
     """
 
     bids: Bids
@@ -76,11 +96,13 @@ class Tender:
     notes: tuple[str, ...] = ()
     search: SearchResult | None = attrs.field(default=None, repr=False)
     optimistic_prices: Prices | None = attrs.field(default=None, repr=False)
+    assessment: Assessment | None = attrs.field(default=None, repr=False)
 
     def revised(self, **terms: npt.ArrayLike) -> Self:
         """The tender with other values for some terms of its bids."""
-        bids = Bids.of(self.bids.day, self.bids.reserve_need, **self.bids.terms() | terms)
-        return attrs.evolve(self, bids=bids, bound=math.inf, optimistic_prices=None)
+        old = self.bids
+        bids = Bids.of(old.day, old.reserve_need, steps=old.steps, **old.terms() | terms)
+        return attrs.evolve(self, bids=bids, bound=math.inf, optimistic_prices=None, assessment=None)
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -7,7 +7,7 @@ from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.simulations.case import Case, Options, SolverName
-from derbid.simulations.day.entries import StrategyLike, enter
+from derbid.simulations.day.entries import StrategyLike, enter, tuned
 from derbid.simulations.day.pipeline import Progress, play_day, solve_day
 from derbid.simulations.results.result import PlayedDay, Result
 
@@ -64,6 +64,9 @@ def play(
     strategy: StrategyLike | None = None,
     *,
     day: datetime.date | str | None = None,
+    risk_weight: float = 0.0,
+    confidence: float = 0.9,
+    bid_steps: int = 1,
     security: bool = True,
     ac_secure: bool = False,
     method: Method = "auto",
@@ -75,9 +78,12 @@ def play(
 ) -> PlayedDay:
     """Play one day with a strategy: its bids are cleared, delivered, settled and verified.
 
+    The strategy bids on the forecast. All else happens on the case's actual data, if it has any.
+
     Args:
         strategy: A name such as "price-taker+ignore-feeder", a class or an instance. By default
             it is the price maker.
+        risk_weight, confidence, bid_steps: For the strategy "stochastic", as in `Stochastic`.
         day, security, ac_secure, method, market, solver, gap, time_limit, workers: As in `solve`.
 
     Raises:
@@ -89,4 +95,6 @@ def play(
         >>> played.profit < played.planned_profit  # its own sales lower the prices
         True
     """
-    return play_day(case, enter(case, strategy), case.day(day), Options.among(locals()))
+    options, entries = Options.among(locals()), [enter(case, strategy)]
+    (entry,) = tuned(entries, risk_weight=risk_weight, confidence=confidence, bid_steps=bid_steps)
+    return play_day(case, entry, case.day(day), options)

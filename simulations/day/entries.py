@@ -3,7 +3,9 @@
 import inspect
 from typing import Any, NamedTuple, TypeAlias
 
-from derbid.agents import Aggregator, MarginalCost, PriceMaker, PriceTaker, Strategy
+import attrs
+
+from derbid.agents import Aggregator, MarginalCost, PriceMaker, PriceTaker, Stochastic, Strategy
 from derbid.grid.errors import InputError, Problem
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.findings import suggestion
@@ -15,6 +17,7 @@ STRATEGIES: dict[str, type[Strategy]] = {
     "price-maker": PriceMaker,
     "price-taker": PriceTaker,
     "marginal-cost": MarginalCost,
+    "stochastic": Stochastic,
 }
 _VARIANTS: dict[str, tuple[str, Any]] = {
     "ignore-feeder": ("respect_feeder", False),
@@ -49,6 +52,26 @@ def enter(case: Case, given: StrategyLike | None) -> Entry:
     if len(changes) < len(variants):
         raise _bad(f"the variants in {given!r} overlap", "Keep one of each kind")
     return Entry(given, _joined(case, STRATEGIES.get(base) or _imported(base), changes))
+
+
+def usual_strategies(case: Case) -> list[str]:
+    """Those that are compared by default. The stochastic one needs uncertainty."""
+    return [name for name, kind in STRATEGIES.items() if case.uncertainty or kind is not Stochastic]
+
+
+def tuned(entries: list[Entry], **settings: float) -> list[Entry]:
+    """The entries, whose stochastic strategies get those settings that are not the defaults."""
+    defaults = attrs.fields_dict(Stochastic)
+    changes: dict[str, Any] = {k: v for k, v in settings.items() if v != defaults[k].default}
+    if changes and not any(isinstance(entry.strategy, Stochastic) for entry in entries):
+        fault, fix = "only the strategy stochastic takes it", "Play that one, or leave this out"
+        raise InputError(Problem(field=next(iter(changes)), fault=fault, fix=fix))
+    return [
+        entry._replace(strategy=attrs.evolve(entry.strategy, **changes))
+        if changes and isinstance(entry.strategy, Stochastic)
+        else entry
+        for entry in entries
+    ]
 
 
 def _joined(case: Case, kind: object, changes: dict[str, Any]) -> Strategy:

@@ -4,15 +4,17 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import pandas as pd
 
-from derbid.agents import DSO, Controls, Schedule, Tender
+from derbid.agents import DSO, Controls, Outlook, Schedule, Stochastic, Tender
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.agents.planner import Planner, incumbent_of
 from derbid.agents.redispatch import Delivery, Redispatcher, imbalance_table
+from derbid.agents.replay import carried_over, settled_profit
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation, remedies
 from derbid.agents.strategies.price_maker import GAME_SHARE, firm_tender, optimistic_tender
@@ -85,11 +87,9 @@ class Round:
 
     @cached_property
     def claim(self) -> Claim:
-        point, hours = self.delivery.point, self.game.day.period_hours
-        short = self.award.to_array() - self.game.award(point.values).to_array()
-        imbalance = self.premium * hours * float(abs(short * self.prices.to_array()).sum())
+        point = self.delivery.point
         return Claim(
-            profit=self.game.profit(self.game.objective(point, self.prices)) - imbalance,
+            profit=settled_profit(self.game, point, self.award, self.prices, self.premium),
             bids=self.tender.bids,
             award=self.award,
             prices=self.prices,
@@ -138,12 +138,18 @@ def solve_day(
 
 def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
     """`play`, for a strategy that has been entered."""
-    with _Pipeline.open(case, options, Clock(options.time_limit)) as pipeline:
+    actual, bidder = case.as_it_happens(day), Bidder.of(entry.strategy)
+    replays = isinstance(entry.strategy, Stochastic) and case.uncertainty is not None
+    with _Pipeline.open(case, options, Clock(options.time_limit), replays=replays) as pipeline:
         pipeline.planner.game_share, workers = _PLAN_SHARE, pipeline.planner.workers
-        last, ac_cost = pipeline.run(Bidder.of(entry.strategy), day, optimistic=False)
+        if actual is case:
+            last, ac_cost = pipeline.run(bidder, day, optimistic=False)
+        else:
+            pipeline, bidder, base = pipeline.after_bidding(bidder, day, actual)
+            last, ac_cost = pipeline.run(bidder, actual.days[0], optimistic=False, base=base)
         game, clearing, premium = last.game, last.clearing, case.imbalance_premium
         assert clearing is not None
-        settlement = last.settlement(clearing, case)
+        settlement = last.settlement(clearing, actual)
         verified = check_played(game, last.claim, workers, premium)
         failures = (*verified.failures, *balance_failures(settlement, game.base))
         cuts = imbalance_table(game, clearing, last.delivery, premium, workers.solver)
@@ -152,6 +158,9 @@ def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
         **fields,
         strategy=entry.name,
         planned_profit=last.tender.planned_profit,
+        respect_feeder=bidder.respect_feeder,
+        on_actual_data=actual is not case,
+        assessment=last.tender.assessment,
         cuts=cuts,
         settlement=settlement.reset_index(),
     )
@@ -163,6 +172,7 @@ class _Pipeline:
     options: Options
     planner: Planner
     progress: Callable[[Progress], None] | None
+    earlier: tuple[SearchResult, ...] = ()  # the searches behind bids that are in already
 
     @classmethod
     @contextmanager
@@ -172,34 +182,59 @@ class _Pipeline:
         options: Options,
         clock: Clock,
         progress: Callable[[Progress], None] | None = None,
+        replays: bool = False,
     ) -> Iterator["_Pipeline"]:
         checked = options.security and case.dso is not None
         count = options.workers or default_workers()
-        # Only a feeder's checks or a network's regions are worth starting workers for.
-        count = count if checked or case.iso.kind == "network" else 1
+        # Only a feeder's checks, a network's regions or realisations are worth starting workers for.
+        count = count if checked or replays or case.iso.kind == "network" else 1
         with Workers(pick_solver(options.solver), count, clock) as workers:
             planner = Planner(
                 workers=workers, method=options.method, market=options.market, gap=options.gap
             )
             yield cls(case=case, options=options, planner=planner, progress=progress)
 
-    def run(self, bidder: Bidder, day: Day, optimistic: bool) -> tuple[Round, AcCost | None]:
+    def after_bidding(self, bidder: Bidder, day: Day, actual: Case) -> tuple[Self, Bidder, Base]:
+        """Take the bids for the forecast. Returns the pipeline of the actual day, a bidder who
+        holds to those bids in it, and their per-unit base."""
+        dso = self.case.dso if self.options.security else None
+        if dso is not None and self.options.ac_secure:
+            last, _ = self.run(bidder, day, optimistic=False)
+            game, tender = last.game, last.tender
+        else:
+            bidding = Bidding(self.case, bidder, day, self.planner)
+            with _explaining(bidding), bidding.explaining_failure(dso):
+                game = bidding.game(dso if bidder.respect_feeder else None)
+                tender = bidding.tender(game)
+
+        def held(outlook: Outlook) -> Tender:
+            """The forecast's bound says nothing of another day."""
+            return attrs.evolve(
+                tender,
+                bids=attrs.evolve(tender.bids, day=outlook.day, reserve_need=outlook.game.reserve_need),
+                plan=carried_over(tender.plan, game, outlook.game),
+                bound=math.inf,
+            )
+
+        return (
+            attrs.evolve(self, case=actual, earlier=tuple(self.planner.searches)),
+            attrs.evolve(bidder, bid=held, plays_game=False),
+            game.base,
+        )
+
+    def run(
+        self, bidder: Bidder, day: Day, optimistic: bool, base: Base | None = None
+    ) -> tuple[Round, AcCost | None]:
         """The day's last round. If `optimistic`, a tender's own award and prices may stand."""
         self._enter("model")
-        bidding = Bidding(self.case, bidder, day, self.planner)
+        bidding = Bidding(self.case, bidder, day, self.planner, base)
         self.planner.progress = partial(self._report, bidding.game(None))
         dso = self.case.dso if self.options.security else None
-        try:
+        with _explaining(bidding):
             if dso is not None and self.options.ac_secure:
                 last, cost = self._secure_round(bidding, dso, optimistic)
             else:
                 last, cost = self._round(bidding, dso, None, optimistic), None
-        except InsecureError as error:
-            if (nearest := error.nearest) is None:
-                raise
-            model = bidding.elastic(nearest.dso)
-            enough = ac_remedies(bidding, nearest.dso) if nearest.corrected else remedies(model)
-            raise explained(error, nearest, model, enough) from None
         self._enter("verifying", last.tender.planned_profit, last.tender.bound)
         return last, cost
 
@@ -207,7 +242,7 @@ class _Pipeline:
         self, bidding: Bidding, dso: DSO | None, like: Game | None, optimistic: bool
     ) -> Round:
         planner, premium = self.planner, self.case.imbalance_premium
-        planner.searches, clearing = [], None
+        planner.searches, clearing = list(self.earlier), None
         with bidding.explaining_failure(dso):
             game = bidding.game(dso, like)
             tender = bidding.tender(game)
@@ -322,6 +357,19 @@ class _Pipeline:
 
     def _report(self, game: Game, now: IterationRecord) -> None:
         self._enter(now.phase, game.profit(now.objective), game.profit(now.bound))
+
+
+@contextmanager
+def _explaining(bidding: Bidding) -> Iterator[None]:
+    """Say what would let a schedule pass the check, if none does."""
+    try:
+        yield
+    except InsecureError as error:
+        if (nearest := error.nearest) is None:
+            raise
+        model = bidding.elastic(nearest.dso)
+        enough = ac_remedies(bidding, nearest.dso) if nearest.corrected else remedies(model)
+        raise explained(error, nearest, model, enough) from None
 
 
 def _valuation(last: Round) -> LimitValuation | None:

@@ -43,6 +43,7 @@ from derbid.simulations.inputs.schema import (
     find_case,
     read_case_file,
 )
+from derbid.simulations.inputs.uncertainty import with_uncertainty
 
 
 @attrs.frozen(kw_only=True)
@@ -126,6 +127,8 @@ def load_case(
             imbalance_premium=file.settlement.imbalance_premium,
             source=str(path),
         )
+    findings.raise_problems()
+    loaded = with_uncertainty(loaded, file, findings)
     findings.raise_problems()
     for source, doubt in doubts(loaded):
         findings.warn(source, doubt)

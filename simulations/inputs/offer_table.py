@@ -22,7 +22,7 @@ from derbid.simulations.inputs.tables import Table, read_table
 
 _TIMING = ("date", "time", "period")
 _RESERVES = {"up_max_mw": "up_price", "down_max_mw": "down_price"}
-_COLUMNS = [*attrs.fields_dict(Offer), "time"]
+OFFER_COLUMNS = [*attrs.fields_dict(Offer), "time"]
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
 # A date and a period. None stands for all.
@@ -40,8 +40,8 @@ class OfferTable:
     @classmethod
     def read(cls, source: Path | pd.DataFrame, findings: Findings, *, nodal: bool) -> Self:
         """Only in a `nodal` market do offers have a bus."""
-        table = read_table(source, "offers DataFrame", _COLUMNS, findings)
-        if unread := [key for key in table.keys if key and key not in _COLUMNS]:
+        table = read_table(source, "offers DataFrame", OFFER_COLUMNS, findings)
+        if unread := [key for key in table.keys if key and key not in OFFER_COLUMNS]:
             findings.warn(table.source, f"these columns are left out: {listing(unread)}")
         faults = Findings()
         columns: dict[str, list[Any]] = {}
@@ -51,7 +51,7 @@ class OfferTable:
         with faults.catch():
             columns |= {"bus": table.whole_numbers("bus")} if nodal else {}
         with faults.catch():
-            columns |= _words(table)
+            columns |= text_columns(table)
         for size, price in _RESERVES.items():
             with faults.catch():
                 columns |= _reserve(table, size, price)
@@ -79,7 +79,7 @@ class OfferTable:
         table, faults = self.table, Findings()
         offers, positions = [], []
         timing = (
-            self._timing(days) if days else [[(None, row + 1)] for row in range(len(table.rows))]
+            self.timing(days) if days else [[(None, row + 1)] for row in range(len(table.rows))]
         )
         for position, (whens, *cells) in enumerate(
             zip(timing, *self.columns.values(), strict=True)
@@ -103,7 +103,7 @@ class OfferTable:
             table.source, tuple(offers), tuple(table.place(at, "") for at in positions)
         )
 
-    def _timing(self, days: Sequence[Day]) -> list[list[_When]]:
+    def timing(self, days: Sequence[Day]) -> list[list[_When]]:
         """When each row holds. Rows that say the same are worked out once."""
         table = self.table
         if not (names := [name for name in _TIMING if table.has(name)]):
@@ -120,7 +120,8 @@ class OfferTable:
         return timing
 
 
-def _words(table: Table) -> dict[str, list[Any]]:
+def text_columns(table: Table) -> dict[str, list[Any]]:
+    """Those of name, profile and side that the table has."""
     columns: dict[str, list[Any]] = {}
     if table.has("name"):
         columns["name"] = names = table.texts("name")

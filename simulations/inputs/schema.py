@@ -30,6 +30,7 @@ BUNDLED_CASES: Mapping[str, Path] = MappingProxyType(
         "ieee30-congested": _FOLDER / "ieee30" / "congested.toml",
         "grid500-voltage": _FOLDER / "grid500" / "voltage.toml",
         "mixed": _FOLDER / "ieee30" / "mixed.toml",
+        "uncertain": _FOLDER / "uncertain" / "case.toml",
     }
 )
 """Each bundled case's file, by its name."""
@@ -52,6 +53,7 @@ def copy_case(name: str, directory: str | PathLike[str]) -> Path:
     case = tomllib.loads(source.read_text(encoding="utf-8"))
     market, feeder = case["market"], case.get("feeder", {})
     names = [case["profiles"], market.get("network"), market.get("offers"), feeder.get("network")]
+    names += case.get("actual", {}).values()
     files = {file: (source.parent / file).read_bytes() for file in names if file}
     return write_case(directory, files | {"case.toml": source.read_bytes()})
 
@@ -289,6 +291,34 @@ class SettlementSection:
         refuse(out_of_range("imbalance_premium", self.imbalance_premium, 0))
 
 
+ProfileEntries = str | ProfileFile | tuple[str | ProfileFile, ...]
+
+
+def profile_files(entries: ProfileEntries) -> list[ProfileFile]:
+    listed = entries if isinstance(entries, tuple) else (entries,)
+    return [ProfileFile(file=entry) if isinstance(entry, str) else entry for entry in listed]
+
+
+@attrs.frozen(kw_only=True)
+class ActualSection:
+    profiles: ProfileEntries = ()
+    offers: str | None = None
+
+
+@attrs.frozen(kw_only=True)
+class UncertaintySection:
+    """The keys of all three sources of realisations."""
+
+    realisations: int | None = None
+    seed: int | None = None
+    autocorrelation: float | None = None
+    profile_error: dict[str, float] | None = None
+    offer_error: dict[str, float] | None = None
+    profiles: str | ProfileFile | None = None
+    offers: str | None = None
+    past_days: int | None = None
+
+
 @attrs.frozen(kw_only=True)
 class CaseFile:
     """All but the units. A required key is None only if it is faulty, so the rest is checked."""
@@ -297,15 +327,16 @@ class CaseFile:
     name: str | None = None
     currency: str | None
     period_hours: float | None = None
-    profiles: str | ProfileFile | tuple[str | ProfileFile, ...] = ()
+    profiles: ProfileEntries = ()
     market: MarketSection | None
     feeder: FeederSection | None = None
     settlement: SettlementSection = SettlementSection()
+    actual: ActualSection | None = None
+    uncertainty: UncertaintySection | None = None
 
     @property
     def profile_files(self) -> list[ProfileFile]:
-        entries = self.profiles if isinstance(self.profiles, tuple) else (self.profiles,)
-        return [ProfileFile(file=entry) if isinstance(entry, str) else entry for entry in entries]
+        return profile_files(self.profiles)
 
 
 UNITS = "units"

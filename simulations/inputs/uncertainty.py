@@ -84,7 +84,12 @@ class _Reader:
         if section.past_days is not None:
             return PastDays(days=section.past_days)
         if "given" in ways:
-            return GivenRealisations(revisions=self._given(section))
+            revisions = self._given(section)
+            dates = {each.date for each in revisions if each.weight}
+            if lacking := [day.date for day in self.case.days if day.date not in dates]:
+                note = f"these days have no realisations but their forecast: {listing(lacking)}"
+                self.findings.warn(self.case.source, note)
+            return GivenRealisations(revisions=revisions)
         if section.profile_error:
             errors = section.profile_error.items()
             given["profile_error"] = {self._names.get(column_key(k), k): v for k, v in errors}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -11,8 +12,9 @@ from derbid.agents import Controls, Schedule
 from derbid.agents.schedule import TAP, long_table
 from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.grid.network import Floats
-from derbid.market import Award, Bids, Day, Prices, Scenario
+from derbid.market import Award, Bids, Day, EnergySteps, Prices, Scenario
 from derbid.market.bids import BID_TERMS
+from derbid.market.curves import BID_CURVE_COLUMNS
 from derbid.market.products import PRODUCTS
 from derbid.simulations.case import Case
 from derbid.simulations.results.files import (
@@ -33,13 +35,18 @@ class WrongRowsError(InputError):
 
 
 class SavedResult:
-    """A result folder. Rows may be in any order, but each must be there exactly once."""
+    """A result folder. Rows may be in any order, but each must be there exactly once.
+
+    The `case` and the `day` of a played result are those that happened, not the forecast.
+    """
 
     def __init__(self, case: Case, directory: Path) -> None:
-        self.case = case
         self.directory = directory
         self.summary = _day_summary(directory / SUMMARY)
-        self.day: Day = case.day(self.summary.get("day"))
+        date = self.summary.get("day")
+        self.played = "planned_profit" in self.summary
+        self.case = case.as_it_happens(case.day(date)) if self.played else case
+        self.day: Day = self.case.day(date)
 
     def claim(self) -> Claim:
         day, aggregator = self.day, self.case.aggregator
@@ -50,7 +57,7 @@ class SavedResult:
         (stored,) = self.by_check("schedule", names, ["stored_mwh"], may_be_empty=True)
         return Claim(
             profit=self.summary["profit"],
-            bids=Bids.of(day, aggregator.reserve_need(day), **self.by_period("bids", BID_TERMS)),
+            bids=self._bids(),
             award=Award(**sales),
             prices=Prices(**{product: prices[f"{product}_price"] for product in PRODUCTS}),
             schedule=Schedule(
@@ -81,6 +88,25 @@ class SavedResult:
         given = numbers.reshape(self.day.periods, -1, len(labels), len(columns)).T
         values[..., self.day.scenarios, :] = given
         return self.day.in_all_scenarios(values)
+
+    def _bids(self) -> Bids:
+        terms: dict[str, Any] = self.by_period("bids", BID_TERMS)
+        bids = Bids.of(self.day, self.case.aggregator.reserve_need(self.day), **terms)
+        if not self.has("bid_curves"):
+            return bids
+        path, periods = self.directory / "bid_curves.csv", self.day.period_numbers
+        count = max(len(read_cells(path, BID_CURVE_COLUMNS)) // len(periods), 2)
+        rows = pd.MultiIndex.from_product([periods, range(1, count + 1)], names=["period", "step"])
+        numbers = self.numbers("bid_curves", rows.to_frame(), BID_CURVE_COLUMNS[2:])
+        start, end, price = numbers.reshape(len(periods), count, -1).T
+        joined = np.vstack([bids.flexible_min_mw, end]) == np.vstack([start, bids.flexible_max_mw])
+        for period in periods[~joined.all(axis=0) | (price[0] != bids.energy_offer)]:
+            fault = "its steps do not run on from the offer and over the range in bids.csv"
+            raise bad_input(path, f"period {period}", fault, RESTORE)
+        try:
+            return attrs.evolve(bids, steps=EnergySteps(from_mw=start[1:], price=price[1:]))
+        except InputError as error:
+            raise InputError(*(attrs.evolve(p, file=str(path)) for p in error.problems)) from None
 
     def _controls(self, q_mvar: Floats) -> Controls:
         dso, corrections = self.case.feeder(), None

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import attrs
 import pandas as pd
 
-from derbid.agents import Strategy
+from derbid.agents import Stochastic, Strategy
 from derbid.agents.agent import repeated_names
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
@@ -21,7 +21,7 @@ from derbid.algorithms.solvers.runtime import default_workers
 from derbid.grid.errors import InputError, Problem, refuse
 from derbid.market import Day
 from derbid.simulations.case import Case, Options, SolverName
-from derbid.simulations.day.entries import STRATEGIES, Entry, StrategyLike, enter
+from derbid.simulations.day.entries import Entry, StrategyLike, enter, tuned, usual_strategies
 from derbid.simulations.day.pipeline import play_day
 from derbid.simulations.errors import StoppedError
 from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
@@ -29,16 +29,21 @@ from derbid.simulations.results.result import outcome_of
 from derbid.simulations.runs.executors import Runner, open_runner
 from derbid.simulations.runs.fingerprint import fingerprint
 from derbid.simulations.runs.record import FailedDaysError, Finished, Record
+from derbid.simulations.runs.stress import Trial, no_uncertainty, paired_figures, run_stress
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Series:
-    """Plays days into a record, and skips those that the record has already."""
+    """Plays days into a record, and skips those that the record has already.
+
+    With a `trial`, each day's bids are also played on its realisations.
+    """
 
     case: Case
     options: Options
     runner: Runner
     record: Record
+    trial: Trial | None = None
 
     def play(self, entry: Entry, days: Sequence[Day]) -> None:
         self.record.save()  # so that an earlier run's totals never stand beside this run's days
@@ -82,20 +87,24 @@ class Series:
         here = self.runner.executor is None
         options = self.options if here else attrs.evolve(self.options, workers=1)
         # A copy here too, so that nothing a day does to its strategy depends on the venue.
-        case = attrs.evolve(self.case, days=(day,), iso=self.case.iso.for_days([day]))
-        entry = copy.deepcopy(entry)
-        return partial(_finish, case, entry, options)
+        return partial(_finish, self.case.only(day), copy.deepcopy(entry), options, self.trial)
 
     def _inputs(self, entry: Entry, day: Day) -> str:
-        case, options = self.case, attrs.evolve(self.options, workers=None)
-        parts = case.name, case.currency, case.iso.for_days([day]), case.dso, case.imbalance_premium
-        return fingerprint(parts, entry, day, options)
+        case, options = self.case.only(day), attrs.evolve(self.options, workers=None)
+        parts = case.name, case.currency, case.iso, case.dso, case.imbalance_premium
+        return fingerprint(parts, case.actual, case.uncertainty, self.trial, entry, day, options)
 
 
-def _finish(case: Case, entry: Entry, options: Options) -> Finished:
+def _finish(case: Case, entry: Entry, options: Options, trial: Trial | None) -> Finished:
     played = play_day(case, entry, case.days[0], options)
     outcome = outcome_of(played, played.planned_profit)
-    return Finished(summary=played.summary(), tables=played.tables(), outcome=outcome)
+    summary, tables = played.summary(), played.tables()
+    if trial is not None and case.realisations(case.days[0]):
+        own = attrs.evolve(case, aggregator=entry.strategy)
+        with open_runner(None, None, trial.workers(own, case.days[0], options.workers)) as runner:
+            found = run_stress(own, played, played.respect_feeder, trial, options, runner)
+        summary["stress"], tables["stress"] = found.summary(), found.table
+    return Finished(summary=summary, tables=tables, outcome=outcome)
 
 
 Days: TypeAlias = str | datetime.date | Iterable[str | datetime.date] | None
@@ -110,6 +119,9 @@ def simulate(
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
+    risk_weight: float = 0.0,
+    confidence: float = 0.9,
+    bid_steps: int = 1,
     security: bool = True,
     ac_secure: bool = False,
     method: Method = "auto",
@@ -128,6 +140,7 @@ def simulate(
         executor, scheduler: Where days run: any executor, or a Dask cluster by its address. By
             default, a local pool of `workers` processes.
         progress: Is given a line for each day.
+        risk_weight, confidence, bid_steps: For the strategy "stochastic", as in `Stochastic`.
         security, ac_secure, method, market, solver, gap, workers: As in `solve`.
         time_limit: In seconds, for each day.
 
@@ -141,7 +154,8 @@ def simulate(
         [1708.0]
     """
     options = Options.among(locals())
-    entry, chosen = enter(case, strategy), select_days(case, days)
+    entries, chosen = [enter(case, strategy)], select_days(case, days)
+    (entry,) = tuned(entries, risk_weight=risk_weight, confidence=confidence, bid_steps=bid_steps)
     record = _record(case, entry, chosen, None if out is None else Path(out), progress)
     _play(case, [(entry, record)], chosen, options, executor, scheduler)
     return _unless_failed(record.table(), [record])
@@ -149,13 +163,19 @@ def simulate(
 
 def compare(
     case: Case,
-    strategies: Iterable[StrategyLike] | Mapping[str, StrategyLike] = tuple(STRATEGIES),
+    strategies: Iterable[StrategyLike] | Mapping[str, StrategyLike] | None = None,
     *,
     days: Days = None,
     out: str | PathLike[str] | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
+    realisations: int | None = None,
+    seed: int | None = None,
+    foresight: int = 0,
+    risk_weight: float = 0.0,
+    confidence: float = 0.9,
+    bid_steps: int = 1,
     security: bool = True,
     ac_secure: bool = False,
     method: Method = "auto",
@@ -168,7 +188,12 @@ def compare(
     """`simulate` for several strategies, with a row for each strategy and day.
 
     A mapping gives the strategies their names. Each has the market to itself, and its own folder.
-    The other arguments are those of `simulate`.
+    By default they are the price maker, the price taker, marginal cost and, in a case with
+    uncertainty, the stochastic one. The other arguments are those of `simulate` and `stress`.
+
+    With uncertainty, each day's bids are also played on the same realisations for all strategies.
+    The table then has their `mean_profit`, its `standard_error`, the `cvar`, how often they were
+    `cut_by_feeder`, and the paired `difference` from the first strategy with `difference_error`.
 
     Example:
         >>> from derbid.simulations import load_case
@@ -178,14 +203,29 @@ def compare(
     """
     settings, chosen = Options.among(locals()), select_days(case, days)
     directory = None if out is None else Path(out)
+    entries = _entries(case, usual_strategies(case) if strategies is None else strategies)
+    trial = Trial(realisations=realisations, seed=seed, confidence=confidence, foresight=foresight)
+    if case.uncertainty is None and trial != Trial():
+        raise no_uncertainty(case)
+    entries = tuned(entries, risk_weight=risk_weight, bid_steps=bid_steps)
+    if any(isinstance(entry.strategy, Stochastic) for entry in entries):
+        entries = tuned(entries, confidence=confidence)
     runs = [
         (entry, _record(case, entry, chosen, directory and directory / _folder(entry), progress))
-        for entry in _entries(case, strategies)
+        for entry in entries
     ]
 
     def tabulate() -> pd.DataFrame:
         tables = {entry.name: record.table() for entry, record in runs}
         table = pd.concat(tables, names=["strategy"]).reset_index(0).reset_index(drop=True)
+        if case.uncertainty is not None:
+            figures = {
+                str(day.date or ""): paired_figures(
+                    {entry.name: record.stressed.get(day.date) for entry, record in runs}, confidence
+                )
+                for day in chosen
+            }
+            table = table.join(pd.concat(figures), on=["day", "strategy"])
         if directory is not None:
             folders = {entry.name: _folder(entry) for entry, _ in runs}
             write_run(case, directory, "comparison", table, strategies=folders)
@@ -195,7 +235,7 @@ def compare(
         check_writable(directory, [SUMMARY, "comparison.csv"])
     tabulate()
     try:
-        _play(case, runs, chosen, settings, executor, scheduler)
+        _play(case, runs, chosen, settings, executor, scheduler, case.uncertainty and trial)
     finally:
         table = tabulate()
     return _unless_failed(table, [record for _, record in runs])
@@ -256,6 +296,7 @@ def _play(
     options: Options,
     executor: Executor | None,
     scheduler: str | None,
+    trial: Trial | None = None,
 ) -> None:
     """Days that cannot run side by side stay in this process, and use the workers themselves."""
     parallel = len(days) > 1 and not all(entry.strategy.learns for entry, _ in runs)
@@ -264,7 +305,7 @@ def _play(
         for entry, record in runs:
             here = entry.strategy.learns and executor is None and scheduler is None
             series = Series(
-                case=case, options=options, runner=Runner() if here else runner, record=record
+                case=case, options=options, runner=Runner() if here else runner, record=record, trial=trial
             )
             series.play(entry, days)
 
