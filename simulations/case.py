@@ -1,6 +1,7 @@
 """A run's input: the case, and the options under which it is solved."""
 
 import datetime
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, Self, get_args
@@ -10,11 +11,13 @@ import pandas as pd
 
 from derbid.agents import DSO, ISO, Aggregator
 from derbid.agents.agent import wrong_kind, wrong_kinds
+from derbid.agents.replay import market_profiles
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.grid import InputError
 from derbid.grid.errors import Problem, out_of_range, refuse
-from derbid.market import Day
+from derbid.market import Day, Ensemble, GivenRealisations, Realisation, Revision
+from derbid.market.ensemble import OFFER_SIZES, Forecast, Past, Uncertainty
 from derbid.simulations import notebook, terms
 
 
@@ -30,6 +33,9 @@ class Case:
         days: Each with its profiles.
         dso: None if the case has no feeder, and so no security check.
         imbalance_premium: The share of |price| lost on what is sold but not delivered.
+        actual: For each day that can be played, what replaces its forecast once the bids are in.
+            If there is none, the days happen as forecast.
+        uncertainty: Where each day's realisations come from.
         source: The case file, for messages.
         warnings: What looked doubtful or was left out when the case was read.
         defaults: A sentence for each value that the case file left to its default.
@@ -42,12 +48,15 @@ class Case:
     iso: ISO
     dso: DSO | None = None
     imbalance_premium: float = 0.5
+    actual: tuple[Revision, ...] = attrs.field(default=(), converter=tuple[Revision, ...], repr=False)
+    uncertainty: Uncertainty | None = attrs.field(default=None, repr=False)
     source: str = ""
     warnings: tuple[str, ...] = ()
     defaults: tuple[str, ...] = attrs.field(default=(), repr=False)
 
     def __attrs_post_init__(self) -> None:
         refuse(self._problems())
+        refuse(self.uncertainty.problems(self.days) if self.uncertainty else ())
         # The market follows the feeder and the days, and the days the market, whichever changed.
         iso = self.iso.with_defaults(self.days)
         if self.dso is None:
@@ -104,7 +113,80 @@ class Case:
             tables["Defaults"] = pd.DataFrame({"": self.defaults})
         return notebook.card(self.name, facts, (f"Warning: {w}" for w in self.warnings), tables)
 
+    def only(self, day: Day) -> Self:
+        """The case with just this day, and with what it needs of the others."""
+        uncertainty = self.uncertainty
+        if uncertainty and isinstance((ensemble := self.realisations(day)).source, tuple):
+            uncertainty = GivenRealisations(revisions=ensemble.source, blind=ensemble.blind)
+        # Another day's actual data, failing its own, keep it from being played as forecast.
+        actual = [each for each in self.actual if each.date == day.date] or self.actual[:1]
+        iso = self.iso.for_days([day])
+        return attrs.evolve(self, days=(day,), iso=iso, actual=actual, uncertainty=uncertainty)
+
+    def as_it_happens(self, day: Day) -> Self:
+        """The case of one day with its actual data for a forecast. Without any, the case itself."""
+        if not self.actual:
+            return self
+        actual = self._actual_of(day).of(self._expected(day))
+        iso = attrs.evolve(self.iso, offers=actual.offers)
+        return attrs.evolve(self, days=(actual.day,), iso=iso, actual=(), uncertainty=None)
+
+    def realisations(self, day: Day) -> Ensemble:
+        """What a strategy may know of how a day can turn out. It holds nothing of the day's actual
+        data, nor of a later day. It is empty if past days should stand in, and there are none."""
+        iso, ranges = self.iso.for_days([day]), self.profile_ranges
+        prices = {getattr(iso, f"{product}_price", None) for product in iso.products}
+        for name in ranges.keys() & set(day.profiles) - prices:
+            if day.profiles[name].min() >= 0:  # a load is not drawn so low as to become a source
+                ranges[name] = 0.0, ranges[name][1]
+        reserve = 0.0, iso.reserve_price_cap or math.inf
+        forecast = Forecast(
+            day=day,
+            offers=iso.offers,
+            profile_ranges=ranges,
+            offer_ranges=dict.fromkeys(OFFER_SIZES, (0.0, math.inf))
+            | {"energy_price": (iso.energy_price_floor, iso.energy_price_cap)}
+            | {"up_price": reserve, "down_price": reserve},
+        )
+        if self.uncertainty is not None:
+            ensemble = self.uncertainty.ensemble(forecast, self._days_before(day))
+            if ensemble or (ensemble.blind and not self.actual):
+                return ensemble
+        return Ensemble.certain(forecast)
+
+    @property
+    def profile_ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the most that each profile may be, for those that the agents declare."""
+        uses = [(name, low, math.inf) for name, low in market_profiles(self.iso)[0].items()]
+        uses += [(self.dso.load_profile, -math.inf, math.inf)] if self.dso else []
+        uses += [(u.column, u.low, u.high) for unit in self.aggregator.units for u in unit.profile_uses()]
+        ranges: dict[str, tuple[float, float]] = {}
+        for name, low, high in uses:
+            least, most = ranges.get(name, (low, high))
+            ranges[name] = max(low, least), min(high, most)
+        return ranges
+
+    def _expected(self, day: Day) -> Realisation:
+        return Realisation(day=day, offers=self.iso.for_days([day]).offers)
+
+    def _actual_of(self, day: Day) -> Revision:
+        for revision in self.actual:
+            if revision.date == day.date:
+                return revision
+        fault, fix = f"it has no data for {day.date}", "Add that day, or leave it out of the run"
+        raise InputError(Problem(file=self.source, field="actual", fault=fault, fix=fix))
+
+    def _days_before(self, day: Day) -> Iterator[Past]:
+        actual = {revision.date: revision for revision in self.actual}
+        earlier = [each for each in self.days if each.date and day.date and each.date < day.date]
+        for each in sorted(earlier, key=lambda each: str(each.date), reverse=True):
+            if each.date in actual or not actual:
+                yield Past(forecast=self._expected(each), actual=actual.get(each.date))
+
     def _problems(self) -> Iterator[Problem]:
+        yield from wrong_kinds("actual", self.actual, Revision)
+        if self.uncertainty is not None:
+            yield from wrong_kind("uncertainty", self.uncertainty, Uncertainty)
         yield from wrong_kind("name", self.name, str)
         yield from wrong_kind("currency", self.currency, str)
         yield from wrong_kind("aggregator", self.aggregator, Aggregator)

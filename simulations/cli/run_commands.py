@@ -10,11 +10,12 @@ import typer
 from derbid.simulations.cli import flags
 from derbid.simulations.cli.flags import DEFAULTS, NoReportFlag, open_case, report_saved
 from derbid.simulations.cli.output import ExitStatus, day_progress, show, status_of
-from derbid.simulations.cli.summaries import show_days
+from derbid.simulations.cli.summaries import show_days, show_stress
 from derbid.simulations.day.entries import STRATEGIES
-from derbid.simulations.results.files import default_directory
+from derbid.simulations.results.files import check_writable, default_directory
 from derbid.simulations.runs import simulate as runs
 from derbid.simulations.runs.record import FailedDaysError
+from derbid.simulations.runs.stress import stress as stress_bids
 
 _STRATEGY_HELP = (
     f"{', '.join(STRATEGIES)} or MODULE:CLASS. Add +ignore-feeder to plan without the DSO, and to "
@@ -34,6 +35,26 @@ SchedulerFlag = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Play the days on this Dask cluster.")
 ]
 DayLimitFlag = Annotated[float, typer.Option(metavar="SECONDS", help="For each day.")]
+RiskWeightFlag = Annotated[
+    float,
+    typer.Option(metavar="W", help="The strategy stochastic maximises (1 - W) x mean + W x CVaR."),
+]
+ConfidenceFlag = Annotated[
+    float, typer.Option(help="CVaR is the mean profit over the worst 1 - confidence of days.")
+]
+BidStepsFlag = Annotated[
+    int, typer.Option(metavar="N", help="The most steps in a stochastic energy bid.")
+]
+RealisationsFlag = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="How many fresh ones to draw.", show_default="as the case says"),
+]
+SeedFlag = Annotated[
+    int | None, typer.Option(metavar="S", help="Of the draws.", show_default="as the case says")
+]
+ForesightFlag = Annotated[
+    int, typer.Option(metavar="N", help="Bound perfect foresight on so many of the realisations.")
+]
 
 
 def simulate(
@@ -50,6 +71,9 @@ def simulate(
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: DayLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
+    risk_weight: RiskWeightFlag = 0.0,
+    confidence: ConfidenceFlag = 0.9,
+    bid_steps: BidStepsFlag = 1,
     no_report: NoReportFlag = False,
     modules: flags.ImportFlag = None,
 ) -> None:
@@ -61,7 +85,7 @@ def compare(
     case: flags.CaseArgument,
     strategy: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help=f"Repeat it: {_STRATEGY_HELP}", show_default="all three"),
+        typer.Option(metavar="NAME", help=f"Repeat it: {_STRATEGY_HELP}", show_default="all that apply"),
     ] = None,
     days: DaysFlag = None,
     out: flags.OutFlag = None,
@@ -74,17 +98,73 @@ def compare(
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: DayLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
+    realisations: RealisationsFlag = None,
+    seed: SeedFlag = None,
+    foresight: ForesightFlag = 0,
+    risk_weight: RiskWeightFlag = 0.0,
+    confidence: ConfidenceFlag = 0.9,
+    bid_steps: BidStepsFlag = 1,
     no_report: NoReportFlag = False,
     modules: flags.ImportFlag = None,
 ) -> None:
-    """Play several strategies on the same days, side by side."""
-    strategy = strategy or list(STRATEGIES)
+    """Play several strategies on the same days, side by side.
+
+    In a case with uncertainty, their bids are also played on the same realisations.
+    """
     _run(runs.compare, **locals())
+
+
+def stress(
+    case: flags.CaseArgument,
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of one day.")],
+    realisations: RealisationsFlag = None,
+    seed: SeedFlag = None,
+    confidence: ConfidenceFlag = 0.9,
+    foresight: ForesightFlag = 0,
+    scheduler: SchedulerFlag = None,
+    no_security: flags.NoSecurityFlag = False,
+    method: flags.MethodFlag = DEFAULTS.method,
+    market: flags.MarketFlag = DEFAULTS.market,
+    solver: flags.SolverFlag = DEFAULTS.solver,
+    gap: flags.GapFlag = DEFAULTS.gap,
+    time_limit: Annotated[
+        float, typer.Option(metavar="SECONDS", help="For each realisation.")
+    ] = DEFAULTS.time_limit,
+    workers: flags.WorkersFlag = None,
+    no_report: NoReportFlag = False,
+    modules: flags.ImportFlag = None,
+) -> None:
+    """Play a result's bids on realisations that they were not fitted to.
+
+    It adds stress.csv to DIR. The DSO checks each delivery if it checked the result.
+    """
+    loaded = open_case(case, modules)
+    check_writable(directory, ["stress.csv"])
+    found = stress_bids(
+        loaded,
+        directory,
+        realisations=realisations,
+        seed=seed,
+        confidence=confidence,
+        foresight=foresight,
+        scheduler=scheduler,
+        security=False if no_security else None,
+        method=method,
+        market=market,
+        solver=solver,
+        gap=gap,
+        time_limit=time_limit,
+        workers=workers,
+    )
+    show_stress(loaded, found)
+    show(f"Saved in {found.save(directory)}")
+    if not no_report:
+        report_saved(directory)
 
 
 def _run(
     run: Callable[..., pd.DataFrame],
-    strategy: str | list[str],
+    strategy: str | list[str] | None,
     case: str,
     out: Path | None,
     no_security: bool,

@@ -30,13 +30,12 @@ BUNDLED_CASES: Mapping[str, Path] = MappingProxyType(
         "ieee30-congested": _FOLDER / "ieee30" / "congested.toml",
         "grid500-voltage": _FOLDER / "grid500" / "voltage.toml",
         "mixed": _FOLDER / "ieee30" / "mixed.toml",
-        "uncertain": _FOLDER / "uncertain" / "case.toml",
     }
 )
 """Each bundled case's file, by its name."""
 
 STARTERS: Mapping[str, Path] = MappingProxyType(
-    {name: _FOLDER / name / "case.toml" for name in ("battery", "zone")}
+    {name: _FOLDER / name / "case.toml" for name in ("battery", "zone", "uncertain")}
 )
 """Small cases without a network, into which users put their own data."""
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 
@@ -41,7 +41,7 @@ def as_number(cell: str) -> float:
         return math.nan
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
     safe = table.copy()
     for name, column in table.items():
         if pd.api.types.is_float_dtype(column):

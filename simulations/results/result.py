@@ -12,6 +12,7 @@ import attrs
 import pandas as pd
 
 from derbid.agents import Controls, Outcome, Schedule
+from derbid.agents.assessment import Assessment
 from derbid.agents.auction import Auction, price_curves
 from derbid.agents.checks import CURRENT, VOLTAGE_MIN
 from derbid.agents.per_unit import Base
@@ -231,7 +232,7 @@ class Result(Claim):
         no_controls = pd.DataFrame(columns=["period", "scenario", "device", "setting"])
         tables = {
             "market": self.market_table(),
-            "bids": self.bids.to_frame(),
+            **self.bids.tables(),
             "schedule": self.schedule.to_frame(self.controls),
             "sales": self.schedule.sales_by_unit(),
             "controls": no_controls if self.controls is None else self.controls.to_frame(),
@@ -364,11 +365,17 @@ class PlayedDay(Result):
     Attributes:
         planned_profit: What the strategy expected; NaN if it named nothing.
         bound: For the price maker, no bids earn more. Otherwise it is infinite.
+        on_actual_data: Whether the day differed from the forecast that the bids were made for.
+            It then has no bound.
+        assessment: What the bids earned over realisations, if the strategy tried them.
         cuts, settlement: The tables of cuts.csv and settlement.csv.
     """
 
     strategy: str
     planned_profit: float
+    respect_feeder: bool = True
+    on_actual_data: bool = False
+    assessment: Assessment | None = attrs.field(default=None, repr=False)
     cuts: pd.DataFrame = attrs.field(repr=False)
     settlement: pd.DataFrame = attrs.field(repr=False)
 
@@ -377,12 +384,16 @@ class PlayedDay(Result):
         return self.schedule.sales()
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return super().tables() | {"cuts": self.cuts, "settlement": self.settlement}
+        tried = self.assessment.tables() if self.assessment else {}
+        return super().tables() | {"cuts": self.cuts, "settlement": self.settlement} | tried
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | {
             "strategy": self.strategy,
             "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
+            "respect_feeder": self.respect_feeder,
+            "on_actual_data": self.on_actual_data,
+            "uncertainty": self.assessment and self.assessment.summary(),
             "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
         }
 

@@ -1,5 +1,6 @@
 """What a run keeps of its days: a folder for each on disk, and a row for each in memory."""
 
+import datetime
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -80,6 +81,7 @@ class Record:
         progress: Callable[[str], None] | None,
     ) -> None:
         self.errors: list[BaseException] = []
+        self.stressed: dict[datetime.date | None, pd.DataFrame] = {}
         self._case, self._strategy, self._directory = case, strategy, directory
         self._progress = progress
         self._rows = {day.date: _row({"status": PENDING}) for day in days}
@@ -99,9 +101,11 @@ class Record:
             whole = all((folder / name).is_file() for name in tables)
             if whole and saved.summary.get("inputs") == inputs:
                 outcome = outcome_of(saved.claim(), saved.summary["planned_profit"])
+                if "stress" in saved.summary:
+                    self.stressed[day.date] = pd.read_csv(folder / "stress.csv", float_precision="round_trip")
                 self._enter(day, _row(saved.summary), "kept from an earlier run")
                 return outcome
-        except (InputError, KeyError):
+        except (InputError, KeyError, ValueError):
             pass  # it is another case's, or damaged
         self._say(day, "its inputs or its saved files have changed, so it is played again")
         return None
@@ -113,6 +117,8 @@ class Record:
             self._enter(day, _row({"status": FAILED}, reason), f"failed: {reason}")
             return
         summary = result.summary
+        if "stress" in result.tables:
+            self.stressed[day.date] = result.tables["stress"]
         if (folder := self._folder(day)) is not None:
             write_folder(folder, summary | {"inputs": inputs}, result.tables)
         ending = "" if summary["status"] == "converged" else f", {ENDINGS[summary['status']]}"
