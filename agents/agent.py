@@ -28,6 +28,12 @@ class Agent:
         return iter(())
 
 
+def is_our_own(*things: object) -> bool:
+    """Whether no user's class is among them, so that it is known which profiles they read."""
+    homes = (kind.__module__.partition(".")[0] for each in things for kind in type(each).__mro__)
+    return all(home in ("derbid", "abc", "builtins") for home in homes)
+
+
 def unknown_bus(field: str, bus: int | None, network: Network) -> Iterator[Problem]:
     if bus is None:
         yield Problem(field=field, fault="it is missing", fix=f"Name a bus of {network.source}")

@@ -110,5 +110,10 @@ class Assessment:
         return {"risk_weight": self.risk_weight, "confidence": self.confidence} | figures
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        played = pd.concat({name: each.table for name, each in self.samples.items()}, names=["sample"])
-        return {"realisations": played.reset_index(0).reset_index(drop=True), "candidates": self.candidates}
+        played = pd.concat(
+            {name: each.table for name, each in self.samples.items()}, names=["sample"]
+        )
+        return {
+            "realisations": played.reset_index(0).reset_index(drop=True),
+            "candidates": self.candidates,
+        }

@@ -27,6 +27,7 @@ from derbid.algorithms.model.scaling import scales_at
 from derbid.algorithms.solvers.interface import Reloader, Session, Solver
 from derbid.grid.errors import Problem, listing, refuse
 from derbid.market import Award, Bids, Clearing, Day, OfferBook, Prices, Product
+from derbid.market.bids import BID_TERMS
 from derbid.market.products import RESERVES
 
 _BID_TOLERANCE = 1e-7
@@ -95,7 +96,9 @@ class Auction:
         if (key := ("clearing", bids.to_bytes())) not in self._latest:
             self._latest.clear()
             with self.naming_periods():
-                self._latest[key] = clear(self._taking(bids), self._linking(bids), demand_rows, solver)
+                self._latest[key] = clear(
+                    self._taking(bids), self._linking(bids), demand_rows, solver
+                )
         return self._clearing(self._latest[key])
 
     def audit(

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
+from derbid.agents.agent import is_our_own
 from derbid.agents.aggregator import Aggregator, Plan
 from derbid.agents.auction import Auction
 from derbid.agents.checks import SecuritySubproblems
@@ -161,11 +162,9 @@ def _plan_of(aggregator: Aggregator, book: ModelFactory, day: Day) -> Plan:
 
     What a user's class reads is not known, so its fragment is always written anew.
     """
-    kinds = [kind for each in (aggregator, *aggregator.units) for kind in type(each).__mro__]
-    if any(
-        kind.__module__.partition(".")[0] not in ("derbid", "abc", "builtins") for kind in kinds
-    ):
+    if not is_our_own(aggregator, *aggregator.units):
         return aggregator.plan(book, day)
+    kinds = [kind for each in (aggregator, *aggregator.units) for kind in type(each).__mro__]
     methods = tuple(m for kind in kinds for m in vars(kind).values() if isinstance(m, FunctionType))
     used = (use.column for unit in aggregator.units for use in unit.profile_uses())
     profiles = tuple(day.profile(column).tobytes() for column in used)

@@ -1,6 +1,6 @@
 """Ex-post simulation: bids that are cleared, delivered and settled on days other than their own.
 
-It takes the steps of a played day, but builds no table and rebuilds only what a realisation changes.
+It takes the steps of a played day, but rebuilds only what a realisation changes.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from derbid.agents.agent import is_our_own
 from derbid.agents.aggregator import Aggregator, Plan
 from derbid.agents.assessment import Payoff, Payoffs
 from derbid.agents.dso import DSO
@@ -60,12 +61,6 @@ def market_profiles(iso: ISO) -> tuple[dict[str, float], set[str]]:
     return {name: low for name, low in least.items() if name}, only_demand
 
 
-def is_our_own(*things: object) -> bool:
-    """Whether no user's class is among them, so that it is known which profiles they read."""
-    homes = (kind.__module__.partition(".")[0] for each in things for kind in type(each).__mro__)
-    return all(home in ("derbid", "abc", "builtins") for home in homes)
-
-
 def carried_over(plan: BilevelPoint | None, made_in: Game, game: Game) -> BilevelPoint | None:
     """A plan as a point of another day's game; None unless the units can keep it there.
 
@@ -78,7 +73,9 @@ def carried_over(plan: BilevelPoint | None, made_in: Game, game: Game) -> Bileve
         if program.columns != before.program.columns:
             return None
         values = plan.values[: program.columns] * before.column_scales / game.plan.column_scales
-        misses = np.r_[program.row_violations(values), program.lower - values, values - program.upper]
+        misses = np.r_[
+            program.row_violations(values), program.lower - values, values - program.upper
+        ]
         if misses.max() > _FEASIBLE:
             return None
         plan = attrs.evolve(plan, values=values)
@@ -151,7 +148,7 @@ class Replay:
         if not now.columns.equals(before.columns):
             return set(map(str, now.columns))
         same = np.isclose(now.to_numpy(float), before.to_numpy(float), 0, 0, equal_nan=True)
-        return set(map(str, now.columns[~same.all(axis=0)]))
+        return {str(now.columns[at]) for at in np.flatnonzero(~same.all(axis=0))}
 
     def iso_on(self, realisation: Realisation) -> ISO:
         same = realisation.offers == self.iso.offers
@@ -160,7 +157,11 @@ class Replay:
     def game_on(self, realisation: Realisation) -> Game:
         """The game of a realisation, on the forecast's base."""
         known, day, units = self.game, realisation.day, self.aggregator.units
-        need, plan, changed = self.aggregator.reserve_need(day), self.plan_on(day), self._changed(day)
+        need, plan, changed = (
+            self.aggregator.reserve_need(day),
+            self.plan_on(day),
+            self._changed(day),
+        )
         with open_factory() as book:
             iso, (market, only_demand) = self.iso_on(realisation), market_profiles(self.iso)
             if (
@@ -177,11 +178,11 @@ class Replay:
             game = attrs.evolve(known, day=day, reserve_need=need, plan=plan, auction=auction)
             if self.dso is None or not changed:
                 return game
-            same_links = np.array_equal(plan.output_mw, known.plan.output_mw)
-            if self.dso.load_profile in changed or not (same_links and is_our_own(self.dso, *units)):
-                checked = game.checked_by(self.dso, book)
-                return game if same_links and _same_checks(known, checked) else checked
-            return game
+            same_plan = plan is known.plan
+            if same_plan and self.dso.load_profile not in changed and is_our_own(self.dso, *units):
+                return game
+            checked = game.checked_by(self.dso, book)
+            return game if same_plan and _same_checks(known, checked) else checked
 
     def _planner(self, workers: Workers) -> Planner:
         return Planner(workers=workers, method=self.method, market=self.market, gap=self.gap)
@@ -195,7 +196,10 @@ class Replay:
         planner = self._planner(workers)
         redispatcher = self._redispatcher(self.game, clearing.award, clearing.prices, planner)
         try:
-            delivery = redispatcher.deliver(schedule and self._keeping(schedule, workers.solver), self.respect_feeder)
+            delivery = redispatcher.deliver(
+                None if schedule is None else self._keeping(schedule, workers.solver),
+                self.respect_feeder,
+            )
         except NoPlanError:
             return Submission(bids)
         return Submission(bids, None if delivery.refused else delivery.point)

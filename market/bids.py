@@ -104,7 +104,9 @@ class Bids(BidTerms[Floats]):
         arguments = locals()
         given = {term: np.asarray(arguments[term], dtype=float) for term in BID_TERMS}
         terms = {term: x if x.ndim else np.full(day.periods, x) for term, x in given.items()}
-        return cls(day=day, reserve_need=reserve_need or ReserveNeed.none(day), steps=steps, **terms)
+        return cls(
+            day=day, reserve_need=reserve_need or ReserveNeed.none(day), steps=steps, **terms
+        )
 
     def to_array(self) -> Floats:
         """By term and period."""
@@ -121,7 +123,9 @@ class Bids(BidTerms[Floats]):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The table of bids.csv and, for a curve, that of bid_curves.csv."""
-        curves = {} if self.steps is None else {"bid_curves": self.steps.to_frame(*self._first_step)}
+        curves = (
+            {} if self.steps is None else {"bid_curves": self.steps.to_frame(*self._first_step)}
+        )
         return {"bids": self.to_frame()} | curves
 
     @property

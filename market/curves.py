@@ -54,7 +54,10 @@ class EnergySteps:
 
     def to_frame(self, lowest_mw: Floats, highest_mw: Floats, offer: Floats) -> pd.DataFrame:
         """The table of bid_curves.csv, which has the first step too."""
-        edges, prices = np.vstack([lowest_mw, self.from_mw, highest_mw]), np.vstack([offer, self.price])
+        edges, prices = (
+            np.vstack([lowest_mw, self.from_mw, highest_mw]),
+            np.vstack([offer, self.price]),
+        )
         period, step = np.indices(prices.T.shape).reshape(2, -1) + 1
         columns = period, step, edges[:-1].T.ravel(), edges[1:].T.ravel(), prices.T.ravel()
         return pd.DataFrame(dict(zip(BID_CURVE_COLUMNS, columns, strict=True)))

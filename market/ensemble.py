@@ -102,7 +102,9 @@ class Revision:
         columns = {str(name): column.to_numpy(float) for name, column in self.profiles.items()}
         gaps = {name: gap for name, gap in day.gaps.items() if name not in columns}
         return Realisation(
-            day=attrs.evolve(day, profiles=day.profiles.assign(**columns), gaps=gaps | {**self.gaps}),
+            day=attrs.evolve(
+                day, profiles=day.profiles.assign(**columns), gaps=gaps | {**self.gaps}
+            ),
             offers=forecast.offers if self.offers is None else self.offers,
             weight=self.weight,
             name=self.name,
@@ -295,7 +297,9 @@ class ForecastErrors(Uncertainty):
             lognormal = np.exp(spread * normal - spread**2 / 2)
             factors[field] = (lognormal if field in OFFER_PRICES else 1 + size * normal).tolist()
         return tuple(
-            forecast.changed(offer, {f: getattr(offer, f) * x[rows[key]] for f, x in factors.items()})
+            forecast.changed(
+                offer, {f: getattr(offer, f) * x[rows[key]] for f, x in factors.items()}
+            )
             for key, offer in zip(keys, forecast.offers, strict=True)
         )
 
@@ -372,7 +376,11 @@ def same_clock(day: Day, other: Day) -> npt.NDArray[np.intp]:
 def _repeated(past: Past, forecast: Forecast) -> Revision | None:
     day, then = forecast.day, past.forecast.day
     profiles = then.profiles.reindex(columns=day.profiles.columns).iloc[same_clock(day, then)]
-    if profiles[[name for name in forecast.profile_ranges if name in profiles]].isna().any(axis=None):
+    if (
+        profiles[[name for name in forecast.profile_ranges if name in profiles]]
+        .isna()
+        .any(axis=None)
+    ):
         return None
     offers = None
     if any(offer.date for offer in (*past.forecast.offers, *forecast.offers)):

@@ -11,6 +11,10 @@ from derbid.grid.network import Floats
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
+def _shares(weights: Floats) -> Floats:
+    return np.asarray(weights / np.sum(weights), dtype=float)
+
+
 @attrs.frozen(eq=False)
 class Distribution:
     """Values, and weights in proportion to their probabilities.
@@ -22,7 +26,7 @@ class Distribution:
     """
 
     values: Floats
-    weights: Floats = attrs.field(converter=lambda weights: weights / weights.sum())
+    weights: Floats = attrs.field(converter=_shares)
 
     @property
     def mean(self) -> float:

@@ -48,7 +48,9 @@ class Case:
     iso: ISO
     dso: DSO | None = None
     imbalance_premium: float = 0.5
-    actual: tuple[Revision, ...] = attrs.field(default=(), converter=tuple[Revision, ...], repr=False)
+    actual: tuple[Revision, ...] = attrs.field(
+        default=(), converter=tuple[Revision, ...], repr=False
+    )
     uncertainty: Uncertainty | None = attrs.field(default=None, repr=False)
     source: str = ""
     warnings: tuple[str, ...] = ()
@@ -159,7 +161,9 @@ class Case:
         """The least and the most that each profile may be, for those that the agents declare."""
         uses = [(name, low, math.inf) for name, low in market_profiles(self.iso)[0].items()]
         uses += [(self.dso.load_profile, -math.inf, math.inf)] if self.dso else []
-        uses += [(u.column, u.low, u.high) for unit in self.aggregator.units for u in unit.profile_uses()]
+        uses += [
+            (u.column, u.low, u.high) for unit in self.aggregator.units for u in unit.profile_uses()
+        ]
         ranges: dict[str, tuple[float, float]] = {}
         for name, low, high in uses:
             least, most = ranges.get(name, (low, high))

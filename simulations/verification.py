@@ -314,6 +314,7 @@ def verify(
 ) -> Verification:
     """Check a result, or the folder that holds one, against a case.
 
+    A played day is checked against the case's actual data, if it has any.
     A result with corrected limits must also keep the real ones under the AC flow.
 
     Raises:
@@ -321,9 +322,11 @@ def verify(
     """
     workers = Workers(pick_solver(Options(solver=solver).solver))
     if isinstance(result, Claim):
-        return _verify_claim(case, result, workers, isinstance(result, PlayedDay))
+        if (played := isinstance(result, PlayedDay)) and case.actual:
+            case = case.as_it_happens(case.day(result.day.date))
+        return _verify_claim(case, result, workers, played)
     saved = SavedResult(case, Path(result))
-    claim, played = saved.claim(), "planned_profit" in saved.summary
+    case, claim, played = saved.case, saved.claim(), saved.played
     found = _verify_claim(case, claim, workers, played)
     faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim, found.base)]
     if played:

@@ -7,7 +7,7 @@ that couple periods enter through cutting planes of what a day's awards cost to 
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import attrs
 import numpy as np
@@ -60,7 +60,9 @@ def best_staircase(
     """
     sales, offers = grid
     prices, crossings = demand.price_at(sales), demand.sale_at(offers).clip(sales[0], sales[-1])
-    riser = weights[:, None] * (prices * (sales + beside) - cost(np.broadcast_to(sales, prices.shape)))
+    riser = weights[:, None] * (
+        prices * (sales + beside) - cost(np.broadcast_to(sales, prices.shape))
+    )
     tread = weights[:, None] * (offers * (crossings + beside) - cost(crossings))
     # By sale and offer, sums over the realisations that cross below or to the left of that corner.
     passed = prices[:, :, None] < offers
@@ -94,9 +96,11 @@ def _running_best(values: Floats) -> tuple[Floats, Indices]:
 
 
 class SteppedBids:
-    """Turns a schedule's flexible energy into curves, in the periods in which it sells no reserve."""
+    """Turns a schedule's flexible energy into curves, in the periods without a sale of reserve."""
 
-    def __init__(self, outlook: Outlook, survey: Survey, schedule: FittedSchedule, steps: int) -> None:
+    def __init__(
+        self, outlook: Outlook, survey: Survey, schedule: FittedSchedule, steps: int
+    ) -> None:
         self._outlook, self._schedule, self._steps = outlook, schedule, steps
         self._weights, game, decisions = survey.weights, outlook.game, schedule.decisions
         award, self._solver = game.plan.award_columns, outlook.planner.workers.solver
@@ -134,7 +138,9 @@ class SteppedBids:
         ends = []
         with self._solver.load(program) as session:
             for way in (1.0, -1.0):
-                session.set_cost(way * np.isin(np.arange(program.columns), self._energy))
+                session.set_cost(
+                    np.where(np.isin(np.arange(program.columns), self._energy), way, 0.0)
+                )
                 if not (furthest := session.solve()).found:
                     return None
                 ends.append(furthest.values[self._energy])
@@ -148,7 +154,7 @@ class SteppedBids:
 
     def _separately(self, awards: Floats, costs: Floats) -> Iterator[Staircase]:
         for period in range(len(self._energy)):
-            cost = partial(np.interp, xp=awards[:, period], fp=costs[:, period])
+            cost = cast(Cost, partial(np.interp, xp=awards[:, period], fp=costs[:, period]))
             yield self._fit(period, awards[0, period], awards[-1, period], cost)
 
     def _together(self, least_slope: Floats, most_slope: Floats) -> Iterator[list[Staircase]]:
@@ -170,12 +176,16 @@ class SteppedBids:
                     session.set_row_bounds(rows, row, row)
                     found = session.solve().require_optimal("The units' dispatch")
                     slopes = found.duals[rows] / game.day.period_hours
-                    plane = np.r_[slopes - price, found.objective / game.day.period_hours - slopes @ row]
+                    plane = np.r_[
+                        slopes - price, found.objective / game.day.period_hours - slopes @ row
+                    ]
                     planes = np.unique(np.vstack([planes, plane.round(6)]), axis=0)
                 heights, stairs = awards @ planes[:, :-1].T + planes[:, -1], {}
                 for period in np.random.default_rng(round_number).permutation(periods).tolist():
                     heights -= np.outer(awards[:, period], planes[:, period])
-                    cost = partial(_on_planes, price[period], weight * planes[:, period], weight * heights)
+                    cost = partial(
+                        _on_planes, price[period], weight * planes[:, period], weight * heights
+                    )
                     stairs[period] = self._fit(period, lowest[period], highest[period], cost)
                     awards[:, period] = stairs[period].awards(self._demand[period])
                     heights += np.outer(awards[:, period], planes[:, period])
@@ -241,10 +251,10 @@ class SteppedBids:
 
 
 def _on_planes(price: float, slopes: Floats, heights: Floats, awards: Floats) -> Floats:
-    """The price of awards, plus the highest of the planes. `heights` is by realisation and plane."""
+    """The price of awards plus the highest plane. `heights` is by realisation and plane."""
     levels, level_of = np.unique(slopes, return_inverse=True)
     highest = np.full(awards.shape, -np.inf)
     for index, slope in enumerate(levels):
         height = heights[:, level_of == index].max(axis=1, keepdims=True)
         np.maximum(highest, height + slope * awards, out=highest)
-    return price * awards + highest
+    return np.asarray(price * awards + highest)

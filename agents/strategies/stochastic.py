@@ -175,14 +175,20 @@ class _Fit:
             self._candidates[name] = submission
 
     def _choose(self) -> tuple[str, dict[str, Payoffs], pd.DataFrame]:
-        strategy, names, everyone = self._strategy, list(self._candidates), [*self._candidates.values()]
+        strategy, names, everyone = (
+            self._strategy,
+            list(self._candidates),
+            [*self._candidates.values()],
+        )
         judged = self._play(everyone, self._others(Sample.HELD_OUT, _HELD_OUT))
         profits = [each.profit for each in judged]
         chosen = max(range(self._neutral), key=lambda index: profits[index].mean)
         samples = {}
         if strategy.risk_weight:
             fitted = self._play(everyone, self._ensemble) if self._ensemble.drawn else judged
-            chain = efficient_chain(profits, [f.profit for f in fitted], chosen, strategy.confidence)
+            chain = efficient_chain(
+                profits, [f.profit for f in fitted], chosen, strategy.confidence
+            )
             chosen = max(
                 chain, key=lambda at: profits[at].utility(strategy.risk_weight, strategy.confidence)
             )
@@ -221,7 +227,10 @@ class _Fit:
             if (each := samples.get(name))
         ]
         if means:
-            yield f"The bids are the candidate {chosen!r}. Their mean profit is {', '.join(means)} realisations."
+            yield (
+                f"The bids are the candidate {chosen!r}. Their mean profit is "
+                f"{', '.join(means)} realisations."
+            )
         if not self._ensemble.drawn:
             yield "There are no other realisations than the fitted ones, which flatter the bids."
         if left_out := sum(len(each.insecure) for each in samples.values()):

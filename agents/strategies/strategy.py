@@ -102,7 +102,9 @@ class Tender:
         """The tender with other values for some terms of its bids."""
         old = self.bids
         bids = Bids.of(old.day, old.reserve_need, steps=old.steps, **old.terms() | terms)
-        return attrs.evolve(self, bids=bids, bound=math.inf, optimistic_prices=None, assessment=None)
+        return attrs.evolve(
+            self, bids=bids, bound=math.inf, optimistic_prices=None, assessment=None
+        )
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -1,4 +1,4 @@
-"""What each realisation holds for the aggregator: its units' limits, and the prices of its sales."""
+"""What each realisation holds for the aggregator: its units' limits and its sales' prices."""
 
 from typing import NamedTuple, Self
 
@@ -71,7 +71,11 @@ def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solv
     by_merit = type(replay.iso) is Zone and known.day.products == (Product.ENERGY,)
     steady = by_merit and not any(offer.profile for offer in replay.iso.offers)
     for realisation in ensemble:
-        day, iso, plan = realisation.day, replay.iso_on(realisation), replay.plan_on(realisation.day)
+        day, iso, plan = (
+            realisation.day,
+            replay.iso_on(realisation),
+            replay.plan_on(realisation.day),
+        )
         reach = usual if plan is known.plan else _reach(known, plan)
         lowest = np.minimum(reach.lower, usual.lower) - _BEYOND
         highest = np.maximum(reach.upper, usual.upper) + _BEYOND
@@ -80,7 +84,9 @@ def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solv
             curves = [(p, np.empty(0)) for p in np.reshape(prices, (-1, 1)) / known.base.price]
         elif by_merit and isinstance(iso, Zone):
             book = known.auction.offers if steady and iso is replay.iso else iso.offer_book(day)
-            curves = _merit_order(known, iso, book, iso.demand_mw(day)[0], Interval(lowest, highest))
+            curves = _merit_order(
+                known, iso, book, iso.demand_mw(day)[0], Interval(lowest, highest)
+            )
         else:
             market = replay.game_on(realisation).auction.market
             traced = dict(price_steps(market, reference, lowest, highest, solver))

@@ -107,10 +107,16 @@ class TwoStage:
             worth, columns = add_cvar(assembly, self._gains, self._constant, weights, confidence)
             assembly.add_cost(columns, -risk_weight * worth)
         program, planner = assembly.program(), self._outlook.planner
-        relaxed = planner.workers.solver.solve(program.relaxed(), planner.workers.clock.deadline().effort(0.0))
+        relaxed = planner.workers.solver.solve(
+            program.relaxed(), planner.workers.clock.deadline().effort(0.0)
+        )
         if not relaxed.found:
-            raise NoPlanError(Status.TIME_LIMIT if planner.workers.clock.expired else Status.INFEASIBLE)
-        followers: Sequence[Follower] = self._game.followers if checked and self._varying is None else ()
+            raise NoPlanError(
+                Status.TIME_LIMIT if planner.workers.clock.expired else Status.INFEASIBLE
+            )
+        followers: Sequence[Follower] = (
+            self._game.followers if checked and self._varying is None else ()
+        )
         leader = Leader(program=self._near(program, relaxed.values))
         point = planner.best(leader, followers, share=0.4)
         values = point.values
@@ -118,7 +124,9 @@ class TwoStage:
         decisions = self._decisions(values)
         prices = self._game.auction.prices(weights @ self._survey.prices_at(values[self._sales]))
         return FittedSchedule(
-            bids=with_offers(self._game, decisions, lowest_offers(self._outlook, decisions, prices)),
+            bids=with_offers(
+                self._game, decisions, lowest_offers(self._outlook, decisions, prices)
+            ),
             plan=attrs.evolve(point, values=decisions) if self._varying is None else None,
             decisions=decisions,
             marginal_cost=-relaxed.duals[self._revenue_rows] / self._game.day.period_hours,
@@ -159,7 +167,9 @@ class TwoStage:
         assembly, survey, name = self._assembly, self._survey, f"sale[{place}]"
         low, high = survey.reach.lower[place], survey.reach.upper[place]
         ends, prices = _segments(survey.demand[place], low, high)
-        parts = assembly.add_columns(numbered(f"{name}.part", len(ends)), ends.clip(max=0), ends.clip(0))
+        parts = assembly.add_columns(
+            numbered(f"{name}.part", len(ends)), ends.clip(max=0), ends.clip(0)
+        )
         self._gain(self._game.day.period_hours * prices, parts)
         if (prices != prices[:, :1]).any():
             names = numbered(f"{name}.segment", len(ends))
@@ -173,7 +183,7 @@ class TwoStage:
 
     def _add_recourse(self, varying: Mask) -> None:
         """A copy of the varying columns for each realisation, and its imbalance at the reference
-        prices. Wind and PV would be curtailed before they left a surplus, so they can leave none."""
+        prices. Wind and PV leave no surplus, as a redispatch would curtail it."""
         game, assembly, market = self._game, self._assembly, self._game.auction.market
         shared, own = np.flatnonzero(~varying), np.flatnonzero(varying)
         order, count, hours = np.r_[shared, own], len(self._sales), game.day.period_hours
@@ -199,7 +209,9 @@ class TwoStage:
             assembly.add_rows(names, terms, 0.0, 0.0)
             premium = self._outlook.imbalance_premium * abs(prices)
             charge = (prices + premium).clip(0)
-            blocks.append(np.r_[-program.cost[own], -hours * charge, hours * (prices - premium)][None])
+            blocks.append(
+                np.r_[-program.cost[own], -hours * charge, hours * (prices - premium)][None]
+            )
             columns.append(np.r_[places[own], short, surplus])
             self._flexible.append(places[game.plan.award_columns.flexible_mw])
             self._constant[number] = -program.offset
@@ -254,7 +266,7 @@ def _segments(demand: ResidualDemand, low: float, high: float) -> tuple[Floats, 
 
 
 def _varying_columns(outlook: Outlook, survey: Survey) -> Mask | None:
-    """The plan's columns that depend on the realisation, with the bids and award; None if none do."""
+    """The columns that depend on the realisation, with the bids and award; None if none do."""
     known = outlook.game.plan
     program, others = known.program, [plan for plan in survey.plans if plan is not known]
     if not others or any(plan.program.matrix.shape != program.matrix.shape for plan in others):

@@ -85,7 +85,9 @@ def compare(
     case: flags.CaseArgument,
     strategy: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help=f"Repeat it: {_STRATEGY_HELP}", show_default="all that apply"),
+        typer.Option(
+            metavar="NAME", help=f"Repeat it: {_STRATEGY_HELP}", show_default="all that apply"
+        ),
     ] = None,
     days: DaysFlag = None,
     out: flags.OutFlag = None,

@@ -7,10 +7,11 @@ import pandas as pd
 
 from derbid.simulations.case import Case
 from derbid.simulations.cli.output import show, show_table
-from derbid.simulations.report import tables, wording
+from derbid.simulations.report import tables, uncertainty, wording
 from derbid.simulations.report.data import Shown, read
 from derbid.simulations.report.wording import easing_gain
 from derbid.simulations.results.result import AcCost, Result
+from derbid.simulations.runs.stress import Stress
 from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like
 from derbid.simulations.verification import Verification
 
@@ -65,6 +66,8 @@ def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
     totals = rows.groupby("strategy", sort=False)[list(names)].agg(_total)
     said = totals.apply(lambda column: column.map(numbers_like(column))).rename(columns=names)
     show_table(said.rename_axis(case.currency), "Totals")
+    if "mean_profit" in rows and rows["mean_profit"].notna().any():
+        show_table(uncertainty.paired(run), "The same bids on the same realisations")
     for warning in wording.run_warnings(rows):
         show(warning)
     if len(firm := rows["firm"].dropna()):
@@ -72,6 +75,15 @@ def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
             show("The bids of each played day are firm.")
         dso = "the DSO's responses, " if has_feeder and security else ""
         show(f"Each played day is verified: unit limits, market clearing, {dso}and settlement.")
+
+
+def show_stress(case: Case, found: Stress) -> None:
+    show(f"{case.name}{_check_clause(case.dso is not None, found.security_check)}\n")
+    column = uncertainty.figures_in_words(found.summary(), found.security_check)
+    table = pd.DataFrame({"These bids": column}).rename_axis(case.currency)
+    show_table(table, "Profit over realisations")
+    for note in found.notes:
+        show(f"Note: {note}")
 
 
 def _total(column: "pd.Series[float]") -> float:

@@ -8,6 +8,7 @@ import attrs
 
 from derbid.agents import DSO, Aggregator, Controls, Outlook, PriceMaker, Schedule, Strategy, Tender
 from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
 from derbid.agents.planner import NoPlanError, Planner, incumbent_of
 from derbid.agents.security.limits import ElasticModel
 from derbid.algorithms.builder import ModelBuilder, ModelFactory
@@ -82,14 +83,16 @@ class _TimedFactory(ModelFactory):
 class Bidding:
     """The aggregator and the market, which are built once, against a DSO that may change."""
 
-    def __init__(self, case: Case, bidder: Bidder, day: Day, planner: Planner) -> None:
+    def __init__(
+        self, case: Case, bidder: Bidder, day: Day, planner: Planner, base: Base | None = None
+    ) -> None:
         # Built again, so that the market serves the feeder's load even after an edit in place.
         case = case if case.dso is None else attrs.evolve(case)
         self.case, self.bidder, self.planner = case, bidder, planner
         self.clock = planner.workers.clock
         self._games: dict[DSO | None, Game] = {}
         with self._building():
-            self._games[None] = Game.between(bidder.aggregator, case.iso, None, day)
+            self._games[None] = Game.between(bidder.aggregator, case.iso, None, day, base)
         self.day = self._games[None].day
 
     def game(self, dso: DSO | None, like: Game | None = None) -> Game:
@@ -107,7 +110,15 @@ class Bidding:
 
     def tender(self, game: Game) -> Tender:
         seen = game if self.bidder.respect_feeder else self.game(None)
-        offered = self.bidder.bid(Outlook(game=seen, iso=self.case.iso, planner=self.planner))
+        outlook = Outlook(
+            game=seen,
+            iso=self.case.iso,
+            planner=self.planner,
+            dso=next(dso for dso, known in self._games.items() if known is seen),
+            realisations=self.case.realisations(self.day),
+            imbalance_premium=self.case.imbalance_premium,
+        )
+        offered = self.bidder.bid(outlook)
         tender = Tender(bids=offered) if isinstance(offered, Bids) else offered
         if not isinstance(tender, Tender) or tender.bids.day.periods != game.day.periods:
             field, fix = (

@@ -186,7 +186,7 @@ class _Pipeline:
     ) -> Iterator["_Pipeline"]:
         checked = options.security and case.dso is not None
         count = options.workers or default_workers()
-        # Only a feeder's checks, a network's regions or realisations are worth starting workers for.
+        # Only a feeder's checks, a network's regions and realisations are worth starting workers.
         count = count if checked or replays or case.iso.kind == "network" else 1
         with Workers(pick_solver(options.solver), count, clock) as workers:
             planner = Planner(
@@ -211,7 +211,9 @@ class _Pipeline:
             """The forecast's bound says nothing of another day."""
             return attrs.evolve(
                 tender,
-                bids=attrs.evolve(tender.bids, day=outlook.day, reserve_need=outlook.game.reserve_need),
+                bids=attrs.evolve(
+                    tender.bids, day=outlook.day, reserve_need=outlook.game.reserve_need
+                ),
                 plan=carried_over(tender.plan, game, outlook.game),
                 bound=math.inf,
             )

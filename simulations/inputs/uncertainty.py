@@ -69,7 +69,9 @@ class _Reader:
             note = f"these days have no actual data, and cannot be played: {listing(lacking)}"
             self.findings.warn(sources[0].data, note)
         return [
-            attrs.evolve(profiles.get(day.date, Revision(date=day.date)), offers=offers.get(day.date))
+            attrs.evolve(
+                profiles.get(day.date, Revision(date=day.date)), offers=offers.get(day.date)
+            )
             for day in days
         ]
 
@@ -241,7 +243,11 @@ class _Reader:
         return revised
 
     def _revised(
-        self, table: Table, columns: dict[str, list[Any]], rows: list[tuple[int, int | None]], day: Day
+        self,
+        table: Table,
+        columns: dict[str, list[Any]],
+        rows: list[tuple[int, int | None]],
+        day: Day,
     ) -> Iterator[Offer]:
         named = "name" in columns and all(columns["name"][position] for position, _ in rows)
         book: dict[str | int, dict[int | None, Offer]] = {}
@@ -250,7 +256,9 @@ class _Reader:
         untouched, seen = set(book), set[tuple[object, int | None]]()
         # Rows for the whole day come first, so that those for one period refine them.
         for position, period in sorted(rows, key=lambda row: row[1] is not None):
-            values = {k: cells[position] for k, cells in columns.items() if cells[position] is not None}
+            values = {
+                k: cells[position] for k, cells in columns.items() if cells[position] is not None
+            }
             key = values["name"] if named else position
             if (key, period) in seen:
                 raise InputError(table.problem(position, "name", "it is repeated", "Keep one row"))
@@ -261,7 +269,10 @@ class _Reader:
             except InputError as error:
                 place = table.place(position, "")
                 raise InputError(
-                    *(attrs.evolve(p, file=table.source, field=place + p.field) for p in error.problems)
+                    *(
+                        attrs.evolve(p, file=table.source, field=place + p.field)
+                        for p in error.problems
+                    )
                 ) from None
         if untouched and {"p_max_mw", "energy_price"} <= columns.keys():
             note = "offers that it does not name stay as forecast; a p_max_mw of 0 withdraws one"
@@ -327,5 +338,7 @@ def _realisations(table: Table, weights: dict[str, float]) -> dict[str, list[int
             fault = f"it is {weight:g}, but {weights[name]:g} in another row of realisation {name}"
             raise InputError(table.problem(position, _WEIGHT, fault, "Give it one weight"))
     if not any(weights.values()):
-        raise bad_input(table.source, f"column {_WEIGHT}", "all are 0", "Give some a weight above 0")
+        raise bad_input(
+            table.source, f"column {_WEIGHT}", "all are 0", "Give some a weight above 0"
+        )
     return rows

@@ -102,7 +102,9 @@ class Record:
             if whole and saved.summary.get("inputs") == inputs:
                 outcome = outcome_of(saved.claim(), saved.summary["planned_profit"])
                 if "stress" in saved.summary:
-                    self.stressed[day.date] = pd.read_csv(folder / "stress.csv", float_precision="round_trip")
+                    self.stressed[day.date] = pd.read_csv(
+                        folder / "stress.csv", float_precision="round_trip"
+                    )
                 self._enter(day, _row(saved.summary), "kept from an earlier run")
                 return outcome
         except (InputError, KeyError, ValueError):

@@ -221,7 +221,8 @@ def compare(
         if case.uncertainty is not None:
             figures = {
                 str(day.date or ""): paired_figures(
-                    {entry.name: record.stressed.get(day.date) for entry, record in runs}, confidence
+                    {entry.name: record.stressed.get(day.date) for entry, record in runs},
+                    confidence,
                 )
                 for day in chosen
             }
@@ -235,7 +236,9 @@ def compare(
         check_writable(directory, [SUMMARY, "comparison.csv"])
     tabulate()
     try:
-        _play(case, runs, chosen, settings, executor, scheduler, case.uncertainty and trial)
+        _play(
+            case, runs, chosen, settings, executor, scheduler, trial if case.uncertainty else None
+        )
     finally:
         table = tabulate()
     return _unless_failed(table, [record for _, record in runs])
@@ -305,7 +308,11 @@ def _play(
         for entry, record in runs:
             here = entry.strategy.learns and executor is None and scheduler is None
             series = Series(
-                case=case, options=options, runner=Runner() if here else runner, record=record, trial=trial
+                case=case,
+                options=options,
+                runner=Runner() if here else runner,
+                record=record,
+                trial=trial,
             )
             series.play(entry, days)
 

@@ -38,7 +38,14 @@ from derbid.simulations.results.result import Claim
 from derbid.simulations.results.saved import SavedResult
 from derbid.simulations.runs.executors import Runner, open_runner
 
-PAIRED_COLUMNS = ("mean_profit", "standard_error", "cvar", "cut_by_feeder", "difference", "difference_error")
+PAIRED_COLUMNS = (
+    "mean_profit",
+    "standard_error",
+    "cvar",
+    "cut_by_feeder",
+    "difference",
+    "difference_error",
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -215,7 +222,7 @@ def run_stress(
     bounds = np.empty(min(trial.foresight, len(ensemble)))
     try:
         here = Workers(solver, 1, Clock(options.time_limit))
-        submissions = [replay.with_plan(bids, claim and claim.schedule, here)]
+        submissions = [replay.with_plan(bids, claim.schedule if claim else None, here)]
 
         def tasks() -> Iterator[tuple[tuple[Any, int], Any]]:
             for at, batch in enumerate(ensemble.batches(BATCH)):
@@ -275,7 +282,9 @@ def paired_figures(tables: Mapping[str, pd.DataFrame | None], confidence: float)
         own = Payoffs(sample="", table=table)
         row["mean_profit"], row["standard_error"] = own.profit.mean, own.profit.standard_error
         row["cvar"] = own.profit.cvar(confidence)
-        row["cut_by_feeder"] = Distribution(table["cut_by_feeder"].to_numpy(float), own.profit.weights).mean
+        row["cut_by_feeder"] = Distribution(
+            table["cut_by_feeder"].to_numpy(float), own.profit.weights
+        ).mean
         if first is not None and len(first) == len(table):
             lead = own.profit.less(Payoffs(sample="", table=first).profit)
             row["difference"], row["difference_error"] = lead.mean, lead.standard_error
