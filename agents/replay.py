@@ -148,7 +148,7 @@ class Replay:
         if not now.columns.equals(before.columns):
             return set(map(str, now.columns))
         same = np.isclose(now.to_numpy(float), before.to_numpy(float), 0, 0, equal_nan=True)
-        return {str(now.columns[at]) for at in np.flatnonzero(~same.all(axis=0))}
+        return set(now.columns[np.flatnonzero(~same.all(axis=0))])
 
     def iso_on(self, realisation: Realisation) -> ISO:
         same = realisation.offers == self.iso.offers

@@ -45,7 +45,7 @@ def test_the_newsvendor(tmp_path, risk_weight, sale, mean, cvar):
 
 @pytest.mark.parametrize(("risk_weight", "mean"), [(0.3, 200), (0.5, 0)])
 def test_a_battery_gives_up_a_risky_spread(tmp_path, risk_weight, mean):
-    """Cycling 10 MWh gains 700 or loses 300. That is worth 200 (1 - w) - 300 w, or nothing at 0.4."""
+    """Cycling 10 MWh gains 700 or loses 300. That is worth 200 (1 - w) - 300 w."""
     case = written(
         tmp_path,
         PRICES + BATTERY + TABLE,
