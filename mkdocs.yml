@@ -58,11 +58,12 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/hooks.py:Doctests, griffe_fieldz]
+            extensions: [docs/hooks.py:Docstrings]
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
             filters: ["!^_"]
-            inherited_members: false
+            # Those of bases that are not public themselves
+            inherited_members: [day, from_array, like, market_table, security_check, to_array]
             separate_signature: true
             show_root_heading: true
             show_source: false

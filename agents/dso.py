@@ -291,7 +291,11 @@ class DSO(Agent):
         negative: Mask,
         links: Indices | None = None,
     ) -> SecuritySubproblems:
-        """`inspection`, given which outputs are `negative`, by unit, scenario and period."""
+        """`inspection`, given which outputs are `negative`, by unit, scenario and period.
+
+        Args:
+            links: As in `inspection`.
+        """
         draws = negative & np.array([unit.mvar_per_mw() != 0 for unit in units])[:, None, None]
         # An override of `inspection` need not take `draws` unless some unit does.
         return self.inspection(book, day, units, links, *([draws] if draws.any() else []))

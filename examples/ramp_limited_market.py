@@ -22,4 +22,4 @@ case = load_case("tiny")
 case = attrs.evolve(case, iso=RampLimitedISO.like(case.iso, ramp_mw_per_hour=4.0))
 played = play(case, "price-maker", security=False, workers=1)
 print(played.market_table())
-print(*played.notes, sep="\n")  # the rule couples periods, so KKT conditions replace price regions
+print(*played.notes, sep="\n")  # the rule couples periods, so the market has no critical regions

@@ -49,7 +49,7 @@ MethodFlag = Annotated[
 ]
 MarketFlag = Annotated[
     MarketMethod,
-    typer.Option(help="Price regions where they apply, or the paper's KKT conditions."),
+    typer.Option(help="Critical regions where they apply, or the paper's KKT conditions."),
 ]
 SolverFlag = Annotated[
     SolverName, typer.Option(help="auto takes Gurobi only under a full licence.")
