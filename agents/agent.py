@@ -19,7 +19,11 @@ class Agent:
 
     @classmethod
     def like(cls, other: "Agent", **changes: Any) -> Self:
-        """An agent of this class with the data of `other`: how a subclass joins a loaded case."""
+        """An agent of this class with the data of `other`: how a subclass joins a loaded case.
+
+        Args:
+            changes: Values for new fields, or in place of those of `other`.
+        """
         shared = (field for field in attrs.fields(cls) if field.init and hasattr(other, field.name))
         return cls(**{field.alias: getattr(other, field.name) for field in shared} | changes)
 

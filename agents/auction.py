@@ -104,7 +104,7 @@ class Auction:
     def audit(
         self, bids: Bids, award: Award, prices: Prices, solver: Solver
     ) -> tuple[Clearing, list[Regret]]:
-        """Clear again, to see whether this award and these prices are an answer to the bids."""
+        """Clear again, to see whether this award and these prices are a best response."""
         claim = self.by_row(award), self.by_row(prices)
         with self.naming_periods():
             equilibrium, regrets = audit(self._taking(bids), self._linking(bids), *claim, solver)

@@ -20,8 +20,14 @@ Values = TypeVar("Values")
 class BidTerms(Generic[Values]):
     """The terms of a bid, each by period: numbers, or the variables that stand for them.
 
-    The flexible units' energy may be anywhere in its range that leaves room for their reserve.
-    Inflexible energy (PV) is taken unless the price falls below minus the curtailment penalty.
+    Attributes:
+        flexible_min_mw, flexible_max_mw: The range of the flexible units' net sale, which may be
+            anywhere in it that leaves room for their reserve.
+        inflexible_mw: Energy from PV and wind. It is taken unless the price falls below minus the
+            curtailment penalty.
+        energy_offer: The price for each MWh at which the sale moves up through its range.
+        up_max_mw, down_max_mw: The most reserve that is offered.
+        up_offer, down_offer: Its price for each MW and hour.
     """
 
     flexible_min_mw: Values
@@ -34,6 +40,7 @@ class BidTerms(Generic[Values]):
     down_offer: Values
 
     def terms(self) -> dict[str, Values]:
+        """Each term by its name."""
         return {name: getattr(self, name) for name in BID_TERMS}
 
 
@@ -42,13 +49,18 @@ BID_TERMS = tuple(field.name for field in attrs.fields(BidTerms))
 
 @attrs.frozen(kw_only=True, eq=False)
 class ReserveNeed:
-    """(3c)-(3d): the reserve that the market must add, by period, for uncertain units."""
+    """(3c)-(3d): the reserve that the market must add, by period, for uncertain units.
+
+    Attributes:
+        up_mw, down_mw: What is added to each requirement.
+    """
 
     up_mw: Floats
     down_mw: Floats
 
     @classmethod
     def none(cls, day: Day) -> Self:
+        """No need in any period of a `day`."""
         return cls(up_mw=np.zeros(day.periods), down_mw=np.zeros(day.periods))
 
 
@@ -57,6 +69,8 @@ class Bids(BidTerms[Floats]):
     """A day's bids. `Bids.of` builds them from plain numbers.
 
     Attributes:
+        day: The day that they are for.
+        reserve_need: What the market must hold against the units' uncertainty.
         steps: If the energy bid is a curve, its steps after the first.
     """
 
@@ -87,6 +101,7 @@ class Bids(BidTerms[Floats]):
         """Bids from terms that are each one number, or one for each period.
 
         Args:
+            day: The day that they are for.
             reserve_need: What the market must hold against the units' uncertainty; by default none.
             flexible_min_mw, flexible_max_mw: The range of the flexible units' net sale, with the
                 reserve that is awarded on either side of it. A purchase is negative.

@@ -17,7 +17,7 @@ def _shares(weights: Floats) -> Floats:
 
 @attrs.frozen(eq=False)
 class Distribution:
-    """Values, and weights in proportion to their probabilities.
+    """Some `values` in any unit, with `weights` that give each its share of the probability.
 
     Example:
         >>> profit = Distribution(np.array([0.0, 10.0, 40.0]), np.array([1.0, 1.0, 2.0]))
@@ -30,6 +30,7 @@ class Distribution:
 
     @property
     def mean(self) -> float:
+        """The expected value."""
         return float(self.weights @ self.values)
 
     @property
@@ -42,22 +43,30 @@ class Distribution:
         return math.sqrt(variance * squares)
 
     def quantile(self, share: float) -> float:
-        """The least value at or below which this share of the probability lies."""
+        """The least value at or below which this `share` of the probability lies."""
         order = np.argsort(self.values)
         reached = self.weights[order].cumsum() >= share - 1e-9
         return float(self.values[order][reached.argmax()])
 
     def cvar(self, confidence: float) -> float:
-        """The conditional value at risk: the mean over the worst `1 - confidence` of outcomes."""
+        """The conditional value at risk: the mean over the worst `1 - confidence` of outcomes.
+
+        Args:
+            confidence: A share, from 0 to below 1.
+        """
         edge = self.quantile(1 - confidence)
         return edge - float(self.weights @ (edge - self.values).clip(0)) / (1 - confidence)
 
     def utility(self, risk_weight: float, confidence: float) -> float:
-        """(1 - risk_weight) x mean + risk_weight x CVaR."""
+        """(1 - risk_weight) x mean + risk_weight x CVaR.
+
+        Args:
+            risk_weight, confidence: Shares, the second as in `cvar`.
+        """
         return (1 - risk_weight) * self.mean + risk_weight * self.cvar(confidence)
 
     def less(self, other: "Distribution") -> "Distribution":
-        """The paired differences from another distribution over the same realisations."""
+        """The paired differences from the `other` distribution over the same realisations."""
         return Distribution(self.values - other.values, self.weights)
 
 

@@ -30,7 +30,10 @@ class Case:
     """Everything that a case file describes. Use `attrs.evolve` to swap an agent.
 
     Attributes:
+        name, currency: Labels for the results. All prices and costs are in that currency.
         days: Each with its profiles.
+        aggregator: The units.
+        iso: The market: an `ISO` on a network, a `Zone` or `GivenPrices`.
         dso: None if the case has no feeder, and so no security check.
         imbalance_premium: The share of |price| lost on what is sold but not delivered.
         actual: For each day that can be played, what replaces its forecast once the bids are in.
@@ -39,6 +42,22 @@ class Case:
         source: The case file, for messages.
         warnings: What looked doubtful or was left out when the case was read.
         defaults: A sentence for each value that the case file left to its default.
+
+    Example:
+        A generator that costs 30 for each MWh runs only in the dearer hour.
+
+        >>> import pandas as pd
+        >>> from derbid.agents import CDG, GivenPrices
+        >>> from derbid.simulations import solve
+        >>> case = Case(
+        ...     name="engine",
+        ...     currency="EUR",
+        ...     days=[Day(profiles=pd.DataFrame({"price": [20, 80]}))],
+        ...     aggregator=Aggregator(units=[CDG(name="engine", p_max_mw=2, energy_cost=30)]),
+        ...     iso=GivenPrices(energy_price="price"),
+        ... )
+        >>> round(solve(case, workers=1).profit)
+        100
     """
 
     name: str
@@ -76,7 +95,7 @@ class Case:
         return self.dso
 
     def day(self, date: datetime.date | str | None = None) -> Day:
-        """The day with this date, which may be left out if the case has only one."""
+        """The day with this `date`, which may be left out if the case has only one."""
         if date is None and len(self.days) == 1:
             return self.days[0]
         for day in self.days:
@@ -116,7 +135,7 @@ class Case:
         return notebook.card(self.name, facts, (f"Warning: {w}" for w in self.warnings), tables)
 
     def only(self, day: Day) -> Self:
-        """The case with just this day, and with what it needs of the others."""
+        """The case with just this `day`, and with what it needs of the others."""
         uncertainty = self.uncertainty
         if uncertainty and isinstance((ensemble := self.realisations(day)).source, tuple):
             uncertainty = GivenRealisations(revisions=ensemble.source, blind=ensemble.blind)
@@ -126,7 +145,8 @@ class Case:
         return attrs.evolve(self, days=(day,), iso=iso, actual=actual, uncertainty=uncertainty)
 
     def as_it_happens(self, day: Day) -> Self:
-        """The case of one day with its actual data for a forecast. Without any, the case itself."""
+        """The case of one `day` with its actual data for a forecast. Without any, the case itself.
+        """
         if not self.actual:
             return self
         actual = self._actual_of(day).of(self._expected(day))
@@ -134,8 +154,10 @@ class Case:
         return attrs.evolve(self, days=(actual.day,), iso=iso, actual=(), uncertainty=None)
 
     def realisations(self, day: Day) -> Ensemble:
-        """What a strategy may know of how a day can turn out. It holds nothing of the day's actual
-        data, nor of a later day. It is empty if past days should stand in, and there are none."""
+        """What a strategy may know of how a `day` can turn out. It holds nothing of the day's
+        actual data, nor of a later day. It is empty if past days should stand in, and there are
+        none.
+        """
         iso, ranges = self.iso.for_days([day]), self.profile_ranges
         prices = {getattr(iso, f"{product}_price", None) for product in iso.products}
         for name in ranges.keys() & set(day.profiles) - prices:
@@ -221,7 +243,7 @@ class Options:
         optimistic: Give the paper's bids, which rest on ties, and not firm ones. Only `solve` and
             `study` can, as a played day is cleared without favour.
         method: "auto", or the exact "a-rbrd" or "rbrd".
-        market: How the ISO enters: "auto" and "regions" take price regions wherever they apply.
+        market: How the ISO enters: "auto" and "regions" take critical regions wherever they apply.
         solver: "auto" takes Gurobi under a full licence, and HiGHS otherwise.
         gap: Stop once (bound - profit) / |profit| is this small.
         time_limit: Seconds for the whole run, verification included.
@@ -243,7 +265,7 @@ class Options:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """The options among a function's arguments."""
+        """The options among a function's `arguments`."""
         return cls(
             **{name: arguments[name] for name in attrs.fields_dict(cls) if name in arguments}
         )

@@ -118,6 +118,7 @@ class Verification:
     """What the checks found. The bound is not among them: only a solve can prove it.
 
     Attributes:
+        failures: Each check that failed, and how.
         profit_by_unit: The profit as recomputed.
         clearing: The market as cleared again; None if it refuses the bids.
         warnings: How the AC flow breaks the limits, if only the linear check was claimed.
@@ -132,6 +133,7 @@ class Verification:
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return not self.failures
 
     def __bool__(self) -> bool:
@@ -250,7 +252,7 @@ def file_faults(saved: SavedResult, claim: Claim, premium: float, base: Base) ->
 
 
 def _premium_row(claim: Claim, premium: float) -> pd.DataFrame:
-    """Units are credited with what they deliver, so only the premium on cuts is left to pay."""
+    """Units are credited with what they deliver, so only the imbalance premium is left to pay."""
     cut = claim.award.to_array() - claim.schedule.sales().to_array()
     lost = premium * claim.day.period_hours * abs(cut * claim.prices.to_array()).sum(axis=1)
     row = dict(zip(PRODUCTS, -lost, strict=True)) | {"reactive_cost": 0.0, "profit": -lost.sum()}
@@ -317,8 +319,19 @@ def verify(
     A played day is checked against the case's actual data, if it has any.
     A result with corrected limits must also keep the real ones under the AC flow.
 
+    Args:
+        case: The case that the result is said to be for.
+        result: A `Result`, or the path of its folder.
+        solver: "highs", "gurobi" or "auto".
+
     Raises:
         InputError: The folder cannot be read, or its rows are not those of this case.
+
+    Example:
+        >>> from derbid.simulations import load_case, solve
+        >>> case = load_case("tiny")
+        >>> verify(case, solve(case, security=False, workers=1)).passed
+        True
     """
     workers = Workers(pick_solver(Options(solver=solver).solver))
     if isinstance(result, Claim):

@@ -62,6 +62,7 @@ class PriceTaker(Strategy):
         )
 
     def expected_prices(self, outlook: Outlook) -> Prices:
+        """The prices that it plans on, given the `outlook`. Override it to bring a forecast."""
         day = outlook.day
         if isinstance(self.forecast, Prices):
             return _one_for_each_period(self.forecast, day)

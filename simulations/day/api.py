@@ -30,6 +30,7 @@ def solve(
     """Find the bids that maximise the aggregator's profit on one day, and verify them.
 
     Args:
+        case: What to solve, as from `load_case`.
         day: Its date, if the case has several.
         progress: Is told of each new phase, profit and bound.
         security: Whether the DSO checks the schedule, if the case has a feeder.
@@ -81,10 +82,11 @@ def play(
     The strategy bids on the forecast. All else happens on the case's actual data, if it has any.
 
     Args:
+        case: What to play, as from `load_case`.
         strategy: A name such as "price-taker+ignore-feeder", a class or an instance. By default
             it is the price maker.
-        risk_weight, confidence, bid_steps: For the strategy "stochastic", as in `Stochastic`.
         day, security, ac_secure, method, market, solver, gap, time_limit, workers: As in `solve`.
+        risk_weight, confidence, bid_steps: For the strategy "stochastic", as in `Stochastic`.
 
     Raises:
         InputError, InsecureError, StoppedError, VerificationError, SolverError: As `solve` does.

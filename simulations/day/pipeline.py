@@ -45,7 +45,14 @@ _PLAN_SHARE = 0.8  # of a played day's time; the rest is for a redispatch
 
 @attrs.frozen(kw_only=True)
 class Progress:
-    """Where a run is. Profit and bound are minus and plus infinity until they are known."""
+    """Where a run is.
+
+    Attributes:
+        phase: What it is doing.
+        seconds: Since it began.
+        profit, bound: The incumbent's profit and the bound, in the case's currency. They are minus
+            and plus infinity until they are known.
+    """
 
     phase: str
     seconds: float

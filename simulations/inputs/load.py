@@ -94,10 +94,19 @@ def load_case(
     """Read a case file, or the bundled case of that name.
 
     Each keyword replaces a file that the case names, and the case may then leave that key out.
-    Tables may be DataFrames, and networks may be pandapower's.
+
+    Args:
+        case: A case file, a folder that holds a case.toml, or a name in `BUNDLED_CASES`.
+        profiles, offers: A path or a DataFrame. `profiles` may be a list of them.
+        market_network, feeder_network: A path, a `Network`, or a pandapower network.
 
     Raises:
         InputError: With every problem that was found, each by file, field and fix.
+
+    Example:
+        >>> case = load_case("tiny")
+        >>> [unit.kind for unit in case.aggregator.units], case.day().periods
+        (['cdg', 'ess', 'pv'], 2)
     """
     path, findings = find_case(case), Findings()
     structurer = Structurer(str(path), findings, KEYS)

@@ -43,6 +43,10 @@ STARTERS: Mapping[str, Path] = MappingProxyType(
 def copy_case(name: str, directory: str | PathLike[str]) -> Path:
     """Write a bundled or starter case as `directory/case.toml` and its files, and return that path.
 
+    Args:
+        name: "battery", "zone", or one of `BUNDLED_CASES`.
+        directory: Where the copy goes.
+
     Raises:
         InputError: One of the files exists already, in which case none is written.
     """

@@ -33,7 +33,7 @@ from derbid.simulations.results.files import RESULT_FORMAT, version, write_folde
 
 @attrs.frozen(kw_only=True, eq=False)
 class Claim:
-    """The aggregator's decisions, the answers of the ISO and the DSO, and the profit.
+    """The aggregator's decisions, the responses of the ISO and the DSO, and the profit.
 
     Attributes:
         controls: None without a security check.
@@ -48,10 +48,12 @@ class Claim:
 
     @property
     def day(self) -> Day:
+        """The day that was solved."""
         return self.schedule.day
 
     @property
     def security_check(self) -> bool:
+        """Whether the DSO checked the schedule."""
         return self.controls is not None
 
     def market_table(self) -> pd.DataFrame:
@@ -132,9 +134,17 @@ class Result(Claim):
     """The best verified solution that a run found, and how far from the best possible it can be.
 
     Attributes:
-        bound: No bids earn more; infinite if the run ended before it had a bound. With
-            `ac_secure`, it is a bound for the corrected model.
+        profit: What the bids earn, in the case's currency.
+        bids, award, prices: What is bid, what the market takes, and what it pays.
+        schedule: What each unit does.
+        controls: The DSO's best response; None without a security check.
+        case, currency: The case's labels.
+        status: Why the search ended.
+        bound: No bids earn more, in that currency; infinite if the run ended before it had a bound.
+            With `ac_secure`, it is a bound for the corrected model.
         bound_proven: False if the bound rests on a penalty that could not be derived.
+        seconds: How long the run took.
+        method, solver: Those that were used.
         market_method: How the ISO entered: "regions", "kkt" or "regions+kkt".
         clearing: The whole market at the award. Where prices tie, its own may differ from `prices`.
         iso_program: The market as the ISO wrote it, from which price curves are traced.
@@ -146,7 +156,8 @@ class Result(Claim):
         notes: What a reader of the figures should know.
         tied_periods: Those in which another award, or another price for it, clears as well. None
             for optimistic bids, which are not tested.
-        optimistic_profit: The best that the search found for bids whose ties all go their way.
+        optimistic_profit: The best that the search found for bids whose ties all go their way, in
+            the case's currency.
         market_kind: "network", "zone" or "prices".
         has_feeder: Whether the case has a feeder, checked or not.
         defaults: The values that the case left to their defaults.
@@ -280,7 +291,8 @@ class Result(Claim):
         }
 
     def save(self, directory: str | PathLike[str]) -> Path:
-        """Write the result folder, replacing an earlier result there but no other file."""
+        """Write the result in a `directory`, replacing an earlier result there but no other file.
+        """
         return write_folder(Path(directory), self.summary(), self.tables())
 
     def _repr_html_(self) -> str:
@@ -363,12 +375,14 @@ class PlayedDay(Result):
     """A result whose award and prices are the ISO's own, and whose `profit` is as settled.
 
     Attributes:
-        planned_profit: What the strategy expected; NaN if it named nothing.
         bound: For the price maker, no bids earn more. Otherwise it is infinite.
+        strategy: Its name.
+        planned_profit: What the strategy expected, in the case's currency; NaN if it named nothing.
+        respect_feeder: Whether the strategy planned with the DSO's check.
         on_actual_data: Whether the day differed from the forecast that the bids were made for.
             It then has no bound.
         assessment: What the bids earned over realisations, if the strategy tried them.
-        cuts, settlement: The tables of cuts.csv and settlement.csv.
+        cuts, settlement: The imbalances and the payments, as in cuts.csv and settlement.csv.
     """
 
     strategy: str
@@ -381,6 +395,7 @@ class PlayedDay(Result):
 
     @property
     def delivered(self) -> Award:
+        """What the units gave. Its distance from the award is the imbalance."""
         return self.schedule.sales()
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -134,6 +134,7 @@ def simulate(
     """Play a strategy, by default the price maker, and return a row for each day.
 
     Args:
+        case: What to play, as from `load_case`.
         strategy: A name such as "price-taker+ignore-feeder", a class or an instance.
         days: A date, "FIRST:LAST", or several of those; by default all of the case's.
         out: Where each day is saved once it is finished. A rerun keeps the days that still stand.
@@ -187,13 +188,20 @@ def compare(
 ) -> pd.DataFrame:
     """`simulate` for several strategies, with a row for each strategy and day.
 
-    A mapping gives the strategies their names. Each has the market to itself, and its own folder.
+    Each has the market to itself, and its own folder.
     By default they are the price maker, the price taker, marginal cost and, in a case with
-    uncertainty, the stochastic one. The other arguments are those of `simulate` and `stress`.
+    uncertainty, the stochastic one.
 
     With uncertainty, each day's bids are also played on the same realisations for all strategies.
     The table then has their `mean_profit`, its `standard_error`, the `cvar`, how often they were
     `cut_by_feeder`, and the paired `difference` from the first strategy with `difference_error`.
+
+    Args:
+        case, days, out, executor, scheduler, progress: As in `simulate`.
+        strategies: Names, classes or instances. A mapping gives them other names.
+        realisations, seed, foresight: As in `stress`.
+        risk_weight, confidence, bid_steps: As in `simulate`.
+        security, ac_secure, method, market, solver, gap, time_limit, workers: As in `simulate`.
 
     Example:
         >>> from derbid.simulations import load_case

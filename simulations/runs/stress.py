@@ -77,7 +77,10 @@ class Stress:
     """What bids earn over realisations, in the case's currency.
 
     Attributes:
+        payoffs: What was earned in each realisation.
+        confidence: The share of outcomes, from the best down, that `cvar` leaves out.
         seed: That of the draws; None if the realisations were not drawn.
+        security_check: Whether the DSO checked each delivery.
         notes: What a reader of the figures should know.
     """
 
@@ -94,14 +97,17 @@ class Stress:
 
     @property
     def profit(self) -> Distribution:
+        """The settled profits, with their probabilities."""
         return self.payoffs.profit
 
     @property
     def mean(self) -> float:
+        """The expected profit."""
         return self.profit.mean
 
     @property
     def standard_error(self) -> float:
+        """That of the mean, were the realisations drawn independently."""
         return self.profit.standard_error
 
     @property
@@ -118,7 +124,8 @@ class Stress:
         }
 
     def save(self, directory: str | PathLike[str]) -> Path:
-        """Add stress.csv and the figures to the folder of the result whose bids were played."""
+        """Add stress.csv and the figures to the `directory` of the result whose bids were played.
+        """
         folder, text = Path(directory), io.StringIO()
         write_table(self.table, text)
         summary = read_summary(folder / SUMMARY) | {"stress": self.summary()}
@@ -149,9 +156,10 @@ def stress(
     seed. The user's own tables and past days have no others, so all of those are played.
 
     Args:
+        case: It gives the realisations.
         result: A solved or played day, the folder that holds one, or bids.
         realisations, seed: How many to draw, and from which seed; by default as the case says.
-        confidence: CVaR is the mean profit over the worst `1 - confidence` of outcomes.
+        confidence: CVaR is the mean profit over the worst share `1 - confidence` of outcomes.
         foresight: On so many of the realisations, also bound the profit under perfect foresight.
         executor, scheduler, workers: Where they run, as in `simulate`. No figure depends on it.
         security: Whether the DSO checks each delivery; by default, if it checked the result.
