@@ -145,8 +145,7 @@ class Case:
         return attrs.evolve(self, days=(day,), iso=iso, actual=actual, uncertainty=uncertainty)
 
     def as_it_happens(self, day: Day) -> Self:
-        """The case of one `day` with its actual data for a forecast. Without any, the case itself.
-        """
+        """The case of one `day` with its actual data for a forecast. Without any, itself."""
         if not self.actual:
             return self
         actual = self._actual_of(day).of(self._expected(day))

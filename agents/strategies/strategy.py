@@ -168,8 +168,7 @@ class Strategy(Aggregator, ABC):
         """The bids for the day ahead, from the `outlook` on it."""
 
     def observe(self, outcome: Outcome) -> Self:
-        """The strategy for the next day: `attrs.evolve(self, ...)` with what `outcome` taught it.
-        """
+        """The strategy for the next day: `attrs.evolve(self, ...)`, taught by the `outcome`."""
         return self
 
     @property

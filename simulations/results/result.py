@@ -291,8 +291,7 @@ class Result(Claim):
         }
 
     def save(self, directory: str | PathLike[str]) -> Path:
-        """Write the result in a `directory`, replacing an earlier result there but no other file.
-        """
+        """Write the result in a `directory`, replacing an earlier one but no other file."""
         return write_folder(Path(directory), self.summary(), self.tables())
 
     def _repr_html_(self) -> str:

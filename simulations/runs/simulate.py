@@ -188,9 +188,8 @@ def compare(
 ) -> pd.DataFrame:
     """`simulate` for several strategies, with a row for each strategy and day.
 
-    Each has the market to itself, and its own folder.
-    By default they are the price maker, the price taker, marginal cost and, in a case with
-    uncertainty, the stochastic one.
+    Each has the market to itself, and its own folder. By default they are the price maker, the
+    price taker, marginal cost and, in a case with uncertainty, the stochastic one.
 
     With uncertainty, each day's bids are also played on the same realisations for all strategies.
     The table then has their `mean_profit`, its `standard_error`, the `cvar`, how often they were

@@ -124,8 +124,7 @@ class Stress:
         }
 
     def save(self, directory: str | PathLike[str]) -> Path:
-        """Add stress.csv and the figures to the `directory` of the result whose bids were played.
-        """
+        """Add stress.csv and the figures to the `directory` of the result that was played."""
         folder, text = Path(directory), io.StringIO()
         write_table(self.table, text)
         summary = read_summary(folder / SUMMARY) | {"stress": self.summary()}
