@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, Self, get_args
 
 import attrs
@@ -15,14 +15,10 @@ from derbid.agents.replay import market_profiles
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.grid import InputError
-from derbid.grid.errors import Problem, out_of_range, refuse
+from derbid.grid.errors import Problem, mistyped, out_of_range, refuse, several
 from derbid.market import Day, Ensemble, GivenRealisations, Realisation, Revision
 from derbid.market.ensemble import OFFER_SIZES, Forecast, Past, Uncertainty
 from derbid.simulations import notebook, terms
-
-
-def _several(days: Iterable[Day]) -> tuple[Day, ...]:
-    return tuple(days) if isinstance(days, Iterable) else (days,)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -62,7 +58,7 @@ class Case:
 
     name: str
     currency: str
-    days: tuple[Day, ...] = attrs.field(converter=_several, repr=False)
+    days: tuple[Day, ...] = attrs.field(converter=several, repr=False)
     aggregator: Aggregator
     iso: ISO
     dso: DSO | None = None
@@ -76,7 +72,7 @@ class Case:
     defaults: tuple[str, ...] = attrs.field(default=(), repr=False)
 
     def __attrs_post_init__(self) -> None:
-        refuse(self._problems())
+        refuse(mistyped(self) or self._problems())
         refuse(self.uncertainty.problems(self.days) if self.uncertainty else ())
         # The market follows the feeder and the days, and the days the market, whichever changed.
         iso = self.iso.with_defaults(self.days)
@@ -212,12 +208,6 @@ class Case:
         yield from wrong_kinds("actual", self.actual, Revision)
         if self.uncertainty is not None:
             yield from wrong_kind("uncertainty", self.uncertainty, Uncertainty)
-        yield from wrong_kind("name", self.name, str)
-        yield from wrong_kind("currency", self.currency, str)
-        yield from wrong_kind("aggregator", self.aggregator, Aggregator)
-        yield from wrong_kind("iso", self.iso, ISO)
-        if self.dso is not None:
-            yield from wrong_kind("dso", self.dso, DSO)
         yield from out_of_range("imbalance_premium", self.imbalance_premium, 0)
         if not self.days:
             yield Problem(field="days", fault="there are none", fix="Give at least one Day")
@@ -260,7 +250,7 @@ class Options:
     workers: int | None = None
 
     def __attrs_post_init__(self) -> None:
-        refuse(self._problems())
+        refuse(mistyped(self) or self._problems())
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
