@@ -63,9 +63,7 @@ class Case:
     iso: ISO
     dso: DSO | None = None
     imbalance_premium: float = 0.5
-    actual: tuple[Revision, ...] = attrs.field(
-        default=(), converter=tuple[Revision, ...], repr=False
-    )
+    actual: tuple[Revision, ...] = attrs.field(default=(), converter=several, repr=False)
     uncertainty: Uncertainty | None = attrs.field(default=None, repr=False)
     source: str = ""
     warnings: tuple[str, ...] = ()

@@ -96,7 +96,7 @@ def _trade_rows(assembly: Assembly, game: Game, claim: Claim) -> list[_Row]:
 
 
 MARKET_TOLERANCE = 1e-4
-"""In per-unit of money for an hour: what the ISO may gain by departing from the award or the prices."""
+"""In per-unit of money for an hour: what the ISO may gain from another award or other prices."""
 
 PROFIT_TOLERANCE = 1e-8
 """Relative, and at least 1e-4 in per-unit: how far a profit may be from the recomputed one."""
@@ -190,7 +190,8 @@ def _check_market(game: Game, claim: Claim, solver: Solver) -> tuple[Clearing | 
             )
         if regret.price > MARKET_TOLERANCE:
             faults.append(
-                f"{place}: these prices do not clear the market, by {regret.price * game.base.money:.4g} an hour"
+                f"{place}: these prices do not clear the market, "
+                f"by {regret.price * game.base.money:.4g} an hour"
             )
     return clearing, faults
 

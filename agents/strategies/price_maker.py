@@ -1,10 +1,10 @@
 """The strategy of the game, with bids that hold in a clearing that does it no favours."""
 
-from collections.abc import Iterator
+import math
 from contextlib import suppress
+from itertools import chain
 
 import attrs
-import numpy as np
 
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.planner import NoPlanError, incumbent_of
@@ -20,6 +20,7 @@ GAME_SHARE = 0.95
 _MARGIN_PER_GAP = 0.04
 _WIDEST_MARGIN = 2e-4  # of the fleet's size
 _NARROWER = 8.0
+_LEAST_LOSS = 1e-5  # a smaller one is the margin's, and no search would win it back
 
 
 class PriceMaker(Strategy):
@@ -49,7 +50,8 @@ def firm_tender(aggregator: Aggregator, outlook: Outlook) -> Tender:
         )
     tender = optimistic_tender(outlook, GAME_SHARE)
     assert tender.search is not None
-    search, plan = _firm_plan(outlook, tender.search)
+    firming = _Firming(outlook, tender.search)
+    plan, search = firming.run(), firming.search
     tender = _tender_of(outlook, search)
     if plan is None:
         return _not_firm(tender, "no schedule was found that stays clear of a change of price")
@@ -72,58 +74,71 @@ def firm_tender(aggregator: Aggregator, outlook: Outlook) -> Tender:
     )
 
 
-def _firm_plan(outlook: Outlook, search: SearchResult) -> tuple[SearchResult, FirmPlan | None]:
-    """Step back from the incumbent. If that misses the gap, search on for a plan or a bound."""
-    planner, gap, firm = outlook.planner, outlook.planner.gap, FirmSearch(outlook, search.leader)
-    margins, plans = list(_margins(outlook)), list[FirmPlan | None]()
+class _Firming:
+    """Steps back from the game's incumbent, and searches on if that misses the gap."""
 
-    def best() -> FirmPlan | None:
-        found = (plan for plan in plans if plan is not None)
-        return min(found, key=lambda plan: (plan.tied, plan.point.objective), default=None)
+    def __init__(self, outlook: Outlook, search: SearchResult) -> None:
+        self.search = search
+        self._game, self._planner, self._gap = outlook.game, outlook.planner, outlook.planner.gap
+        self._firm, self._plans = FirmSearch(outlook, search.leader), list[FirmPlan]()
+        self._least_margin = least_margin(outlook.game.auction.market)
+        fleet = outlook.game.fleet_mw / outlook.game.base.mw
+        share = min(_MARGIN_PER_GAP * self._gap, _WIDEST_MARGIN)
+        self._margin = max(share * fleet, self._least_margin)
 
-    def short_of(objective: float) -> float:
-        plan = best()
-        return (
-            np.inf if plan is None or plan.tied else relative_gap(plan.point.objective, objective)
-        )
+    def run(self) -> FirmPlan | None:
+        self._step_back()
+        if math.isinf(self._loss):  # the solver may be too coarse for that margin
+            self._margin *= _NARROWER**2
+            self._step_back()
+        if self._unfinished and self._loss > max(self._gap / 2, _LEAST_LOSS):
+            with suppress(NoPlanError):
+                self._keep(self._firm.anywhere(self._margin))
+        if self._unfinished and 0 < (room := self._gap - self._loss) < self.search.gap:
+            self.search = self._planner.solve_game(self._game, 0.8 * room)
+            if self._short_of(self.search.bound) > self._gap:
+                self._step_back()
+        return self._best
 
-    def step_back() -> None:
-        for margin in margins:
-            plans.append(firm.near(search, margin))
-            cheap = short_of(search.objective) <= (1 - GAME_SHARE) * gap
-            if cheap or short_of(search.bound) <= gap:
+    def _step_back(self) -> None:
+        """By the margin, or by narrower ones while that costs too much. Idle units need none."""
+        narrower = (max(self._margin / _NARROWER**step, self._least_margin) for step in range(3))
+        for margin in (*dict.fromkeys(narrower), 0.0):
+            self._keep(self._firm.near(self.search, margin))
+            cheap = self._loss <= (1 - GAME_SHARE) * self._gap
+            if cheap or self._short_of(self.search.bound) <= self._gap:
                 return
 
-    def unfinished() -> bool:
-        return short_of(search.bound) > gap and not planner.workers.clock.expired
+    def _keep(self, plan: FirmPlan | None) -> None:
+        self._plans += [] if plan is None else [plan]
 
-    step_back()
-    if not any(plans) or ((found := best()) and found.tied):
-        margins = [_NARROWER**2 * margins[0]]  # the solver may be too coarse for the first
-        step_back()
-    if unfinished() and short_of(search.objective) > max(
-        gap / 2, 10 * _share(outlook, margins[-1])
-    ):
-        with suppress(NoPlanError):
-            plans.append(firm.anywhere(margins[min(1, len(margins) - 1)]))
-    if unfinished() and (loss := short_of(search.objective)) < gap and search.gap > gap - loss:
-        search = planner.solve_game(outlook.game, 0.8 * (gap - loss))
-        if short_of(search.bound) > gap:
-            step_back()
-    return search, best()
+    @property
+    def _best(self) -> FirmPlan | None:
+        """The first plan that meets the gap or is about as good as any, as its margin is widest."""
+        plans = [plan for plan in self._plans if not plan.tied] or self._plans
+        lowest = min((plan.point.objective for plan in plans), default=0.0)
+        meeting = (
+            p for p in plans if relative_gap(p.point.objective, self.search.bound) <= self._gap
+        )
+        close = (1 - GAME_SHARE) * self._gap
+        near = (p for p in plans if relative_gap(p.point.objective, lowest) <= close)
+        return next(chain(meeting, near), None)
 
+    @property
+    def _loss(self) -> float:
+        """What firmness costs, as a share of the profit."""
+        return self._short_of(self.search.objective)
 
-def _margins(outlook: Outlook) -> Iterator[float]:
-    """In per-unit: one that follows the fleet's size and the gap, and then narrower ones."""
-    game, least = outlook.game, least_margin(outlook.game.auction.market)
-    share = min(_MARGIN_PER_GAP * outlook.planner.gap, _WIDEST_MARGIN)
-    margin = max(share * game.fleet_mw / game.base.mw, least)
-    yield from dict.fromkeys(max(margin / _NARROWER**step, least) for step in range(3))
+    @property
+    def _unfinished(self) -> bool:
+        missed = self._short_of(self.search.bound) > self._gap
+        return missed and not self._planner.workers.clock.expired
 
-
-def _share(outlook: Outlook, margin: float) -> float:
-    game = outlook.game
-    return margin * game.base.mw / (game.fleet_mw or game.base.mw)
+    def _short_of(self, objective: float) -> float:
+        plan = self._best
+        return (
+            math.inf if plan is None or plan.tied else relative_gap(plan.point.objective, objective)
+        )
 
 
 def _tender_of(outlook: Outlook, search: SearchResult) -> Tender:

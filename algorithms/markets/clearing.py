@@ -41,7 +41,7 @@ class NoClearingError(UnsupportedModelError, SolverError):
 class Market:
     """A linear program that takes the leader's bids as its linking variables.
 
-    What the leader's linking variables and award add to a price row is a sale, paid at that row's dual.
+    What the leader's bids and award add to a price row is a sale, paid at that row's dual.
 
     Attributes:
         award: The market's columns that say what it takes from the leader.

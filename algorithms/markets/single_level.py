@@ -183,7 +183,7 @@ def absorb_firmly(
 def market_parts(
     own: Program, market: Market, workers: Workers, regions: bool, timed: bool = True
 ) -> tuple[MarketPart, ...]:
-    """The market's blocks, with `regions` where they apply. Blocks of constant prices stay as one."""
+    """The market's blocks, with `regions` where they apply. Those of constant prices stay one."""
     bounds, parts = implied_bounds(under_bid_rules(own, market)), []
     bounded = _within_market_bounds(own, market)
     for batch in (batch for batch in market.batches if len(batch.prices)):

@@ -18,6 +18,7 @@ from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError
 from derbid.grid.network import Floats
 from derbid.market import Day, Scenario
 from derbid.simulations.day.bidding import Attempt, Bidding
+from derbid.simulations.day.infeasibility import short_of_gap
 from derbid.simulations.errors import InsecureError, StoppedError
 from derbid.simulations.results.result import AcCost, ac_faults
 
@@ -197,7 +198,8 @@ def search_ac_secure(bidding: Bidding, dso: DSO, gap: float) -> tuple[Attempt, A
             correction.correct(correction.flows(insecure), either_way=len(candidates) == 1)
             candidates.append(correction.settle(quickly))
     best = min(candidates, key=lambda found: (found.search.gap, found.search.objective))
-    ended = attrs.evolve(best.search, status=_status(best, gap, clock), target_gap=gap)
+    status = Status.CONVERGED if best.search.gap <= gap else short_of_gap(clock)
+    ended = attrs.evolve(best.search, status=status, target_gap=gap)
     return attrs.evolve(best, search=ended), _cost(bidding, correction, best)
 
 
@@ -262,11 +264,3 @@ def _cost(bidding: Bidding, correction: AcCorrection[Attempt], best: Attempt) ->
         linear_profit=max(first.game.profit(search.objective) for search in searches),
         linear_bound=min(first.game.profit(search.bound) for search in searches),
     )
-
-
-def _status(found: Attempt, gap: float, clock: Clock) -> Status:
-    if found.search.gap <= gap:
-        return Status.CONVERGED
-    if clock.interrupted:
-        return Status.INTERRUPTED
-    return Status.TIME_LIMIT if clock.expired else Status.STALLED

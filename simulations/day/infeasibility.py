@@ -33,6 +33,13 @@ def why_no_plan(status: Status, game: Game, dso: DSO | None, workers: Workers) -
     return error
 
 
+def short_of_gap(clock: Clock) -> Status:
+    """Why work that has missed its gap went no further."""
+    if clock.interrupted:
+        return Status.INTERRUPTED
+    return Status.TIME_LIMIT if clock.expired else Status.STALLED
+
+
 def stopped(clock: Clock) -> StoppedError:
     if clock.interrupted:
         return StoppedError("Interrupted before there was any result.")

@@ -29,7 +29,7 @@ from derbid.simulations.case import Case, Options
 from derbid.simulations.day.ac_security import AcCorrection, ac_remedies, search_ac_secure
 from derbid.simulations.day.bidding import Bidder, Bidding
 from derbid.simulations.day.entries import Entry
-from derbid.simulations.day.infeasibility import explained
+from derbid.simulations.day.infeasibility import explained, short_of_gap
 from derbid.simulations.errors import InsecureError, VerificationError
 from derbid.simulations.results.result import AcCost, Claim, PlayedDay, Result, iteration_table
 from derbid.simulations.verification import (
@@ -335,9 +335,7 @@ class _Pipeline:
             "market_kind": case.iso.kind,
             "has_feeder": case.dso is not None,
             "defaults": case.defaults,
-            "status": Status.STALLED
-            if last.status is Status.CONVERGED and last.planned_gap > self.options.gap
-            else last.status,
+            "status": self._status(last),
             "tied_periods": tied,
             "optimistic_profit": last.game.profit(search.objective)
             if search and math.isfinite(tender.bound)
@@ -358,6 +356,12 @@ class _Pipeline:
             "notes": tuple(dict.fromkeys(notes)),
             "seconds": self.planner.workers.clock.elapsed,
         }
+
+    def _status(self, last: Round) -> Status:
+        """Searches that converged may still leave firm bids short of the gap."""
+        if last.status is not Status.CONVERGED or last.planned_gap <= self.options.gap:
+            return last.status
+        return short_of_gap(self.planner.workers.clock)
 
     def _enter(self, phase: str, profit: float = -math.inf, bound: float = math.inf) -> None:
         if self.progress is not None:
@@ -382,7 +386,7 @@ def _explaining(bidding: Bidding) -> Iterator[None]:
 
 
 def _valuation(last: Round) -> LimitValuation | None:
-    """From the search that found the plan, or else that of the game, which the plan lies next to."""
+    """From the search that found the plan, or else the game's, whose incumbent is next to it."""
     own = (each for each in last.searches if each.incumbent is last.tender.plan)
     if (search := next(own, last.tender.search)) is None or last.game.inspection is None:
         return None

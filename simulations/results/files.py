@@ -12,6 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
 
 from derbid.grid.errors import bad_input
@@ -42,13 +43,15 @@ def as_number(cell: str) -> float:
 
 
 def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
-    safe = table.copy()
+    columns = {}
     for name, column in table.items():
-        if pd.api.types.is_float_dtype(column):
-            safe[name] = column + 0.0  # no negative zeros
-        elif not pd.api.types.is_numeric_dtype(column):
-            safe[name] = column.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
-    safe.to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+        cells = column.to_numpy()
+        if cells.dtype.kind == "f":
+            cells = cells + 0.0  # no negative zeros
+        elif cells.dtype.kind == "O":
+            cells = np.array([as_text(x) if isinstance(x, str) else x for x in cells], dtype=object)
+        columns[name] = cells
+    pd.DataFrame(columns).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
 
 
 def read_cells(path: Path, columns: Sequence[str]) -> pd.DataFrame:

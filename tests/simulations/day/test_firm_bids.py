@@ -2,14 +2,15 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 
 from builders import as_case, bundled_data, data_of, random_case
-from derbid.agents import Aggregator, PriceMaker
+from derbid.agents import ESS, Aggregator, PriceMaker, Zone
 from derbid.algorithms.builder import open_factory
 from derbid.algorithms.solvers.runtime import pick_solver
-from derbid.market import Bids
-from derbid.simulations import play, solve
+from derbid.market import Bids, Day, Offer
+from derbid.simulations import Case, play, solve
 from oracle.market import Auction, sales_of, where
 from oracle.rival import best_profit
 
@@ -154,3 +155,16 @@ def test_own_sizes_are_kept_and_said_not_to_be_firm(tiny):
     assert "not made firm" in played.notes[0]
     assert played.tied_periods
     assert played.summary()["firm"] is False
+
+
+def test_an_idle_battery_on_the_edge_of_a_step_loses_nothing():
+    """Demand ends just where a step does, and a round trip would lose more than the step's 2."""
+    steps = [Offer(p_max_mw=50, energy_price=40), Offer(p_max_mw=50, energy_price=42)]
+    zone = Zone(offers=steps, demand="mw", energy_price_cap=100, energy_price_floor=0)
+    battery = ESS(
+        name="b", charge_max_mw=5, discharge_max_mw=5, energy_max_mwh=9, charge_efficiency=0.8
+    )
+    day = Day(profiles=pd.DataFrame({"mw": [50.0, 50.0]}))
+    fleet = Aggregator(units=[battery])
+    result = solve(Case(name="edge", currency="EUR", days=[day], aggregator=fleet, iso=zone))
+    assert (result.profit, result.gap, result.status, result.firm) == (0, 0, "converged", True)
