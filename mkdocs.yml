@@ -12,6 +12,7 @@ nav:
   - How-to guides:
       - profiles.md
       - playing-days.md
+      - uncertainty.md
       - your-own-network.md
       - security.md
       - report.md

@@ -103,6 +103,7 @@ class Planner:
         *,
         known: BilevelPoint | None = None,
         share: float = 0.5,
+        heuristics: bool = True,
     ) -> SearchResult:
         """Search any problem, for up to `share` of the remaining time."""
         found = StackelbergCoordinator(leader, followers, self.workers).solve(
@@ -110,6 +111,7 @@ class Planner:
             gap=self.gap_for(leader, followers),
             seconds=share * self.workers.clock.remaining,
             start=known,
+            heuristics=heuristics,
         )
         self._keep(found)
         return found
@@ -121,9 +123,12 @@ class Planner:
         *,
         known: BilevelPoint | None = None,
         share: float = 0.5,
+        heuristics: bool = True,
     ) -> BilevelPoint:
         """The incumbent of `search`."""
-        return incumbent_of(self.search(leader, followers, known=known, share=share))
+        return incumbent_of(
+            self.search(leader, followers, known=known, share=share, heuristics=heuristics)
+        )
 
     def _keep(self, found: SearchResult) -> None:
         incumbent_of(found)

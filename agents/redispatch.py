@@ -100,7 +100,7 @@ class Redispatcher:
         total, free = sizes.sum(axis=0), at_no_cost(followers)
         if least is None:
             nearest = attrs.evolve(program, cost=total, offset=0.0)
-            least = self.planner.best(Leader(program=nearest), free)
+            least = self.planner.best(Leader(program=nearest), free, heuristics=bool(free))
             if not followers or total @ least.values > SAME_SALE:
                 least = self._best_within(program, total[None], free, least.values, 0.3)
         if not followers:
@@ -128,7 +128,9 @@ class Redispatcher:
             BilevelPoint(values=known, responses=responses, objective=objective) if secure else None
         )
         leader = Leader(program=assembly.program())
-        return self.planner.best(leader, followers, known=start, share=share)
+        return self.planner.best(
+            leader, followers, known=start, share=share, heuristics=bool(followers)
+        )
 
     def _program(self) -> tuple[Program, Floats]:
         """Minus the settled profit, and by period the weights that add up its imbalance."""

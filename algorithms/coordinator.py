@@ -88,6 +88,7 @@ class StackelbergCoordinator:
         start: SearchResult | BilevelPoint | None = None,
         accept: Callable[[BilevelPoint], bool] | None = None,
         progress: Callable[[IterationRecord], None] | None = None,
+        heuristics: bool = True,
     ) -> SearchResult:
         """Search until the relative gap is met, or time runs out.
 
@@ -98,6 +99,7 @@ class StackelbergCoordinator:
             accept: A test that each new incumbent must pass. If a point that fails it puts the
                 gap out of reach, the search ends with the status `REJECTED`.
             progress: Is told of each new phase, incumbent and bound.
+            heuristics: Whether the solver looks for points, which is wasted where they are plenty.
         """
         clock = self.workers.clock if seconds is None else self.workers.clock.part(seconds)
         state, warm_start, guide = SearchState(gap, clock, progress), WarmStart(), None
@@ -111,7 +113,7 @@ class StackelbergCoordinator:
                 _resume(state, start)
             else:
                 guide = start.incumbent
-        state.accept = accept
+        state.accept, state.heuristics = accept, heuristics
         status = self._search(method, state, guide, warm_start)
         return SearchResult(
             status=status,

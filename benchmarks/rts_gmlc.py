@@ -13,6 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pandas as pd
 import psutil
@@ -50,6 +51,7 @@ def main() -> int:
 
     with tempfile.TemporaryDirectory() as scratch:
         case = load_case(import_rts_gmlc(asked.source, Path(scratch, "case")))
+        case = attrs.evolve(case, actual=())  # uncertainty.py plays the real-time days
         began = time.monotonic()
         try:
             table = compare(

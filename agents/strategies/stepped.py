@@ -27,8 +27,8 @@ _MOST_OFFERS = 64
 _TICK = 0.02  # in per-unit, between an offer and the price that it undercuts or outbids
 _NARROW = 1e-7  # in per-unit; among equally good staircases, it picks the narrowest
 _CUTS_A_ROUND = 25
-_COUPLING = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.0)  # its weight, round by round
-_OFFERED_AFTER = (5, 9)  # rounds
+_COUPLING = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.0)  # its weight, round by round
+_OFFERED_AFTER = (1, 7)  # rounds
 
 Cost = Callable[[Floats], Floats]
 """From awards by realisation and grid point, to what each costs for an hour."""

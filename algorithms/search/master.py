@@ -239,6 +239,7 @@ class Search:
         effort = Effort(
             seconds=state.clock.remaining,
             gap=_GAP_SHARE * min(state.target_gap, 1.0) * abs(known),
+            heuristics=state.heuristics,
             presolve=not self.master.has_cuts,
             watcher=self,
         )

@@ -63,6 +63,7 @@ class SearchState:
         accept: A test, unknown to the model, that an incumbent must pass. The bound holds for all
             points, so also for those that pass.
         rejected: The best point that failed it, if that beats the incumbent.
+        heuristics: Whether the solver spends time looking for points of the master.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class SearchState:
         self.iterations: list[IterationRecord] = []
         self.accept: Callable[[BilevelPoint], bool] | None = None
         self.rejected: BilevelPoint | None = None
+        self.heuristics = True
         self.integer_variables = 0
         self.notes: list[str] = []
         self.proven = True

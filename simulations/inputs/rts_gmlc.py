@@ -68,6 +68,24 @@ class RtsTables:
             table, pd.DataFrame({c: amounts(table, c) for c in columns}, starts), hours
         )
 
+    def real_time(self, name: str, columns: Sequence[str], hours: pd.Index) -> pd.DataFrame | None:
+        """A series averaged to hours, if there is such a file. Upstream, periods are 5 minutes."""
+        if name.casefold() not in self._paths:
+            return None
+        table = self.table(name, [*_DATE, "Period", *columns])
+        periods = table.whole_numbers("Period")
+        if min(periods) < 1 or max(periods) % len(_HOURS):
+            fault = f"they run from {min(periods)} to {max(periods)}, which does not fill the hours"
+            raise bad_input(table.source, "column Period", fault, "Count 24 or 288 a day, from 1")
+        step = pd.Timedelta(hours=1) / (each := max(periods) // len(_HOURS))
+        starts = _dates(table) + step * (pd.Index(periods) - 1)
+        series = pd.DataFrame({column: amounts(table, column) for column in columns}, starts)
+        by_hour = series.groupby(starts.floor("h"))
+        whole = (by_hour.size() == each) & (
+            starts.to_series().groupby(starts.floor("h")).nunique() == each
+        )
+        return _covering(table, by_hour.mean()[whole], hours)
+
     def daily(self, name: str, hours: pd.Index) -> "pd.Series[float]":
         """A series with a row for each day and a column for each hour."""
         table = self.table(name, [*_DATE, *map(str, _HOURS)])
@@ -285,6 +303,24 @@ class Fleet:
                 offer = Offer(name=label, bus=bus, p_max_mw=total, energy_price=0, profile=label)
                 yield kind, offer, output[own].sum(axis=1) / total
 
+    def real_time_shares(self, hours: pd.Index) -> dict[str, "pd.Series[float]"]:
+        """The multipliers of `hourly_offers` as they turned out, for each kind that has a file."""
+        shares = {}
+        for kind, types in _HOURLY.items():
+            table = self._of(types)
+            names = table.texts("GEN UID")
+            output = (
+                self._tables.real_time(f"REAL_TIME_{kind}.csv", names, hours) if names else None
+            )
+            if output is None:
+                continue
+            capacity = pd.Series(amounts(table, _CAPACITY), names)
+            sites = pd.Series(known_buses(table, "Bus ID", self._buses), names)
+            for bus in sorted(set(sites[capacity > 0])):
+                own = sites.index[sites == bus]
+                shares[f"{kind}_{bus}"] = output[own].sum(axis=1) / capacity[own].sum()
+        return shares
+
     def _of(self, types: Collection[str]) -> Table:
         rows = zip(self._table.rows, self._types, strict=True)
         return attrs.evolve(self._table, rows=[row for row, kind in rows if kind in types])
@@ -292,7 +328,15 @@ class Fleet:
 
 DEFAULT_BUS = 118
 
-_FILES = ("network.m", "feeder18.m", "offers.csv", "profiles.csv", "NOTICE.md", "case.toml")
+_FILES = (
+    "network.m",
+    "feeder18.m",
+    "offers.csv",
+    "profiles.csv",
+    "actual.csv",
+    "NOTICE.md",
+    "case.toml",
+)
 _FEEDER_CASE = BUNDLED_CASES["ieee30-voltage"]
 _CNY_PER_DOLLAR = 7.0
 _PRICE_CAP = 1000.0
@@ -322,6 +366,11 @@ energy_price_floor = -150.0
 reserve_price_cap = 500.0
 curtailment_penalty = 15.0
 
+"""
+_ACTUAL = """
+# The real-time series, by the hour. Bids are made without them, and played days clear on them.
+[actual]
+profiles = "actual.csv"
 """
 _NO_NOTICE = """\
 These files are derived from RTS-GMLC, by DOE/NREL/Alliance. Its data-use notice, which is in that
@@ -359,8 +408,8 @@ def import_rts_gmlc(
         with tempfile.TemporaryDirectory(dir=near, prefix=".derbid-") as stage:
             _write(tables, Path(stage), bus)
             directory.mkdir(exist_ok=True)
-            for name in _FILES:
-                Path(stage, name).rename(directory / name)
+            for path in list(Path(stage).iterdir()):
+                path.rename(directory / path.name)
     except OSError as error:
         fault = f"it cannot be written ({error.strerror})"
         raise bad_input(directory, "", fault, "Choose another folder") from error
@@ -379,31 +428,53 @@ def _write(tables: RtsTables, folder: Path, bus: int) -> None:
     if (area := buses["area"][bus]) not in rated:
         raise bad_input("", "--bus", f"area {area} has no load to follow", "Name another bus")
     load = tables.hourly("DAY_AHEAD_regional_Load.csv", list(map(str, rated.index)), None)
-    profiles = {f"load_{each}": load[str(each)] / rated[each] for each in rated.index}
-    profiles["feeder_load"] = profiles[f"load_{area}"]
-    profiles |= _requirements(tables, rated.index, load.index)
+    profiles = _loads(load, rated, area) | _requirements(tables, rated.index, load.index)
 
     fleet = Fleet(tables, buses)
     hourly = list(fleet.hourly_offers(load.index))
-    solar = [(offer.p_max_mw, share) for kind, offer, share in hourly if kind == "pv"]
+    solar = {offer.name: offer.p_max_mw for kind, offer, _ in hourly if kind == "pv"}
     if not solar:
         fault = "no unit is PV, whose output the feeder's PV follows"
         raise bad_input(tables.find("gen.csv"), "column Unit Type", fault, "Add one")
-    profiles["solar"] = pd.concat([mw * share for mw, share in solar], axis=1).sum(axis=1)
-    profiles["solar"] = (profiles["solar"] / sum(mw for mw, _ in solar)).clip(upper=1.0)
-    profiles |= {offer.name: share for _, offer, share in hourly}
+    shares = {offer.name: share for _, offer, share in hourly}
+    profiles |= _solar(shares, solar) | shares
+    real_load = tables.real_time("REAL_TIME_regional_Load.csv", list(load.columns), load.index)
+    actual = {} if real_load is None else _loads(real_load, rated, area)
+    shares = fleet.real_time_shares(load.index)
+    actual |= _solar(shares, solar) | shares
     offers = [*fleet.thermal_offers(_PRICE_CAP), *(offer for _, offer, _ in hourly)]
 
-    table = pd.DataFrame(profiles).round(9)
-    table.insert(0, "time", pd.DatetimeIndex(load.index).strftime("%Y-%m-%dT%H:%M"))
-    write_table(table, folder / "profiles.csv")
+    for name, columns in (("profiles.csv", profiles), ("actual.csv", actual)):
+        if columns:
+            table = pd.DataFrame(columns).round(9)
+            table.insert(0, "time", pd.DatetimeIndex(load.index).strftime("%Y-%m-%dT%H:%M"))
+            write_table(table, folder / name)
     write_table(
         pd.DataFrame(map(attrs.asdict, offers)).drop(columns=["side", "period", "date"]).round(9),
         folder / "offers.csv",
     )
     shutil.copyfile(_FEEDER_CASE.with_name("feeder18.m"), folder / "feeder18.m")
-    (folder / "case.toml").write_text(_case_text(rated.index, bus), encoding="utf-8")
+    text = _case_text(rated.index, bus) + (_ACTUAL if actual else "")
+    (folder / "case.toml").write_text(text, encoding="utf-8")
     (folder / "NOTICE.md").write_bytes(_notice(tables))
+
+
+def _loads(
+    load: pd.DataFrame, rated: "pd.Series[float]", area: int
+) -> dict[str, "pd.Series[float]"]:
+    """Each area's multiplier, and that of the feeder, which is in `area`."""
+    shares = {f"load_{each}": load[str(each)] / rated[each] for each in rated.index}
+    return shares | {"feeder_load": shares[f"load_{area}"]}
+
+
+def _solar(
+    shares: dict[str, "pd.Series[float]"], plants: dict[str, float]
+) -> dict[str, "pd.Series[float]"]:
+    """The share of the feeder's PV, if `shares` has those of these plants of so many MW."""
+    if not plants.keys() <= shares.keys():
+        return {}
+    output = pd.concat([mw * shares[name] for name, mw in plants.items()], axis=1).sum(axis=1)
+    return {"solar": (output / sum(plants.values())).clip(upper=1.0)}
 
 
 def _requirements(

@@ -16,6 +16,7 @@ import pandas as pd
 from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.market import Scenario
 from derbid.market.bids import BID_TERMS
+from derbid.market.ensemble import Sample
 from derbid.market.products import PRODUCTS
 from derbid.simulations.results.files import (
     DAY_KINDS,
@@ -32,6 +33,7 @@ from derbid.simulations.results.files import (
 )
 from derbid.simulations.results.result import Result
 from derbid.simulations.runs.record import FAILED, PENDING
+from derbid.simulations.runs.stress import PAIRED_COLUMNS
 from derbid.simulations.terms import clock_times
 
 PARTS = (*PRODUCTS, "reactive_cost", "profit")
@@ -44,6 +46,7 @@ class Layout(NamedTuple):
         keys: Each combination of their values has exactly one row.
         optional: Numbers that may be empty.
         flags: True, False or empty.
+        extra: Numbers that may be empty, and that only some such tables have, all together.
     """
 
     keys: str = ""
@@ -51,6 +54,7 @@ class Layout(NamedTuple):
     optional: str = ""
     text: str = ""
     flags: str = ""
+    extra: str = ""
 
 
 _SALES = "energy_mw up_mw down_mw"
@@ -68,15 +72,23 @@ _LAYOUTS = {
     "price_curves": Layout("", "period from_mw to_mw price", text="product"),
     "iterations": Layout("", "seconds", "profit bound"),
     "cuts": Layout("", "period awarded_mw delivered_mw charge", text="product reason"),
+    "bid_curves": Layout("period step", "from_mw to_mw price"),
+    "stress": Layout("", "weight profit"),
+    "realisations": Layout("", "weight profit", text="sample"),
+    "candidates": Layout("candidate", "mean cvar", "standard_error", flags="chosen"),
     "days": _DAYS,
-    "comparison": _DAYS._replace(keys="strategy day"),
+    "comparison": _DAYS._replace(keys="strategy day", extra=" ".join(PAIRED_COLUMNS)),
     "study": Layout("case", "profit down_mwh", "voltage_error", "status"),
 }
-_NEVER_EMPTY = ("market", "bids", "sales", "schedule", "days", "comparison", "study")
+_NEVER_EMPTY = (
+    *("market", "bids", "sales", "schedule", "days", "comparison", "study"),
+    *("bid_curves", "stress", "realisations", "candidates"),
+)
 _PATTERNS = {
     "scenario": "|".join(scenario.label for scenario in Scenario),
     "product": "|".join(PRODUCTS),
     "status": "[a-z_]+",
+    "sample": "|".join(Sample),
     "day": r"(\d{4}-\d\d-\d\d)?",  # which sorts as text
 }
 _FLAGS = {"true": True, "false": False, "": None}
@@ -96,6 +108,8 @@ _OPTIONAL = {
     "optimistic_profit": NUMBER_OR_NULL,
     "ac_secure": (bool, type(None)),
     "planned_profit": NUMBER_OR_NULL,
+    "uncertainty": (dict, type(None)),
+    "stress": (dict,),
 }
 
 
@@ -118,7 +132,8 @@ def check_summary(summary: Mapping[str, Any], path: Path) -> None:
 
 def read_table(path: Path) -> pd.DataFrame:
     """The columns that a report uses, with names as they were given and numbers as floats."""
-    keys, numbers, optional, text, flags = map(str.split, _LAYOUTS[path.stem])
+    keys, numbers, optional, text, flags, extra = map(str.split, _LAYOUTS[path.stem])
+    optional += extra if extra and extra[0] in read_cells(path, []) else []
     table = read_cells(path, columns := [*keys, *numbers, *optional, *text, *flags])[columns].copy()
     if table.empty and path.stem in _NEVER_EMPTY:
         raise bad_input(path, "", "it has no rows", RESTORE)
@@ -216,6 +231,10 @@ class Shown:
     def bids(self) -> pd.DataFrame:
         """One day's bids beside their awards and prices, by period."""
         return self.rows("bids").merge(self.rows("market"), on="period").set_index("period")
+
+    def has(self, name: str) -> bool:
+        """Whether the result comes with this table."""
+        return name in self.tables or f"{name}.csv" in self.summary.get("files", ())
 
     def table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:

@@ -13,7 +13,7 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from derbid.simulations.report import figures, tables, wording
+from derbid.simulations.report import figures, tables, uncertainty, wording
 from derbid.simulations.report.data import (
     MissingDataError,
     NothingToDrawError,
@@ -95,6 +95,26 @@ _MANY_DAYS = (
     Item("Profit by month", tables.months, "As settled, on the days that the run has."),
     Item("Profit of each day", tables.days, "As settled.", folded=True),
 )
+_UNCERTAINTY = (
+    Item(
+        "The distribution of profit",
+        figures.profit_distribution,
+        "The same bids, cleared, delivered and settled in each realisation.",
+    ),
+    Item(
+        "Profit over realisations",
+        uncertainty.samples,
+        "Bids are fitted to one sample and chosen on a held-out one, so only a fresh one is "
+        "unbiased. Perfect foresight is a bound on bids that are delivered in full.",
+        wide=True,
+    ),
+    Item(
+        "Bid curves",
+        figures.bid_curves,
+        "The periods with the most steps. bid_curves.csv has all, and the table of energy bids "
+        "has each period's first offer.",
+    ),
+)
 _DEFAULTS = Item(
     "Defaults",
     _defaults,
@@ -105,6 +125,8 @@ _DEFAULTS = Item(
 ITEMS = {
     "day": (
         *_BIDS,
+        *_UNCERTAINTY,
+        Item("The candidates", uncertainty.candidates, "On the sample that decided between them."),
         Item("Where the profit comes from", tables.breakdown, _split),
         Item("Imbalances", tables.imbalances, "Where delivery differs from the award.", wide=True),
         _PRICES,
@@ -163,7 +185,18 @@ ITEMS = {
         *_BIDS,
         _TOTALS,
         Item("Settled and planned profit", figures.total_profit),
-        Item("What is known of each", tables.answers, "Only a price maker has a bound."),
+        Item(
+            "The same bids on the same realisations",
+            uncertainty.paired,
+            "A lead is paired, realisation by realisation. After ± comes one standard error.",
+            wide=True,
+        ),
+        *_UNCERTAINTY,
+        Item(
+            "What is known of each",
+            tables.answers,
+            "Only a price maker on its forecast has a bound.",
+        ),
         _BREAKDOWNS,
         _PRICES,
         _AWARDS,

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from derbid.grid.errors import bad_input
 from derbid.simulations.report.data import Shown, nothing_to_draw
+from derbid.simulations.results.files import RESTORE, SUMMARY
 from derbid.simulations.terms import number, percent
 
 _SAMPLES = {"fitted": "fitted", "held_out": "held-out", "fresh": "fresh"}
@@ -47,8 +50,12 @@ def samples(shown: Shown) -> pd.DataFrame:
         found |= {"stress": day.summary["stress"]} if "stress" in day.summary else {}
         for sample, figures in found.items():
             label = sample.capitalize() if shown.kind == "day" else f"{name}: {sample}"
-            checked = figures.get("security_check", day.summary["security_check"])
-            columns[label] = figures_in_words(figures, checked)
+            try:
+                checked = figures.get("security_check", day.summary["security_check"])
+                columns[label] = figures_in_words(figures, checked)
+            except (AttributeError, KeyError, TypeError, ValueError):
+                path = (day.directory or Path()) / SUMMARY
+                raise bad_input(path, sample, "a figure is missing", RESTORE) from None
     if not columns:
         raise nothing_to_draw("no bids were played on realisations")
     return pd.DataFrame(columns).fillna("-").rename_axis(shown.currency)
@@ -92,4 +99,6 @@ def paired(run: Shown) -> pd.DataFrame:
             else "-",
             "Mean CVaR of a day" if len(days) > 1 else "CVaR": number(days["cvar"].mean()),
         }
-    return pd.DataFrame(columns).rename_axis(run.currency)
+        if days["foresight_adds"].notna().all():
+            columns[name]["Foresight would add at most"] = number(days["foresight_adds"].sum())
+    return pd.DataFrame(columns).fillna("-").rename_axis(run.currency)

@@ -45,6 +45,7 @@ PAIRED_COLUMNS = (
     "cut_by_feeder",
     "difference",
     "difference_error",
+    "foresight_adds",
 )
 
 
@@ -287,11 +288,11 @@ def paired_figures(tables: Mapping[str, pd.DataFrame | None], confidence: float)
         if table is None:
             continue
         own = Payoffs(sample="", table=table)
+        figures = own.figures(confidence)
+        row |= {key: figures[key] for key in ("cvar", "cut_by_feeder")}
         row["mean_profit"], row["standard_error"] = own.profit.mean, own.profit.standard_error
-        row["cvar"] = own.profit.cvar(confidence)
-        row["cut_by_feeder"] = Distribution(
-            table["cut_by_feeder"].to_numpy(float), own.profit.weights
-        ).mean
+        if figures["foresight"]:
+            row["foresight_adds"] = figures["foresight"]["adds"]["mean"]
         if first is not None and len(first) == len(table):
             lead = own.profit.less(Payoffs(sample="", table=first).profit)
             row["difference"], row["difference_error"] = lead.mean, lead.standard_error

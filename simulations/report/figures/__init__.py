@@ -25,9 +25,11 @@ from derbid.simulations.report.figures.profit import (
     daily_profit,
     total_profit,
 )
+from derbid.simulations.report.figures.uncertainty import bid_curves, profit_distribution
 
 __all__ = [
     "awards",
+    "bid_curves",
     "bids",
     "controls",
     "convergence",
@@ -38,6 +40,7 @@ __all__ = [
     "linear_error",
     "price_curves",
     "prices",
+    "profit_distribution",
     "stored_energy",
     "total_profit",
     "unit_sales",

@@ -78,6 +78,21 @@ def test_a_small_system_gives_the_values_worked_out_by_hand(source, tmp_path):
     assert play(case, "price-taker", security=False, workers=1).prices.energy == pytest.approx(25)
 
 
+def test_real_time_files_become_hourly_actual_data(source, tmp_path):
+    rows = (f"2020,7,1,{n},{2 * (n % 2)},{(n - 1) // 12}\n" for n in range(1, 289))
+    path = source / "timeseries_data_files/PV/REAL_TIME_pv.csv"
+    path.write_text("Year,Month,Day,Period,sun1,sun2\n" + "".join(rows))
+    (path.parent.parent / "Load/REAL_TIME_regional_Load.csv").write_text(hourly(**{"1": 55}))
+    case = load_case(import_rts_gmlc(source, tmp_path / "case"))
+    actual = case.as_it_happens(case.day()).day()
+    assert case.iso.offers[-1].available_mw(actual) == pytest.approx(HOURS)
+    assert actual.profile("solar") == pytest.approx(np.array(HOURS) / 40)
+    assert actual.profile("feeder_load") == pytest.approx(0.55)
+    path.write_text(path.read_text().replace("2020,7,1,15,2,1\n", ""))
+    with pytest.raises(InputError, match="2020-07-01, period 2: it is missing"):
+        import_rts_gmlc(source, tmp_path / "other")
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
