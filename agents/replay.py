@@ -206,8 +206,6 @@ class Replay:
 
     def _keeping(self, schedule: Schedule, solver: Solver) -> BilevelPoint | None:
         plan, scenarios = self.game.plan, self.game.day.scenarios
-        if [unit.name for unit in schedule.units] != [unit.name for unit in self.game.units]:
-            return None
         outputs = schedule.p_mw[:, scenarios].ravel() / self.game.base.mw
         found = solver.solve(plan.program.fixed(plan.output_mw[:, scenarios].ravel(), outputs))
         if not found.found:

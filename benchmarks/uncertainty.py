@@ -88,6 +88,7 @@ def planned_and_paid(asked, case, strategies: dict[str, dict], **options) -> Ite
     for label, settings in strategies.items():
         limits = {"workers": asked.workers, "time_limit": asked.time_limit, "solver": "highs"}
         days, seconds = timed(simulate, case, label.split()[0], **settings, **options, **limits)
+        days = days[days["day"] != str(case.days[0].date)]  # which has no past
         first = days["profit"] if first is None else first
         columns = {
             "planned": days["planned_profit"],
@@ -103,13 +104,13 @@ def planned_and_paid(asked, case, strategies: dict[str, dict], **options) -> Ite
 def germany(asked) -> Iterator[dict]:
     case = load_case(asked.cases / "markets/germany.toml")
     strategies = {
+        "price-taker+yesterday": {},
         "price-maker": {},
         "stochastic": {},
         "stochastic --risk-weight 0.5": {"risk_weight": 0.5},
         "stochastic --bid-steps 5": {"bid_steps": 5},
     }
-    case, days = attrs.evolve(case, uncertainty=PastDays(days=14)), "2024-03-15:2024-03-28"
-    return planned_and_paid(asked, case, strategies, days=days)
+    return planned_and_paid(asked, attrs.evolve(case, uncertainty=PastDays(days=7)), strategies)
 
 
 def rts_gmlc(asked) -> Iterator[dict]:
@@ -139,7 +140,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, help="how many fresh realisations judge the bids")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--time-limit", type=float, default=300.0)
-    asked = parser.parse_args()
+    asked = parser.parse_intermixed_args()
     if set(asked.rows) - set(ROWS) or ("rts-gmlc" in asked.rows and not asked.rts_gmlc):
         parser.error(f"choose among {', '.join(ROWS)}; rts-gmlc needs --rts-gmlc")
     for name in asked.rows or list(ROWS)[:3]:

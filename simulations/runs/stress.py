@@ -128,8 +128,10 @@ class Stress:
         """Add stress.csv and the figures to the `directory` of the result that was played."""
         folder, text = Path(directory), io.StringIO()
         write_table(self.table, text)
-        summary = read_summary(folder / SUMMARY) | {"stress": self.summary()}
-        return add_file(folder, summary, "stress.csv", text.getvalue())
+        summary = read_summary(folder / SUMMARY)
+        if "stress" in summary:
+            summary.pop("inputs", None)  # a resumed comparison must not pair these with its own
+        return add_file(folder, summary | {"stress": self.summary()}, "stress.csv", text.getvalue())
 
 
 def stress(
@@ -210,6 +212,10 @@ def run_stress(
     if bids.day.periods != day.periods:
         fault = f"they are for {bids.day.periods} periods, but the day has {day.periods}"
         raise bad_input(case.source, "bids", fault, "Name the case that they were made for")
+    ours = [unit.name for unit in case.aggregator.units]
+    if claim is not None and (theirs := [unit.name for unit in claim.schedule.units]) != ours:
+        fault = f"the result has {listing(theirs)}, but the case has {listing(ours)}"
+        raise bad_input(case.source, "units", fault, "Give the case the aggregator that played")
     dso, iso = case.dso if options.security else None, case.iso.for_days([day])
     if dso is not None and claim is not None and claim.controls is not None:
         dso = attrs.evolve(dso, corrections=claim.controls.corrections)

@@ -103,6 +103,17 @@ def test_the_examples_of_played_days_run(derbid):
     assert f"| {paid} |" in text("benchmarks.md"), "Measure the table of played days again"
 
 
+@pytest.mark.slow
+def test_the_examples_of_uncertainty_run(derbid):
+    _, stressed, _ = follow("uncertainty.md", derbid)
+    assert (
+        summary_of("results/uncertain")["stress"]["mean"]
+        < summary_of("results/uncertain")["profit"]
+    )
+    assert "20 fresh" in stressed
+    assert f"`{', '.join(pd.read_csv('results/uncertain/stress.csv'))}`" in text("uncertainty.md")
+
+
 def test_the_examples_of_security_run(derbid):
     secure, script = follow("security.md", derbid)
     assert "The AC flow keeps every" in secure

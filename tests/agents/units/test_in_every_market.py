@@ -10,6 +10,7 @@ from portfolio import HOME, UNITS, USE, best
 from builders import bundled_data, solved, write_case
 from derbid.agents import PriceTaker
 from derbid.algorithms.markets.single_level import Leader
+from derbid.market import ForecastErrors, GivenRealisations, Revision
 from derbid.simulations import load_case, play, verify, write_report
 from derbid.simulations.day.entries import STRATEGIES
 
@@ -68,6 +69,24 @@ def test_all_kinds_play_and_verify_from_their_files(market, feeder, tmp_path):
         played = play(case, strategy, workers=1)
         assert played.profit <= game.bound + 1e-6
         assert verify(case, played.save(tmp_path / strategy))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("market", ["network", *MARKETS])
+def test_all_kinds_bid_for_uncertain_days(market, tmp_path):
+    case = case_of(UNITS, market, feeder=market == "zone")
+    errors = dict.fromkeys(case.profile_ranges.keys() - {"home", "use"}, 0.15)
+    case = attrs.evolve(case, uncertainty=ForecastErrors(realisations=4, profile_error=errors))
+    drawn = case.realisations(case.day())
+    revisions = [Revision(profiles=each.day.profiles) for each in drawn]
+    case = attrs.evolve(
+        case, actual=revisions[:1], uncertainty=GivenRealisations(revisions=revisions)
+    )
+    played = play(case, "stochastic", bid_steps=2, risk_weight=0.2, workers=1)
+    fitted = played.assessment.samples["fitted"].table
+    assert played.profit == pytest.approx(fitted["profit"][0], rel=0.005)
+    assert "schedule" in set(played.assessment.candidates["candidate"])
+    assert verify(case, played.save(tmp_path / "played"))
 
 
 @pytest.mark.slow

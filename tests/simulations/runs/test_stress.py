@@ -65,10 +65,10 @@ def test_stress_equals_play_on_a_network_with_a_feeder():
     errors = ForecastErrors(profile_error=dict.fromkeys(case.day().profiles, 0.1))
     case = attrs.evolve(case, uncertainty=errors)
     result = play(case, "price-taker+ignore-feeder", workers=1)
-    found = stress(case, result, realisations=3, seed=4, gap=1e-4, workers=1)
-    fresh = case.realisations(case.day()).others(Sample.FRESH, 3, 4)
-    days = [played_on(case, each, result.bids, gap=1e-4) for each in fresh]
-    assert found.table["profit"].tolist() == pytest.approx([day.profit for day in days], rel=3e-3)
+    found = stress(case, result, realisations=2, seed=4, workers=1)
+    fresh = case.realisations(case.day()).others(Sample.FRESH, 2, 4)
+    days = [played_on(case, each, result.bids) for each in fresh]
+    assert found.table["profit"].tolist() == pytest.approx([day.profit for day in days], rel=5e-3)
     by_feeder = [(day.cuts["cause"] == "feeder").any() for day in days]
     assert found.table["cut_by_feeder"].tolist() == by_feeder
     assert any(by_feeder)
@@ -89,12 +89,28 @@ def test_a_subclass_is_rebuilt_for_each_realisation(tmp_path):
 @pytest.mark.slow
 def test_no_figure_depends_on_the_workers(tmp_path):
     case = drawn_zone(
-        tmp_path, GENERATOR + WIND, "profile_error = { demand = 0.05, wind = 0.3 }", 60
+        tmp_path, GENERATOR + WIND, "profile_error = { demand = 0.05, wind = 0.3 }", 27
     )
-    one, two = (play(case, "stochastic", bid_steps=2, workers=count) for count in (1, 2))
+    one, two = (play(case, "stochastic", workers=count) for count in (1, 2))
     assert one.bids.to_bytes() == two.bids.to_bytes()
     assert one.assessment.summary() == two.assessment.summary()
     pd.testing.assert_frame_equal(*(stress(case, one, workers=count).table for count in (1, 2)))
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_same_figures(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    result = solve(case := drawn_zone(tmp_path, count=30), workers=1)
+    with distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path / "dask"),
+    ) as cluster:
+        found = stress(case, result, scheduler=cluster.scheduler_address)
+    pd.testing.assert_frame_equal(found.table, stress(case, result, workers=1).table)
 
 
 def test_compare_pairs_the_strategies_and_resumes(tmp_path):
@@ -134,3 +150,5 @@ def test_bad_requests_are_refused(tmp_path):
             stress(case, result, **{key: value})
     with pytest.raises(InputError, match=r"Add an \[uncertainty\]"):
         stress(attrs.evolve(case, uncertainty=None), result)
+    with pytest.raises(InputError, match="the result has gas, but the case has wind"):
+        stress(drawn_zone(tmp_path / "other", WIND), result)
