@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple, Self
 
 import attrs
@@ -201,13 +202,18 @@ def _per_unit(fragments: Sequence[CheckFragment], base: Base) -> tuple[CheckFrag
 def _screened(
     fragments: Sequence[CheckFragment], reach: Interval | None, room: Mapping[str, float]
 ) -> tuple[CheckFragment, ...]:
-    """Fragments that share a matrix keep the same rows, so that they go on sharing one."""
-    screened: dict[CheckFragment, CheckFragment] = {}
+    """Most rows go in one pass for all that share a matrix, and more in a pass for each period."""
+    screened = {fragment.check: fragment for fragment in fragments}
     for group in _by_matrix(fragments):
-        if reach is not None and len(group[0].limits) >= _MANY_LIMITS:
-            fewer = _with_rows(group, _rows_to_keep(group, reach, room), reach)
-            screened |= dict(zip(group, fewer, strict=True))
-    return tuple(screened.get(fragment, fragment) for fragment in fragments)
+        if reach is None or len(group[0].limits) < _MANY_LIMITS:
+            continue
+        fewer = _with_rows(group, _rows_to_keep(group, reach, room), reach)
+        for _, same in groupby(fewer, lambda fragment: fragment.check.period):
+            period = list(same)
+            if len(period) < len(group) and len(period[0].limits) >= _MANY_LIMITS:
+                period = list(_with_rows(period, _rows_to_keep(period, reach, room), reach))
+            screened |= {fragment.check: fragment for fragment in period}
+    return tuple(screened.values())
 
 
 def _rows_to_keep(

@@ -14,11 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.milp.redundancy import needed_rows
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program, diagonal
 from derbid.algorithms.solvers.interface import (
     EXHAUSTIVE,
     USUAL_TOLERANCE,
     Effort,
+    Session,
     Solution,
     Solver,
     SolverStatus,
@@ -72,6 +73,8 @@ class AbsoluteSum:
         factors = weights * signs[rows] / leading[rows]
         halves = [matrix[each] for each in rows]
         used = np.setdiff1d(np.flatnonzero(np.bincount(halves[0].indices)), columns)
+        if len(used) > len(columns) / 2:  # too few terms for each variable would share a sign
+            return None
         above, below = (
             factor[:, None] * half[:, used].toarray()
             for factor, half in zip(factors, halves, strict=True)
@@ -122,6 +125,16 @@ def _at_least(program: Program) -> tuple[Floats, Floats]:
     """Signs and sides that put rows as `sign * row >= side`. A row with two sides has sign 0."""
     signs = 1.0 * np.isinf(program.row_upper) - np.isinf(program.row_lower)
     return signs, np.where(signs > 0, program.row_lower, -program.row_upper)
+
+
+def _turned(program: Program, rows: Mask) -> Program:
+    """With these one-sided rows as "at most", the only sense that a session can give a free row."""
+    turned = rows & np.isinf(program.row_upper)
+    matrix = sp.csr_array(diagonal(np.where(turned, -1.0, 1.0)) @ program.matrix)
+    return attrs.evolve(program, matrix=matrix).with_sides(
+        np.where(turned, -np.inf, program.row_lower),
+        np.where(turned, -program.row_lower, program.row_upper),
+    )
 
 
 def _proportional(program: Program, columns: Indices, own: Indices) -> tuple[Mask, Floats]:
@@ -273,15 +286,29 @@ class WorkingSet:
         That costs far less than searching the integers again for each refinement.
         """
         deadline = time.monotonic() + effort.seconds
-        while True:
-            program = self.program()
-            if integers_as is not None:
-                integers = np.flatnonzero(program.integer)
-                program = program.fixed(integers, integers_as[integers].round())
+
+        def linear(program: Program) -> Program:
+            if integers_as is None:
+                return program.relaxed()
+            integers = np.flatnonzero(program.integer)
+            return program.fixed(integers, integers_as[integers].round())
+
+        def refines(session: Session) -> bool:
             left = Effort(seconds=deadline - time.monotonic(), presolve=effort.presolve)
-            solution = solver.solve(program.relaxed(), left, self._tolerance)
-            if not (solution.found and self.refine(solution.values)):
-                return
+            return (solution := session.solve(left)).found and self.refine(solution.values)
+
+        if self._total is not None:
+            while True:
+                with solver.load(linear(self.program()), self._tolerance) as session:
+                    if not refines(session):
+                        return
+        # The columns stay the same, so rows can wait without a side, and each LP starts warm.
+        whole, held = _turned(self._program, self._lazy), self._held.copy()
+        waiting = whole.with_sides(whole.row_lower, np.where(held, whole.row_upper, np.inf))
+        with solver.load(linear(waiting), self._tolerance) as session:
+            while refines(session):
+                new, held = np.flatnonzero(self._held & ~held), self._held.copy()
+                session.set_row_bounds(new, whole.row_lower[new], whole.row_upper[new])
 
     def solve(self, solver: Solver, effort: Effort) -> Solution:
         """The program's solution. If it is unbounded, that shows only that the relaxation is."""
@@ -293,7 +320,7 @@ class WorkingSet:
 
         latest = None
         while True:
-            if searching:
+            if searching or self._total is None:
                 self.settle(solver, left(), latest)
             solution = solver.solve(self.program(), left(), self._tolerance)
             if not (solution.found and self.refine(latest := solution.values)):

@@ -12,6 +12,7 @@ from derbid.algorithms.milp.row_generation import AbsoluteSum, WorkingSet, solve
 from derbid.algorithms.model.program import Assembly, numbered
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.interface import Effort, SolverStatus
+from derbid.algorithms.solvers.runtime import pick_solver
 
 TERMS, LIMITS, FREE = 130, 200, 4
 
@@ -73,6 +74,21 @@ def test_all_assignments_near_the_best_are_found():
     assert len(expected) > 1
     found = best_assignments(program, within, Highs())
     assert [each.objective for each in found] == pytest.approx(expected.tolist())
+
+
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+@pytest.mark.parametrize("integer", [False, True])
+def test_a_program_of_limits_alone(solver, integer):
+    program = regression(4, integer, room=2.0).select(
+        np.arange(LIMITS + 2 * TERMS), np.arange(FREE)
+    )
+    program = attrs.evolve(
+        program.shifted(np.arange(LIMITS, program.rows), np.tile([-30, 30], TERMS)),
+        cost=np.array([1.0, -2, 3, -1]),
+    )
+    assert WorkingSet.of(program, 1e-7).program().rows == 0
+    assert solve_tall(program, pick_solver(solver)).objective == pytest.approx(whole(program))
+    assert whole(program) > -21
 
 
 def test_an_infeasible_program_is_reported():
