@@ -1,6 +1,7 @@
 """Incumbents from the subproblems: with the coupling variables held, and by primal recovery."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -9,8 +10,9 @@ from derbid.algorithms.followers.underestimator import Samples
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
 from derbid.algorithms.search.decomposition import Decomposition
-from derbid.algorithms.search.relaxation import add_leeway, add_mix
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Solution, Solver
+from derbid.algorithms.search.relaxation import Mix
+from derbid.algorithms.search.subproblems import SubproblemState
+from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solution, Solver
 from derbid.algorithms.solvers.runtime import Deadline, Workers
 
 _ROUGHER = 5.0  # proving one large MILP takes far longer than many small ones
@@ -46,59 +48,112 @@ def with_coupling_fixed(
     return rest.values if rest.found else None
 
 
-_ATTEMPTS = 3
+_PRICED = 1e-7
+_MILPS, _LPS = 3, 8
+_NODES = 300
+_DEARER = 3.0
 
 
-@attrs.frozen(kw_only=True, eq=False)
 class Recovery:
-    """Primal recovery: a master in which each follower costs the convex envelope of its samples.
+    """Primal recovery: the leader's decisions in a master where samples stand for the followers.
 
-    Attributes:
-        program: The master, without the cost and the integrality of these followers.
-        followers: The samples of each, and the master's columns of its linking variables.
+    It is a crossover: it keeps each integer on which the subproblems' best points agree with a
+    feasible one. Samples from both sides of a jump in cost mix badly, so it then dives.
     """
 
-    program: Program
-    followers: Sequence[tuple[Samples, Indices]]
+    def __init__(
+        self,
+        decomposition: Decomposition,
+        parts: Sequence[SubproblemState],
+        feasible: Floats,
+        duals: Floats,
+        reach: float,
+    ) -> None:
+        """A follower's limits are left out unless they have `duals` in the master's LP.
 
-    def crossover(
-        self, feasible: Floats, other: Floats, pull: float, gap: float, workers: Workers
-    ) -> Floats | None:
-        """A good point that keeps each integer on which a feasible point and another agree.
-
-        Leaving the samples' hull by the widest radius costs `pull` times the dearest sample.
+        With a `reach` the search is wider and slower. The nodes that are within it of their
+        subproblem's bound must then agree too, and a follower that is known to lack a response
+        somewhere keeps its limits and its integers.
         """
-        integers = np.flatnonzero(self.program.integer)
-        choices = feasible[integers].round()
-        agreed = other[integers].round() == choices
-        program = self.program.fixed(integers[agreed], choices[agreed])
-        for _ in range(_ATTEMPTS):
-            guide = self._guide(program, pull)
-            rough = _solve(guide, gap, workers.clock.deadline(), workers.solver)
-            if not rough.found:
-                break
-            found = workers.solver.solve(
-                with_choices_fixed(guide, rough.values), tolerance=FINE_TOLERANCE
-            )
-            if not found.found:
-                break
-            values = found.values[: program.columns]
-            known = [np.isinf(samples.costs).any() for samples, _ in self.followers]
-            costs = np.array([s.costs_at(values[None, at])[0] for s, at in self.followers])
-            if np.isfinite(costs).all():
-                return values
-            for (_, linking), cost, confined in zip(self.followers, costs, known, strict=True):
-                if confined and np.isinf(cost):
-                    program = program.bounded(linking, feasible[linking], feasible[linking])
-        return None
+        master, rows = decomposition.master, np.ones(decomposition.master.rows, dtype=bool)
+        cost, integer, box = master.cost.copy(), master.integer.copy(), np.array([feasible] * 2)
+        self._feasible = feasible
+        self._followers: list[tuple[Samples, Indices, bool]] = []
+        for subproblem, part in zip(decomposition.subproblems, parts, strict=True):
+            columns = subproblem.columns
+            near = [node.relaxed for node in part.nodes if node.bound < part.bound + reach]
+            points = [
+                x[: len(columns)] for x in (*box[:, columns], part.best, *near) if x is not None
+            ]
+            box[:, columns] = np.min(points, axis=0), np.max(points, axis=0)
+            for member in part.members:
+                exact = bool(reach and np.isinf(member.samples.costs).any())
+                self._followers.append((member.samples, columns[member.linking], exact))
+                cost[columns] -= member.cost
+                integer[columns[member.integers]] = exact
+                own = subproblem.rows[part.program.rows_with(member.own)]
+                rows[own] = exact or abs(duals[own]).max(initial=0.0) > _PRICED
+        chosen = np.flatnonzero(integer)
+        ends = np.floor(box[0, chosen] + 1e-6), np.ceil(box[1, chosen] - 1e-6)
+        program = attrs.evolve(master, cost=cost, integer=integer).bounded(chosen, *ends)
+        self._program = program.select(np.flatnonzero(rows), np.arange(master.columns))
 
-    def _guide(self, program: Program, pull: float) -> Program:
-        """A follower that is known to lack a response somewhere stays within its samples' hull."""
-        assembly = Assembly.starting_from(program)
-        for samples, linking in self.followers:
-            box = samples.follower.box.pick(slice(len(linking)))
-            points, costs = samples.within(box)
-            _, rows = add_mix(assembly, linking, points, costs)
-            if len(linking) and np.isfinite(samples.costs).all():
-                add_leeway(assembly, rows, pull * abs(costs).max() / (2 * box.radius.max()))
-        return assembly.program()
+    def run(self, pull: float, gap: float, workers: Workers) -> Floats | None:
+        """The best point found, if it beats the feasible one. `pull` is as in `Mix.of`."""
+        best, least = None, self._true_objective(self._feasible)
+        for _ in range(_MILPS):
+            mixes = [Mix.of(samples, at, pull, exact) for samples, at, exact in self._followers]
+            guide, _ = _guide(self._program, mixes)
+            effort = attrs.evolve(workers.clock.deadline().effort(gap, False), nodes=_NODES)
+            if not (found := solve_complementary(guide, workers.solver, effort)).found:
+                break
+            program = with_choices_fixed(self._program, found.values)
+            objective = math.inf
+            for values in self._dive(program, mixes, gap, workers):
+                if (objective := self._true_objective(values)) < least:
+                    best, least = values, objective
+            if best is not None or math.isfinite(objective):
+                break
+        return best
+
+    def _true_costs(self, values: Floats) -> Floats:
+        return np.array(
+            [samples.costs_at(values[None, at])[0] for samples, at, _ in self._followers]
+        )
+
+    def _true_objective(self, values: Floats) -> float:
+        return self._program.objective(values) + float(self._true_costs(values).sum())
+
+    def _dive(
+        self, program: Program, mixes: list[Mix], gap: float, workers: Workers
+    ) -> Iterator[Floats]:
+        """Optima of the LP. Where a mix is under the true cost, fewer samples are mixed next."""
+        for _ in range(_LPS):
+            guide, weights = _guide(program, mixes)
+            effort = Effort(seconds=workers.clock.remaining)
+            if not (found := workers.solver.solve(guide, effort, FINE_TOLERANCE)).found:
+                return
+            yield (values := found.values[: program.columns])
+            if self._true_objective(values) < found.objective + gap:
+                return
+            for index, cost in enumerate(self._true_costs(values)):
+                mix, shares = mixes[index], found.values[weights[index]]
+                if cost > shares @ mix.costs + gap / len(mixes):
+                    mixes[index] = self._narrowed(mix, shares, values[mix.linking], cost)
+
+    def _narrowed(self, mix: Mix, shares: Floats, point: Floats, cost: float) -> Mix:
+        """Only the samples near the heaviest, the feasible point's, and the new one."""
+        distances = abs(mix.points - mix.points[shares.argmax()]).max(axis=1, initial=0.0)
+        kept = distances <= distances[shares > 1e-9].max() / 2
+        kept[abs(mix.points - self._feasible[mix.linking]).sum(axis=1).argmin()] = True
+        if math.isinf(cost):
+            return Mix(mix.linking, mix.points[kept], mix.costs[kept])
+        points, costs = np.vstack([mix.points[kept], point]), np.append(mix.costs[kept], cost)
+        return Mix(mix.linking, points, costs, _DEARER * mix.price)
+
+
+def _guide(program: Program, mixes: Sequence[Mix]) -> tuple[Program, list[Indices]]:
+    """The program with the mixes, and the columns of their weights."""
+    assembly = Assembly.starting_from(program)
+    weights = [mix.add_to(assembly)[0] for mix in mixes]
+    return assembly.program(), weights

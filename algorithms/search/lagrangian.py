@@ -13,6 +13,7 @@ from derbid.algorithms.model.program import Floats, Indices, Program
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.heuristics import Recovery, with_coupling_fixed
 from derbid.algorithms.search.master import ResponseCache, Search
+from derbid.algorithms.search.multipliers import better_prices
 from derbid.algorithms.search.state import BilevelPoint, SearchState
 from derbid.algorithms.search.subproblems import Budget, SubproblemState, tighten
 from derbid.algorithms.solvers.interface import Solution
@@ -34,9 +35,11 @@ class WarmStart:
 
 
 _FIRST_NODES, _MOST_NODES = 1500, 40_000
-_FOR_PROOFS = 0.75  # of the target gap; the rest is for the incumbent and the duality gap
+_FOR_PROOFS = 0.65  # of the target gap; the rest is for the incumbent and the duality gap
 _LONGEST_STRIDE, _SHORTEST_STRIDE = 20.0, 2.5
 _KEPT_BY_SLOW = 0.7  # of its gap, by a subproblem whose nodes ran out
+_REPRICINGS = 8
+_WORTH_REPRICING = 0.25  # of the duality gap
 _PULLS = (2.0, 0.7, 6.0)
 _SOME_FOLLOWERS = 24  # up to which the master is worth working on whole
 
@@ -101,7 +104,7 @@ class _Iterations:
     ) -> None:
         self._search, self._master, self._state = search, search.master, search.state
         self._workers, self._clock = search.workers, search.state.clock
-        self._decomposition, self._warm_start = decomposition, warm_start
+        self._decomposition, self._duals, self._warm_start = decomposition, duals, warm_start
         prices = decomposition.prices(duals)
         if list(map(len, prices)) != list(map(len, warm_start.prices)):
             warm_start.prices = prices
@@ -110,7 +113,7 @@ class _Iterations:
         programs = decomposition.priced(warm_start.prices)
         for subproblem, program in zip(decomposition.subproblems, programs, strict=True):
             self._add_part(subproblem.columns, program)
-        self._recovery_seconds = 0.0
+        self._recovery_seconds, self._widening_pays = 0.0, True
 
     def _add_part(self, columns: Indices, program: Program) -> None:
         """The work of an earlier search goes on, if the subproblem is the same."""
@@ -132,25 +135,64 @@ class _Iterations:
 
     def run(self) -> None:
         state, parts, pulls = self._state, self._parts, itertools.cycle(_PULLS)
-        gap, nodes = 20 * _slack(state) / len(parts), 0
         small = len(self._master.followers) <= _SOME_FOLLOWERS
         self._raise_bound()
-        while not state.finished:
-            state.enter(f"round {len(state.iterations) + 1}")
-            before = sum(part.gap for part in parts)
-            self._tighten(gap, nodes)
-            if not state.finished and (nodes or self._open_gap() < self._left() / 2):
-                self._recover(next(pulls))
-            state.end_iteration()
-            _log.debug("%s; gaps %s", state.record, np.round([part.gap for part in parts], 1))
-            slow = nodes > _FIRST_NODES and self._open_gap() > (0.5 if small else 0.999) * before
-            if (slow and (small or nodes == _MOST_NODES)) or self._open_gap() <= self._left() / 10:
+        self._iterate(20 * _slack(state) / len(parts), 0, next(pulls))
+        gap, nodes, repricings = self._next_gap(math.inf), _FIRST_NODES, _REPRICINGS
+        while not state.finished and (before := self._open_gap()) > self._duality_gap() / 10:
+            self._iterate(gap, nodes, next(pulls))
+            if state.finished:
                 return
-            gap = self._next_gap(gap if nodes else math.inf)
-            nodes = min(max(3 * nodes, _FIRST_NODES), _MOST_NODES)
+            if repricings and self._reprice():
+                repricings -= 1
+                gap = max(_FOR_PROOFS * self._allowed() / len(parts), gap / _SHORTEST_STRIDE)
+                continue
+            kept = self._open_gap() / before
+            if (small and nodes > _FIRST_NODES and kept > 0.5) or (
+                nodes == _MOST_NODES and kept > 0.999
+            ):
+                break
+            gap, nodes = self._next_gap(gap), min(3 * nodes, _MOST_NODES)
+        if not state.finished and sum(len(part.members) for part in parts) < len(
+            self._master.given
+        ):
+            state.note(
+                "Some followers have unbounded controls or an objective of an unusual form. They "
+                "got no underestimators, so A-RBRD was used, which is slower."
+            )
 
-    def _left(self) -> float:
-        return self._state.objective - self._state.bound
+    def _iterate(self, gap: float, nodes: int, pull: float) -> None:
+        """Without nodes there are few samples, so only a poor incumbent is worth replacing."""
+        state = self._state
+        if state.finished:
+            return
+        state.enter(f"round {len(state.iterations) + 1}")
+        self._tighten(gap, nodes)
+        if not state.finished and (nodes or self._open_gap() < 2 * self._duality_gap()):
+            began = self._clock.elapsed
+            try:
+                self._recover(pull, 0.0)
+                if nodes and not state.finished and self._worth_widening():
+                    before = state.objective
+                    self._recover(pull, self._duality_gap())
+                    self._widening_pays = state.objective < before
+            except UndecidedError as error:
+                state.note_failure(str(error))
+            self._recovery_seconds = 1.5 * (self._clock.elapsed - began)
+        state.end_iteration()
+        _log.debug("%s; gaps %s", state.record, np.round([part.gap for part in self._parts], 1))
+
+    def _worth_widening(self) -> bool:
+        least = max((1 - _FOR_PROOFS) * self._allowed(), self._open_gap() / 5)
+        return self._widening_pays and self._duality_gap() > least
+
+    def _allowed(self) -> float:
+        return self._state.target_gap * abs(self._state.objective)
+
+    def _duality_gap(self) -> float:
+        """What would be left if all open gaps were closed. It includes the incumbent's error."""
+        bounds = sum(part.bound if part.stuck else part.cutoff for part in self._parts)
+        return max(self._state.objective - self._decomposition.master.offset - bounds, 0.0)
 
     def _open_gap(self) -> float:
         return sum(part.gap for part in self._parts if not part.stuck)
@@ -161,10 +203,13 @@ class _Iterations:
         Subproblems that missed the gap `aimed` at last time will gain little, so the rest make that
         up. A proof starts afresh each time, so a short stride costs nearly as much as a longer one.
         """
-        left, allowed = self._left(), self._state.target_gap * abs(self._state.objective)
-        gaps = np.array([part.gap for part in self._parts if not part.stuck]).clip(0, left)
-        goal = _FOR_PROOFS * allowed if math.isinf(aimed) else allowed - (left - gaps.sum())
-        goal = float(np.clip(goal, gaps.sum() / _LONGEST_STRIDE, gaps.sum() / 1.2))
+        most = self._state.objective - self._state.bound
+        gaps = np.array([0.0 if part.stuck else part.gap for part in self._parts]).clip(0, most)
+        goal = self._allowed() - self._duality_gap()
+        goal = (
+            _FOR_PROOFS * self._allowed() if math.isinf(aimed) else max(goal, self._allowed() / 4)
+        )
+        goal = float(np.clip(goal, gaps.sum() / _LONGEST_STRIDE, gaps.sum() / 1.2)) or most
         least = np.where(gaps > 1.01 * aimed, _KEPT_BY_SLOW * gaps, 0.0)
         levels = goal / len(gaps) * np.geomspace(4, 0.5, 31)
         enough = levels[:, None].clip(least, gaps).sum(axis=1) <= goal
@@ -183,7 +228,7 @@ class _Iterations:
         reserve = min(self._recovery_seconds, self._clock.remaining / 2)
         budget = Budget(gap=gap, nodes=nodes, deadline=self._clock.deadline(reserve))
         due = [n for n, part in enumerate(parts) if part.gap > gap and not part.stuck]
-        due.sort(key=lambda n: -parts[n].gap)
+        due.sort(key=lambda n: (parts[n].ran_out, -parts[n].gap))  # the cheapest gains first
         columns = [subproblem.columns for subproblem in self._decomposition.subproblems]
         tasks = [(parts[n], feasible[columns[n]], budget) for n in due]
         # Results count in this order, so that stopping at the gap does not depend on the workers.
@@ -200,28 +245,36 @@ class _Iterations:
         bounds = sum(part.bound for part in self._parts)
         self._state.raise_bound(self._decomposition.master.offset + bounds)
 
-    def _recover(self, pull: float) -> None:
+    def _recover(self, pull: float, reach: float) -> None:
         """Look for a better incumbent. The next iteration leaves time to do so again."""
-        began, search, decomposition = self._clock.elapsed, self._search, self._decomposition
-        master, feasible = decomposition.master, self._incumbent()
-        cost, integer, followers, bests = master.cost.copy(), master.integer.copy(), [], []
-        for subproblem, part in zip(decomposition.subproblems, self._parts, strict=True):
-            columns = subproblem.columns
-            part.enter(feasible[columns])
-            bests.append(feasible[columns] if part.best is None else part.best)
-            for member in part.members:
-                cost[columns] -= member.cost
-                integer[columns[member.integers]] = False
-                followers.append((member.samples, columns[member.linking]))
-        recovery = Recovery(
-            program=attrs.evolve(master, cost=cost, integer=integer), followers=followers
-        )
+        search, feasible = self._search, self._incumbent()
+        for subproblem, part in zip(self._decomposition.subproblems, self._parts, strict=True):
+            part.enter(feasible[subproblem.columns])
+        recovery = Recovery(self._decomposition, self._parts, feasible, self._duals, reach)
+        if (
+            found := recovery.run(pull, max(_slack(self._state), reach / 10), self._workers)
+        ) is not None:
+            search.offer(found, search.responses_to(found))
+
+    def _reprice(self) -> bool:
+        """If the duality gap is what stands in the way, start again at better prices."""
+        decomposition, parts, gap = self._decomposition, self._parts, self._duality_gap()
+        if len(parts) == 1 or gap < max(_FOR_PROOFS * self._allowed(), self._open_gap() / 5):
+            return False
+        old, deadline = self._warm_start.prices, self._clock.deadline()
         try:
-            other, slack = decomposition.joined(bests), _slack(self._state)
-            if (
-                found := recovery.crossover(feasible, other, pull, slack, self._workers)
-            ) is not None:
-                search.offer(found, search.responses_to(found))
+            prices, gain = better_prices(
+                decomposition, parts, old, gap, deadline, self._workers.solver
+            )
         except UndecidedError as error:
             self._state.note_failure(str(error))
-        self._recovery_seconds = 2 * (self._clock.elapsed - began)
+            return False
+        _log.debug("new prices promise %.2f of a duality gap of %.2f", gain, gap)
+        if gain < _WORTH_REPRICING * gap:
+            return False
+        self._warm_start.prices, self._widening_pays, feasible = prices, True, self._incumbent()
+        for index, program in enumerate(decomposition.priced(prices)):
+            part = attrs.evolve(SubproblemState.of(program, []), members=parts[index].members)
+            part.enter(feasible[decomposition.subproblems[index].columns])
+            parts[index] = self._warm_start.subproblems[self._keys[index]] = part
+        return True

@@ -33,13 +33,15 @@ class Member:
     """A follower in a subproblem.
 
     Attributes:
-        linking, integers: Where its linking variables that can move, and its assignment, are.
+        linking, integers, own: The columns of its linking variables that can move, of its
+            assignment, and of all its own variables.
         cost: The part of the subproblem's cost that values its response.
     """
 
     samples: Samples
     linking: Indices
     integers: Indices
+    own: Indices
     cost: Floats
 
     @classmethod
@@ -53,6 +55,7 @@ class Member:
             samples=Samples(form),
             linking=columns[form.free],
             integers=integers[integers >= 0],
+            own=np.setdiff1d(columns[len(follower.links) :], -1),
             cost=cost,
         )
 
@@ -63,26 +66,50 @@ class Member:
         )
 
 
-def add_mix(
-    assembly: Assembly, linking: Indices, points: Floats, costs: Floats
-) -> tuple[Indices, Indices]:
-    """Make linking variables a convex combination of samples, at their costs.
-
-    Gives the weights' columns, and the rows `combination - linking = 0`.
-    """
-    weights = assembly.add_columns(numbered("weight", len(costs)))
-    assembly.add_cost(weights, costs)
-    assembly.add_rows(["convex"], [(np.ones(len(costs)), weights)], 1.0, 1.0)
-    terms: list[Term] = [(points.T, weights), (diagonal(-1, len(linking)), linking)]
-    return weights, assembly.add_rows(numbered("mix", len(linking)), terms, 0.0, 0.0)
-
-
 def add_leeway(assembly: Assembly, rows: Indices, price: float) -> None:
     """Let rows be missed either way, at a price."""
     for sign in (1, -1):
         missed = assembly.add_columns(numbered("missed", len(rows)))
         assembly.extend_rows(rows, (diagonal(sign, len(rows)), missed))
         assembly.add_cost(missed, np.full(len(rows), price))
+
+
+class Mix(NamedTuple):
+    """Samples that stand for a follower: its linking variables cost a convex combination of them.
+
+    Attributes:
+        price: For each unit by which the linking variables leave the samples' hull.
+    """
+
+    linking: Indices
+    points: Floats
+    costs: Floats
+    price: float = np.inf
+
+    @classmethod
+    def of(cls, samples: Samples, linking: Indices, pull: float, exact: bool = False) -> "Mix":
+        """Leaving the hull by the widest range costs `pull` times the dearest sample.
+
+        A follower that is known to lack a response somewhere may leave it only if the program has
+        its `exact` limits.
+        """
+        box = samples.follower.box.pick(slice(len(linking)))
+        points, costs = samples.within(box)
+        if not len(linking) or (np.isinf(samples.costs).any() and not exact):
+            return cls(linking, points, costs)
+        return cls(linking, points, costs, pull * abs(costs).max() / (2 * box.radius.max()))
+
+    def add_to(self, assembly: Assembly) -> tuple[Indices, Indices]:
+        """Gives the weights' columns, and the rows `combination - linking = 0`."""
+        count = len(self.linking)
+        weights = assembly.add_columns(numbered("weight", len(self.costs)))
+        assembly.add_cost(weights, self.costs)
+        assembly.add_rows(["convex"], [(np.ones(len(weights)), weights)], 1.0, 1.0)
+        terms: list[Term] = [(self.points.T, weights), (diagonal(-1, count), self.linking)]
+        rows = assembly.add_rows(numbered("mix", count), terms, 0.0, 0.0)
+        if self.price < np.inf:
+            add_leeway(assembly, rows, self.price)
+        return weights, rows
 
 
 class Relaxation:
@@ -189,7 +216,7 @@ class Envelope(NamedTuple):
         boxes = [member.box(bounds) for member in members]
         samples = [member.samples.within(box) for member, box in zip(members, boxes, strict=True)]
         mixes = [
-            add_mix(assembly, m.linking, *own) for m, own in zip(members, samples, strict=True)
+            Mix(m.linking, *own).add_to(assembly) for m, own in zip(members, samples, strict=True)
         ]
         rows = np.concatenate([own for _, own in mixes])
         play = assembly.add_columns(numbered("play", len(rows)), -20 * WHOLE, 20 * WHOLE)

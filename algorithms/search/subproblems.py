@@ -18,7 +18,7 @@ from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.followers.underestimator import Aim, Candidate, prove_underestimator
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Floats, Indices, Program
+from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.search.relaxation import WHOLE, Envelope, Member, Relaxation
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
 from derbid.algorithms.solvers.runtime import Deadline
@@ -107,6 +107,11 @@ class SubproblemState:
             lowest is None or lowest.exhausted == math.inf or len(self.failures) > _FAILURES_BORNE
         )
 
+    @property
+    def ran_out(self) -> bool:
+        """Whether a proof has ended for want of nodes."""
+        return any(node.exhausted > 0 for node in self.nodes)
+
     def enter(self, values: Floats) -> None:
         """Take note of a feasible point whose followers' columns hold their best responses."""
         found = (Member.of(*follower, self.program.columns) for follower in self.followers)
@@ -151,6 +156,7 @@ def tighten(
 
 _PROOFS, _LEAST_WORK = 3, 600  # an iteration's work, in full proofs and in nodes
 _LP_WORK, _SPLIT_WORK = 2, 50
+_CHEAP = 600  # work that may be thrown away with a poor split
 _MIXES = 3
 _MOST_SPLITS = 4
 _ROOM = 0.25  # of the gap, which a split must leave to the proofs
@@ -252,36 +258,31 @@ class _Search:
     def _refine(self, node: Node) -> None:
         """Prove the node's split further, or a new split, or else branch."""
         self._work += _SPLIT_WORK
-        gap, split = self._budget.gap, node.split
-        leeway = 0.0 if split is None else split.leeway.sum()
-        if not self._members or (leeway > gap / 2 and node.bound + 2 * leeway > self._needed):
+        split = node.split
+        leeway = 0.0 if split is None else float(split.leeway.sum())
+        only_leeway = leeway > self._budget.gap / 2 and node.bound + 2 * leeway > self._needed
+        if only_leeway or not self._members:
             node.exhausted = math.inf
             return
         if split is None or not self._promising(node, split):
             envelope, errors = self._envelope(node)
-            split = self._split(node, envelope)
-            node.splits += 1
-            _log.debug(
-                "split %d: %.2f < %.2f < %.2f",
-                node.splits,
-                node.bound,
-                split.attainable.sum(),
-                self._state.cutoff,
-            )
+            split, node.splits = self._split(node, envelope), node.splits + 1
             if node.splits > _MOST_SPLITS or (node.splits > 1 and not self._promising(node, split)):
                 self._branch_on_disagreement(node, split, envelope, errors)
                 return
-        node.split = split
-        self._prove(node, split)
+        node.split, everyone = split, np.ones(len(self._members), dtype=bool)
+        if (slow := self._prove(node, split, everyone)).any():
+            node.exhausted = self._budget.nodes
+            if np.where(slow, split.levels, split.attainable).sum() > self._needed:
+                self._prove(node, split, ~slow)  # the others make up for them
         node.bound = max(node.bound, float(split.levels.sum()))
 
     def _promising(self, node: Node, split: Split) -> bool:
         """Whether proofs could close the node with this split, or at least most of its gap."""
-        short = (
-            self._needed + _ROOM * self._budget.gap - split.attainable.sum() - split.leeway.sum()
-        )
+        best = sum(candidate.total for candidate in split.bests)
+        short = self._needed + _ROOM * self._budget.gap - best
         unfinished = split is not node.split or node.exhausted > 0
-        return bool(short <= unfinished * _NEARLY * (self._needed - node.bound))
+        return short <= unfinished * _NEARLY * (self._needed - node.bound)
 
     def _envelope(self, node: Node) -> tuple[Envelope, Floats]:
         """The samples' envelope, and how far under the true costs it is at its optimum."""
@@ -323,61 +324,67 @@ class _Search:
                 best = Candidate(points[index], float(totals[index]))
         return best
 
-    def _prove(self, node: Node, split: Split) -> None:
-        """The largest open gap comes first, as it is the likeliest to show the split to be poor."""
-        budget, relaxation = self._budget, self._relaxation
-        open_gaps = (split.attainable - split.levels).clip(0, 1e12)
-        order, weights = np.argsort(-open_gaps, kind="stable"), (open_gaps + 1e-12) ** _SHARING
-        least_room, began = 2 * _ROOM * budget.gap, split.attainable.sum()
-        if began < self._needed + _ROOM * budget.gap:
-            least_room = max(least_room, self._needed - began)
-        else:
-            least_room = min(least_room, began - self._needed)
-        for turn, place in enumerate(order.tolist()):
-            member, part, rest = self._members[place], split.parts[place], order[turn:]
-            room = split.levels[order[:turn]].sum() + split.attainable[rest].sum() - self._needed
-            share = max(
-                0.999 * room * weights[place] / weights[rest].sum(),
-                0.99 * least_room * weights[place] / weights.sum(),
-            )
+    def _prove(self, node: Node, split: Split, chosen: Mask) -> Mask:
+        """Raise some members' levels, and tell which of them ran out of nodes.
+
+        They share the room between what is attainable and what is needed. The largest open gap
+        comes first, as it is the likeliest to show that the split is poor.
+        """
+        gap, waiting, slow = self._budget.gap, chosen.copy(), np.zeros_like(chosen)
+        open_gaps = (split.attainable - split.levels).clip(0, 1e12) * chosen
+        weights = (open_gaps + 1e-12) ** _SHARING
+        weights /= weights.sum()
+
+        def room() -> float:
+            return float(np.where(waiting, split.attainable, split.levels).sum() - self._needed)
+
+        began, work = split.attainable.sum(), self._work
+        least = (
+            min(2 * _ROOM * gap, room()) if room() > 0.1 * gap else max(2 * _ROOM * gap, -room())
+        )
+        for place in np.argsort(-open_gaps, kind="stable")[: chosen.sum()].tolist():
+            share = 0.999 * weights[place] * max(room() / weights[waiting].sum(), least)
+            waiting[place] = False
             if open_gaps[place] <= share:
                 continue
             aim = Aim(
                 start=split.bests[place],
                 enough=split.attainable[place] - share,
-                accuracy=min(0.8 * share, budget.gap * weights[place] / weights.sum()),
-                nodes=budget.nodes,
-                deadline=budget.deadline,
+                accuracy=min(0.8 * share, gap * weights[place]),
+                nodes=math.ceil(self._budget.nodes * math.sqrt(weights[place] / weights.max())),
+                deadline=self._budget.deadline,
             )
-            proof = prove_underestimator(
-                member.samples,
-                member.box(node.box),
-                lambda point, m=member, h=part: relaxation.through(m, point, h)[0],  # type: ignore[misc]
-                aim,
-            )
-            _log.debug(
-                "follower %d: gap %.2f, share %.2f, found %.2f, left %.2f, work %d",
-                place,
-                open_gaps[place],
-                share,
-                aim.start.total - proof.best.total,
-                proof.best.total - proof.level,
-                proof.work,
-            )
-            self._work += proof.work
-            split.levels[place] = max(split.levels[place], proof.level)
-            split.bests[place], split.leeway[place] = (
-                proof.best,
-                proof.best.total - proof.attainable,
-            )
-            if proof.best.total < aim.start.total - aim.accuracy / 8:
-                self._evaluate([relaxation.through(member, proof.best.linking, part)[1]])
-            if not proof.complete:
-                node.exhausted = budget.nodes
-                least_room = max(least_room, proof.attainable - proof.level)
-            poor = split.attainable.sum() < min(self._needed, began - budget.gap / 4)
-            if poor and node.exhausted < budget.nodes and node.splits + 1 < _MOST_SPLITS:
+            if not self._prove_member(node, split, place, aim):
+                slow[place], least = True, max(least, split.attainable[place] - split.levels[place])
+            poor = split.attainable.sum() < min(self._needed, began - gap / 4)
+            if (
+                poor
+                and self._work - work < _CHEAP
+                and not slow.any()
+                and node.splits + 1 < _MOST_SPLITS
+            ):
                 break
+        return slow
+
+    def _prove_member(self, node: Node, split: Split, place: int, aim: Aim) -> bool:
+        member, part, through = self._members[place], split.parts[place], self._relaxation.through
+        proof = prove_underestimator(
+            member.samples, member.box(node.box), lambda x: through(member, x, part)[0], aim
+        )
+        _log.debug(
+            "%d: %.2f < %.2f of %.2f, work %d",
+            place,
+            proof.level,
+            proof.best.total,
+            aim.start.total,
+            proof.work,
+        )
+        self._work += proof.work
+        split.levels[place] = max(split.levels[place], proof.level)
+        split.bests[place], split.leeway[place] = proof.best, proof.best.total - proof.attainable
+        if proof.best.total < aim.start.total - aim.accuracy / 8:
+            self._evaluate([through(member, proof.best.linking, part)[1]])
+        return proof.complete
 
     def _branch_on_disagreement(
         self, node: Node, split: Split, envelope: Envelope, errors: Floats

@@ -160,13 +160,14 @@ class _GurobiSession(Session):
         model = self._model
         model.Params.TimeLimit = max(effort.seconds, 0.0)
         model.Params.MIPGapAbs = effort.gap
+        model.Params.NodeLimit = effort.nodes
         model.Params.Presolve = -1 if effort.presolve else 0
         self._optimise(effort.watcher)
         if model.Status in (GRB.INF_OR_UNBD, GRB.UNBOUNDED):
             return self._unbounded_if_feasible()
         if model.Status == GRB.INFEASIBLE:
             return INFEASIBLE
-        if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.INTERRUPTED):
+        if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.NODE_LIMIT, GRB.INTERRUPTED):
             raise UndecidedError(f"Gurobi failed with status {model.Status}.")
         return self._solution(
             SolverStatus.OPTIMAL if model.Status == GRB.OPTIMAL else SolverStatus.STOPPED

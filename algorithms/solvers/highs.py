@@ -37,7 +37,11 @@ _COSTLY = (
     "mip_heuristic_run_root_reduced_cost",
     "mip_allow_restart",
 )
-_STOPPED = (HighsModelStatus.kTimeLimit, HighsModelStatus.kInterrupt)
+_STOPPED = (
+    HighsModelStatus.kTimeLimit,
+    HighsModelStatus.kInterrupt,
+    HighsModelStatus.kSolutionLimit,
+)
 _ANSWERED = (HighsModelStatus.kOptimal, *_STOPPED)
 _UNBOUNDED = (HighsModelStatus.kUnbounded, HighsModelStatus.kUnboundedOrInfeasible)
 _DECIDED = (*_ANSWERED, *_UNBOUNDED, HighsModelStatus.kInfeasible)
@@ -169,6 +173,7 @@ class _HighsSession(Session):
             highs.run()
             return highs.getModelStatus()
         highs.setOptionValue("mip_abs_gap", effort.gap)
+        highs.setOptionValue("mip_max_nodes", effort.nodes)
         for option in _COSTLY:
             highs.setOptionValue(option, effort.heuristics)
         if effort.watcher is None:

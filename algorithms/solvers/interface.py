@@ -70,12 +70,14 @@ class Effort:
 
     Attributes:
         gap: A mixed-integer solve ends once its objective is this near its bound, absolutely.
+        nodes: It also ends after this many nodes, which unlike a time is the same in each run.
         heuristics: Whether it spends time looking for points; on a small program that is wasted.
         presolve: Turn it off to get a second opinion on a doubtful answer.
     """
 
     seconds: float = math.inf
     gap: float = 0.0
+    nodes: int = 2**31 - 1
     heuristics: bool = True
     presolve: bool = True
     watcher: Watcher | None = None
