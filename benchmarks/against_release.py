@@ -83,7 +83,8 @@ def best_gap(name: str, target: float) -> Row:
     def row(bench: Bench) -> dict:
         flags = bench.case(name), "--gap", 1e-6, "--time-limit", 120, "--no-report"
         old, new = (run_solve(*flags, python=python) for python in (bench.release, bench.present))
-        ratio = old.summary["gap"] / max(new.summary["gap"], 1e-6)
+        gaps = old.summary["gap"], new.summary["gap"]
+        ratio = None if None in gaps else gaps[0] / max(gaps[1], 1e-6)
         met = _reaches(new, target)
         return _cells(_described(old), _described(new), ratio, f"{target:.2%} in 120 s", met)
 
