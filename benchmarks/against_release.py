@@ -9,6 +9,7 @@ together take about an hour. It needs git and the `test` extra.
 
 import argparse
 import fnmatch
+import math
 import shutil
 import site
 import subprocess
@@ -38,6 +39,7 @@ class Bench:
     present: Path
     scratch: Path
     rts_gmlc: Path | None
+    ratios_only: bool
 
     def case(self, name: str) -> Path:
         bundled, change = CASES.get(name, (name, lambda day: day))
@@ -82,11 +84,13 @@ def best_gap(name: str, target: float) -> Row:
 
     def row(bench: Bench) -> dict:
         flags = bench.case(name), "--gap", 1e-6, "--time-limit", 120, "--no-report"
-        old, new = (run_solve(*flags, python=python) for python in (bench.release, bench.present))
-        gaps = old.summary["gap"], new.summary["gap"]
-        ratio = None if None in gaps else gaps[0] / max(gaps[1], 1e-6)
-        met = _reaches(new, target)
-        return _cells(_described(old), _described(new), ratio, f"{target:.2%} in 120 s", met)
+        new = run_solve(*flags, python=bench.present)
+        goal, met = f"{target:.2%} in 120 s", _reaches(new, target)
+        if bench.ratios_only:
+            return _cells("not run", _described(new), None, goal, met)
+        old = run_solve(*flags, python=bench.release)
+        ratio = (old.summary["gap"] or math.nan) / max(new.summary["gap"] or math.nan, 1e-6)
+        return _cells(_described(old), _described(new), ratio, goal, met)
 
     return row
 
@@ -180,6 +184,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", default=["*"], metavar="ROW")
     parser.add_argument("--rts-gmlc", type=Path, help="a copy of RTS-GMLC's tables")
+    parser.add_argument(
+        "--ratios-only",
+        action="store_true",
+        help="run the release only where the target is a ratio",
+    )
     parser.add_argument("--list", action="store_true", help="show the rows' names")
     asked = parser.parse_args()
     if asked.list or not all(fnmatch.filter(ROWS, pattern) for pattern in asked.rows):
@@ -188,7 +197,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         release, present = install(scratch / "release", RELEASE), install(scratch / "present", None)
-        bench = Bench(release, present, scratch, asked.rts_gmlc)
+        bench = Bench(release, present, scratch, asked.rts_gmlc, asked.ratios_only)
         print_rows({"row": name} | _measured(name, bench) for name in names)
 
 
