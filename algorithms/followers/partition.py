@@ -34,7 +34,7 @@ class Nodes(NamedTuple):
         lower, upper: On its coordinates: the counts, the linking variables and the slabs.
         directions: Of the slabs; zero where there is none yet.
         constants, slopes: Of value-function bounds that hold on its cell.
-        competitors: The two assignments that the follower liked best at the node's last point.
+        competitors: The follower's best assignment at the node's last point, and a fallback.
         rows, sides: The basis of its last LP, or of its parent's.
     """
 

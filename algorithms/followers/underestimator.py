@@ -273,7 +273,12 @@ class _Tree:
         lps = self._follower.optima(claims.points[new.nonzero()[0]], tried[new])
         optima, places = np.full(new.shape, np.inf), np.zeros(new.shape, np.intp)
         optima[new], places[new] = lps.last_if_solved, np.arange(len(lps.z))
-        best = np.arange(nodes.size)[:, None], np.argsort(optima, axis=1, kind="stable")[:, :2]
+        # Where the best is not feasible on a whole cell, another of its mode seldom is.
+        each, first = np.arange(nodes.size), optima.argmin(axis=1)
+        same_mode = tried[:, :, 0] == tried[each, first, :1]
+        seconds = np.where(same_mode, optima + 1e6 * (1 + abs(optima)), optima)
+        seconds[each, first] = np.inf
+        best = each[:, None], np.column_stack([first, seconds.argmin(axis=1)])
         nodes.competitors[:] = tried[best]
         return _Ranking(optima[best], places[best], lps, optima[:, 0])
 
