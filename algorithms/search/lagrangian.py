@@ -38,6 +38,7 @@ _FIRST_NODES, _MOST_NODES = 1500, 40_000
 _FOR_PROOFS = 0.65  # of the target gap; the rest is for the incumbent and the duality gap
 _LONGEST_STRIDE, _SHORTEST_STRIDE = 20.0, 2.5
 _KEPT_BY_SLOW = 0.7  # of its gap, by a subproblem whose nodes ran out
+_CLOSE = 2.0
 _REPRICINGS = 8
 _WORTH_REPRICING = 0.25  # of the duality gap
 _PULLS = (2.0, 0.7, 6.0)
@@ -146,6 +147,7 @@ class _Iterations:
             if repricings and self._reprice():
                 repricings -= 1
                 gap = max(_FOR_PROOFS * self._allowed() / len(parts), gap / _SHORTEST_STRIDE)
+                nodes = min(3 * nodes // 2, _MOST_NODES)
                 continue
             kept = self._open_gap() / before
             if (small and nodes > _FIRST_NODES and kept > 0.5) or (
@@ -172,7 +174,12 @@ class _Iterations:
             began = self._clock.elapsed
             try:
                 self._recover(pull, 0.0)
-                if nodes and not state.finished and self._worth_widening():
+                if (
+                    nodes
+                    and self._widening_pays
+                    and not state.finished
+                    and self._duality_gap_matters()
+                ):
                     before = state.objective
                     self._recover(pull, self._duality_gap())
                     self._widening_pays = state.objective < before
@@ -182,9 +189,8 @@ class _Iterations:
         state.end_iteration()
         _log.debug("%s; gaps %s", state.record, np.round([part.gap for part in self._parts], 1))
 
-    def _worth_widening(self) -> bool:
-        least = max((1 - _FOR_PROOFS) * self._allowed(), self._open_gap() / 5)
-        return self._widening_pays and self._duality_gap() > least
+    def _duality_gap_matters(self) -> bool:
+        return self._duality_gap() > max((1 - _FOR_PROOFS) * self._allowed(), self._open_gap() / 5)
 
     def _allowed(self) -> float:
         return self._state.target_gap * abs(self._state.objective)
@@ -259,7 +265,12 @@ class _Iterations:
     def _reprice(self) -> bool:
         """If the duality gap is what stands in the way, start again at better prices."""
         decomposition, parts, gap = self._decomposition, self._parts, self._duality_gap()
-        if len(parts) == 1 or gap < max(_FOR_PROOFS * self._allowed(), self._open_gap() / 5):
+        # Close to the target, a few more proofs cost less than all of them again.
+        close = (
+            self._open_gap() + 2 * gap < _CLOSE * self._allowed()
+            and gap < _FOR_PROOFS * self._allowed()
+        )
+        if len(parts) == 1 or close or not self._duality_gap_matters():
             return False
         old, deadline = self._warm_start.prices, self._clock.deadline()
         try:

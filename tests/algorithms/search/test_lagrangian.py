@@ -5,8 +5,13 @@ import pytest
 from masters import first_master
 
 from builders import data_of, hours_of, random_case, solved
+from derbid.algorithms.followers.response import best_response
 from derbid.algorithms.search.decomposition import Decomposition
+from derbid.algorithms.search.multipliers import better_prices
+from derbid.algorithms.search.subproblems import Budget, SubproblemState, tighten
 from derbid.algorithms.solvers.highs import Highs
+from derbid.algorithms.solvers.runtime import Deadline
+from derbid.simulations import load_case
 from oracle.judge import faults
 
 HIGHS = Highs()
@@ -58,3 +63,44 @@ def test_a_run_that_stops_on_its_gap_gives_the_same_numbers_with_any_workers():
     assert (one.schedule.p_mw == two.schedule.p_mw).all()
     assert one.gap <= 0.004
     assert not faults(data_of(case), two.tables(), two.profit, checks=[(2, "normal")])
+
+
+def periods_of(case):
+    """The case's decomposition, the prices of its LP, and each period's proof at any prices."""
+    master = first_master(case)
+    seeds = [
+        np.concatenate([c[c >= 0] for c in master.columns[n : n + 3]])
+        for n in range(0, len(master.columns), 3)
+    ]
+    decomposition = Decomposition.of(master.program, seeds)
+    decisions = HIGHS.solve(master.program).values
+    responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
+    feasible = master.point(decisions, responses)
+
+    def proved(prices):
+        parts = []
+        for period, program in enumerate(decomposition.priced(prices)):
+            columns, own = (
+                decomposition.subproblems[period].columns,
+                slice(3 * period, 3 * period + 3),
+            )
+            places = [np.where(c < 0, -1, np.searchsorted(columns, c)) for c in master.columns[own]]
+            part = SubproblemState.of(
+                program, list(zip(master.followers[own], places, strict=True))
+            )
+            budget = Budget(gap=0.5, nodes=1000, deadline=Deadline())
+            parts.append(tighten(part, feasible[columns], budget, HIGHS))
+        return parts
+
+    return decomposition, decomposition.prices(HIGHS.solve(master.program.relaxed()).duals), proved
+
+
+def test_better_prices_win_back_what_poor_ones_lose_and_still_give_a_bound():
+    decomposition, prices, proved = periods_of(load_case("tiny"))
+    poor = [own + 25 * sign for own, sign in zip(prices, (1, -1), strict=True)]
+    parts = proved(poor)
+    optimum = -1689.724 - decomposition.master.offset  # from an independent prototype
+    lost = optimum - sum(part.bound for part in parts)
+    assert lost > 3
+    better, _ = better_prices(decomposition, parts, poor, lost, Deadline(), HIGHS)
+    assert -0.05 < optimum - sum(part.bound for part in proved(better)) < lost / 2
