@@ -91,21 +91,19 @@ def _enumerate(program: Program, within: float, solver: Solver) -> list[Solution
 
 def lower_limit(
     relaxation: Session, integers: Indices, bounds: Interval, enough: float, nodes: int
-) -> tuple[float, Floats | None]:
-    """A limit below the optimum with whole `integers` after a few nodes, or as soon as it is
-    `enough`. Also gives the point of the LP that sets that limit, if there is one."""
-    frontier, point = _Frontier(relaxation, integers, bounds, nodes), None
+) -> float:
+    """A bound with whole `integers` after a few nodes, or as soon as it is `enough`."""
+    frontier = _Frontier(relaxation, integers, bounds, nodes)
     while (lowest := frontier.pop(enough)) is not None:
         node, solution = lowest
-        point = solution.values
-        values = node.clipped(point[integers])
+        values = node.clipped(solution.values[integers])
         fractions = abs(values - values.round())
         if fractions.max(initial=0.0) < _ROUGHLY_WHOLE:
-            return solution.objective, point
+            return solution.objective
         # The leader's columns come first and matter most.
         index = int(np.argmax(fractions > min(_CLEARLY_FRACTIONAL, fractions.max() / 2)))
         frontier.push(solution.objective, _either_side(node, index, values))
-    return frontier.limit, point
+    return frontier.limit
 
 
 class _Frontier:

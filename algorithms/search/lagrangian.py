@@ -142,22 +142,17 @@ class _Iterations:
         gap, nodes, repricings = self._next_gap(math.inf), _FIRST_NODES, _REPRICINGS
         while not state.finished and (before := self._open_gap()) > self._duality_gap() / 10:
             self._iterate(gap, nodes, next(pulls))
-            if state.finished:
-                return
-            if repricings and self._reprice():
-                repricings -= 1
+            if repricings and not state.finished and self._reprice():
                 gap = max(_FOR_PROOFS * self._allowed() / len(parts), gap / _SHORTEST_STRIDE)
-                nodes = min(3 * nodes // 2, _MOST_NODES)
+                nodes, repricings = min(3 * nodes // 2, _MOST_NODES), repricings - 1
                 continue
             kept = self._open_gap() / before
-            if (small and nodes > _FIRST_NODES and kept > 0.5) or (
-                nodes == _MOST_NODES and kept > 0.999
-            ):
+            slow = small and nodes > _FIRST_NODES and kept > 0.5
+            if slow or (nodes == _MOST_NODES and kept > 0.999):
                 break
             gap, nodes = self._next_gap(gap), min(3 * nodes, _MOST_NODES)
-        if not state.finished and sum(len(part.members) for part in parts) < len(
-            self._master.given
-        ):
+        members = sum(len(part.members) for part in parts)
+        if members < len(self._master.followers) and not state.finished:
             state.note(
                 "Some followers have unbounded controls or an objective of an unusual form. They "
                 "got no underestimators, so A-RBRD was used, which is slower."
@@ -171,23 +166,23 @@ class _Iterations:
         state.enter(f"round {len(state.iterations) + 1}")
         self._tighten(gap, nodes)
         if not state.finished and (nodes or self._open_gap() < 2 * self._duality_gap()):
-            began = self._clock.elapsed
-            try:
-                self._recover(pull, 0.0)
-                if (
-                    nodes
-                    and self._widening_pays
-                    and not state.finished
-                    and self._duality_gap_matters()
-                ):
-                    before = state.objective
-                    self._recover(pull, self._duality_gap())
-                    self._widening_pays = state.objective < before
-            except UndecidedError as error:
-                state.note_failure(str(error))
-            self._recovery_seconds = 1.5 * (self._clock.elapsed - began)
+            self._improve(pull, may_widen=nodes > 0)
         state.end_iteration()
         _log.debug("%s; gaps %s", state.record, np.round([part.gap for part in self._parts], 1))
+
+    def _improve(self, pull: float, may_widen: bool) -> None:
+        """Look for a better incumbent. The next iteration leaves time to do so again."""
+        state, began = self._state, self._clock.elapsed
+        try:
+            self._recover(pull, 0.0)
+            wanted = may_widen and self._widening_pays and self._duality_gap_matters()
+            if wanted and not state.finished:
+                before = state.objective
+                self._recover(pull, self._duality_gap())
+                self._widening_pays = state.objective < before
+        except UndecidedError as error:
+            state.note_failure(str(error))
+        self._recovery_seconds = 1.5 * (self._clock.elapsed - began)
 
     def _duality_gap_matters(self) -> bool:
         return self._duality_gap() > max((1 - _FOR_PROOFS) * self._allowed(), self._open_gap() / 5)
@@ -211,17 +206,15 @@ class _Iterations:
         """
         most = self._state.objective - self._state.bound
         gaps = np.array([0.0 if part.stuck else part.gap for part in self._parts]).clip(0, most)
-        goal = self._allowed() - self._duality_gap()
-        goal = (
-            _FOR_PROOFS * self._allowed() if math.isinf(aimed) else max(goal, self._allowed() / 4)
-        )
+        allowed = self._allowed()
+        spare = max(allowed - self._duality_gap(), allowed / 4)
+        goal = _FOR_PROOFS * allowed if math.isinf(aimed) else spare
         goal = float(np.clip(goal, gaps.sum() / _LONGEST_STRIDE, gaps.sum() / 1.2)) or most
         least = np.where(gaps > 1.01 * aimed, _KEPT_BY_SLOW * gaps, 0.0)
         levels = goal / len(gaps) * np.geomspace(4, 0.5, 31)
         enough = levels[:, None].clip(least, gaps).sum(axis=1) <= goal
-        return min(
-            float(levels[np.argmax(enough) if enough.any() else -1]), aimed / _SHORTEST_STRIDE
-        )
+        level = float(levels[np.argmax(enough) if enough.any() else -1])
+        return min(level, aimed / _SHORTEST_STRIDE)
 
     def _incumbent(self) -> Floats:
         """As values of the master's columns."""
@@ -252,7 +245,6 @@ class _Iterations:
         self._state.raise_bound(self._decomposition.master.offset + bounds)
 
     def _recover(self, pull: float, reach: float) -> None:
-        """Look for a better incumbent. The next iteration leaves time to do so again."""
         search, feasible = self._search, self._incumbent()
         for subproblem, part in zip(self._decomposition.subproblems, self._parts, strict=True):
             part.enter(feasible[subproblem.columns])

@@ -84,13 +84,9 @@ class Master:
         """Bound tightening: keep only what can reach `cutoff`, as the point `known` does."""
         links = self._links[~self.leader.integer[self._links]]
         if len(links) and (box := self._box.pick(links)).finite:
-            domain = Interval(*np.column_stack([box, np.sum(box, axis=1)]))
-            program, points = self._first.bounded(links, *box), [known[: self._first.columns]]
-            thorough = len(links) <= _FEW_LINKING
-            domain, _ = tightened_bounds(
-                program, links, domain, cutoff, points, self._solver, deadline, thorough
-            )
-            self._tighten(links, domain.pick(slice(-1)))
+            program, thorough = self._first.bounded(links, *box), len(links) <= _FEW_LINKING
+            box = tightened_bounds(program, links, cutoff, known, self._solver, deadline, thorough)
+            self._tighten(links, box)
 
     def state_objective(self, index: int) -> bool:
         """Add the section that expresses a follower's objective. False if it was there already."""

@@ -40,6 +40,8 @@ def better_prices(
     copies = [np.flatnonzero(subproblem.coupling) for subproblem in decomposition.subproblems]
     starts = np.cumsum([0, *map(len, copies)])
     agreement = _agreement(decomposition)
+    if not agreement.shape[0]:
+        return list(prices), 0.0
     with ExitStack() as stack:
         models = [_Model(part, own, solver, stack) for part, own in zip(parts, copies, strict=True)]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from masters import first_master
 
-from builders import data_of, hours_of, random_case, solved
+from builders import as_case, data_of, hours_of, random_case, random_data, solved
 from derbid.algorithms.followers.response import best_response
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.multipliers import better_prices
@@ -104,3 +104,28 @@ def test_better_prices_win_back_what_poor_ones_lose_and_still_give_a_bound():
     assert lost > 3
     better, _ = better_prices(decomposition, parts, poor, lost, Deadline(), HIGHS)
     assert -0.05 < optimum - sum(part.bound for part in proved(better)) < lost / 2
+
+
+def fixed_output(data):
+    (unit,) = data.units("cdg")
+    unit["p_min_mw"] = unit["p_max_mw"] = unit["p_max_mw"] / 2
+
+
+def one_tap(data):
+    data.settings["feeder"]["tap"] = {"min": 1.01, "max": 1.01, "step": 0.03}
+
+
+@pytest.mark.parametrize(
+    ("units", "bank", "change"),
+    [(("cdg",), True, fixed_output), (("cdg",), False, one_tap), (("ess",), False, None)],
+)
+def test_checks_without_moving_outputs_or_integers_or_controls_get_a_valid_bound(
+    units, bank, change
+):
+    data = random_data(0, periods=2, units=units, bank=bank)
+    if change is not None:
+        change(data)
+    exact, fast = (solved(as_case(data), method=method, gap=1e-4) for method in ("a-rbrd", "auto"))
+    assert fast.bound >= exact.profit - 1e-6
+    assert fast.profit == pytest.approx(exact.profit, rel=2e-4)
+    assert fast.gap <= max(exact.gap + 1e-6, 1e-4)
