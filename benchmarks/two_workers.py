@@ -1,4 +1,4 @@
-"""The rounds of floors with one worker and with two, which must also give the same numbers.
+"""The rounds of proofs with one worker and with two, which must also give the same numbers.
 
 python benchmarks/two_workers.py
 """
@@ -18,7 +18,7 @@ def rows():
             workers=workers,
             progress=lambda now, began=began: began.setdefault(now.phase, now.seconds),
         )
-        # The first round only solves the stages; floors start with the second.
+        # The first round only branches on integers; proofs start with the second.
         seconds = round(began["verifying"] - began["round 2"], 1)
         yield {"workers": workers, "profit": found.profit, "bound": found.bound, "seconds": seconds}
 

@@ -151,6 +151,8 @@ def tighten(
             _Search(state, relaxation, budget, solver).run()
     except UndecidedError as error:
         state.failures.append(str(error))
+    except np.linalg.LinAlgError:
+        state.failures.append("A basis in the proof of an underestimator was singular.")
     return state
 
 
