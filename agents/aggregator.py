@@ -52,6 +52,7 @@ class FleetVariables:
         hourly_cost: By unit and period.
         lowest_mw, highest_mw: By period, the widest range that may be bid.
         stored_mwh: By period, for each unit that stores energy.
+        without_range: The names of the flexible units that gave no range for the bid.
     """
 
     output_mw: gp.MVar
@@ -59,6 +60,7 @@ class FleetVariables:
     lowest_mw: gp.MLinExpr
     highest_mw: gp.MLinExpr
     stored_mwh: dict[str, gp.MVar]
+    without_range: tuple[str, ...] = ()
 
 
 class AwardColumns(NamedTuple):
@@ -84,7 +86,16 @@ class Plan:
     output_mw: Indices
     hourly_cost: Indices
     stored_mwh: dict[str, Indices]
+    without_range: tuple[str, ...] = ()
     column_scales: Floats | float = 1.0
+
+    def notes(self) -> Iterator[str]:
+        """What a result's reader should know of the units' equations."""
+        for name in self.without_range:
+            yield (
+                f"The unit {name} adds nothing to the range of the bid, so it may stand idle. "
+                "Give its UnitVariables a lowest_mw if it buys, and a highest_mw if it sells."
+            )
 
     @property
     def award_columns(self) -> AwardColumns:
@@ -148,6 +159,7 @@ class Aggregator(Agent):
         output = model.addMVar(shape, lb=-np.inf, name="output_mw")
         cost = model.addMVar((len(self.units), day.periods), lb=-np.inf, name="hourly_cost")
         lowest, highest, stored = gp.MLinExpr.zeros(day.periods), gp.MLinExpr.zeros(day.periods), {}
+        without_range = []
         for index, unit in enumerate(self.units):
             with name_prefix(model, unit.name):
                 own = unit.constrain(model, day)
@@ -157,6 +169,8 @@ class Aggregator(Agent):
                     model.addConstr(output[index, scenario.value] == mw, name=scenario.label)
                 model.addConstr(cost[index] == own.hourly_cost, name="cost")
             lowest, highest = lowest + own.lowest_mw, highest + own.highest_mw
+            if unit.flexible and not own.has_range:
+                without_range.append(unit.name)
             if own.stored_mwh is not None:
                 stored[unit.name] = own.stored_mwh
         return FleetVariables(
@@ -165,6 +179,7 @@ class Aggregator(Agent):
             lowest_mw=lowest,
             highest_mw=highest,
             stored_mwh=stored,
+            without_range=tuple(without_range),
         )
 
     def limit_bids(self, model: gp.Model, bids: BidTerms[gp.MVar], fleet: FleetVariables) -> None:
@@ -230,6 +245,7 @@ class Aggregator(Agent):
                 output_mw=builder.positions(fleet.output_mw),
                 hourly_cost=builder.positions(fleet.hourly_cost),
                 stored_mwh={name: builder.positions(mwh) for name, mwh in fleet.stored_mwh.items()},
+                without_range=fleet.without_range,
             )
 
     def problems(self) -> Iterator[Problem]:

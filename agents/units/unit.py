@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import attrs
 import gurobipy as gp
+import numpy as np
 
 from derbid.grid.errors import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
@@ -16,6 +17,7 @@ from derbid.market import ByScenario, Day, ReserveNeed, Scenario
 Expression: TypeAlias = gp.MVar | gp.MLinExpr
 
 NO_COST = ByScenario(normal=0.0, up=0.0, down=0.0)
+_LEFT_OUT = np.float64(0.0)  # Told from a given zero by its identity.
 
 
 class ProfileUse(NamedTuple):
@@ -43,6 +45,7 @@ class UnitVariables:
         hourly_cost: What running it costs for each hour, in the case's currency and without
             reactive power.
         lowest_mw, highest_mw: What a flexible unit adds to the range of the bid, (2a)-(2b).
+            Each is 0 unless given. Nothing is bought below the one or sold above the other.
         stored_mwh: Its energy at the end of the period, if it stores any.
     """
 
@@ -50,9 +53,14 @@ class UnitVariables:
     up_mw: Expression
     down_mw: Expression
     hourly_cost: Expression
-    lowest_mw: Expression | Floats | float = 0.0
-    highest_mw: Expression | Floats | float = 0.0
+    lowest_mw: Expression | Floats | float = _LEFT_OUT
+    highest_mw: Expression | Floats | float = _LEFT_OUT
     stored_mwh: gp.MVar | None = None
+
+    @property
+    def has_range(self) -> bool:
+        """Whether `lowest_mw` or `highest_mw` was given."""
+        return self.lowest_mw is not _LEFT_OUT or self.highest_mw is not _LEFT_OUT
 
 
 @attrs.frozen(kw_only=True)

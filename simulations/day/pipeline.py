@@ -309,7 +309,7 @@ class _Pipeline:
             raise VerificationError(f"The result failed its verification:\n{failures}")
         case, claim, tender, search = self.case, last.claim, last.tender, last.tender.search
         clearing = last.clearing or verified.clearing
-        notes = [*clearing.emergencies(), *tender.notes]
+        notes = [*clearing.emergencies(), *last.game.plan.notes(), *tender.notes]
         notes += [note for each in last.searches for note in each.notes]
         tied = None
         if last.clearing is None:
