@@ -96,6 +96,7 @@ class Case:
             if day.date is not None and day.date.isoformat() == str(date):
                 return day
         first, last = self.days[0].date, self.days[-1].date
+        how = ", as --day or the argument day" if date is None else ""
         raise InputError(
             Problem(
                 file=self.source or self.name,
@@ -103,7 +104,7 @@ class Case:
                 fault=f"the case has {len(self.days)} days" if date is None else f"no day {date}",
                 fix="Leave the day out, as these profiles have no dates"
                 if first is None
-                else f"Choose a day from {first} to {last}",
+                else f"Choose a day from {first} to {last}{how}",
             )
         )
 

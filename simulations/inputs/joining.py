@@ -60,7 +60,9 @@ class Join:
             fault = f"its rows fill no period of {period / HOUR:g} h"
             raise bad_input(source, "", fault, "Add rows, or correct period_hours")
         if short:
-            self.findings.warn(source, f"not from midnight to midnight: {listing(short)}")
+            self.findings.warn(
+                source, f"these days are not from midnight to midnight: {listing(short)}"
+            )
         dates = [day.date for day in days if day.date]
         if skipped := [after for before, after in pairwise(dates) if (after - before).days > 1]:
             self.findings.warn(source, f"whole days are missing before {listing(skipped)}")

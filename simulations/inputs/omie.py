@@ -74,6 +74,9 @@ def import_omie(
     paths = [Path(file) for file in ([files] if isinstance(files, str | PathLike) else files)]
     if not paths:
         raise bad_input("", "files", "there are none", "Give at least one file of curves")
+    if folder := next(filter(Path.is_dir, paths), None):
+        fix = f"Name the files of curves in it, as with {folder / '*'} in a shell"
+        raise bad_input(folder, "", "it is a folder", fix)
     if zone not in ZONES:
         raise bad_input("", "zone", f"{zone!r} is unknown", f"Give {' or '.join(ZONES)}")
     findings = Findings()

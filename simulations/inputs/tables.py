@@ -309,11 +309,15 @@ class Table:
 
     def no_column(self, column: str) -> Problem:
         match = nearest(column_key(column), self.keys)
+        fix = "Add it, or name another column in the case file"
+        if match:
+            heading = self.names[self.keys.index(match)]
+            fix = f"If {heading!r} is meant, spell the two alike, in this file or in the case file"
         return Problem(
             file=self.source,
             field=f"row {self.header.number}, column {column}",
-            fault=f"there is no such column among {listing(filter(None, self.keys))}",
-            fix=f"Add it, or rename the nearest, {match!r}" if match else "Add it",
+            fault=f"there is no such column among {listing(map(repr, filter(None, self.names)))}",
+            fix=fix,
         )
 
     def _index(self, column: str) -> int:

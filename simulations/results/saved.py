@@ -154,6 +154,6 @@ def _day_summary(path: Path) -> dict[str, Any]:
     summary = read_summary(path)
     if "kind" in summary:
         fault = "this folder holds a run of several results"
-        raise bad_input(path, "kind", fault, "Name the folder of one day")
+        raise bad_input(path, "kind", fault, "Name the folder of one day, which has a bids.csv")
     require_keys(summary, DAY_KINDS, path)
     return summary

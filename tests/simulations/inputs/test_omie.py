@@ -91,3 +91,9 @@ def test_the_command_takes_several_files_and_overwrites_nothing(tmp_path):
 def test_the_published_curves_cross_at_their_known_price(tmp_path):
     case, prices = imported(tmp_path, (PUBLISHED / "omie").glob("*.TXT"))
     assert (len(case.iso.offers), prices) == (1100 + 141, pytest.approx([49.94]))
+
+
+def test_a_folder_in_place_of_files_is_refused_with_the_fix(tmp_path):
+    with pytest.raises(InputError, match=r"it is a folder\. Name the files of curves in it"):
+        import_omie(tmp_path, tmp_path / "case")
+    assert not (tmp_path / "case").exists()

@@ -131,3 +131,18 @@ def test_a_workbook_is_read_from_the_one_sheet_that_fits(tiny, tmp_path):
     book.copy_worksheet(sheet)
     book.save(path)
     assert "has the same columns" in tiny.faults(profiles=path)[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "fix"),
+    [
+        ("Solar PV", "If 'Solar PV' is meant, spell the two alike"),
+        ("Ertrag [%]", "Add it, or name another column in the case file"),
+    ],
+)
+def test_a_missing_column_shows_the_headings_as_they_are_written(tiny, heading, fix):
+    tiny.write("profiles.csv", CLEAN.replace("solar", heading))
+    [fault] = tiny.faults()
+    listed, advice = fault.split(". ", 1)
+    assert repr(heading) in listed
+    assert advice.startswith(fix)
