@@ -52,7 +52,10 @@ class PriceTaker(Strategy):
         plan = incumbent_of(search)
         notes = []
         if self.forecast == "yesterday" and self._yesterday(outlook.day) is None:
-            notes.append("The day before was not played, so the forecast is the market alone.")
+            notes.append(
+                "The day before was not played, so the plan rests on this day's own data. "
+                "Leave this day's profit out when you judge yesterday's prices as a forecast."
+            )
         return Tender(
             bids=_at_own_cost(outlook, plan.values, prices),
             planned_profit=game.profit(plan.objective),
