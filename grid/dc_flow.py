@@ -21,6 +21,11 @@ class DcFlow:
 
     Written with the reactance rather than its inverse, they also hold for a branch that has none.
     `references` holds one bus position in each island: its slack bus, if it has one.
+
+    Attributes:
+        incidence: By branch and bus, 1 where the branch leaves and -1 where it enters.
+        reactance_pu: By branch.
+        shift: By branch, its phase shift in radians times the MVA base.
     """
 
     incidence: sp.csr_array
@@ -30,6 +35,7 @@ class DcFlow:
 
     @classmethod
     def of(cls, network: Network) -> Self:
+        """The equations of a `network`."""
         network.check()
         branches = network.branches
         slack_first = np.argsort(~network.buses["slack"].to_numpy(bool), kind="stable")
@@ -42,14 +48,19 @@ class DcFlow:
         )
 
     def flows(self, injection_mw: Floats) -> Floats:
-        """Branch flows in MW. Each island's reference bus takes up the imbalance."""
+        """Branch flows in MW for `injection_mw` by bus. Each island's reference bus takes up the
+        imbalance.
+        """
         known = np.concatenate([self.shift, injection_mw[self._other_buses]])
         return np.asarray(self._factors.solve(known)[: len(self.shift)], dtype=float)
 
     def ptdf(self, branches: Indices | None = None) -> Floats:
-        """Rows of the PTDF: MW on a branch for each MW sent from a bus to its reference bus.
+        """The MW on a branch for each MW sent from a bus to its reference bus.
 
-        The full matrix is dense, so it is held as sparse factors and each row costs one solve.
+        These power transfer distribution factors are dense, so each row costs one sparse solve.
+
+        Args:
+            branches: Their positions in the branch table; by default all.
         """
         rows = np.arange(len(self.shift)) if branches is None else branches
         picks = np.zeros((self._factors.shape[0], len(rows)))

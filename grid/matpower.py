@@ -222,7 +222,7 @@ def _slack_notes(network: Network) -> Iterator[str]:
 
 
 def read_matpower(path: str | PathLike[str]) -> Network:
-    """Read a `.m` or `.mat` case of version 1 or 2.
+    """Read the `.m` or `.mat` case of version 1 or 2 at `path`.
 
     A `.m` file is never run. Its arithmetic is evaluated, such as the conversion from ohms and kW
     that follows the tables of many feeders.

@@ -111,7 +111,8 @@ class Network:
         generators: `bus`, `p_min_mw`, `p_max_mw`, `cost` (a curve, or None). Negative output is
             a purchase. Optionally `fixed`, for one that gives `p_max_mw` whatever the price.
         merged_buses: For each bus that a closed switch has merged into another, that other.
-        tap_ratios: The slack voltages that a feeder's own tap changer can give, in rising order.
+        tap_ratios: The slack voltages in p.u. that a feeder's own tap changer can give, in rising
+            order.
         supply_pu: The voltage that supplies that tap changer.
         notes: What the file held that these tables leave out.
     """
@@ -138,7 +139,7 @@ class Network:
             self._memo["contents"] = contents
 
     def derived(self, build: Callable[["Network"], _Derived]) -> _Derived:
-        """`build(self)`, which is kept until a table is edited."""
+        """What the function `build` makes of the network, which is kept until a table is edited."""
         self.check()
         if build not in self._memo:
             self._memo[build] = build(self)
@@ -153,7 +154,7 @@ class Network:
         return self.merged_buses.get(number, number)
 
     def positions(self, buses: Iterable[int]) -> Indices:
-        """The rows of the bus table that hold these bus numbers."""
+        """The rows of the bus table that hold these `buses`, by their numbers."""
         numbers = np.array(list(buses))
         rows = self.buses.index.get_indexer(pd.Index(numbers))
         if (rows < 0).any():

@@ -296,6 +296,7 @@ def read_pandapower(
     """Read a pandapower network, or the JSON file of one. A bus's number is its index.
 
     Args:
+        source: The network, or the path of its file.
         feeder: Whether it is to serve as a feeder. Its substation transformers are then put at
             neutral, and their tap range becomes `tap_ratios`. Iron losses become shunts.
             Otherwise it is read as pandapower's OPF reads it, so a controllable load is a buyer.
