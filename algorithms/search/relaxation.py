@@ -190,7 +190,7 @@ class Relaxation:
 
 _PLAY = 2e-3  # of a linking variable's radius
 _AT_BOUND = 1e-5
-_CLAIM = 3.0  # times a response's cost, over the widest radius
+_CLAIM = 2.5  # times a response's cost, over the widest radius
 
 
 class Envelope(NamedTuple):

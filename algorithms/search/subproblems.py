@@ -163,7 +163,6 @@ _MIXES = 3
 _MOST_SPLITS = 4
 _ROOM = 0.25  # of the gap, which a split must leave to the proofs
 _NEARLY = 0.15  # of what a node lacks, which a split may leave to a later one
-_FAVOURING = 1.5  # the power of a follower's cost by which it shares f
 _SHARING = 0.7  # the power of a follower's open gap by which it shares that room
 
 
@@ -305,7 +304,7 @@ class _Search:
         members, tilted = self._members, self._relaxation.own_cost.copy()
         for member, slope in zip(members, envelope.slopes, strict=True):
             tilted[member.linking] += slope
-        sizes = (abs(envelope.costs) + self._budget.gap / 10) ** _FAVOURING
+        sizes = abs(envelope.costs) + self._budget.gap / 10
         parts = list(np.outer(sizes / sizes.sum(), tilted))
         levels, bests = [], []
         for member, slope, part in zip(members, envelope.slopes, parts, strict=True):
