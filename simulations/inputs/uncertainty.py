@@ -253,7 +253,7 @@ class _Reader:
         book: dict[str | int, dict[int | None, Offer]] = {}
         for number, offer in enumerate(self.case.iso.for_days([day]).offers if named else ()):
             book.setdefault(offer.name or number, {})[offer.period] = offer
-        untouched, seen = set(book), set[tuple[object, int | None]]()
+        forecast, untouched, seen = set(book), set(book), set[tuple[object, int | None]]()
         # Rows for the whole day come first, so that those for one period refine them.
         for position, period in sorted(rows, key=lambda row: row[1] is not None):
             values = {
@@ -274,6 +274,8 @@ class _Reader:
                         for p in error.problems
                     )
                 ) from None
+        if named and (added := [key for key in book if key not in forecast]):
+            self.findings.warn(table.source, f"it adds offers to the forecast's: {listing(added)}")
         if untouched and {"p_max_mw", "energy_price"} <= columns.keys():
             note = "offers that it does not name stay as forecast; a p_max_mw of 0 withdraws one"
             self.findings.warn(table.source, note)

@@ -79,6 +79,7 @@ def bid_curves(source: Source, period: int | None = None) -> Figure:
             (curve,) = panel.plot(mw, own["price"].repeat(2), **canvas.line(0))
             award = row["energy_mw"] - row["inflexible_mw"]
             (cleared,) = panel.plot(award, row["energy_price"], "o", color=canvas.ORANGE, mec=INK)
+            panel.update_datalim([(award, 0.0)])
             unit = plain(price_unit(day.currency, "energy"))
             panel.set(title=day.period_name(number).capitalize(), ylabel=unit)
         axes[-1].set(xlabel="Flexible sale, MW")
