@@ -26,6 +26,13 @@ class EnergySteps:
     The first step starts at `flexible_min_mw` and asks `energy_offer`. Each further one starts at
     `from_mw` and asks `price`, up to the next or to `flexible_max_mw`. A period that needs fewer
     steps repeats its last.
+
+    Its methods are given the bid's own terms by period: its range from `lowest_mw` to `highest_mw`,
+    and its first `offer` or `energy_offer` for each MWh.
+
+    Attributes:
+        from_mw: Where each step starts.
+        price: What it asks for each MWh.
     """
 
     from_mw: Floats = attrs.field(converter=_table)

@@ -40,8 +40,10 @@ class Realisation:
     """One way in which a day may turn out.
 
     Attributes:
+        day: With the profiles that it then has.
         offers: Those of all other participants on that day.
-        weight: Its probability.
+        weight: Its probability, as a share.
+        name: Its label in results.
     """
 
     day: Day
@@ -81,7 +83,8 @@ class Revision:
         date: The day's; None if it has none.
         profiles: A row for each period, and only the columns that differ.
         offers: All of the day's offers; None if they are the forecast's.
-        weight: Among those of one day, in proportion to its probability.
+        weight: Its probability, in any unit that all of its day's have.
+        name: Its label in results.
         gaps: Where and why a column lacks a value, for each that holds NaN.
     """
 
@@ -96,7 +99,7 @@ class Revision:
         refuse(out_of_range("weight", self.weight, 0))
 
     def of(self, forecast: Realisation) -> Realisation:
-        """The forecast, revised."""
+        """The `forecast`, revised."""
         day = forecast.day
         refuse(self.problems(day))
         columns = {str(name): column.to_numpy(float) for name, column in self.profiles.items()}
@@ -111,7 +114,7 @@ class Revision:
         )
 
     def problems(self, day: Day) -> Iterator[Problem]:
-        """Why it does not fit this day."""
+        """Why it does not fit this `day`."""
         yield from _unknown_profiles("profiles", self.profiles.columns, day)
         if len(self.profiles.columns) and len(self.profiles) != day.periods:
             fault = f"it has {len(self.profiles)} periods, but the forecast has {day.periods}"
@@ -130,6 +133,7 @@ class Ensemble(Sequence[Realisation]):
     """The realisations of one day. Each is made when it is asked for, so many take no room.
 
     Attributes:
+        forecast: The day as it is expected.
         source: The errors that they are drawn from, or else all that there are.
         numbers: Which of the source's they are, counted from 0.
         sample, seed: The random stream of drawn ones.
@@ -145,7 +149,7 @@ class Ensemble(Sequence[Realisation]):
 
     @classmethod
     def listed(cls, forecast: Forecast, revisions: Iterable[Revision], blind: bool = False) -> Self:
-        """These revisions, with weights that add up to one."""
+        """These `revisions` of a `forecast`, with weights that add up to one."""
         possible = [each for each in revisions if each.weight > 0]
         total = math.fsum(each.weight for each in possible)
         source = tuple(attrs.evolve(each, weight=each.weight / total) for each in possible)
@@ -153,7 +157,7 @@ class Ensemble(Sequence[Realisation]):
 
     @classmethod
     def certain(cls, forecast: Forecast) -> Self:
-        """The forecast as its own only realisation."""
+        """The `forecast` as its own only realisation."""
         return cls.listed(forecast, [Revision(name="forecast")])
 
     @property
@@ -163,18 +167,25 @@ class Ensemble(Sequence[Realisation]):
 
     @property
     def weights(self) -> Floats:
+        """The probability of each."""
         if isinstance(self.source, ForecastErrors):
             return np.full(len(self), 1 / self.source.realisations)
         return np.array([self.source[number].weight for number in self.numbers])
 
     @property
     def names(self) -> list[str]:
+        """The label of each, which by default is its number from 1."""
         if isinstance(self.source, ForecastErrors):
             return [str(number + 1) for number in self.numbers]
         return [self.source[number].name or str(number + 1) for number in self.numbers]
 
     def others(self, sample: Sample, count: int | None = None, seed: int | None = None) -> Self:
-        """Other draws of the same errors. Realisations that were not drawn have no others."""
+        """Other draws of the same errors. Realisations that were not drawn have no others.
+
+        Args:
+            sample, seed: Their random stream.
+            count: How many; by default as many as the source says.
+        """
         if not isinstance(self.source, ForecastErrors):
             return self
         errors = attrs.evolve(
@@ -195,7 +206,7 @@ class Ensemble(Sequence[Realisation]):
         return Realisation(day=attrs.evolve(day, profiles=profiles), offers=members[-1].offers)
 
     def batches(self, size: int) -> Iterator[Self]:
-        """Runs of at most so many. Each holds only what it needs, as it may go to a worker."""
+        """Runs of at most `size`. Each holds only what it needs, as it may go to a worker."""
         for start in range(0, len(self), size):
             numbers = self.numbers[start : start + size]
             if isinstance(self.source, ForecastErrors):
@@ -238,10 +249,10 @@ class Uncertainty(ABC):
 
     @abstractmethod
     def ensemble(self, forecast: Forecast, earlier: Iterable[Past]) -> Ensemble:
-        """The realisations to fit bids to. `earlier` runs backwards from the day before."""
+        """The realisations around a `forecast`. `earlier` runs backwards from the day before."""
 
     def problems(self, days: Sequence[Day]) -> Iterator[Problem]:
-        """Why it does not fit a case's days."""
+        """Why it does not fit a case's `days`."""
         return iter(())
 
 
@@ -250,10 +261,12 @@ class ForecastErrors(Uncertainty):
     """Errors from which realisations are drawn. Each is a relative standard deviation.
 
     Attributes:
-        autocorrelation: Between a profile's errors in one period and in the next.
-        profile_error: By profile. Its error is normal and first-order autoregressive.
-        offer_error: By field of an offer. It is drawn once a day for each offer, or for all steps
-            of one name: lognormal for a price, and normal for a size.
+        realisations, seed: How many are drawn to fit bids to, and from which seed.
+        autocorrelation: The share of a profile's error that carries over to the next period.
+        profile_error: By profile, as a share of its value. Its error is normal and first-order
+            autoregressive.
+        offer_error: By field of an offer, as a share of its value. It is drawn once a day for each
+            offer, or for all steps of one name: lognormal for a price, and normal for a size.
     """
 
     realisations: int = 100
@@ -270,6 +283,7 @@ class ForecastErrors(Uncertainty):
         return Ensemble(forecast=forecast, source=self, numbers=numbers, seed=self.seed)
 
     def draw(self, forecast: Forecast, random: np.random.Generator) -> Realisation:
+        """One realisation around a `forecast`, from a `random` generator."""
         day, columns = forecast.day, {}
         for name, size in sorted(self.profile_error.items()):
             errors = random.standard_normal(day.periods)
@@ -328,6 +342,7 @@ class GivenRealisations(Uncertainty):
     """The user's own realisations, each as a revision of its day's forecast.
 
     Attributes:
+        revisions: Those of all days.
         blind: As in `Ensemble`.
     """
 

@@ -41,7 +41,8 @@ class Stochastic(Strategy):
     The fits are heuristic, so the bids are the best of those candidates and not a proven optimum.
 
     Attributes:
-        confidence: CVaR is the mean profit over the worst `1 - confidence` of outcomes.
+        risk_weight: The share of the objective that is CVaR, the conditional value at risk.
+        confidence: CVaR is the mean profit over the worst share `1 - confidence` of outcomes.
         bid_steps: The most steps in a period's energy bid.
     """
 

@@ -17,6 +17,9 @@ def profit_distribution(source: Source) -> Figure:
     """The share of realisations in which each strategy earns at most a given profit.
 
     Its planned profit, and what it was paid on the day, are marked below.
+
+    Args:
+        source: A result, or the folder of a run.
     """
     shown = read(source)
     played = {name: (day, _realisations(day)) for name, day in shown.results.items()}
