@@ -1,5 +1,6 @@
 """Figures of bids for a day that is not known: their curves, and the spread of their profit."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
@@ -82,7 +83,7 @@ def bid_curves(source: Source, period: int | None = None) -> Figure:
             (curve,) = panel.plot(mw, own["price"].repeat(2), **canvas.line(0))
             award = row["energy_mw"] - row["inflexible_mw"]
             (cleared,) = panel.plot(award, row["energy_price"], "o", color=canvas.ORANGE, mec=INK)
-            panel.update_datalim([(award, 0.0)])
+            panel.update_datalim(np.array([[award, 0.0]]))
             unit = plain(price_unit(day.currency, "energy"))
             panel.set(title=day.period_name(number).capitalize(), ylabel=unit)
         axes[-1].set(xlabel="Flexible sale, MW")
