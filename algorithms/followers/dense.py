@@ -79,6 +79,7 @@ class DenseFollower:
         free: The follower's linking variables that are in z. The others are fixed.
         box: Every feasible z is within it, so long as its linking variables are.
         caps: Limits on the objective's absolute values. Only decision rules are held to them.
+        spread: Where a term is the mean of several, the furthest that one of those is from it.
     """
 
     free: Indices
@@ -90,6 +91,7 @@ class DenseFollower:
     valuation: Convex
     caps: tuple[Convex, ...]
     tolerance: float
+    spread: Floats | float = 0.0
 
     @property
     def linking(self) -> int:

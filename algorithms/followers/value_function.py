@@ -141,7 +141,8 @@ def value_bounds(
     rule = fit.rule(objective.weights)
     slopes = on_linking + on_controls @ rule
     change, written = cells.swings(slopes, points)
-    falls, rises = (end[:, count:] for end in change)
+    falls = change.lower[:, count:] - follower.spread
+    rises = change.upper[:, count:] + follower.spread
 
     # The rule's value at the point: that with the lowest chords which leaves the limits room.
     chords = objective._replace(

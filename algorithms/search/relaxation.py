@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.followers.extraction import dense_form
+from derbid.algorithms.followers.grouping import with_grouped_terms
 from derbid.algorithms.followers.underestimator import Samples
 from derbid.algorithms.followers.value_function import Affine
 from derbid.algorithms.milp.intervals import Interval
@@ -52,7 +53,7 @@ class Member:
         cost, integers = np.zeros(width), columns[follower.assignment]
         cost[columns[columns >= 0]] = follower.leader_cost[columns >= 0]
         return cls(
-            samples=Samples(form),
+            samples=Samples(with_grouped_terms(form)),
             linking=columns[form.free],
             integers=integers[integers >= 0],
             own=np.setdiff1d(columns[len(follower.links) :], -1),
