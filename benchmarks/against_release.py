@@ -96,8 +96,8 @@ def best_gap(name: str, target: float) -> Row:
 
 
 def largest_feeder(bench: Bench) -> dict:
-    """The release is not run, since its dense sensitivities and 72 models exhaust the memory."""
-    flags = bench.case("feeder5000"), "--gap", 0.03, "--time-limit", _LONGEST_SECONDS, "--no-report"
+    """The target is no ratio, so the release is not run."""
+    flags = bench.case("feeder5000"), "--gap", 0.03, "--time-limit", 120, "--no-report"
     new = run_solve(*flags, python=bench.present)
     met = _reaches(new, 0.03) and new.seconds <= 120 and new.megabytes <= 2000
     return _cells("not run", _described(new), None, "3% in 120 s and 2,000 MB", met)
