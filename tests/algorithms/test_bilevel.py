@@ -80,8 +80,8 @@ def rescaled(problem, seed):
 @pytest.mark.parametrize(
     "path",
     [
-        # Each knapsack interdiction takes about a hundred masters, so one stands for all four.
-        pytest.param(path, marks=[pytest.mark.slow] * path.stem.endswith(("W02", "W04", "W09")))
+        # Each knapsack interdiction takes about a hundred masters.
+        pytest.param(path, marks=[pytest.mark.slow] * ("K5010W" in path.stem))
         for path in published_files("bilevel/*.json")
     ],
     ids=lambda path: path.stem,

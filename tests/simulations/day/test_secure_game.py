@@ -105,10 +105,8 @@ def test_random_cases_give_a_true_answer_unless_no_secure_schedule_exists():
     assert verdicts == {True, False}
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["ieee30-voltage", "ieee30-congested", pytest.param("grid500-voltage", marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ieee30-voltage", "ieee30-congested", "grid500-voltage"])
 def test_a_full_day_gives_a_true_answer_within_the_known_bounds(name):
     result = solved(load_case(name), gap=0.05, time_limit=PATIENCE_SECONDS)
     feasible, bound = BEST_FEASIBLE_AND_BOUND[name]

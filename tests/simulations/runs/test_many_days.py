@@ -85,6 +85,7 @@ def strategy_in(script):
     return scope["Mine"]
 
 
+@pytest.mark.slow
 def test_one_process_the_pool_and_a_dask_cluster_agree(week, tmp_path):
     distributed = pytest.importorskip("distributed")
 
@@ -112,6 +113,7 @@ def test_one_process_the_pool_and_a_dask_cluster_agree(week, tmp_path):
     assert numbers(table) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learning", "workers"), [("", "2"), (LEARNING, "1")], ids=["pool", "learns"]
 )
