@@ -1,19 +1,14 @@
-"""What solves run under: a back end, a clock with Ctrl-C, and a pool of worker processes.
+"""What solves run under: a back end, a clock with Ctrl-C, and workers."""
 
-loky starts each worker as a fresh interpreter, since solvers hang after a fork. Unlike
-multiprocessing's spawn it does not run the user's script again, so no main guard is needed.
-"""
-
-import gc
+import copy
 import math
-import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Future, wait
-from contextlib import contextmanager
-from typing import Any, Self, TypeVar
+from concurrent.futures import BrokenExecutor, wait
+from contextlib import AbstractContextManager, contextmanager
+from typing import Self, TypeVar
 
 import attrs
 import loky
@@ -22,6 +17,8 @@ from derbid.algorithms.errors import SolverError
 from derbid.algorithms.solvers.gurobi import Gurobi, has_full_licence
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.interface import Effort, Solver
+from derbid.algorithms.solvers.processes import start_process
+from derbid.algorithms.solvers.sharing import SharedTasks, Task
 
 
 def pick_solver(name: str = "auto") -> Solver:
@@ -52,6 +49,10 @@ class Clock:
         self._limit = limit
         self._held_back = 0.0
         self._whole: Clock | None = None
+
+    def __deepcopy__(self, _: object) -> Self:
+        """A copied task keeps the clock itself, which Ctrl-C reaches."""
+        return self
 
     def part(self, seconds: float) -> "Clock":
         """A clock that shows the same time, and expires after `seconds` or with this one."""
@@ -143,85 +144,88 @@ class Deadline:
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.1
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def default_workers() -> int:
-    """The cores that this process may use, up to the eight that a day's checks can keep busy."""
-    return min(int(loky.cpu_count()), 8)
-
-
-def start_workers(workers: int) -> "loky.ProcessPoolExecutor":
-    """An executor whose workers ignore Ctrl-C, and end themselves if their parent is killed."""
-    executor = loky.ProcessPoolExecutor(
-        workers, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
-    )
-    # loky starts all workers at the first task. They inherit the deafness, and import meanwhile.
-    with _deaf_to_interrupt():
-        executor.submit(int)
-    return executor
+_PARTS = 3  # a batch is a third of a worker's share of what is left
 
 
 class Workers:
-    """Runs solves side by side, against a clock. One worker means this process."""
+    """Runs solves side by side, against a clock. This process is one of the `count` workers.
+
+    A task may run in any of them, so nothing may rest on whether it changes its arguments.
+    """
 
     def __init__(self, solver: Solver, count: int = 1, clock: Clock | None = None) -> None:
         self.solver = solver
         self.count = count
         self.clock = clock or Clock()
-        self._executor: loky.ProcessPoolExecutor | None = None
+        self._others: list[loky.ProcessPoolExecutor] = []
         self._wake()
 
     def map(
-        self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], timed: bool = True
+        self, function: Callable[..., Result], tasks: Iterable[Task], timed: bool = True
     ) -> list[Result]:
         """`function(*task, solver)` for each task, in order.
 
-        If `timed`, raises `OutOfTimeError` once the clock has run out.
+        If `timed`, raises `OutOfTimeError` once the clock has run out. A task that this process has
+        begun is finished first, so a long one should take a `Deadline`.
         """
-        with self.stream(function, tasks, timed) as results:
+        with self._results(function, tasks, timed, may_be_left=False) as results:
             return list(results)
 
-    @contextmanager
     def stream(
-        self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]], timed: bool = True
+        self, function: Callable[..., Result], tasks: Iterable[Task], timed: bool = True
+    ) -> AbstractContextManager[Iterator[Result]]:
+        """As `map`, but for long tasks: they go out singly, and each result is given in its turn.
+
+        The rest may be left, and the arguments of those tasks are then unchanged.
+        """
+        return self._results(function, tasks, timed, may_be_left=True)
+
+    @contextmanager
+    def _results(
+        self, function: Callable[..., Result], tasks: Iterable[Task], timed: bool, may_be_left: bool
     ) -> Iterator[Iterator[Result]]:
-        """As `map`, but each result is given as soon as it is its turn. The rest may be left."""
-        clock, tasks = self.clock if timed else Clock(), list(tasks)
+        clock = self.clock if timed else Clock()
         clock.check()
-        futures: list[Future[Result]] = []
+        calls = [(*task, self.solver) for task in tasks]
+        if self.count == 1 or len(calls) <= 1:
+            yield _one_by_one(function, calls, clock)
+            return
+        self._wake()
+        shared = SharedTasks(function, calls, len(calls) if may_be_left else _PARTS * self.count)
 
-        def here() -> Iterator[Result]:
-            for task in tasks:
-                clock.check()
-                yield function(*task, self.solver)
-
-        def awaited() -> Iterator[Result]:
-            for future in futures:
-                while wait([future], timeout=_POLL_SECONDS).not_done:
+        def in_order() -> Iterator[Result]:
+            claims = shared.claims()
+            for turn, future in enumerate(shared.futures):
+                while not future.done():
                     clock.check()
+                    if (place := next(claims, None)) is None:
+                        wait([future], timeout=_POLL_SECONDS)
+                    elif may_be_left and place > turn:
+                        shared.run(place, copy.deepcopy(calls[place]))
+                    else:
+                        shared.run(place, calls[place])
                 yield future.result()
 
         try:
-            if len(tasks) > 1 and (executor := self._wake()) is not None:
-                futures.extend(executor.submit(function, *task, self.solver) for task in tasks)
-            yield awaited() if futures else here()
+            for worker in self._others:
+                threading.Thread(target=shared.feed, args=(worker,), daemon=True).start()
+            yield in_order()
         except BrokenExecutor as error:
             raise SolverError("A worker died, perhaps for want of memory.") from error
         finally:
-            if not all(future.done() for future in futures):
-                self.close()  # what is still running would hold up the next step
+            self._end(shared.abandon())  # what is still running would hold up the next step
 
-    def _wake(self) -> "loky.ProcessPoolExecutor | None":
-        if self._executor is None and self.count > 1:
-            self._executor = start_workers(self.count)
-        return self._executor
+    def _wake(self) -> None:
+        self._others += [start_process() for _ in range(self.count - 1 - len(self._others))]
+
+    def _end(self, workers: Iterable["loky.ProcessPoolExecutor"]) -> None:
+        for worker in workers:
+            self._others.remove(worker)
+            worker.shutdown(kill_workers=True)
 
     def close(self) -> None:
-        """End the worker processes, whatever they are doing."""
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
-            self._executor = None
+        """End the other processes, whatever they are doing."""
+        self._end(list(self._others))
 
     def __enter__(self) -> Self:
         return self
@@ -230,25 +234,9 @@ class Workers:
         self.close()
 
 
-@contextmanager
-def _deaf_to_interrupt() -> Iterator[None]:
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or previous is None:
-        yield
-        return
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-def _follow_parent(parent: int) -> None:
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.freeze()  # so that no collection walks through all that was imported
-    threading.Thread(target=watch, daemon=True).start()
+def _one_by_one(
+    function: Callable[..., Result], calls: Iterable[Task], clock: Clock
+) -> Iterator[Result]:
+    for call in calls:
+        clock.check()
+        yield function(*call)

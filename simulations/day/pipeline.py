@@ -21,7 +21,8 @@ from derbid.agents.strategies.price_maker import GAME_SHARE, firm_tender, optimi
 from derbid.algorithms import Status
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import IterationRecord, relative_gap
-from derbid.algorithms.solvers.runtime import Clock, Workers, default_workers, pick_solver
+from derbid.algorithms.solvers.processes import default_workers
+from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
 from derbid.grid.errors import listing
 from derbid.market import Award, Clearing, Day, Prices
 from derbid.market.settlement import imbalance_charge, settle

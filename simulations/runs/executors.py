@@ -22,7 +22,7 @@ from typing import Any, TypeVar
 import attrs
 
 from derbid.algorithms.errors import SolverError
-from derbid.algorithms.solvers.runtime import start_workers
+from derbid.algorithms.solvers.processes import start_process
 from derbid.grid.errors import InputError, Problem
 from derbid.simulations.errors import StoppedError
 from derbid.simulations.runs.pickling import pickled
@@ -134,7 +134,7 @@ class _LocalPool(Executor):
 
     def __init__(self, workers: int) -> None:
         self._threads = ThreadPoolExecutor(workers)
-        self._processes = [start_workers(1) for _ in range(workers)]
+        self._processes = [start_process() for _ in range(workers)]
         self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
         for index in range(workers):
             self._idle.put(index)
@@ -163,7 +163,7 @@ class _LocalPool(Executor):
                 future: Future[Value] = self._processes[index].submit(function, *args, **named)
             except BrokenExecutor:
                 self._processes[index].shutdown(kill_workers=True)
-                self._processes[index] = start_workers(1)
+                self._processes[index] = start_process()
                 future = self._processes[index].submit(function, *args, **named)
             return future
 

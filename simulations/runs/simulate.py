@@ -17,7 +17,7 @@ from derbid.agents import Stochastic, Strategy
 from derbid.agents.agent import repeated_names
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
-from derbid.algorithms.solvers.runtime import default_workers
+from derbid.algorithms.solvers.processes import default_workers
 from derbid.grid.errors import InputError, Problem, refuse
 from derbid.market import Day
 from derbid.simulations.case import Case, Options, SolverName

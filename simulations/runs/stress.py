@@ -19,12 +19,12 @@ from derbid.agents.game import Game
 from derbid.agents.replay import BATCH, FORESIGHT_BATCH, Replay
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
+from derbid.algorithms.solvers.processes import default_workers
 from derbid.algorithms.solvers.runtime import (
     Clock,
     Deadline,
     OutOfTimeError,
     Workers,
-    default_workers,
     pick_solver,
 )
 from derbid.grid.errors import InputError, bad_input, listing, refuse

@@ -1,0 +1,64 @@
+"""Starting worker processes. This module imports no numerical library, so it loads before them.
+
+loky starts each worker as a fresh interpreter, since solvers hang after a fork. Unlike
+multiprocessing's spawn it does not run the user's script again, so no main guard is needed.
+"""
+
+import importlib
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import loky
+
+from derbid.algorithms.importing import uncollected
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+"""The environment in which numpy's and scipy's linear algebra starts no threads."""
+
+
+def default_workers() -> int:
+    """The cores that this process may use, up to the eight that a day's checks can keep busy."""
+    return min(int(loky.cpu_count()), 8)
+
+
+def start_process() -> "loky.ProcessPoolExecutor":
+    """An executor of one worker, which ignores Ctrl-C and ends itself if its parent is killed."""
+    executor = loky.ProcessPoolExecutor(
+        1, initializer=_follow_parent, initargs=(os.getpid(),), env=ONE_THREAD
+    )
+    # loky starts the worker at the first task, and the worker inherits the deafness.
+    with _deaf_to_interrupt():
+        executor.submit(_import_algorithms)
+    return executor
+
+
+@contextmanager
+def _deaf_to_interrupt() -> Iterator[None]:
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or previous is None:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _follow_parent(parent: int) -> None:
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _import_algorithms() -> None:
+    with uncollected():
+        importlib.import_module("derbid.algorithms.coordinator")

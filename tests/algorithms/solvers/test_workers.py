@@ -1,0 +1,92 @@
+"""Tasks meet through files, so no test rests on which process is the quicker."""
+
+import os
+import time
+
+import psutil
+import pytest
+
+from derbid.algorithms import SolverError
+from derbid.algorithms.solvers.highs import Highs
+from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
+
+PATIENCE_SECONDS = 120
+
+
+@pytest.fixture
+def meet(tmp_path):
+    """Returns once two processes have called it, and says whether this is the test's own."""
+    own = os.getpid()
+
+    def meet():
+        (tmp_path / str(os.getpid())).touch()
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while len(list(tmp_path.iterdir())) < 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        return os.getpid() == own
+
+    return meet
+
+
+@pytest.fixture
+def workers():
+    with Workers(Highs(), 2) as workers:
+        yield workers
+
+
+def test_two_workers_are_this_process_and_one_more_and_results_keep_their_order(workers, meet):
+    found = workers.map(lambda n, _: (n, meet(), os.getpid()), [(n,) for n in range(100)])
+    numbers, here, processes = zip(*found, strict=True)
+    assert numbers == tuple(range(100))
+    assert any(here)
+    assert len(set(processes)) == 2
+
+
+def test_the_first_error_in_order_is_raised(workers, meet):
+    def fail_from_the_fifth(n, _):
+        meet()
+        if n >= 5:
+            raise KeyError(n)
+
+    with pytest.raises(KeyError) as caught:
+        workers.map(fail_from_the_fifth, [(n,) for n in range(100)])
+    assert caught.value.args == (5,)
+
+
+def test_an_error_in_a_worker_says_where_it_arose(workers, meet):
+    def divide(_):
+        return 1 / meet()
+
+    with pytest.raises(ZeroDivisionError) as caught:
+        workers.map(divide, [(), ()])
+    assert "in divide" in caught.value.__notes__[0]
+
+
+def test_a_worker_that_dies_is_a_solver_failure(workers, meet):
+    with pytest.raises(SolverError, match="worker died"):
+        workers.map(lambda _: meet() or os._exit(1), [(), ()])
+
+
+def test_tasks_that_are_left_change_nothing_and_hold_nobody_up(workers, meet):
+    clock = workers.clock
+
+    def mark(marks, deadline, _):
+        marks.append("begun")
+        if not meet():
+            time.sleep(PATIENCE_SECONDS)
+        assert deadline.clock is clock
+        begun.append(marks)
+        if len(begun) == 3:
+            clock.interrupted = True
+        return marks
+
+    begun, tasks = [], [([], clock.deadline()) for _ in range(6)]
+    before = set(psutil.Process().children())
+    taken = []
+    with pytest.raises(OutOfTimeError), workers.stream(mark, tasks) as results:
+        taken.extend(results)
+    assert len(taken) < len(begun) == 3
+    assert all(marks == [] for marks, _ in tasks[len(taken) :])
+    assert len(before - set(psutil.Process().children())) == 1
+    assert workers.map(lambda n, _: n, [(1,), (2,)], timed=False) == [1, 2]
