@@ -1,56 +1,29 @@
 """The `derbid` command. Results go to standard output, and all else to standard error."""
 
 import gc
+import os
 import time
-from typing import Annotated
+from typing import TYPE_CHECKING
 
-import typer
+from derbid.algorithms.importing import lazy_exports, uncollected
+from derbid.algorithms.solvers.processes import ONE_THREAD
 
-from derbid.simulations.cli import case_commands, day_commands, flags, run_commands
-from derbid.simulations.cli.output import with_exit_status
-from derbid.simulations.results.files import version
+if TYPE_CHECKING:
+    from derbid.simulations.cli.commands import app
+else:
+    __getattr__, __dir__ = lazy_exports(__name__, __file__)
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in (
-    day_commands.solve,
-    run_commands.simulate,
-    run_commands.compare,
-    run_commands.stress,
-    day_commands.study,
-    flags.report,
-    day_commands.verify,
-    day_commands.export,
-    case_commands.new,
-):
-    app.command()(with_exit_status(command))
-app.add_typer(case_commands.import_app, name="import")
-
-
-def _show_version(asked: bool) -> None:
-    if asked:
-        typer.echo(f"derbid {version()}")
-        raise typer.Exit
-
-
-@app.callback()
-def derbid(
-    _: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
-    ] = False,
-) -> None:
-    """Day-ahead energy and reserve bids for a DER aggregator that moves prices.
-
-    Exit status: 0 a verified result, 1 a verification or solver failure, 2 bad input, 3 no secure
-    schedule exists, 4 stopped before any result.
-    """
+__all__ = ["app", "main"]
 
 
 def main() -> None:
-    gc.freeze()  # so that no collection walks through all that was imported
-    # The seconds that starting Python took, which count towards a time limit.
-    app(prog_name="derbid", obj=time.thread_time())
+    """Set the process up, which must come before numpy is imported, and run the command."""
+    for name, value in ONE_THREAD.items():  # the workers fill the cores
+        os.environ.setdefault(name, value)
+    with uncollected():
+        from derbid.simulations.cli.commands import app
+    try:
+        # The seconds that starting Python took, which count towards a time limit.
+        app(prog_name="derbid", obj=time.thread_time())
+    finally:
+        gc.freeze()  # or Python would search it all for garbage as it exits
