@@ -195,13 +195,17 @@ class ISO(Agent):
 
     def limit_generators(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
         """An offer's energy leaves room for its reserve, both ways."""
-        book, energy = market.book, market.energy_mw
-        if market.up_mw.size:
-            model.addConstr(energy + market.up_mw <= book.highest_mw, name="headroom")
+        book, shape = market.book, market.energy_mw.shape
+        # Flattened, as gurobipy adds two-dimensional constraints one by one.
+        energy, up, down = (
+            mw.reshape(-1) for mw in (market.energy_mw, market.up_mw, market.down_mw)
+        )
+        if up.size:
+            _name(model.addConstr(energy + up <= book.highest_mw.ravel()), "headroom", shape)
         else:
-            energy.setAttr("UB", book.highest_mw)
-        if market.down_mw.size:
-            model.addConstr(energy - market.down_mw >= book.lowest_mw, name="footroom")
+            market.energy_mw.setAttr("UB", book.highest_mw)
+        if down.size:
+            _name(model.addConstr(energy - down >= book.lowest_mw.ravel()), "footroom", shape)
 
     def limit_award(self, model: gp.Model, market: MarketVariables) -> None:
         """The aggregator is held to its bids."""
@@ -431,6 +435,12 @@ class ISO(Agent):
         for position, offer in enumerate(self.offers):
             positions.setdefault(offer.date, []).append(position)
         return positions
+
+
+def _name(rows: gp.MConstr, stem: str, shape: tuple[int, ...]) -> None:
+    """Name flattened rows by their offer and period."""
+    offers, periods = map(range, shape)
+    rows.setAttr("ConstrName", [f"{stem}[{n},{period}]" for n in offers for period in periods])
 
 
 def _each_period(matrix: sp.csr_array, variables: gp.MVar) -> gp.MLinExpr:

@@ -7,6 +7,7 @@ size limit of the bundled Gurobi licence does not apply.
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import gurobipy as gp
@@ -84,13 +85,14 @@ class ModelBuilder:
     def positions(self, things: gp.MVar | gp.MConstr | list[gp.Var]) -> Indices:
         """The columns of variables or the rows of constraints, in the same shape."""
         self.model.update()
-        listed = np.array(things if isinstance(things, list) else things.tolist(), dtype=object)
-        found = np.array([thing.index for thing in listed.ravel()], dtype=np.intp)
+        shape = (len(things),) if isinstance(things, list) else things.shape
+        listed = _flattened(things if isinstance(things, list) else things.tolist(), len(shape))
+        found = np.array([thing.index for thing in listed], dtype=np.intp)
         if (found < 0).any():
             raise self._removal()
         if found.size:
-            self._placed.append((listed.flat[found.argmax()], int(found.max())))
-        return found.reshape(listed.shape)
+            self._placed.append((listed[found.argmax()], int(found.max())))
+        return found.reshape(shape)
 
     def minimise(self, objective: Any, method: str) -> None:
         """Set the objective, and refuse one that was written into the model, as this erases it.
@@ -323,6 +325,14 @@ def _refuse_unread(
 def _is_quadratic(model: gp.Model) -> bool:
     """Whether the objective has products of two variables, and no other nonlinear part."""
     return model.NumQNZs > 0 and (not hasattr(model, "getNLObj") or model.getNLObj() is None)
+
+
+def _flattened(nested: Any, depth: int) -> list[Any]:
+    """numpy would ask each item for attributes, which takes twenty times as long in gurobipy."""
+    flat = [nested]
+    for _ in range(depth):
+        flat = list(chain.from_iterable(flat))
+    return flat
 
 
 def _unbounded(bounds: list[float]) -> Floats:
