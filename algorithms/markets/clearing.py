@@ -102,9 +102,17 @@ class Market:
 
     @cached_property
     def batches(self) -> tuple["Block", ...]:
-        """Runs of small blocks, each as one."""
-        sizes = np.bincount(self.labels[1], minlength=self.labels[0].max() + 1)
-        return self._parts((sizes.cumsum() - sizes) // _BATCH_COLUMNS)
+        """Runs of small blocks, each as one.
+
+        Blocks of one size give runs of one length, so each LP can start from the last one's basis.
+        """
+        runs, run, columns = [], 0, 0
+        for size in np.bincount(self.labels[1], minlength=self.labels[0].max() + 1).tolist():
+            if columns + size > _BATCH_COLUMNS:
+                run, columns = run + 1, 0
+            runs.append(run)
+            columns += size
+        return self._parts(np.array(runs))
 
     def apart(self) -> list[Indices]:
         """Places among the price rows: each block's first, then each block's second, and so on."""

@@ -188,14 +188,18 @@ class _HighsSession(Session):
             if status is SolverStatus.STOPPED:
                 return Solution(status)
             point, objective = highs.getSolution(), highs.getObjectiveValue()
-            values, duals = np.array(point.col_value), np.array(point.row_dual)
-            return Solution(status, objective, objective, values, duals, np.array(point.col_dual))
+            parts = map(_floats, (point.col_value, point.row_dual, point.col_dual))
+            return Solution(status, objective, objective, *parts)
         info = highs.getInfo()
         bound = info.mip_dual_bound if info.valid else -math.inf
         if not (info.valid and math.isfinite(info.objective_function_value)):
             return Solution(status, bound=bound)
-        values = np.array(highs.getSolution().col_value)
+        values = _floats(highs.getSolution().col_value)
         return Solution(status, info.objective_function_value, bound, values)
+
+
+def _floats(values: list[float]) -> Floats:
+    return np.fromiter(values, float, len(values))
 
 
 class _Relay:
