@@ -132,8 +132,8 @@ class Join:
         tick = int(np.gcd.reduce(np.concatenate([[edges.start, edges.step], *bounds])))
         ticks = np.arange(edges[0], edges[-1], tick)
         positions = {one: _positions(rows, ticks) for one, rows in parts.items()}
-        profiles, gaps = {}, {}
-        for name, candidates in holders.items():
+        by_tick, gaps = np.empty((len(holders), len(ticks))), {}
+        for place, (name, candidates) in enumerate(holders.items()):
             found = {one: positions[one] for one in candidates if one in positions}
             values, clash = _merged(name, found, len(ticks))
             if clash and name in self.needed:
@@ -148,9 +148,11 @@ class Join:
                     {one: int(rows[at]) for one, rows in found.items()},
                     candidates[0],
                 )
-            profiles[name] = values.reshape(len(edges) - 1, -1).mean(axis=1)
+            by_tick[place] = values
+        periods = len(edges) - 1
+        means = by_tick.reshape(len(holders), periods, len(ticks) // periods).mean(axis=2)
         return Day(
-            profiles=pd.DataFrame(profiles, index=range(len(edges) - 1)),
+            profiles=pd.DataFrame(means.T, columns=list(holders)),
             period_hours=period_hours,
             date=shown(clock.midnight).date(),
             starts=tuple(map(clock.time, edges[:-1])),
@@ -183,16 +185,19 @@ def _merged(
     name: str, found: dict[TimedTable, Seconds], ticks: int
 ) -> tuple[Floats, Problem | None]:
     """A column from all tables that have it, and the first place where two of them disagree."""
-    values = np.full(ticks, np.nan)
+    values = None
     for one, positions in found.items():
         own = np.where(positions >= 0, one.columns[name][positions], np.nan)
+        if values is None:
+            values = own
+            continue
         if (differs := np.abs(own - values) > 0).any():
             at = differs.argmax()
             fault = f"it is {own[at]:g}, but {values[at]:g} at the same time in an earlier table"
             fix = "Remove the overlap, or tell the columns apart by the key rename"
             return values, one.table.problem(int(positions[at]), name, fault, fix)
         values = np.where(np.isnan(values), own, values)
-    return values, None
+    return np.full(ticks, np.nan) if values is None else values, None
 
 
 def _gap(
