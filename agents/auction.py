@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -259,18 +259,17 @@ def price_steps(
     """Each price row's place, and the start, end and price of its steps from `lowest` to `highest`
     with all other sales as given. Everything is in per-unit."""
     with closing(Reloader(solver)) as reloader:
-        for block in market.blocks:
+        for block in (block for batch in market.batches for block in batch.split()):
             if not len(block.prices):
                 continue
             rest, price_rows = block.market.rest()
+            session = cache(partial(reloader.load, rest))  # sorting needs none
             for place, index in enumerate(block.prices):
                 reach = Interval(lowest[[index]], highest[[index]])
                 if (ordered := merit_order(rest, reach)) is not None:
                     steps = [*zip(ordered[0], ordered[0][1:], ordered[1], strict=False)]
                 else:
-                    at = partial(
-                        _tangent, reloader.load(rest), rest, price_rows, sales[block.prices], place
-                    )
+                    at = partial(_tangent, session(), rest, price_rows, sales[block.prices], place)
                     steps = [*_steps(at, at(lowest[index]), at(highest[index]))]
                 yield int(index), steps
 

@@ -71,7 +71,7 @@ class Market:
     @cached_property
     def sales(self) -> sp.csr_array:
         """The matrix that turns `trade` into a sale for each price row."""
-        return sp.csr_array(self.fragment.program.matrix[self.price_rows][:, self.trade])
+        return self.fragment.program.select(self.price_rows, self.trade).matrix
 
     @cached_property
     def tolerance(self) -> float:
@@ -141,7 +141,7 @@ class Market:
     @cached_property
     def others(self) -> Indices:
         """The columns of everyone but the leader."""
-        return np.setdiff1d(np.arange(self.fragment.program.columns), self.trade)
+        return np.delete(np.arange(self.fragment.program.columns), self.trade)
 
     @cached_property
     def rest_rows(self) -> Indices:
@@ -172,7 +172,7 @@ class Market:
     def bid_rules(self) -> Program:
         """The rows that hold the award to the bids, on the columns `trade`."""
         program = self.fragment.program
-        return program.select(np.setdiff1d(np.arange(program.rows), self.rest_rows), self.trade)
+        return program.select(np.delete(np.arange(program.rows), self.rest_rows), self.trade)
 
 
 class Block(NamedTuple):

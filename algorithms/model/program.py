@@ -141,7 +141,8 @@ def _part_of(matrix: sp.csr_array, rows: Indices, places: Indices, width: int) -
     ends = np.append(0, counts.cumsum())
     entries = np.arange(ends[-1]) + np.repeat(starts - ends[:-1], counts)
     columns = places[matrix.indices[entries]]
-    kept = columns >= 0
+    if (kept := columns >= 0).all():
+        return sp.csr_array((matrix.data[entries], columns, ends), shape=(len(rows), width))
     parts = matrix.data[entries[kept]], columns[kept], np.append(0, kept.cumsum())[ends]
     return sp.csr_array(parts, shape=(len(rows), width))
 
