@@ -198,14 +198,18 @@ class SecurityCheck:
         ]
 
 
-def long_table(day: Day, labels: pd.Index, **columns: npt.NDArray[Any]) -> pd.DataFrame:
-    """A row for each period, scenario and label, from arrays by label, scenario and period."""
-    period, scenario, label = np.indices((day.periods, len(day.scenarios), len(labels))).reshape(
-        3, -1
-    )
+def long_table(
+    day: Day, labels: pd.Index, where: npt.ArrayLike = True, **columns: npt.NDArray[Any]
+) -> pd.DataFrame:
+    """A row for each period, scenario and label, from arrays by label, scenario and period.
+
+    `where` is such an array too, and says which rows are wanted.
+    """
+    wanted = np.broadcast_to(where, (len(labels), len(Scenario), day.periods))[:, day.scenarios].T
+    period, scenario, label = wanted.nonzero()
     names = np.array([each.label for each in day.scenarios], dtype=object)
     keys = {"period": period + 1, "scenario": names[scenario]}
     for level, name in enumerate(labels.names):
         keys[str(name)] = labels.get_level_values(level).to_numpy()[label]
-    cells = {name: values[..., day.scenarios, :].T.ravel() for name, values in columns.items()}
+    cells = {name: values[..., day.scenarios, :].T[wanted] for name, values in columns.items()}
     return pd.DataFrame(keys | cells)

@@ -170,13 +170,12 @@ class Flows:
     def table(self, chosen: Mask, values: Floats) -> pd.DataFrame:
         """The chosen limits: what is `allowed`, the `value` there, and its `excess`."""
         columns = {"allowed": self.allowed, "value": values, "excess": self.excess(values)}
-        table = long_table(self.day, self.dso.limit_labels, chosen=chosen, **columns)
-        return table[table["chosen"]].drop(columns="chosen").reset_index(drop=True)
+        return long_table(self.day, self.dso.limit_labels, where=chosen, **columns)
 
     def unconverged(self) -> list[str]:
         """The names of the checks whose AC flow does not converge."""
-        checks = Check.each(self.day, ())
-        return [check.name for check in checks if not self.converged[check.scenario, check.period]]
+        checks, converged = Check.each(self.day, ()), self.converged
+        return [check.name for check in checks if not converged[check.scenario, check.period]]
 
 
 def injections_mva(dso: DSO, schedule: Schedule, controls: Controls, check: Check) -> Complexes:

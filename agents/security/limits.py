@@ -199,7 +199,7 @@ class LimitValuation:
 def _gains(joint: JointProgram, flows: Flows, solver: Solver, clock: Clock) -> pd.DataFrame:
     lower, upper = joint.program.row_lower[joint.rows], joint.program.row_upper[joint.rows]
     per_unit = joint.outward * flows.controls.tap[joint.places[1:]]
-    rows = []
+    rows, binding = [], flows.binding
     with solver.load(joint.program) as session:
         before = session.solve(Effort(seconds=clock.remaining))
         for limit, element, chosen in _candidates(flows):
@@ -209,7 +209,7 @@ def _gains(joint: JointProgram, flows: Flows, solver: Solver, clock: Clock) -> p
             # An LP that is only just infeasible can take minutes, so none gets all the time.
             after = session.solve(Effort(seconds=clock.remaining / 2)) if before.found else before
             gain = before.objective - after.objective if after.found else np.nan
-            checks = np.asarray(flows.binding[chosen].any(axis=0))[flows.day.scenarios]
+            checks = np.asarray(binding[chosen].any(axis=0))[flows.day.scenarios]
             periods = " ".join(map(str, np.flatnonzero(checks.any(axis=0)) + 1))
             rows.append((limit, element, int(checks.sum()), periods, gain / step))
     table = pd.DataFrame(rows, columns=BINDING_COLUMNS)

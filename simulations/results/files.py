@@ -1,5 +1,6 @@
 """A result's files: written whole or not at all, and never over a file that is not ours."""
 
+import functools
 import json
 import math
 import os
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from derbid.grid.errors import bad_input
@@ -43,15 +45,19 @@ def as_number(cell: str) -> float:
 
 
 def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
-    columns = {}
-    for name, column in table.items():
-        cells = column.to_numpy()
-        if cells.dtype.kind == "f":
-            cells = cells + 0.0  # no negative zeros
-        elif cells.dtype.kind == "O":
-            cells = np.array([as_text(x) if isinstance(x, str) else x for x in cells], dtype=object)
-        columns[name] = cells
+    columns = {name: _cells(column.to_numpy()) for name, column in table.items()}
     pd.DataFrame(columns).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+
+
+def _cells(column: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    """A column as it is written. Long ones repeat themselves, so each value is spelled once."""
+    if column.dtype.kind == "f":
+        places, numbers = pd.factorize(column + 0.0)  # no negative zeros, and NaN has place -1
+        return np.array([*map(repr, numbers.tolist()), ""], dtype=object)[places]
+    if column.dtype.kind == "O":
+        text = functools.cache(as_text)
+        return np.array([text(x) if isinstance(x, str) else x for x in column], dtype=object)
+    return column
 
 
 def read_cells(path: Path, columns: Sequence[str]) -> pd.DataFrame:
