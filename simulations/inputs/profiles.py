@@ -171,9 +171,9 @@ def _columns(
     columns = {}
     for name in dict.fromkeys(use.column for use in uses if table.has(use.column)):
         with findings.catch():
-            values, cells = table.numbers_or_nan(name), table.cells(name)
+            values = table.numbers_or_nan(name)
             unread = np.flatnonzero(np.isnan(values)).tolist()
-            table.refuse_cells(name, (at for at in unread if not _is_gap(cells[at])))
+            table.refuse_cells(name, (at for at in unread if not _is_gap(table.cell(at, name))))
             columns[name] = values * scale.get(column_key(name), 1)
     findings.problems += _impossible_values(table, columns, uses)
 

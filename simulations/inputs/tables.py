@@ -152,7 +152,7 @@ _LOOKALIKES = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that `cells` show beyond doubt."""
-    texts = {cell for cell in cells if isinstance(cell, str)}
+    texts = [cell for cell in set(cells) if isinstance(cell, str)]
     return {
         mark
         for mark in _FORMS
