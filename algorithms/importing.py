@@ -2,11 +2,13 @@
 
 import ast
 import gc
-import importlib
+import importlib.util
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_NUMPY_TOOLS = ("f2py", "testing")  # scipy imports them with all of numpy, and uses neither
 
 
 def lazy_exports(
@@ -32,14 +34,27 @@ def lazy_exports(
 
 
 @contextmanager
-def uncollected() -> Iterator[None]:
-    """Keep the garbage collector from walking through what is made inside, then or later.
+def quick_imports() -> Iterator[None]:
+    """For the heavy imports of a process that is derbid's own, as this changes all of it.
 
-    It is for imports, and only in a process that is derbid's own.
+    The garbage collector never walks through what they make.
     """
     gc.disable()
     try:
+        for tool in _NUMPY_TOOLS:
+            _defer("numpy", tool)
         yield
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _defer(package: str, name: str) -> None:
+    """Let a module run only once one of its attributes is used."""
+    spec = importlib.util.find_spec(f"{package}.{name}")
+    if spec is None or spec.loader is None or spec.name in sys.modules:
+        return
+    spec.loader = importlib.util.LazyLoader(spec.loader)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    setattr(sys.modules[package], name, module)

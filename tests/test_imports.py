@@ -26,3 +26,16 @@ def test_a_package_lists_the_names_that_it_imports_late_and_has_no_others():
     assert set(derbid.simulations.__all__) <= set(dir(derbid.simulations))
     with pytest.raises(AttributeError, match="no attribute 'sovle'"):
         derbid.simulations.sovle  # noqa: B018
+
+
+def test_what_quick_imports_put_off_still_works():
+    script = """
+from derbid.algorithms.importing import quick_imports
+with quick_imports():
+    import scipy.sparse
+import gc, sys
+assert gc.isenabled() and "numpy.testing._private" not in sys.modules
+from numpy.testing import assert_equal
+assert_equal(scipy.sparse.eye_array(2).sum(), 2)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 
 import loky
 
-from derbid.algorithms.importing import uncollected
+from derbid.algorithms.importing import quick_imports
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 """The environment in which numpy's and scipy's linear algebra starts no threads."""
@@ -60,5 +60,5 @@ def _follow_parent(parent: int) -> None:
 
 
 def _import_algorithms() -> None:
-    with uncollected():
+    with quick_imports():
         importlib.import_module("derbid.algorithms.coordinator")

@@ -5,7 +5,7 @@ import os
 import time
 from typing import TYPE_CHECKING
 
-from derbid.algorithms.importing import lazy_exports, uncollected
+from derbid.algorithms.importing import lazy_exports, quick_imports
 from derbid.algorithms.solvers.processes import ONE_THREAD
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ def main() -> None:
     """Set the process up, which must come before numpy is imported, and run the command."""
     for name, value in ONE_THREAD.items():  # the workers fill the cores
         os.environ.setdefault(name, value)
-    with uncollected():
+    with quick_imports():
         from derbid.simulations.cli.commands import app
     try:
         # The seconds that starting Python took, which count towards a time limit.
