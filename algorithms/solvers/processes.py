@@ -19,6 +19,8 @@ from derbid.algorithms.importing import quick_imports
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 """The environment in which numpy's and scipy's linear algebra starts no threads."""
 
+_started_early: list["loky.ProcessPoolExecutor"] = []
+
 
 def default_workers() -> int:
     """The cores that this process may use, up to the eight that a day's checks can keep busy."""
@@ -27,13 +29,27 @@ def default_workers() -> int:
 
 def start_process() -> "loky.ProcessPoolExecutor":
     """An executor of one worker, which ignores Ctrl-C and ends itself if its parent is killed."""
+    if _started_early:
+        return _started_early.pop()
     executor = loky.ProcessPoolExecutor(
         1, initializer=_follow_parent, initargs=(os.getpid(),), env=ONE_THREAD
     )
     # loky starts the worker at the first task, and the worker inherits the deafness.
     with _deaf_to_interrupt():
-        executor.submit(_import_algorithms)
+        executor.submit(_load, "derbid.algorithms.coordinator")
     return executor
+
+
+@contextmanager
+def head_start() -> Iterator[None]:
+    """Start the next worker now, so that it imports while this process does."""
+    _started_early.append(executor := start_process())
+    try:
+        executor.submit(_load, "scipy.spatial")  # for critical regions, the first tasks
+        yield
+    finally:
+        if _started_early:
+            _started_early.pop().shutdown(kill_workers=True)
 
 
 @contextmanager
@@ -59,6 +75,6 @@ def _follow_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _import_algorithms() -> None:
+def _load(module: str) -> None:
     with quick_imports():
-        importlib.import_module("derbid.algorithms.coordinator")
+        importlib.import_module(module)

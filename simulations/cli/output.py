@@ -1,7 +1,6 @@
 """What the command prints, and its exit status. Users' names are never read as markup."""
 
 import functools
-import io
 import math
 import os
 import re
@@ -55,17 +54,16 @@ class _Outlet:
         """Each write has done so."""
 
 
-def _console(stream: TextIO | None, width: int | None = None) -> Console:
-    """The stream is None if it was closed before Python started."""
-    return Console(file=cast(TextIO, _Outlet(stream or io.StringIO())), width=width)
+def _console(stream: TextIO, width: int | None = None) -> Console:
+    return Console(file=cast(TextIO, _Outlet(stream)), width=width)
 
 
-def _encodable(text: str, stream: TextIO | None) -> str:
+def _encodable(text: str, stream: TextIO) -> str:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def _plain(text: str, stream: TextIO | None) -> Text:
+def _plain(text: str, stream: TextIO) -> Text:
     """Escaped before it is laid out, so that columns stay aligned."""
     return Text(_encodable(_CONTROL_CHARACTERS.sub(" ", text), stream))
 

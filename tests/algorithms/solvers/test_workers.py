@@ -8,6 +8,7 @@ import pytest
 
 from derbid.algorithms import SolverError
 from derbid.algorithms.solvers.highs import Highs
+from derbid.algorithms.solvers.processes import head_start
 from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
 
 PATIENCE_SECONDS = 120
@@ -90,3 +91,17 @@ def test_tasks_that_are_left_change_nothing_and_hold_nobody_up(workers, meet):
     assert all(marks == [] for marks, _ in tasks[len(taken) :])
     assert len(before - set(psutil.Process().children())) == 1
     assert workers.map(lambda n, _: n, [(1,), (2,)], timed=False) == [1, 2]
+
+
+def test_a_worker_with_a_head_start_is_taken_over(meet):
+    with head_start():
+        started = {child.pid for child in psutil.Process().children()}
+        with Workers(Highs(), 2) as workers:
+            used = workers.map(lambda _: meet() or os.getpid() in started, [(), ()])
+    assert used == [True, True]
+
+
+def test_a_worker_with_a_head_start_is_ended_if_nobody_takes_it():
+    with head_start():
+        started = set(psutil.Process().children())
+    assert len(started - set(psutil.Process().children())) == 1

@@ -40,6 +40,15 @@ def test_a_pipe_that_nobody_reads_costs_nothing(tmp_path):
     assert (tmp_path / "out" / "bids.csv").is_file()
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs a stream that is closed")
+@pytest.mark.parametrize("stream", [1, 2])
+def test_workers_start_although_a_stream_is_closed(tmp_path, stream):
+    words = ["solve", "tiny", *QUICK, "--workers", "2"]
+    command = [sys.executable, "-m", "derbid.simulations", *words]
+    subprocess.run(command, cwd=tmp_path, preexec_fn=lambda: os.close(stream), check=True)
+    assert (tmp_path / "out" / "bids.csv").is_file()
+
+
 def test_the_result_is_saved_before_it_is_printed(derbid, tmp_path, monkeypatch):
     saved = []
     monkeypatch.setattr(

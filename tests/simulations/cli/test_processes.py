@@ -84,7 +84,8 @@ def solving(folder, case):
 
 def wait_for_progress(process, pattern):
     assert any(re.search(pattern, line) for line in process.stderr)
-    assert len(members_of(process.pid)) >= 3, "two workers must be running"
+    others = [each for each in members_of(process.pid) if "--process-name" in each.cmdline()]
+    assert len(others) == 1, "two workers are the command and one more process"
 
 
 def assert_verified(case, folder, process, status):
