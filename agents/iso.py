@@ -440,7 +440,8 @@ class ISO(Agent):
 def _name(rows: gp.MConstr, stem: str, shape: tuple[int, ...]) -> None:
     """Name flattened rows by their offer and period."""
     offers, periods = map(range, shape)
-    rows.setAttr("ConstrName", [f"{stem}[{n},{period}]" for n in offers for period in periods])
+    names = [f"{stem}[{offer},{period}]" for offer in offers for period in periods]
+    rows.setAttr("ConstrName", np.array(names, dtype=object))
 
 
 def _each_period(matrix: sp.csr_array, variables: gp.MVar) -> gp.MLinExpr:

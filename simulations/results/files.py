@@ -53,7 +53,7 @@ def _cells(column: npt.NDArray[Any]) -> npt.NDArray[Any]:
     """A column as it is written. Long ones repeat themselves, so each value is spelled once."""
     if column.dtype.kind == "f":
         places, numbers = pd.factorize(column + 0.0)  # no negative zeros, and NaN has place -1
-        return np.array([*map(repr, numbers.tolist()), ""], dtype=object)[places]
+        return np.asarray(np.array([*map(repr, numbers.tolist()), ""], dtype=object)[places])
     if column.dtype.kind == "O":
         text = functools.cache(as_text)
         return np.array([text(x) if isinstance(x, str) else x for x in column], dtype=object)
