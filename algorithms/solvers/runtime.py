@@ -5,10 +5,10 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import attrs
 import loky
@@ -158,6 +158,7 @@ class Workers:
         self.count = count
         self.clock = clock or Clock()
         self._others: list[loky.ProcessPoolExecutor] = []
+        self._latest: Mapping[Executor, Future[Any]] = {}
         self._wake()
 
     def map(
@@ -213,15 +214,18 @@ class Workers:
         except BrokenExecutor as error:
             raise SolverError("A worker died, perhaps for want of memory.") from error
         finally:
-            self._end(shared.abandon())  # what is still running would hold up the next step
+            self._latest = shared.abandon()
 
     def _wake(self) -> None:
+        """Start the other processes, and replace any that is still at a task that was left."""
+        self._end([worker for worker, task in self._latest.items() if not task.done()])
         self._others += [start_process() for _ in range(self.count - 1 - len(self._others))]
 
     def _end(self, workers: Iterable["loky.ProcessPoolExecutor"]) -> None:
         for worker in workers:
             self._others.remove(worker)
             worker.shutdown(kill_workers=True)
+        self._latest = {}
 
     def close(self) -> None:
         """End the other processes, whatever they are doing."""

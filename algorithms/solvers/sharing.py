@@ -43,7 +43,7 @@ class SharedTasks(Generic[Result]):
             _Batch(places, cloudpickle.dumps((function, [tasks[place] for place in places])))
             for places in _shrinking(len(tasks), parts)
         )
-        self._held: dict[Executor, range] = {}
+        self._latest: dict[Executor, Future[Result]] = {}
         self._lock = threading.Lock()
 
     def claims(self) -> Iterator[int]:
@@ -69,18 +69,18 @@ class SharedTasks(Generic[Result]):
                 for place in batch.places:
                     self.futures[place].set_exception(error)
 
-    def abandon(self) -> list[Executor]:
-        """Hand out no more tasks. Returns the workers that are still busy with some."""
+    def abandon(self) -> dict[Executor, Future[Result]]:
+        """Hand out no more tasks. Returns the last one that each worker took."""
         with self._lock:
             self._waiting.clear()
-            return [worker for worker, at in self._held.items() if not self.futures[at[-1]].done()]
+            return dict(self._latest)
 
     def _claim(self, worker: Executor | None = None) -> _Batch | None:
         with self._lock:
             if not self._waiting:
                 return None
             if worker is not None:
-                self._held[worker] = self._waiting[0].places
+                self._latest[worker] = self.futures[self._waiting[0].places[-1]]
             return self._waiting.popleft()
 
     def _settle(self, place: int, outcome: Result | _Failure) -> None:

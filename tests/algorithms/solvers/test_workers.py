@@ -89,8 +89,8 @@ def test_tasks_that_are_left_change_nothing_and_hold_nobody_up(workers, meet):
         taken.extend(results)
     assert len(taken) < len(begun) == 3
     assert all(marks == [] for marks, _ in tasks[len(taken) :])
-    assert len(before - set(psutil.Process().children())) == 1
     assert workers.map(lambda n, _: n, [(1,), (2,)], timed=False) == [1, 2]
+    assert len(before - set(psutil.Process().children())) == 1
 
 
 def test_a_worker_with_a_head_start_is_taken_over(meet):
