@@ -1,18 +1,13 @@
 """A user's table, from a CSV file, a workbook or a DataFrame, with its faults by row and column."""
 
-import csv
-import datetime
-import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence, Set
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import chain, islice
-from numbers import Real
 from pathlib import Path
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -21,183 +16,18 @@ import pandas as pd
 from derbid.grid import limits
 from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
 from derbid.grid.network import Floats
-from derbid.simulations.inputs.findings import Findings, first_few, nearest, read_text, suggestion
-from derbid.simulations.inputs.workbooks import Uncalculated, read_workbook
-
-# A number that was stored as one, or else text; an empty cell is "".
-Cell = float | str
-
-NUMBER_FIX = "Give a plain number, such as 1234.5"
-_FORMULA_FIX = "Open the workbook in a spreadsheet and save it, or write the value"
-
-
-class Row(NamedTuple):
-    number: int
-    cells: list[Cell]
-
-
-@attrs.frozen
-class Sheet:
-    """Rows that are read on demand. `separator` is empty unless they come from text."""
-
-    source: str
-    rows: Iterator[Row]
-    separator: str = ""
-
-
-def open_sheets(
-    path: Path, findings: Findings, expected: Collection[str], name: str | None = None
-) -> list[Sheet]:
-    """Each sheet of a workbook, or a text file as each usual separator would split it."""
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return _workbook_sheets(path, name)
-    if path.suffix.lower() in (".xls", ".xlsb", ".ods"):
-        raise bad_input(path, "", "this kind of workbook is not read", "Save it as .xlsx or .csv")
-    text = read_text(path, findings, expected)
-    _check_rows(text.count("\n"), path)
-    return [Sheet(str(path), _text_rows(text, mark, path), mark) for mark in ",;\t"]
-
-
-def frame_sheet(frame: pd.DataFrame, source: str) -> Sheet:
-    """The header as row 0, then rows from 1. A named index, or one of times, is a column too."""
-    timed = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-    if timed and "time" not in frame.columns:
-        frame = frame.rename_axis("time")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    _check_rows(len(frame), source)
-    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    return Sheet(source, _numbered([frame.columns, *values], first=0))
-
-
-def _check_rows(rows: int, source: object) -> None:
-    if rows > limits.TABLE_ROWS:
-        fault = f"it has {rows:,} rows, over the limit of {limits.TABLE_ROWS:,}"
-        raise bad_input(source, "", fault, "Cut it down to what the case needs")
-
-
-def _text_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    number = 1
-    try:
-        for cells in reader:
-            # A quote that is never closed would swallow the rows below it.
-            if reader.line_num > number and any(
-                cell.count(separator) > 1 and "\n" in cell for cell in cells
-            ):
-                raise csv.Error("a quoted cell runs on into the next rows")
-            yield Row(number, list(map(str.strip, cells)))
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise bad_input(path, f"row {number}", str(error), "Check its quotation marks") from None
-
-
-def _workbook_sheets(path: Path, name: str | None) -> list[Sheet]:
-    grids = read_workbook(path)
-    if name is not None and name not in grids:
-        raise bad_input(path, "", f"it has no sheet {name!r}", suggestion(name, grids))
-    sheets = []
-    for title in grids if name is None else [name]:
-        filled = [row for row in _numbered(grids[title], first=1) if _width(row)]
-        _check_rows(len(filled), path)
-        sheets.append(Sheet(f"{path}, sheet {title}", iter(filled)))
-    return sheets
-
-
-def _numbered(rows: Iterable[Iterable[object]], first: int) -> Iterator[Row]:
-    return (Row(number, list(map(_cell, row))) for number, row in enumerate(rows, first))
-
-
-def _cell(value: object) -> Cell:
-    if type(value) is float or isinstance(value, Uncalculated):
-        return value
-    if isinstance(value, Real) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, pd.Period):
-        value = value.start_time
-    elif isinstance(value, pd.Interval) and isinstance(value.left, datetime.datetime):
-        value = value.left
-    # Spreadsheets count time in fractions of a day, so filled-down times drift a little.
-    if isinstance(value, datetime.time):
-        value = datetime.datetime.combine(datetime.date.min, value, None) - datetime.datetime.min
-    elif value == datetime.datetime(1900, 1, 1):  # A workbook holds 24:00 as its first date.
-        value = datetime.timedelta(days=1)
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, datetime.datetime):
-        offset = value.utcoffset()
-        zone = None if offset is None else datetime.timezone(offset)
-        time = datetime.datetime.combine(value.date(), value.time(), zone)
-        return (time + datetime.timedelta(seconds=0.5)).isoformat(timespec="seconds")
-    return "" if value is None else str(value).strip()
-
-
-# Most cells are like this, and have only one reading.
-_USUAL = re.compile(r"-?(?:0\.\d+|\d+(?:\.(?:\d\d?|\d{4,}))?)")
-_SPACES = " \u00a0\u2009\u202f"
-_FORMS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACES}']\d{{3}})+)(?:[{mark}]\d*)?"
-        rf"|[{mark}]\d+)(?:[eE][-+]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
-_PLAIN = {
-    ".": str.maketrans("", "", f",{_SPACES}'"),
-    ",": str.maketrans(",", ".", f".{_SPACES}'"),
-}
-_LOOKALIKES = str.maketrans("\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}", "-.")
-
-
-def decimal_marks(cells: Iterable[Cell]) -> set[str]:
-    """The decimal marks that `cells` show beyond doubt."""
-    texts = [cell for cell in set(cells) if isinstance(cell, str)]
-    return {
-        mark
-        for mark in _FORMS
-        if any(mark in text and _readings(text).keys() == {mark} for text in texts)
-    }
-
-
-def parse_number(cell: Cell, marks: Set[str]) -> float:
-    """The number in `cell`, or a `ValueError` that says why there is none.
-
-    "1.234" and "1,234" can be read in two ways. They pass only as decimals, and only if their
-    mark is the one decimal mark in `marks`.
-    """
-    if isinstance(cell, str) and not _USUAL.fullmatch(cell):
-        number = _spelled_number(cell, marks)
-    else:
-        number = float(cell)
-    if not abs(number) <= limits.LARGEST_NUMBER:
-        raise ValueError(f"{number:g} is beyond the limit of {limits.LARGEST_NUMBER:g}")
-    return number
-
-
-def _spelled_number(text: str, marks: Set[str]) -> float:
-    if isinstance(text, Uncalculated):
-        raise ValueError(_never_calculated(text))
-    values = set(_readings(text).values())
-    if not values:
-        raise ValueError(f"{text[:40]!r} is not a number" if text else "the cell is empty")
-    if len(values) > 1 and marks != {"," if "," in text else "."}:
-        raise ValueError(f"{text!r} may mean {min(values):g} or {max(values):g}")
-    return min(values, key=abs)
-
-
-def _never_calculated(formula: str) -> str:
-    return f"the formula {formula[:40]!r} was never calculated"
-
-
-def _readings(text: str) -> dict[str, float]:
-    text = text.translate(_LOOKALIKES)
-    return {
-        mark: float(text.translate(_PLAIN[mark]))
-        for mark, form in _FORMS.items()
-        if form.fullmatch(text)
-    }
-
+from derbid.simulations.inputs.findings import Findings, first_few, nearest
+from derbid.simulations.inputs.numerals import (
+    FORMULA_FIX,
+    LOOKALIKES,
+    NUMBER_FIX,
+    decimal_marks,
+    never_calculated,
+    parse_number,
+    readings,
+)
+from derbid.simulations.inputs.sheets import Cell, Row, Sheet, frame_sheet, open_sheets, row_width
+from derbid.simulations.inputs.workbooks import Uncalculated
 
 _TITLE_ROWS = 50
 _PLAIN_COLUMN = {".": re.compile(r"[-0-9.\n]*"), ",": re.compile(r"[-0-9,\n]*")}
@@ -241,7 +71,7 @@ class Table:
         cells = self.cells(column)
         refuse(
             first_few(
-                self.problem(position, column, _never_calculated(cell), _FORMULA_FIX)
+                self.problem(position, column, never_calculated(cell), FORMULA_FIX)
                 for position, cell in enumerate(cells)
                 if isinstance(cell, Uncalculated)
             )
@@ -272,7 +102,7 @@ class Table:
             self._number(cell)
         except ValueError as error:
             fault = str(error)
-        fix = _FORMULA_FIX if isinstance(cell, Uncalculated) else NUMBER_FIX
+        fix = FORMULA_FIX if isinstance(cell, Uncalculated) else NUMBER_FIX
         return self.problem(position, column, fault, fix)
 
     def refuse_cells(self, column: str, positions: Iterable[int]) -> None:
@@ -330,7 +160,7 @@ class Table:
 
     def _number(self, cell: Cell) -> float:
         # The whole table is searched for its decimal mark only if a cell needs it.
-        doubtful = isinstance(cell, str) and _THREE_DECIMALS.search(cell.translate(_LOOKALIKES))
+        doubtful = isinstance(cell, str) and _THREE_DECIMALS.search(cell.translate(LOOKALIKES))
         return parse_number(cell, self._decimal_marks if doubtful else set())
 
     def _plain_numbers(self, cells: list[Cell]) -> Floats | None:
@@ -405,8 +235,8 @@ def read_table(
 def _with_header(sheets: list[Sheet], names: Sequence[str], label: str) -> Sheet:
     """The sheet that has these columns, under them as its header, and less lines of one cell."""
     for sheet in sheets:
-        rows = [row for row in sheet.rows if _width(row) > 1]
-        if rows and _width(rows[0]) == len(names):
+        rows = [row for row in sheet.rows if row_width(row) > 1]
+        if rows and row_width(rows[0]) == len(names):
             return attrs.evolve(sheet, rows=iter([Row(0, [*names]), *rows]))
     fault = f"its first row does not have the {len(names)} cells that the key header names"
     raise bad_input(label, "", fault, "Give a name for each column")
@@ -420,7 +250,7 @@ def _find_header(
     tops = [(sheet, list(islice(sheet.rows, _TITLE_ROWS))) for sheet in sheets]
     found: dict[tuple[int, int], list[tuple[Sheet, list[Row], int]]] = {}
     for sheet, top in tops:
-        widths = [_width(row) for row in top]
+        widths = [row_width(row) for row in top]
         scores = [len(keys.intersection(map(column_key, row.cells))) for row in top]
         if any(scores):
             best = [at for at, score in enumerate(scores) if score == max(scores)]
@@ -442,7 +272,7 @@ def _find_header(
     # Sorting a sheet together with its header leaves data above it.
     for row in top[:at]:
         numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]+", _text(cell))) for cell in row.cells)
-        if numbers > max(_width(top[at]) / 2, 2):
+        if numbers > max(row_width(top[at]) / 2, 2):
             fault = f"it looks like data, but lies above the header in row {top[at].number}"
             raise bad_input(sheet.source, f"row {row.number}", fault, "Move it or remove it")
     return sheet, top, at
@@ -462,13 +292,13 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
     if not (is_data(rows[first]) and is_data(rows[last])):
         # Without dates, only a closing remark is surely no data.
         last = next(
-            (at for at in reversed(kept) if _width(rows[at]) > 1 or not is_margin(rows[at])), 0
+            (at for at in reversed(kept) if row_width(rows[at]) > 1 or not is_margin(rows[at])), 0
         )
         return table.only(range(last + 1))
     if totals := [
         row.number
         for row in (*rows[:first], *rows[last + 1 :])
-        if sum(bool(_readings(_text(cell))) for cell in row.cells) >= _width(table.header) / 2
+        if sum(bool(readings(_text(cell))) for cell in row.cells) >= row_width(table.header) / 2
     ]:
         findings.warn(
             table.source, f"rows with numbers but no time are left out: {listing(totals)}"
@@ -478,7 +308,7 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
 
 def _check_widths(table: Table, expected: Collection[str], findings: Findings) -> None:
     """Refuse rows with a separator too many or too few, whose cells would be misplaced."""
-    named, lengths = _width(table.header), {len(row.cells) for row in table.rows}
+    named, lengths = row_width(table.header), {len(row.cells) for row in table.rows}
     needed = {column_key(name) for name in expected}
     if lengths == {named - 1} and len(table.rows) > 1 and table.keys[named - 1] not in needed:
         # The header ends in a remark. Or one of its names holds a separator, and shifts the next.
@@ -496,14 +326,9 @@ def _check_widths(table: Table, expected: Collection[str], findings: Findings) -
                 fix=f"Give one for each column, and quote any that holds {table.separator!r}",
             )
             for row in table.rows
-            if len(row.cells) != named and not _width(row) <= named <= len(row.cells) <= longest
+            if len(row.cells) != named and not row_width(row) <= named <= len(row.cells) <= longest
         )
     )
-
-
-def _width(row: Row) -> int:
-    """The number of cells up to the last that is filled."""
-    return next((n for n in range(len(row.cells), 0, -1) if row.cells[n - 1] != ""), 0)
 
 
 def _text(cell: Cell) -> str:

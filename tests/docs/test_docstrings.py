@@ -11,6 +11,8 @@ import attrs
 import pytest
 
 from derbid import simulations
+from derbid.agents import Stochastic
+from derbid.simulations.cli import run_commands
 from test_public_names import exported, members, parameters
 
 PACKAGES = ("agents", "algorithms", "grid", "market", "simulations")
@@ -56,6 +58,16 @@ def test_a_function_spells_out_the_options_with_their_defaults(name):
         del expected["optimistic"]  # a played day is cleared without favour
     parameters = inspect.signature(getattr(simulations, name)).parameters
     assert {option: parameters[option].default for option in expected} == expected
+
+
+@pytest.mark.parametrize("name", ["play", "simulate", "compare", "stress"])
+def test_functions_and_commands_have_the_defaults_of_the_stochastic_strategy(name):
+    fields = attrs.fields_dict(Stochastic)
+    for function in (getattr(simulations, name), getattr(run_commands, name, simulations.play)):
+        parameters = inspect.signature(function).parameters
+        shared = parameters.keys() & {"risk_weight", "confidence", "bid_steps"}
+        assert shared
+        assert all(parameters[each].default == fields[each].default for each in shared)
 
 
 def own_docstrings(kind):
