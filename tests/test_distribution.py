@@ -1,10 +1,14 @@
 """What a user gets: the wheel and the README."""
 
+import os
 import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
+
+from derbid.algorithms.kernel.building import LIBRARY
 
 FOLDERS = ("agents", "algorithms", "grid", "market", "simulations")
 
@@ -14,17 +18,19 @@ def test_the_wheel_holds_every_module_and_bundled_file(repository, tmp_path):
         shutil.copytree(
             repository / folder,
             tmp_path / folder,
-            ignore=shutil.ignore_patterns("__pycache__", ".*"),
+            ignore=shutil.ignore_patterns("__pycache__", ".*", LIBRARY),
         )
     files = {path.relative_to(tmp_path) for path in tmp_path.rglob("*") if path.is_file()}
-    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md"):
         shutil.copy(repository / name, tmp_path)
     build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
-    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True)
+    quickly = os.environ | {"CXXFLAGS": "-O0"}
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, env=quickly, check=True)
 
     (wheel,) = (tmp_path / "dist").glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
+    files.add(Path("algorithms/kernel", LIBRARY))
     assert packed == {f"derbid/{path.as_posix()}" for path in files}
     assert "derbid/simulations/cases/ieee30/congested.toml" in packed
 

@@ -6,16 +6,21 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.errors import UnsupportedModelError
+from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.milp.branching import best_assignments, best_of, minimise
 from derbid.algorithms.milp.elastic import with_slack
 from derbid.algorithms.milp.row_generation import AbsoluteSum, solve_tall
-from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.model.fragment import TOLERANCE_USED, Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solver, SolverStatus
+from derbid.algorithms.solvers.interface import (
+    FINE_TOLERANCE,
+    Effort,
+    Solution,
+    Solver,
+    SolverStatus,
+)
 
-TOLERANCE_USED = 0.97
-"""The share of its tolerance that a response may use, so that a check with the whole accepts it."""
-
+_MANY_INTEGERS = 4  # from which a search by the solver alone takes longer
 _NO_PRESOLVE = Effort(presolve=False)  # one row has hardly more room than presolve's tolerances
 
 
@@ -39,7 +44,8 @@ def best_response(follower: Follower, linking: Floats, solver: Solver) -> BestRe
     """The follower's response, or None if its problem is infeasible."""
     problem, assignment = follower.problem().fixed(follower.linking, linking), follower.assignment
     tolerance = TOLERANCE_USED * follower.tolerance
-    tied = best_assignments(problem, tolerance, solver)
+    tied = _best_among_rivals(follower, problem, linking, solver)
+    tied = tied or best_assignments(problem, tolerance, solver)
     best = best_of(tied, problem, solver)
     if best.status is SolverStatus.INFEASIBLE:
         return None
@@ -66,6 +72,30 @@ def best_response(follower: Follower, linking: Floats, solver: Solver) -> BestRe
         leader_cost=cheapest.objective,
         best=best.values,
     )
+
+
+def _best_among_rivals(
+    follower: Follower, problem: Program, linking: Floats, solver: Solver
+) -> list[Solution] | None:
+    """As `best_assignments`, but the solver sees only those that the dense form cannot rule out.
+
+    That form is eased, so it allows all that the solver does. None if it rules out too little.
+    """
+    if len(integers := follower.assignment) < _MANY_INTEGERS:
+        return None
+    held = attrs.evolve(follower, program=follower.program.fixed(follower.linking, linking))
+    if (form := dense_form(held, slack=10 * FINE_TOLERANCE)) is None:
+        return None
+    within, found, cutoff = TOLERANCE_USED * follower.tolerance, [], math.inf
+    rivals = form.rivals(np.empty(0), 2 * follower.tolerance)
+    for values, bound in zip(form.whole_numbers(rivals.assignments), rivals.bounds, strict=True):
+        if bound < cutoff:
+            choice = problem.fixed(integers, values)
+            found.append(solve_tall(choice, solver, _NO_PRESOLVE, FINE_TOLERANCE))
+            cutoff = min(cutoff, found[-1].objective + within)
+    if cutoff > rivals.limit:
+        return None
+    return sorted((each for each in found if each.objective < cutoff), key=lambda s: s.objective)
 
 
 _EQUALITY_WEIGHT = 1e3

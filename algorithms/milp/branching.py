@@ -11,7 +11,7 @@ import heapq
 import itertools
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -65,11 +65,10 @@ def best_assignments(
 
 def _enumerate(program: Program, within: float, solver: Solver) -> list[Solution] | None:
     integers = np.flatnonzero(program.integer)
-    root = Interval(np.ceil(program.lower[integers]), np.floor(program.upper[integers]))
     found: list[Solution] = []
     cutoff = math.inf
     with solver.load(program.relaxed(), FINE_TOLERANCE) as relaxation:
-        frontier = _Frontier(relaxation, integers, root, _MOST_SOLVES)
+        frontier = _Frontier(relaxation, integers, _whole_bounds(program), _MOST_SOLVES)
         while (lowest := frontier.pop(cutoff)) is not None:
             node, solution = lowest
             values = solution.values[integers].clip(*node)
@@ -104,6 +103,30 @@ def lower_limit(
         index = int(np.argmax(fractions > min(_CLEARLY_FRACTIONAL, fractions.max() / 2)))
         frontier.push(solution.objective, _either_side(node, index, values))
     return frontier.limit
+
+
+def first_completed(
+    program: Program, complete: Callable[[Floats], Floats | int], solver: Solver
+) -> Floats | None:
+    """The lowest LP optimum that `complete` turns into a solution; None if there is none soon.
+
+    Where it cannot, `complete` names a fractional column to branch on.
+    """
+    integers = np.flatnonzero(program.integer)
+    with solver.load(program.relaxed()) as relaxation:
+        frontier = _Frontier(relaxation, integers, _whole_bounds(program), _MOST_SOLVES)
+        while (lowest := frontier.pop(math.inf)) is not None:
+            node, solution = lowest
+            if not isinstance(found := complete(solution.values), int):
+                return found
+            place = int(np.searchsorted(integers, found))
+            frontier.push(solution.objective, _either_side(node, place, solution.values[integers]))
+    return None
+
+
+def _whole_bounds(program: Program) -> Interval:
+    integer = program.integer
+    return Interval(np.ceil(program.lower[integer]), np.floor(program.upper[integer]))
 
 
 class _Frontier:

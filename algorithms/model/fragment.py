@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.model.program import Floats, Indices, Program
 
+TOLERANCE_USED = 0.97
+"""The share of its tolerance that a response may use, so that a check with the whole accepts it."""
+
 
 class Extent(NamedTuple):
     """How many rows and columns a program had at some point of being written."""

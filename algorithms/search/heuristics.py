@@ -7,10 +7,14 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.followers.underestimator import Samples
-from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
+from derbid.algorithms.milp.branching import (
+    first_completed,
+    solve_complementary,
+    with_choices_fixed,
+)
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
 from derbid.algorithms.search.decomposition import Decomposition
-from derbid.algorithms.search.relaxation import Mix
+from derbid.algorithms.search.relaxation import Member, Mix, Placed, Rounding
 from derbid.algorithms.search.subproblems import SubproblemState
 from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solution, Solver
 from derbid.algorithms.solvers.runtime import Deadline, Workers
@@ -22,23 +26,53 @@ def _solve(program: Program, gap: float, deadline: Deadline, solver: Solver) -> 
     return solve_complementary(program, solver, deadline.effort(gap, heuristics=False))
 
 
-def with_coupling_fixed(
-    decomposition: Decomposition, values: Floats, gap: float, workers: Workers
+def _good_point(
+    program: Program, followers: Sequence[Placed], gap: float, deadline: Deadline, solver: Solver
 ) -> Floats | None:
-    """The best point with the coupling variables as in `values`, subproblem by subproblem.
+    """A solver is slow to find whole numbers for followers, so their best responses give those."""
+    found = (Member.of(each, program.columns) for each in followers)
+    members = [member for member in found if member is not None]
+    rounded = Rounding(program, members)
+
+    def complete(relaxed: Floats) -> Floats | int:
+        values, column = rounded(relaxed)
+        if column is not None:
+            return column
+        for member in members:
+            if (own := member.responding(relaxed)) is not None:
+                values[member.integers] = own
+            elif (column := member.to_branch_on(relaxed)) is not None:
+                return column
+        return values
+
+    values = None if len(program.pairs) else first_completed(program, complete, solver)
+    if values is None and (exact := _solve(program, gap, deadline, solver)).found:
+        return exact.values
+    return values
+
+
+def with_coupling_fixed(
+    decomposition: Decomposition,
+    followers: Sequence[Sequence[Placed]],
+    values: Floats,
+    gap: float,
+    workers: Workers,
+) -> Floats | None:
+    """Good integers with the coupling variables as in `values`, subproblem by subproblem.
 
     If some subproblems have none, those variables are let go and the others keep their integers.
     """
     master, subproblems = decomposition.master, decomposition.subproblems
     share, deadline = gap / len(subproblems), workers.clock.deadline()
-    found = workers.map(_solve, [(part, share, deadline) for part in decomposition.held(values)])
+    parts = zip(decomposition.held(values), followers, strict=True)
+    found = workers.map(_good_point, [(*part, share, deadline) for part in parts])
     point = decomposition.joined(
         [
-            solution.values if solution.found else np.full(len(subproblem.columns), np.nan)
-            for subproblem, solution in zip(subproblems, found, strict=True)
+            np.full(len(subproblem.columns), np.nan) if own is None else own
+            for subproblem, own in zip(subproblems, found, strict=True)
         ]
     )
-    if all(solution.found for solution in found):
+    if not np.isnan(point).any():
         return point
     if not len(chosen := np.flatnonzero(master.integer & np.isfinite(point))):
         return None

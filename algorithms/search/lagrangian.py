@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -12,8 +13,9 @@ from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats, Indices, Program
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.heuristics import Recovery, with_coupling_fixed
-from derbid.algorithms.search.master import ResponseCache, Search
+from derbid.algorithms.search.master import Master, ResponseCache, Search
 from derbid.algorithms.search.multipliers import better_prices
+from derbid.algorithms.search.relaxation import Placed
 from derbid.algorithms.search.state import BilevelPoint, SearchState
 from derbid.algorithms.search.subproblems import Budget, SubproblemState, tighten
 from derbid.algorithms.solvers.interface import Solution
@@ -34,8 +36,9 @@ class WarmStart:
     subproblems: dict[tuple[Follower, ...], SubproblemState] = attrs.Factory(dict)
 
 
-_FIRST_NODES, _MOST_NODES = 1500, 40_000
+_FIRST_NODES, _MOST_NODES = 8000, 100_000
 _FOR_PROOFS = 0.65  # of the target gap; the rest is for the incumbent and the duality gap
+_YET_UNKNOWN = 0.1  # of the first open gap: about the most that those two come to
 _LONGEST_STRIDE, _SHORTEST_STRIDE = 20.0, 2.5
 _KEPT_BY_SLOW = 0.7  # of its gap, by a subproblem whose nodes ran out
 _CLOSE = 2.0
@@ -85,11 +88,25 @@ def _first_incumbent(
     state.enter("first answer")
     if earlier is not None:
         guess = np.r_[earlier.values, guess[len(earlier.values) :]]
-    held = with_coupling_fixed(decomposition, guess, _slack(state), search.workers)
+    followers = [list(own.values()) for own in _placed(search.master, decomposition)]
+    held = with_coupling_fixed(decomposition, followers, guess, _slack(state), search.workers)
     if held is not None:
         search.examine(held)
     if search.incumbent_values is None and not state.finished:
         search.solve_master(until_feasible=True)
+
+
+def _placed(master: Master, decomposition: Decomposition) -> Iterator[dict[Follower, Placed]]:
+    """By subproblem, the followers that lie wholly in it, under the objects that they came as."""
+    for subproblem in decomposition.subproblems:
+        places = np.full(decomposition.master.columns + 1, -1)  # the last keeps a -1 at -1
+        places[subproblem.columns] = np.arange(len(subproblem.columns))
+        each = zip(master.given, master.followers, master.columns, strict=True)
+        yield {
+            given: Placed(follower, places[own])
+            for given, follower, own in each
+            if (places[own[own >= 0]] >= 0).all()
+        }
 
 
 def _slack(state: SearchState) -> float:
@@ -112,22 +129,12 @@ class _Iterations:
         self._keys: list[tuple[Follower, ...]] = []
         self._parts: list[SubproblemState] = []
         programs = decomposition.priced(warm_start.prices)
-        for subproblem, program in zip(decomposition.subproblems, programs, strict=True):
-            self._add_part(subproblem.columns, program)
+        for followers, program in zip(_placed(self._master, decomposition), programs, strict=True):
+            self._add_part(followers, program)
         self._recovery_seconds, self._widening_pays = 0.0, True
 
-    def _add_part(self, columns: Indices, program: Program) -> None:
+    def _add_part(self, followers: dict[Follower, Placed], program: Program) -> None:
         """The work of an earlier search goes on, if the subproblem is the same."""
-        master = self._master
-        places = np.full(self._decomposition.master.columns + 1, -1)  # the last keeps a -1 at -1
-        places[columns] = np.arange(len(columns))
-        followers = {
-            given: (follower, places[own])
-            for given, follower, own in zip(
-                master.given, master.followers, master.columns, strict=True
-            )
-            if (places[own[own >= 0]] >= 0).all()
-        }
         part = self._warm_start.subproblems.get(tuple(followers))
         if part is None or not part.program.equals(program):
             part = SubproblemState.of(program, list(followers.values()))
@@ -185,7 +192,10 @@ class _Iterations:
         self._recovery_seconds = 1.5 * (self._clock.elapsed - began)
 
     def _duality_gap_matters(self) -> bool:
-        return self._duality_gap() > max((1 - _FOR_PROOFS) * self._allowed(), self._open_gap() / 5)
+        """Close to the target, a few more proofs cost less than new prices or a wider recovery."""
+        gap, open_gap, allowed = self._duality_gap(), self._open_gap(), self._allowed()
+        close = open_gap + 2 * gap < _CLOSE * allowed and gap < _FOR_PROOFS * allowed
+        return not close and gap > max((1 - _FOR_PROOFS) * allowed, open_gap / 5)
 
     def _allowed(self) -> float:
         return self._state.target_gap * abs(self._state.objective)
@@ -208,8 +218,9 @@ class _Iterations:
         gaps = np.array([0.0 if part.stuck else part.gap for part in self._parts]).clip(0, most)
         allowed = self._allowed()
         spare = max(allowed - self._duality_gap(), allowed / 4)
-        goal = _FOR_PROOFS * allowed if math.isinf(aimed) else spare
-        goal = float(np.clip(goal, gaps.sum() / _LONGEST_STRIDE, gaps.sum() / 1.2)) or most
+        if math.isinf(aimed):
+            spare = max(_FOR_PROOFS * allowed, allowed - _YET_UNKNOWN * gaps.sum())
+        goal = float(np.clip(spare, gaps.sum() / _LONGEST_STRIDE, gaps.sum() / 1.2)) or most
         least = np.where(gaps > 1.01 * aimed, _KEPT_BY_SLOW * gaps, 0.0)
         levels = goal / len(gaps) * np.geomspace(4, 0.5, 31)
         enough = levels[:, None].clip(least, gaps).sum(axis=1) <= goal
@@ -257,12 +268,7 @@ class _Iterations:
     def _reprice(self) -> bool:
         """If the duality gap is what stands in the way, start again at better prices."""
         decomposition, parts, gap = self._decomposition, self._parts, self._duality_gap()
-        # Close to the target, a few more proofs cost less than all of them again.
-        close = (
-            self._open_gap() + 2 * gap < _CLOSE * self._allowed()
-            and gap < _FOR_PROOFS * self._allowed()
-        )
-        if len(parts) == 1 or close or not self._duality_gap_matters():
+        if len(parts) == 1 or not self._duality_gap_matters():
             return False
         old, deadline = self._warm_start.prices, self._clock.deadline()
         try:

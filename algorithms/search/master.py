@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.followers.cuts import Cut
-from derbid.algorithms.followers.response import TOLERANCE_USED, BestResponse, best_response
+from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
 from derbid.algorithms.milp.obbt import tightened_bounds
 from derbid.algorithms.milp.row_generation import solve_tall
-from derbid.algorithms.model.fragment import Follower
+from derbid.algorithms.model.fragment import TOLERANCE_USED, Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
 from derbid.algorithms.search.state import BilevelPoint, SearchState
 from derbid.algorithms.solvers.interface import (

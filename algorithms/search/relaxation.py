@@ -16,17 +16,25 @@ from derbid.algorithms.model.program import (
     Assembly,
     Floats,
     Indices,
+    Mask,
     Program,
     Term,
     diagonal,
     numbered,
 )
-from derbid.algorithms.solvers.interface import Effort, Solution, Solver
+from derbid.algorithms.solvers.interface import INFEASIBLE, Effort, Solution, Solver
 
 WHOLE = 1e-7
 
 _NO_PRESOLVE = Effort(presolve=False)  # on these sizes it takes longer than the solve
 _STEEP = 20.0  # times the largest cost: the price of missing a point that the LP cannot reach
+
+
+class Placed(NamedTuple):
+    """A follower, and where its columns are in a subproblem. Those that are left out are at -1."""
+
+    follower: Follower
+    columns: Indices
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -36,6 +44,7 @@ class Member:
     Attributes:
         linking, integers, own: The columns of its linking variables that can move, of its
             assignment, and of all its own variables.
+        stated: Which columns of its assignment are in the subproblem.
         cost: The part of the subproblem's cost that values its response.
     """
 
@@ -43,22 +52,38 @@ class Member:
     linking: Indices
     integers: Indices
     own: Indices
+    stated: Mask
     cost: Floats
 
     @classmethod
-    def of(cls, follower: Follower, columns: Indices, width: int) -> Self | None:
-        """`columns` are as in `Master.columns`. None if the follower has no dense form."""
+    def of(cls, placed: Placed, width: int, grouped: bool = False) -> Self | None:
+        """None if the follower has no dense form. Grouping its terms pays only in proofs."""
+        follower, columns = placed
         if (form := dense_form(follower)) is None:
             return None
         cost, integers = np.zeros(width), columns[follower.assignment]
         cost[columns[columns >= 0]] = follower.leader_cost[columns >= 0]
         return cls(
-            samples=Samples(with_grouped_terms(form)),
+            samples=Samples(with_grouped_terms(form) if grouped else form),
             linking=columns[form.free],
             integers=integers[integers >= 0],
             own=np.setdiff1d(columns[len(follower.links) :], -1),
+            stated=integers >= 0,
             cost=cost,
         )
+
+    def responding(self, values: Floats) -> Floats | None:
+        """Its `integers` in its best response to a point of the subproblem, if it has one."""
+        follower = self.samples.follower
+        found = follower.respond(values[None, self.linking])
+        exists = np.isfinite(found.optima[0])
+        return follower.whole_numbers(found.assignments)[0, self.stated] if exists else None
+
+    def to_branch_on(self, values: Floats) -> int | None:
+        """Its middle fractional integer, so that a run of ordered binaries is halved."""
+        own = values[self.integers]
+        fractional = self.integers[abs(own - own.round()) > WHOLE]
+        return int(fractional[len(fractional) // 2]) if len(fractional) else None
 
     def box(self, bounds: Interval) -> Interval:
         """Of its linking variables, within bounds on the subproblem's columns."""
@@ -113,6 +138,45 @@ class Mix(NamedTuple):
         return weights, rows
 
 
+class Rounding:
+    """Makes the leader's integers whole in points of a subproblem's LP.
+
+    Attributes:
+        leading: Those integers: all that no member has.
+    """
+
+    def __init__(self, program: Program, members: Sequence[Member]) -> None:
+        self._program, self._by_column = program, program.matrix.tocsc()
+        leading = program.integer.copy()
+        for member in members:
+            leading[member.integers] = False
+        self.leading = np.flatnonzero(leading)
+
+    def __call__(self, values: Floats) -> tuple[Floats, int | None]:
+        """Round them where that breaks no row. Also gives one to branch on."""
+        program, matrix, x = self._program, self._by_column, values[: self._program.columns].copy()
+        fractions = abs(x - x.round())
+        activity, left = program.matrix @ x, []
+        for column in self.leading[fractions[self.leading] > WHOLE].tolist():
+            entries = slice(*matrix.indptr[column : column + 2])
+            rows, nearest = matrix.indices[entries], round(x[column])
+            for value in (nearest, nearest + np.sign(x[column] - nearest)):
+                moved = activity[rows] + matrix.data[entries] * (value - x[column])
+                if (
+                    abs(moved.clip(program.row_lower[rows], program.row_upper[rows]) - moved)
+                    <= WHOLE
+                ).all():
+                    activity[rows], x[column] = moved, value
+                    break
+            else:
+                left.append(column)
+        if left:
+            return x, left[int(fractions[left].argmax())]
+        switch, slack, dual = program.pairs.T
+        broken = np.where(x[switch] > 0.5, x[slack], x[dual])
+        return x, int(switch[broken.argmax()]) if broken.max(initial=0.0) > 10 * WHOLE else None
+
+
 class Relaxation:
     """A subproblem's LP, held by the solver while its bounds and costs change.
 
@@ -121,18 +185,17 @@ class Relaxation:
     """
 
     def __init__(self, program: Program, members: Sequence[Member], solver: Solver) -> None:
-        self._program, self._by_column = program, program.matrix.tocsc()
+        self._program, self.rounded = program, Rounding(program, members)
         self.own_cost = program.cost - sum(member.cost for member in members)
-        leading, self._pins = program.integer.copy(), {}
+        self._pins = {}
         assembly = Assembly.starting_from(program.relaxed())
         for member in members:
-            leading[member.integers] = False
             names = numbered("pin", count := len(member.linking))
             self._pins[member] = pins = assembly.add_columns(names, lower=-np.inf)
             terms = [(diagonal(1, count), member.linking), (diagonal(-1, count), pins)]
             rows = assembly.add_rows(names, terms, 0.0, 0.0)
             add_leeway(assembly, rows, _STEEP * (abs(program.cost).max() or 1.0))
-        self._leading, whole = np.flatnonzero(leading), assembly.program()
+        whole = assembly.program()
         self._further_cost, self._session = whole.cost[program.columns :], solver.load(whole)
         self._cost, self._pinned = program.cost, np.empty(0, np.intp)
 
@@ -164,29 +227,19 @@ class Relaxation:
         self._cost, self._pinned = cost, pins
         return self._session.solve(_NO_PRESOLVE)
 
-    def rounded(self, values: Floats) -> tuple[Floats, int | None]:
-        """Round the leader's integers where that breaks no row. Also gives one to branch on."""
-        program, matrix, x = self._program, self._by_column, values[: self._program.columns].copy()
-        fractions = abs(x - x.round())
-        activity, left = program.matrix @ x, []
-        for column in self._leading[fractions[self._leading] > WHOLE].tolist():
-            entries = slice(*matrix.indptr[column : column + 2])
-            rows, nearest = matrix.indices[entries], round(x[column])
-            for value in (nearest, nearest + np.sign(x[column] - nearest)):
-                moved = activity[rows] + matrix.data[entries] * (value - x[column])
-                if (
-                    abs(moved.clip(program.row_lower[rows], program.row_upper[rows]) - moved)
-                    <= WHOLE
-                ).all():
-                    activity[rows], x[column] = moved, value
-                    break
-            else:
-                left.append(column)
-        if left:
-            return x, left[int(fractions[left].argmax())]
-        switch, slack, dual = program.pairs.T
-        broken = np.where(x[switch] > 0.5, x[slack], x[dual])
-        return x, int(switch[broken.argmax()]) if broken.max(initial=0.0) > 10 * WHOLE else None
+    def dive(self, values: Floats, bounds: Interval) -> tuple[Solution, int | None]:
+        """The optimum with the leader's integers rounded, and the one whose rounding costs most."""
+        whole = values[leading := self.rounded.leading].round()
+        if len(self._program.pairs):
+            return INFEASIBLE, None
+        self._session.set_bounds(leading, whole, whole)
+        found = self.minimise(self._program.cost)
+        self._session.set_bounds(leading, *bounds.pick(leading))
+        if not found.found:
+            return found, None
+        moves = whole - values[leading]
+        losses = np.where(abs(moves) > WHOLE, found.reduced_costs[leading] * moves, -np.inf)
+        return found, int(leading[losses.argmax()])
 
 
 _PLAY = 2e-3  # of a linking variable's radius

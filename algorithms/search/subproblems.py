@@ -17,9 +17,8 @@ import numpy as np
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.followers.underestimator import Aim, Candidate, prove_underestimator
 from derbid.algorithms.milp.intervals import Interval
-from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Floats, Indices, Mask, Program
-from derbid.algorithms.search.relaxation import WHOLE, Envelope, Member, Relaxation
+from derbid.algorithms.model.program import Assembly, Floats, Mask, Program
+from derbid.algorithms.search.relaxation import WHOLE, Envelope, Member, Placed, Relaxation
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
 from derbid.algorithms.solvers.runtime import Deadline
 
@@ -71,24 +70,26 @@ class SubproblemState:
     """What goes to a worker and back, so that each iteration builds on the last.
 
     Attributes:
-        followers: With where their columns are in the program, until they have become `members`.
+        followers: Until they have become `members`.
         nodes: They cover all feasible points.
         best, cutoff: The point with the lowest true objective so far, and that objective.
         best_relaxed: The lowest objective of an LP optimum that needed no branching on integers.
+        shared_budget: The most nodes with which one proof has served several of its nodes.
         failures: The solves that cut an iteration short. The bound from before each still holds.
     """
 
     program: Program
-    followers: list[tuple[Follower, Indices]]
+    followers: list[Placed]
     nodes: list[Node]
     members: list[Member] = attrs.Factory(list)
     best: Floats | None = None
     cutoff: float = math.inf
     best_relaxed: float = math.inf
+    shared_budget: int = 0
     failures: list[str] = attrs.Factory(list)
 
     @classmethod
-    def of(cls, program: Program, followers: list[tuple[Follower, Indices]]) -> "SubproblemState":
+    def of(cls, program: Program, followers: list[Placed]) -> "SubproblemState":
         return cls(program, followers, [Node(-math.inf, Interval(program.lower, program.upper))])
 
     @property
@@ -114,7 +115,7 @@ class SubproblemState:
 
     def enter(self, values: Floats) -> None:
         """Take note of a feasible point whose followers' columns hold their best responses."""
-        found = (Member.of(*follower, self.program.columns) for follower in self.followers)
+        found = (Member.of(each, self.program.columns, grouped=True) for each in self.followers)
         self.members += [member for member in found if member is not None]
         self.followers = []
         for member in self.members:
@@ -151,18 +152,18 @@ def tighten(
             _Search(state, relaxation, budget, solver).run()
     except UndecidedError as error:
         state.failures.append(str(error))
-    except np.linalg.LinAlgError:
-        state.failures.append("A basis in the proof of an underestimator was singular.")
     return state
 
 
-_PROOFS, _LEAST_WORK = 3, 600  # an iteration's work, in full proofs and in nodes
-_LP_WORK, _SPLIT_WORK = 2, 50
-_CHEAP = 600  # work that may be thrown away with a poor split
+_PROOFS, _LEAST_WORK = 3, 2400  # an iteration's work, in full proofs and in nodes
+_LP_WORK, _SPLIT_WORK = 8, 200
+_CHEAP = 2400  # work that may be thrown away with a poor split
 _MIXES = 3
+_MANY_NODES = 3
 _MOST_SPLITS = 4
 _ROOM = 0.25  # of the gap, which a split must leave to the proofs
 _NEARLY = 0.15  # of what a node lacks, which a split may leave to a later one
+_TILTED_FROM = 0.5, 0.8  # of the followers' cost to be proven: with no slopes, and with all
 _SHARING = 0.7  # the power of a follower's open gap by which it shares that room
 
 
@@ -192,7 +193,7 @@ class _Search:
             if node.relaxed is None:
                 self._relax(node)
             elif node.splits or not self._branch_on_integer(node, node.relaxed):
-                if budget.nodes and node.bound < self._needed:
+                if budget.nodes and node.bound < self._needed and not self._prove_together(node):
                     self._refine(node)
                 elif not budget.nodes:
                     return
@@ -210,17 +211,18 @@ class _Search:
     def _branch_on_integer(self, node: Node, relaxed: Floats) -> bool:
         """Only where the LP gains by a fraction. A follower's matters if it has no response."""
         state, (x, column) = self._state, self._relaxation.rounded(relaxed)
-        objective = state.program.objective(x)
-        gains = objective < state.best_relaxed - self._budget.gap / 4
-        if column is not None and (gains or not self._members):
+        objective, near = state.program.objective(x), self._budget.gap / 4
+        if column is not None and objective < state.best_relaxed - near:
+            whole, dearest = self._relaxation.dive(x, node.box)
+            state.best_relaxed = min(state.best_relaxed, whole.objective)
+            column = column if dearest is None else dearest
+        if column is not None and (objective < state.best_relaxed - near or not self._members):
             self._branch(node, column, x[column])
             return True
         for member, cost in zip(self._members, self._evaluate([x])[0], strict=True):
             if math.isinf(cost):
-                own = member.integers
-                if len(fractional := own[abs(x[own] - x[own].round()) > WHOLE]):
-                    # The middle one, so that a run of ordered binaries is halved.
-                    self._branch(node, middle := int(fractional[len(fractional) // 2]), x[middle])
+                if (middle := member.to_branch_on(x)) is not None:
+                    self._branch(node, middle, x[middle])
                     return True
                 # The point is on the edge of feasibility, within the solver's tolerance.
                 member.samples.add(x[None, member.linking], np.array([member.cost @ x]))
@@ -279,6 +281,35 @@ class _Search:
                 self._prove(node, split, ~slow)  # the others make up for them
         node.bound = max(node.bound, float(split.levels.sum()))
 
+    def _prove_together(self, lowest: Node) -> bool:
+        """Many nodes that lack little share one proof, on their hull and above their least cost.
+
+        False if that does not apply, or has been done with this budget.
+        """
+        state, relaxation = self._state, self._relaxation
+        nodes = [node for node in state.nodes if node.bound < self._needed]
+        if len(nodes) < _MANY_NODES or state.shared_budget >= self._budget.nodes:
+            return False
+        assert lowest.relaxed is not None
+        cost = abs(self._evaluate([lowest.relaxed])).sum()
+        if self._needed - lowest.bound >= _TILTED_FROM[0] * cost:
+            return False
+        state.shared_budget, least = self._budget.nodes, math.inf
+        for node in nodes:
+            relaxation.restrict(node.box)
+            least = min(least, relaxation.minimise(relaxation.own_cost).bound)
+        assembly = Assembly.starting_from(state.program)
+        assembly.add_rows(["least"], [(relaxation.own_cost, np.arange(assembly.columns))], least)
+        ends = np.array([node.box for node in nodes])
+        hull = Node(lowest.bound, Interval(ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)))
+        with closing(Relaxation(assembly.program(), self._members, self._solver)) as above:
+            above.restrict(hull.box)
+            _Search(state, above, self._budget, self._solver)._refine(hull)
+        for node in nodes:
+            node.bound = max(node.bound, hull.bound)
+            node.exhausted = max(node.exhausted, hull.exhausted)
+        return True
+
     def _promising(self, node: Node, split: Split) -> bool:
         """Whether proofs could close the node with this split, or at least most of its gap."""
         best = sum(candidate.total for candidate in split.bests)
@@ -302,12 +333,15 @@ class _Search:
     def _split(self, node: Node, envelope: Envelope) -> Split:
         """Each follower takes a share of f with all slopes added, and its own slopes back out."""
         members, tilted = self._members, self._relaxation.own_cost.copy()
-        for member, slope in zip(members, envelope.slopes, strict=True):
+        # Slopes cost bound until a proof gets far, so a node that lacks little does without them.
+        lacking = (self._needed - envelope.objective) / (abs(envelope.costs).sum() + WHOLE) + 1
+        slopes = [slope * np.interp(lacking, _TILTED_FROM, (0, 1)) for slope in envelope.slopes]
+        for member, slope in zip(members, slopes, strict=True):
             tilted[member.linking] += slope
         sizes = abs(envelope.costs) + self._budget.gap / 10
         parts = list(np.outer(sizes / sizes.sum(), tilted))
         levels, bests = [], []
-        for member, slope, part in zip(members, envelope.slopes, parts, strict=True):
+        for member, slope, part in zip(members, slopes, parts, strict=True):
             part[member.linking] -= slope
             levels.append(self._relaxation.minimise(part + member.cost).bound)
             bests.append(self._best_sample(node, member, part))
@@ -357,7 +391,7 @@ class _Search:
                 deadline=self._budget.deadline,
             )
             if not self._prove_member(node, split, place, aim):
-                slow[place], least = True, max(least, split.attainable[place] - split.levels[place])
+                slow[place] = True
             poor = split.attainable.sum() < min(self._needed, began - gap / 4)
             if (
                 poor

@@ -8,7 +8,7 @@ import feeders
 from builders import as_case
 from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.followers.grouping import with_grouped_terms
-from derbid.algorithms.followers.value_function import Cells, value_bounds
+from derbid.algorithms.followers.value_function import value_bound
 from derbid.algorithms.milp.intervals import Interval
 
 
@@ -21,14 +21,15 @@ def test_the_true_optimum_lies_between_the_grouped_one_and_its_value_bounds(seed
     true = whole.respond(points)
     secure = np.isfinite(true.optima)
     points, assignments, optima = points[secure], true.assignments[secure], true.optima[secure]
-    lowest = grouped.optima(points, assignments)
-    assert (lowest.last_if_solved <= optima + 1e-7).all()
-    assert (lowest.last_if_solved < optima - 1e-3).any(), "the groups must hide something"
+    found = [
+        value_bound(grouped, Interval(point, point), point, assignment)
+        for point, assignment in zip(points, assignments, strict=True)
+    ]
+    lowest = np.array([optimum for optimum, _ in found])
+    assert (lowest <= optima + 1e-7).all()
+    assert (lowest < optima - 1e-3).any(), "the groups must hide something"
 
-    count, size = points.shape
-    nowhere = np.zeros((count, size), dtype=bool)
-    cells = Cells(np.empty((count, 0, size)), Interval(points, points), points[:, None], nowhere)
-    bounds = value_bounds(grouped, cells, points, assignments, lowest)
-    highest = bounds.constants + np.vecdot(bounds.slopes, points)
-    assert bounds.found.sum() > 5
-    assert (highest >= optima - 1e-7)[bounds.found].all()
+    each = zip(found, points, optima, strict=True)
+    excess = [bound.at(point) - optimum for (_, bound), point, optimum in each if bound]
+    assert len(excess) > 5
+    assert min(excess) >= -1e-7

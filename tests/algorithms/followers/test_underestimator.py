@@ -4,53 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from masters import first_master
 
-from builders import data_of, hours_of, random_case
+from builders import hours_of, random_case
+from dense_checks import Check, points_in
 from derbid.algorithms.followers.extraction import dense_form
-from derbid.algorithms.followers.underestimator import Aim, Candidate, Samples, prove_underestimator
-from derbid.algorithms.followers.value_function import Affine, Cells, value_bounds
+from derbid.algorithms.followers.value_function import value_bound
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.fragment import Extent, Follower
 from derbid.algorithms.model.program import Assembly, numbered
-from derbid.algorithms.solvers.runtime import Deadline
-from oracle.feeder import Feeder
-
-
-class Check:
-    """The first check of a case, in dense form and as the oracle solves it."""
-
-    def __init__(self, case):
-        follower = first_master(case).followers[0]
-        self.form = dense_form(follower)
-        self.box = self.form.box.pick(slice(self.form.linking))
-        self._outputs = follower.program.lower[follower.linking]
-        self._oracle = Feeder(data_of(case))
-        self._names = [unit.name for unit in case.aggregator.units]
-
-    def true(self, point):
-        outputs = self._outputs.copy()
-        outputs[self.form.free] = point
-        return self._oracle.reply(
-            0, "normal", dict(zip(self._names, outputs, strict=True)), tie=1e-5
-        )
-
-    def prove(self, slopes, start, accuracy, nodes):
-        """For g = max(slopes @ (x - start)). Gives the proof, and the samples that it took."""
-
-        def tangent(point):
-            slope = slopes[np.argmax(slopes @ (point - start))]
-            return Affine(-slope @ start, slope)
-
-        samples = Samples(self.form)
-        first = Candidate(start, samples.costs_at(start[None])[0])
-        aim = Aim(start=first, enough=1e3, accuracy=accuracy, nodes=nodes, deadline=Deadline())
-        return prove_underestimator(samples, self.box, tangent, aim), samples
-
-
-def points_in(box, rng, count):
-    """Many are on faces and corners, where a wrong bound shows first."""
-    return box.centre + box.radius * rng.uniform(-1.5, 1.5, (count, len(box.lower))).clip(-1, 1)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -63,7 +24,7 @@ def test_the_dense_form_has_the_oracles_best_responses(seed):
     assert responses.optima == pytest.approx(deviations, abs=1.1e-5)
     costs = [math.inf if each is None else each.hourly_cost for each in true]
     # Where assignments are tied, as in seed 3, the oracle takes the cheapest of them.
-    found = check.form.leader_costs(points, responses)
+    found = responses.costs
     assert (found >= np.array(costs) - 1e-6).all()
     assert np.isclose(found, costs, rtol=0, atol=0.05).sum() == (3 if seed == 3 else 5)
 
@@ -96,7 +57,7 @@ def test_no_point_of_a_fine_search_is_under_a_level(hour):
     proof, _ = check.prove(slopes, start, 0.5, 1500)
     steps = rng.normal(size=(1500, len(start))) * rng.choice([0.01, 0.1, 0.5], (1500, 1))
     points = check.box.clipped(proof.best.linking + steps - steps.mean(axis=1, keepdims=True))
-    costs = check.form.leader_costs(points, check.form.respond(points))
+    costs = check.form.respond(points).costs
     assert 0 < proof.level <= (costs + ((points - start) @ slopes.T).max(axis=1)).min()
 
 
@@ -107,54 +68,6 @@ def test_a_level_comes_as_near_to_the_true_cost_as_asked():
     generators = 2 * 15 * 3 * math.tan(math.acos(0.9))
     assert proof.complete
     assert generators - 0.6 <= proof.level <= generators + 0.5
-
-
-def cell(box, directions, slabs, corners=None):
-    size = len(box.lower)
-    held = np.arange(size) < (0 if corners is None else 2)
-    corners = np.zeros((1, size)) if corners is None else corners
-    bounds = Interval(*np.hstack([box, slabs])[:, None])
-    return Cells(directions[None], bounds, corners[None], held[None])
-
-
-def value_bound(form, cells, point):
-    assignment = form.respond(point[None]).assignments
-    found = value_bounds(form, cells, point[None], assignment, form.optima(point[None], assignment))
-    assert found.found.all()
-    return Affine(found.constants[0], found.slopes[0])
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_a_value_bound_is_above_the_best_deviation_throughout_its_cell(seed):
-    check, rng = Check(random_case(seed)), np.random.default_rng(seed)
-    centre = check.box.centre + 0.8 * check.box.radius
-    box = check.box.meet(Interval(centre - 0.1, centre + 0.1))
-    direction = rng.normal(size=(1, len(centre)))
-    slab = direction @ box.centre + np.array([[-0.05], [0.05]])
-    bound = value_bound(check.form, cell(box, direction, slab), box.centre)
-
-    points = points_in(box, rng, 200)
-    inside = points[abs((points - box.centre) @ direction[0]) <= 0.05][:6]
-    excess = [bound.at(point) - check.true(point).deviation for point in inside]
-    assert -1e-8 <= min(excess) <= 0.01
-
-
-def test_a_cell_bounds_linear_functions_at_all_its_points():
-    rng = np.random.default_rng(0)
-    for _ in range(50):
-        box = Interval(*np.sort(rng.normal(size=(2, 4)), axis=0))
-        directions, points, corners = (
-            rng.normal(size=(2, 4)),
-            *(points_in(box, rng, n) for n in (400, 3)),
-        )
-        points[:, :2] = rng.dirichlet([0.2] * 3, 400) @ corners[:, :2]
-        slabs = np.quantile(along := points @ directions.T, [0.1, 0.8], axis=0)
-        inside = points[((along >= slabs[0]) & (along <= slabs[1])).all(axis=1)]
-        slopes = np.vstack([rng.normal(size=(3, 4)), directions + 0.05])
-        change, _ = cell(box, directions, slabs, corners).swings(slopes[None], inside[:1])
-        moves = (inside - inside[0]) @ slopes.T
-        assert (change.lower - 1e-12 <= moves).all()
-        assert (moves <= change.upper + 1e-12).all()
 
 
 def one_follower(rows, cost, lower, upper, integer):
@@ -186,7 +99,7 @@ def test_a_limit_that_the_controls_hardly_move_still_allows_a_value_bound():
     """With x + y / 10,000 <= 1, the least -y is 10,000 (x - 1)."""
     form = dense_form(one_follower([[1, 1e-4, 1]], [0, -1], [0, -5], [1, 5], False))
     box = Interval(np.array([0.9998]), np.array([0.9999]))
-    bound = value_bound(form, cell(box, np.empty((0, 1)), np.empty((2, 0))), box.centre)
+    _, bound = value_bound(form, box, box.centre, np.zeros(1, int))
     assert [bound.at(end) for end in box] == pytest.approx([-2, -1], abs=1e-4)
 
 

@@ -1,14 +1,18 @@
 """The default method, against the exact one and the oracle."""
 
+import itertools
+
 import numpy as np
 import pytest
 from masters import first_master
 
 from builders import as_case, data_of, hours_of, random_case, random_data, solved
 from derbid.algorithms.followers.response import best_response
+from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.multipliers import better_prices
-from derbid.algorithms.search.subproblems import Budget, SubproblemState, tighten
+from derbid.algorithms.search.relaxation import Placed
+from derbid.algorithms.search.subproblems import Budget, Node, SubproblemState, tighten
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Deadline
 from derbid.simulations import load_case
@@ -85,9 +89,7 @@ def periods_of(case):
                 slice(3 * period, 3 * period + 3),
             )
             places = [np.where(c < 0, -1, np.searchsorted(columns, c)) for c in master.columns[own]]
-            part = SubproblemState.of(
-                program, list(zip(master.followers[own], places, strict=True))
-            )
+            part = SubproblemState.of(program, list(map(Placed, master.followers[own], places)))
             budget = Budget(gap=0.5, nodes=1000, deadline=Deadline())
             parts.append(tighten(part, feasible[columns], budget, HIGHS))
         return parts
@@ -129,3 +131,34 @@ def test_checks_without_moving_outputs_or_integers_or_controls_get_a_valid_bound
     assert fast.bound >= exact.profit - 1e-6
     assert fast.profit == pytest.approx(exact.profit, rel=2e-4)
     assert fast.gap <= max(exact.gap + 1e-6, 1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 7, 16, 21])
+def test_one_proof_for_many_nodes_raises_their_bounds_but_none_above_its_own_best(seed):
+    """Each node's best comes from a separate search that is confined to it."""
+    master = first_master(random_case(seed, units=("cdg", "ess", "ess")))
+    program, placed = master.program, list(map(Placed, master.followers, master.columns))
+    decisions = HIGHS.solve(program).values
+    responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
+    feasible = master.point(decisions, responses)
+    modes = [n for n, name in enumerate(program.column_names) if ".charging" in name]
+    parts = [
+        program.bounded(modes, *[np.array(m)] * 2) for m in itertools.product((0, 1), repeat=2)
+    ]
+    bounds = [HIGHS.solve(part.relaxed()).objective for part in parts]
+
+    state = SubproblemState.of(program, placed)
+    state.nodes = [Node(b, Interval(p.lower, p.upper)) for b, p in zip(bounds, parts, strict=True)]
+    nodes, cost = list(state.nodes), sum(master.assumed_cost(n, feasible) for n in range(3))
+    gap = program.objective(feasible) - min(bounds) - 0.4 * cost
+    tighten(state, feasible, Budget(gap=gap, nodes=2000, deadline=Deadline()), HIGHS)
+    assert state.shared_budget
+    assert min(node.bound for node in nodes) > min(bounds) + 0.1 * cost
+    for node, part in zip(nodes, parts, strict=True):
+        decisions = HIGHS.solve(part).values
+        responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
+        budget = Budget(gap=0.01, nodes=2000, deadline=Deadline())
+        alone = SubproblemState.of(part, placed)
+        assert (
+            node.bound <= tighten(alone, master.point(decisions, responses), budget, HIGHS).cutoff
+        )

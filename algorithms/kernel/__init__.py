@@ -1,0 +1,1 @@
+"""The compiled inner loops of the default method: dense LPs, value-function bounds and proofs."""

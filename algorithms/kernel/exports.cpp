@@ -1,0 +1,126 @@
+// The C functions that calls.py loads. An assignment crosses as a row: its mode, then its counts.
+#include "proof.hpp"
+
+#ifdef _WIN32
+#define EXPORT extern "C" __declspec(dllexport)
+#else
+#define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+using namespace derbid;
+
+namespace {
+
+enum Outcome { kDone, kCallerFailed, kOutOfMemory };
+
+struct CallerFailed {};
+
+// No exception may cross into Python.
+template <typename Work>
+int guarded(Work work) {
+  try {
+    work();
+    return kDone;
+  } catch (const CallerFailed&) {
+    return kCallerFailed;
+  } catch (const std::bad_alloc&) {
+    return kOutOfMemory;
+  }
+}
+
+void write(View values, double* out) { std::copy(values.begin(), values.end(), out); }
+
+void write(const Assignment& assignment, double* row) {
+  row[0] = static_cast<double>(assignment.mode);
+  write(assignment.counts, row + 1);
+}
+
+Assignment assignment_of(View row) { return {static_cast<size_t>(row[0]), copied(row.subspan(1))}; }
+
+}  // namespace
+
+// A tangent is written as its slope and then its constant. One that stays NaN ends the proof.
+struct Callbacks {
+  void (*tangent)(const double* point, double* plane);
+  void (*on_sample)(const double* point, double cost);
+  void (*on_pooled)(const double* assignment);
+  int (*should_stop)();
+};
+
+EXPORT int fingerprint() { return DERBID_FINGERPRINT; }
+
+// Writes a row for each point: the best assignment, its optimum, and its cost to the leader.
+EXPORT int best_responses(const Form* form, const MatrixView* points, double* rows) {
+  return guarded([&] {
+    const Follower follower(*form);
+    for (size_t i = 0; i < points->rows; ++i, rows += follower.counts + 3) {
+      const auto [assignment, optimum] = respond(follower, (*points)[i]);
+      write(assignment, rows);
+      rows[follower.counts + 1] = optimum;
+      rows[follower.counts + 2] = follower.leader_cost((*points)[i], assignment, optimum);
+    }
+  });
+}
+
+// Writes a row for each rival that has room: its assignment and its bound. `limit` is the margin
+// before, and afterwards a bound on all other assignments.
+EXPORT int list_rivals(const Form* form, const MatrixView* point, const size_t* room, double* rows,
+                       double* limit) {
+  return guarded([&] {
+    const Follower follower(*form);
+    const ResponseSearch search(follower, (*point)[0], {}, *limit);
+    *limit = search.limit;
+    for (size_t i = 0; i < search.rivals.size(); ++i) {
+      const auto& [assignment, bound] = search.rivals[i];
+      if (i < *room) {
+        write(assignment, rows + i * (follower.counts + 2));
+        rows[i * (follower.counts + 2) + follower.counts + 1] = bound;
+      } else {
+        *limit = min(*limit, bound);
+      }
+    }
+  });
+}
+
+// Writes the assignment's optimum at the point and, if there is one, a bound's slope and constant.
+EXPORT int bound_value(const Form* form, const MatrixView* box, const MatrixView* point,
+                       const MatrixView* assigned, double* optimum, double* plane) {
+  return guarded([&] {
+    const Follower follower(*form);
+    const Assignment assignment = assignment_of((*assigned)[0]);
+    const Optimum found = follower.optimum((*point)[0], assignment);
+    *optimum = found.last_if_solved();
+    if (!found.solved) return;
+    const DecisionRules rules(follower);
+    const Cell cell{box_of(*box), {}, {}};
+    const auto bound = value_bound(follower, rules, cell, (*point)[0], assignment, found);
+    if (bound.plane) write(joined(bound.plane->slope, {&bound.plane->constant, 1}), plane);
+  });
+}
+
+// `best` is the point of the best sample, before and after. The pool is reported last to first.
+EXPORT int prove(const Form* form, const MatrixView* box, const MatrixView* pool, const Aim* aim,
+                 const Callbacks* callbacks, double* best, Proof* proof) {
+  return guarded([&] {
+    const Follower follower(*form);
+    const auto tangent = [&](View point) {
+      Vector plane(point.size() + 1, std::nan(""));
+      callbacks->tangent(point.data(), plane.data());
+      if (std::isnan(plane.back())) throw CallerFailed();
+      return Affine{plane.back(), Vector(plane.begin(), plane.end() - 1)};
+    };
+    const auto on_sample = [&](View at, double cost) { callbacks->on_sample(at.data(), cost); };
+    const Caller caller{tangent, on_sample, callbacks->should_stop};
+    std::vector<Assignment> known;
+    for (size_t i = 0; i < pool->rows; ++i) known.push_back(assignment_of((*pool)[i]));
+
+    Tree tree(follower, box_of(*box), {best, follower.linking}, known, *aim, caller);
+    *proof = tree.run();
+    write(tree.best, best);
+    Vector row(follower.counts + 1);
+    for (auto each = tree.pool.rbegin(); each != tree.pool.rend(); ++each) {
+      write(*each, row.data());
+      callbacks->on_pooled(row.data());
+    }
+  });
+}
