@@ -69,12 +69,14 @@ class _Sizes(NamedTuple):
     Attributes:
         pairs, factors: By column, those rows and its coefficients in them, without their sign.
         terms: What is inside each absolute value, with zero for its constant.
+        unmirrored: The pairs of rows that hold up some other column.
     """
 
     columns: Indices
     pairs: Indices
     factors: Floats
     terms: sp.csr_array
+    unmirrored: Indices
 
     @classmethod
     def among(cls, candidates: Mask, rows: sp.csr_array, chosen: Mask) -> Self:
@@ -92,7 +94,7 @@ class _Sizes(NamedTuple):
         mirrored &= abs(terms[:, columns]).sum(axis=1) == 0
         terms = terms[np.flatnonzero(mirrored)]
         terms.data[terms.indices == rows.shape[1] - 1] = 0.0
-        return cls(columns[mirrored], pairs[mirrored], factors[mirrored], terms)
+        return cls(columns[mirrored], pairs[mirrored], factors[mirrored], terms, pairs[~mirrored])
 
     def offsets(self, constants: Floats) -> Floats:
         """By column, the constant in each of its two rows. The first is its term's."""
@@ -142,6 +144,7 @@ class _Reader:
         self._shared = np.ones(len(origins), dtype=bool)
         for differing in (self._sizes.pairs, self._paid.pairs, self._origins):
             self._shared[differing] = False
+        self._shared[self._sizes.unmirrored] = True  # with other sides they might be mirrored
         self._weighed: dict[int, Floats] = {}
 
     def _read_limits(self, limits: Floats, equal: Mask, origins: Indices) -> None:

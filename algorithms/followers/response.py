@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from derbid.algorithms.errors import UnsupportedModelError
+from derbid.algorithms.errors import UndecidedError, UnsupportedModelError
 from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.milp.branching import best_assignments, best_of, minimise
 from derbid.algorithms.milp.elastic import with_slack
@@ -79,7 +79,8 @@ def _best_among_rivals(
 ) -> list[Solution] | None:
     """As `best_assignments`, but the solver sees only those that the dense form cannot rule out.
 
-    That form is eased, so it allows all that the solver does. None if it rules out too little.
+    That form is eased, so it allows all that the solver does. None if it rules out too little, or
+    leaves an assignment that the solver cannot decide.
     """
     if len(integers := follower.assignment) < _MANY_INTEGERS:
         return None
@@ -91,7 +92,10 @@ def _best_among_rivals(
     for values, bound in zip(form.whole_numbers(rivals.assignments), rivals.bounds, strict=True):
         if bound < cutoff:
             choice = problem.fixed(integers, values)
-            found.append(solve_tall(choice, solver, _NO_PRESOLVE, FINE_TOLERANCE))
+            try:
+                found.append(solve_tall(choice, solver, _NO_PRESOLVE, FINE_TOLERANCE))
+            except UndecidedError:
+                return None
             cutoff = min(cutoff, found[-1].objective + within)
     if cutoff > rivals.limit:
         return None

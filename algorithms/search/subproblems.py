@@ -298,6 +298,9 @@ class _Search:
         for node in nodes:
             relaxation.restrict(node.box)
             least = min(least, relaxation.minimise(relaxation.own_cost).bound)
+        if not math.isfinite(least):
+            relaxation.restrict(lowest.box)
+            return False
         assembly = Assembly.starting_from(state.program)
         assembly.add_rows(["least"], [(relaxation.own_cost, np.arange(assembly.columns))], least)
         ends = np.array([node.box for node in nodes])

@@ -1,14 +1,17 @@
 """Followers that share one reading get their own numbers, and the best responses that it guides."""
 
+from itertools import count
+
 import attrs
 import gurobipy as gp
 import numpy as np
 import pytest
 from masters import first_master
 
-from builders import hours_of, solved
+from builders import hours_of, random_case, solved
 from dense_checks import points_in
 from derbid.agents import DSO
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.followers import extraction, response
 from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.followers.response import best_response
@@ -35,6 +38,18 @@ class SparingDSO(DSO):
         return gp.quicksum([v for v in model.getVars() if v.VarName.startswith("deviation")][:2])
 
 
+class DeadBandDSO(DSO):
+    """In the first period alone, a deviation counts only beyond a band."""
+
+    def objective(self, model, feeder, check):
+        aim = super().objective(model, feeder, check)
+        model.update()
+        for row in model.getConstrs():
+            if check.period == 0 and row.ConstrName.startswith(("above[", "below[")):
+                row.RHS += 0.002 if row.Sense == "<" else -0.002
+        return aim
+
+
 def with_dso(case, kind):
     return attrs.evolve(case, dso=kind(**attrs.asdict(case.dso, recurse=False)))
 
@@ -51,6 +66,30 @@ def test_a_form_is_the_same_whichever_followers_were_read_before(kind):
     for follower, shared in zip(followers, in_turn, strict=True):
         extraction._recent.clear()
         assert all(map(np.array_equal, numbers(dense_form(follower)), numbers(shared)))
+
+
+def test_rows_that_are_not_mirrored_in_one_period_may_be_in_the_next():
+    banded, *_, plain = first_master(with_dso(random_case(1, periods=2), DeadBandDSO)).followers
+    extraction._recent.clear()
+    alone = dense_form(plain)
+    extraction._recent.clear()
+    dense_form(banded)
+    assert len(alone.objective.terms) > 0
+    assert all(map(np.array_equal, numbers(dense_form(plain)), numbers(alone)))
+
+
+def test_an_assignment_that_the_solver_cannot_decide_leaves_the_search_to_the_solver(monkeypatch):
+    master = first_master(hours_of("ieee30-congested", 18, 1))
+    task = (follower := master.followers[0]), Highs().solve(master.program).values[follower.links]
+    expected, solve_tall, calls = best_response(*task, Highs()), response.solve_tall, count()
+
+    def undecided_at_first(*arguments):
+        if next(calls) == 0:
+            raise UndecidedError("undecided")
+        return solve_tall(*arguments)
+
+    monkeypatch.setattr(response, "solve_tall", undecided_at_first)
+    assert best_response(*task, Highs()).leader_cost == pytest.approx(expected.leader_cost)
 
 
 @pytest.mark.parametrize("kind", [DSO, HourlyDSO, SparingDSO])
