@@ -118,16 +118,16 @@ def prove_underestimator(
     size, counts = follower.linking, follower.counts
     node_work = max((follower.limits.size + follower.objective.terms.size) / _SMALL, 1.0)
 
-    def write_tangent(point: Any, plane: Any) -> None:
-        constant, slope = tangent(np.array(point[:size]))
+    def write_tangent(numbers: Any) -> None:
+        constant, slope = tangent(np.array(numbers[:size]))
         for place, value in enumerate([*slope.tolist(), constant]):
-            plane[place] = value
+            numbers[place] = value
 
     callbacks = calls.Callbacks(
         tangent=write_tangent,
-        on_sample=lambda point, cost: samples.add(np.array([point[:size]]), np.array([cost])),
+        on_sample=lambda sample: samples.add(np.array([sample[:size]]), np.array([sample[size]])),
         on_pooled=lambda assignment: samples.learn(np.array(assignment[: 1 + counts], np.intp)),
-        should_stop=lambda: aim.deadline.passed,
+        poll=lambda _: aim.deadline.passed,
     )
     goal = calls.Aim(
         start_total=aim.start.total,

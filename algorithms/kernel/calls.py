@@ -4,7 +4,7 @@ It is loaded by ctypes, so building it needs no Python headers.
 """
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from ctypes import CFUNCTYPE, POINTER, Structure, byref, c_bool, c_double, c_int, c_size_t, c_void_p
 from functools import cache
 from pathlib import Path
@@ -93,35 +93,42 @@ class Proof(Record):
     )
 
 
-Numbers = POINTER(c_double)
+_Callback = CFUNCTYPE(c_int, POINTER(c_double))
 
 
 class Callbacks(Record):
-    """Python functions for the library to call. The first exception in one ends the call."""
+    """Python functions for the library to call, each with a pointer to some numbers.
 
-    _fields_ = (
-        ("tangent", CFUNCTYPE(None, Numbers, Numbers)),
-        ("on_sample", CFUNCTYPE(None, Numbers, c_double)),
-        ("on_pooled", CFUNCTYPE(None, Numbers)),
-        ("should_stop", CFUNCTYPE(c_int)),
-    )
+    A proof stops once one of them answers True. So does an exception, which `call` then raises.
+    """
 
-    def __init__(self, **functions: Callable[..., object]) -> None:
+    _fields_ = tuple((name, _Callback) for name in ("tangent", "on_sample", "on_pooled", "poll"))
+
+    def __init__(self, **functions: Callable[[Any], bool | None]) -> None:
         self.failures: list[BaseException] = []
-        super().__init__(
-            **{name: kind(_guarded(functions[name], self.failures)) for name, kind in self._fields_}
-        )
+        guards = {name: _guard(function, self.failures) for name, function in functions.items()}
+        for guard in guards.values():
+            next(guard)
+        super().__init__(**{name: _Callback(guard.send) for name, guard in guards.items()})
 
 
-def _guarded(function: Callable[..., object], failures: list[BaseException]) -> Callable[..., Any]:
-    def guarded(*arguments: object) -> object:
+def _guard(
+    function: Callable[[Any], bool | None], failures: list[BaseException]
+) -> Generator[bool, Any, None]:
+    """A generator resumes inside its `try`. A function would begin outside it, where ctypes drops
+    what a signal's handler raises, such as a KeyboardInterrupt.
+    """
+    answer = False
+    while True:
         try:
-            return True if failures else function(*arguments)
+            while True:
+                numbers = yield answer
+                answer = bool(failures or function(numbers))
+        except GeneratorExit:
+            return
         except BaseException as failure:
             failures.append(failure)
-            return True
-
-    return guarded
+            answer = True
 
 
 def call(name: str, *arguments: Structure | npt.NDArray[Any]) -> None:

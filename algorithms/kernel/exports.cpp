@@ -39,12 +39,12 @@ Assignment assignment_of(View row) { return {static_cast<size_t>(row[0]), copied
 
 }  // namespace
 
-// A tangent is written as its slope and then its constant. One that stays NaN ends the proof.
+// Each answers whether the proof is to stop.
 struct Callbacks {
-  void (*tangent)(const double* point, double* plane);
-  void (*on_sample)(const double* point, double cost);
-  void (*on_pooled)(const double* assignment);
-  int (*should_stop)();
+  int (*tangent)(double* numbers);  // overwrites a point and a NaN with a slope and a constant
+  int (*on_sample)(double* point_and_cost);
+  int (*on_pooled)(double* assignment);
+  int (*poll)(double* nothing);
 };
 
 EXPORT int fingerprint() { return DERBID_FINGERPRINT; }
@@ -104,13 +104,15 @@ EXPORT int prove(const Form* form, const MatrixView* box, const MatrixView* pool
   return guarded([&] {
     const Follower follower(*form);
     const auto tangent = [&](View point) {
-      Vector plane(point.size() + 1, std::nan(""));
-      callbacks->tangent(point.data(), plane.data());
-      if (std::isnan(plane.back())) throw CallerFailed();
+      const double unset[] = {std::nan("")};
+      Vector plane = joined(point, unset);
+      if (callbacks->tangent(plane.data()) || std::isnan(plane.back())) throw CallerFailed();
       return Affine{plane.back(), Vector(plane.begin(), plane.end() - 1)};
     };
-    const auto on_sample = [&](View at, double cost) { callbacks->on_sample(at.data(), cost); };
-    const Caller caller{tangent, on_sample, callbacks->should_stop};
+    const auto on_sample = [&](View point, double cost) {
+      if (callbacks->on_sample(joined(point, {&cost, 1}).data())) throw CallerFailed();
+    };
+    const Caller caller{tangent, on_sample, [&] { return callbacks->poll(nullptr) != 0; }};
     std::vector<Assignment> known;
     for (size_t i = 0; i < pool->rows; ++i) known.push_back(assignment_of((*pool)[i]));
 

@@ -1,7 +1,11 @@
 """Proofs and responses for seeded followers with awkward limits, against enumeration."""
 
+import ctypes
 import itertools
 import math
+import operator
+import signal
+from functools import partial
 
 import numpy as np
 import pytest
@@ -158,6 +162,21 @@ def test_an_error_in_a_tangent_reaches_the_caller():
         prove(random_follower(0), np.ones((1, 2)))
     with pytest.raises(SolverError, match="not a number"):
         prove(random_follower(0), np.full((1, 3), np.nan))
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGUSR1"), reason="needs a signal to spare")
+def test_what_a_signal_raises_while_the_library_runs_reaches_the_caller():
+    libc, called = ctypes.CDLL(None), []
+    callbacks = calls.Callbacks(poll=called.append)
+    previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        # One expression of built-ins, so that no Python code runs between the two calls.
+        steps = partial(getattr(libc, "raise"), int(signal.SIGUSR1)), partial(callbacks.poll, None)
+        answers = list(map(operator.call, steps))
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
+    assert (answers, called) == ([0, 1], [])
+    assert list(map(type, callbacks.failures)) == [KeyboardInterrupt]
 
 
 def test_a_library_that_was_built_from_other_sources_is_refused(monkeypatch):
