@@ -1,5 +1,6 @@
 """The Gurobi back end."""
 
+import copy
 import functools
 import math
 import os
@@ -98,18 +99,24 @@ def has_full_licence() -> bool:
 
 class Gurobi(Solver):
     name = "gurobi"
+    _threads = 0
 
     def load(self, program: Program, tolerance: float = USUAL_TOLERANCE) -> Session:
-        return _GurobiSession(program, tolerance)
+        return _GurobiSession(program, tolerance, self._threads or solver_threads())
+
+    def for_tasks(self) -> Solver:
+        single = copy.copy(self)
+        single._threads = 1
+        return single
 
 
 class _GurobiSession(Session):
     """Gurobi's rows have one side each, so a row with two distinct bounds becomes two."""
 
-    def __init__(self, program: Program, tolerance: float) -> None:
+    def __init__(self, program: Program, tolerance: float, threads: int) -> None:
         self._model = model = gp.Model(env=environment())
         self._is_mip = bool(program.integer.any())
-        model.Params.Threads = solver_threads()
+        model.Params.Threads = threads
         model.Params.FeasibilityTol = model.Params.OptimalityTol = tolerance
         model.Params.IntFeasTol = tolerance
         model.Params.MIPGap = 0.0

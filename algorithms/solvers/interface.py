@@ -130,6 +130,10 @@ class Solver(ABC):
         with self.load(program, tolerance) as session:
             return session.solve(effort)
 
+    def for_tasks(self) -> "Solver":
+        """As it runs in a worker, so that a task's result does not depend on who takes it."""
+        return self
+
 
 def solver_threads() -> int:
     """One in a worker, as the pool already fills the cores; else 0, the solver's own choice."""

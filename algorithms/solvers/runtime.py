@@ -8,10 +8,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from typing import Any, Self, TypeVar
 
 import attrs
 import loky
+from threadpoolctl import ThreadpoolController
 
 from derbid.algorithms.errors import SolverError
 from derbid.algorithms.solvers.gurobi import Gurobi, has_full_licence
@@ -187,7 +189,8 @@ class Workers:
     ) -> Iterator[Iterator[Result]]:
         clock = self.clock if timed else Clock()
         clock.check()
-        calls = [(*task, self.solver) for task in tasks]
+        solver = self.solver.for_tasks()
+        calls = [(*task, solver) for task in tasks]
         if self.count == 1 or len(calls) <= 1:
             yield _one_by_one(function, calls, clock)
             return
@@ -212,13 +215,15 @@ class Workers:
                 threading.Thread(target=shared.feed, args=(worker,), daemon=True).start()
             yield in_order()
         except BrokenExecutor as error:
+            self.close()  # so that the next tasks get new workers
             raise SolverError("A worker died, perhaps for want of memory.") from error
         finally:
             self._latest = shared.abandon()
 
     def _wake(self) -> None:
         """Start the other processes, and replace any that is still at a task that was left."""
-        self._end([worker for worker, task in self._latest.items() if not task.done()])
+        busy = {worker for worker, task in self._latest.items() if not task.done()}
+        self._end([worker for worker in self._others if worker in busy])
         self._others += [start_process() for _ in range(self.count - 1 - len(self._others))]
 
     def _end(self, workers: Iterable["loky.ProcessPoolExecutor"]) -> None:
@@ -232,10 +237,18 @@ class Workers:
         self._end(list(self._others))
 
     def __enter__(self) -> Self:
+        """Hold this process to one thread like the others, as more threads round differently."""
+        self._one_thread = _linear_algebra().limit(limits=1)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._one_thread.restore_original_limits()
         self.close()
+
+
+@cache
+def _linear_algebra() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _one_by_one(

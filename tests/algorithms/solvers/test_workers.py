@@ -3,10 +3,15 @@
 import os
 import time
 
+import numpy as np
 import psutil
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from derbid.algorithms import SolverError
+from derbid.algorithms.model.program import Assembly
+from derbid.algorithms.solvers import runtime
+from derbid.algorithms.solvers.gurobi import Gurobi
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.processes import head_start
 from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
@@ -64,9 +69,31 @@ def test_an_error_in_a_worker_says_where_it_arose(workers, meet):
     assert "in divide" in caught.value.__notes__[0]
 
 
-def test_a_worker_that_dies_is_a_solver_failure(workers, meet):
+def test_a_worker_that_dies_is_a_solver_failure_and_is_replaced(workers, meet, tmp_path):
     with pytest.raises(SolverError, match="worker died"):
         workers.map(lambda _: meet() or os._exit(1), [(), ()])
+    for file in tmp_path.iterdir():
+        file.unlink()
+    assert sorted(workers.map(lambda _: meet(), [(), ()])) == [False, True]
+
+
+def test_a_task_has_one_thread_wherever_it_runs_and_the_caller_gets_its_threads_back(meet):
+    def blas_threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def threads(solver):
+        meet()
+        (assembly := Assembly()).add_columns(["x"])
+        assembly.add_rows(["row"], [(np.ones(1), np.arange(1))], upper=1.0)
+        with solver.load(assembly.program()) as session:
+            return blas_threads(), session._model.Params.Threads
+
+    with threadpool_limits(2):
+        before = blas_threads()
+        runtime._linear_algebra.cache_clear()
+        with Workers(Gurobi(), 2) as workers:
+            assert workers.map(threads, [(), ()]) == [({1}, 1)] * 2
+        assert blas_threads() == before
 
 
 def test_tasks_that_are_left_change_nothing_and_hold_nobody_up(workers, meet):
