@@ -12,6 +12,7 @@ from derbid.grid import read_matpower
 from derbid.simulations import copy_case
 
 UNIT_KINDS = ("cdg", "ess", "pv")
+_DROP_PU = 0.07  # from a made-up feeder's substation to its lowest voltage, at full load
 
 
 class Variation:
@@ -81,11 +82,13 @@ class Variation:
             bank |= {"bus": int(new["load_mw"].idxmax()), "step_mvar": bank["step_mvar"] * share}
         return self.resized(share).moved(0)
 
-    def on_radial_feeder(self, buses: int, units: int, seed: int = 0) -> "Variation":
+    def on_radial_feeder(
+        self, buses: int, units: int, seed: int = 0, rated: bool = True, cables: bool = True
+    ) -> "Variation":
         """A random radial feeder with the same load, and the same fleet in as many units."""
         file = self._folder.parent / f"radial{buses}.m"
         load_mw = read_matpower(self._folder / self.settings["feeder"]["network"]).buses["load_mw"]
-        file.write_text(radial_feeder(buses, load_mw.sum(), seed), encoding="utf-8")
+        file.write_text(radial_feeder(buses, load_mw.sum(), seed, rated, cables), encoding="utf-8")
         for number, kind in enumerate(UNIT_KINDS):
             old, count = self.settings[kind], len(range(number, units, len(UNIT_KINDS)))
             self.settings[kind] = [
@@ -118,10 +121,10 @@ def _resized(unit: dict, factor: float) -> dict:
     return unit | {k: v * factor for k, v in unit.items() if k.endswith(("_mw", "_mwh"))}
 
 
-def radial_feeder(buses: int, load_mw: float, seed: int, drop_pu: float = 0.07) -> str:
-    """A MATPOWER case with long laterals, mixed conductors, cable charging and rated lines.
+def radial_feeder(buses: int, load_mw: float, seed: int, rated: bool, cables: bool) -> str:
+    """A MATPOWER case with long laterals and mixed conductors.
 
-    At full load its lowest voltage is about `drop_pu` below the substation's.
+    Its lines have ratings if `rated`, and charging if they are `cables`.
     """
     rng, base_mva = np.random.default_rng(seed), 10.0
     # Most buses extend the latest lateral. The others begin a new one.
@@ -136,15 +139,15 @@ def radial_feeder(buses: int, load_mw: float, seed: int, drop_pu: float = 0.07) 
     for bus in range(1, buses):
         drop = resistances[bus] * (1 + 0.5 * x_per_r[bus]) * carried[bus] / base_mva
         drops[bus] = drops[parents[bus]] + drop
-    resistances *= drop_pu / drops.max()
-    charging = 0.05 * load_mw / base_mva / buses
+    resistances *= _DROP_PU / drops.max()
+    charging = cables * 0.05 * load_mw / base_mva / buses
     bus_rows = (
         f"{n + 1} {1 if n else 3} {mw:.6g} {mw / 2:.6g} 0 0 1 1 0 12.5 1 1.1 0.9;"
         for n, mw in enumerate(loads)
     )
     branch_rows = (
         f"{parents[n] + 1} {n + 1} {resistances[n]:.6g} {resistances[n] * x_per_r[n]:.6g} "
-        f"{charging:.6g} {ratings[n]:.4g} 0 0 0 0 1 -360 360;"
+        f"{charging:.6g} {rated * ratings[n]:.4g} 0 0 0 0 1 -360 360;"
         for n in range(1, buses)
     )
     return "\n".join(
