@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.milp.redundancy import needed_rows
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program, diagonal
 from derbid.algorithms.solvers.interface import (
@@ -295,7 +296,11 @@ class WorkingSet:
 
         def refines(session: Session) -> bool:
             left = Effort(seconds=deadline - time.monotonic(), presolve=effort.presolve)
-            return (solution := session.solve(left)).found and self.refine(solution.values)
+            try:
+                solution = session.solve(left)
+            except UndecidedError:
+                return False  # this only saves time, so the search that follows can do without it
+            return solution.found and self.refine(solution.values)
 
         if self._total is not None:
             while True:
