@@ -35,6 +35,11 @@ class Samples:
         self.points, self.costs = np.empty((0, follower.linking)), np.empty(0)
         self.pool = np.empty((0, 1 + follower.counts), np.intp)
 
+    @property
+    def lack_a_response(self) -> bool:
+        """Whether the follower has none at some of them."""
+        return bool(np.isinf(self.costs).any())
+
     def add(self, points: Floats, costs: Floats) -> None:
         self.points, self.costs = np.vstack([self.points, points]), np.r_[self.costs, costs]
 

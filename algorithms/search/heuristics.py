@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -12,7 +13,7 @@ from derbid.algorithms.milp.branching import (
     solve_complementary,
     with_choices_fixed,
 )
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.relaxation import Member, Mix, Placed, Rounding
 from derbid.algorithms.search.subproblems import SubproblemState
@@ -88,11 +89,22 @@ _NODES = 300
 _DEARER = 3.0
 
 
+class _StandIn(NamedTuple):
+    """A follower's samples, and its linking variables, integers and limits in the master."""
+
+    samples: Samples
+    linking: Indices
+    integers: Indices
+    limits: Indices
+
+
 class Recovery:
     """Primal recovery: the leader's decisions in a master where samples stand for the followers.
 
     It is a crossover: it keeps each integer on which the subproblems' best points agree with a
-    feasible one. Samples from both sides of a jump in cost mix badly, so it then dives.
+    feasible one. Samples from both sides of a jump in cost mix badly, so it then dives. A follower
+    may have no response between its samples. It is then made exact: it keeps its limits and its
+    integers.
     """
 
     def __init__(
@@ -107,12 +119,11 @@ class Recovery:
 
         With a `reach` the search is wider and slower. The nodes that are within it of their
         subproblem's bound must then agree too, and a follower that is known to lack a response
-        somewhere keeps its limits and its integers.
+        anywhere is exact from the start.
         """
-        master, rows = decomposition.master, np.ones(decomposition.master.rows, dtype=bool)
-        cost, integer, box = master.cost.copy(), master.integer.copy(), np.array([feasible] * 2)
-        self._feasible = feasible
-        self._followers: list[tuple[Samples, Indices, bool]] = []
+        master, self._feasible, self._wide = decomposition.master, feasible, bool(reach)
+        cost, box = master.cost.copy(), np.array([feasible] * 2)
+        self._followers: list[_StandIn] = []
         for subproblem, part in zip(decomposition.subproblems, parts, strict=True):
             columns = subproblem.columns
             near = [node.relaxed for node in part.nodes if node.bound < part.bound + reach]
@@ -121,42 +132,51 @@ class Recovery:
             ]
             box[:, columns] = np.min(points, axis=0), np.max(points, axis=0)
             for member in part.members:
-                exact = bool(reach and np.isinf(member.samples.costs).any())
-                self._followers.append((member.samples, columns[member.linking], exact))
                 cost[columns] -= member.cost
-                integer[columns[member.integers]] = exact
-                own = subproblem.rows[part.program.rows_with(member.own)]
-                rows[own] = exact or abs(duals[own]).max(initial=0.0) > _PRICED
-        chosen = np.flatnonzero(integer)
-        ends = np.floor(box[0, chosen] + 1e-6), np.ceil(box[1, chosen] - 1e-6)
-        program = attrs.evolve(master, cost=cost, integer=integer).bounded(chosen, *ends)
-        self._program = program.select(np.flatnonzero(rows), np.arange(master.columns))
+                limits = subproblem.rows[part.program.rows_with(member.own)]
+                own = columns[member.linking], columns[member.integers], limits
+                self._followers.append(_StandIn(member.samples, *own))
+        self._master, self._box = attrs.evolve(master, cost=cost), box
+        self._priced = abs(duals) > _PRICED
 
     def run(self, pull: float, gap: float, workers: Workers) -> Floats | None:
         """The best point found, if it beats the feasible one. `pull` is as in `Mix.of`."""
         best, least = None, self._true_objective(self._feasible)
+        exact = np.array([self._wide and f.samples.lack_a_response for f in self._followers], bool)
         for _ in range(_MILPS):
-            mixes = [Mix.of(samples, at, pull, exact) for samples, at, exact in self._followers]
-            guide, _ = _guide(self._program, mixes)
+            program = self._program(exact)
+            each = zip(self._followers, exact, strict=True)
+            mixes = [Mix.of(f.samples, f.linking, pull, is_exact) for f, is_exact in each]
+            guide, _ = _guide(program, mixes)
             effort = attrs.evolve(workers.clock.deadline().effort(gap, False), nodes=_NODES)
             if not (found := solve_complementary(guide, workers.solver, effort)).found:
                 break
-            program = with_choices_fixed(self._program, found.values)
-            objective = math.inf
-            for values in self._dive(program, mixes, gap, workers):
+            chosen, lacking = with_choices_fixed(program, found.values), np.zeros_like(exact)
+            for values in self._dive(chosen, mixes, gap, workers):
+                lacking = np.isinf(self._true_costs(values))
                 if (objective := self._true_objective(values)) < least:
                     best, least = values, objective
-            if best is not None or math.isfinite(objective):
+            if best is not None or not (lacking & ~exact).any():
                 break
+            exact |= lacking
         return best
 
+    def _program(self, exact: Mask) -> Program:
+        master = self._master
+        rows, integer = np.ones(master.rows, dtype=bool), master.integer.copy()
+        for follower, is_exact in zip(self._followers, exact, strict=True):
+            integer[follower.integers] = is_exact
+            rows[follower.limits] = is_exact or self._priced[follower.limits].any()
+        lowest, highest = self._box[:, chosen := np.flatnonzero(integer)]
+        ends = np.floor(lowest + 1e-6), np.ceil(highest - 1e-6)
+        program = attrs.evolve(master, integer=integer).bounded(chosen, *ends)
+        return program.select(np.flatnonzero(rows), np.arange(master.columns))
+
     def _true_costs(self, values: Floats) -> Floats:
-        return np.array(
-            [samples.costs_at(values[None, at])[0] for samples, at, _ in self._followers]
-        )
+        return np.array([f.samples.costs_at(values[None, f.linking])[0] for f in self._followers])
 
     def _true_objective(self, values: Floats) -> float:
-        return self._program.objective(values) + float(self._true_costs(values).sum())
+        return self._master.objective(values) + float(self._true_costs(values).sum())
 
     def _dive(
         self, program: Program, mixes: list[Mix], gap: float, workers: Workers
@@ -173,7 +193,9 @@ class Recovery:
             for index, cost in enumerate(self._true_costs(values)):
                 mix, shares = mixes[index], found.values[weights[index]]
                 if cost > shares @ mix.costs + gap / len(mixes):
-                    mixes[index] = self._narrowed(mix, shares, values[mix.linking], cost)
+                    mixes[index] = new = self._narrowed(mix, shares, values[mix.linking], cost)
+                    if math.isinf(cost) and (len(new.costs), new.price) == (len(shares), mix.price):
+                        return  # the next LP would again lie where it has no response
 
     def _narrowed(self, mix: Mix, shares: Floats, point: Floats, cost: float) -> Mix:
         """Only the samples near the heaviest, the feasible point's, and the new one."""

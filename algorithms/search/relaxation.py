@@ -121,7 +121,7 @@ class Mix(NamedTuple):
         """
         box = samples.follower.box.pick(slice(len(linking)))
         points, costs = samples.within(box)
-        if not len(linking) or (np.isinf(samples.costs).any() and not exact):
+        if not len(linking) or (samples.lack_a_response and not exact):
             return cls(linking, points, costs)
         return cls(linking, points, costs, pull * abs(costs).max() / (2 * box.radius.max()))
 
