@@ -21,6 +21,7 @@ from derbid.algorithms.solvers.interface import (
 )
 
 _MANY_INTEGERS = 4  # from which a search by the solver alone takes longer
+_ROUNDING = 1e-14  # in a row, which moves the optimum by that times its dual
 _NO_PRESOLVE = Effort(presolve=False)  # one row has hardly more room than presolve's tolerances
 
 
@@ -56,13 +57,14 @@ def best_response(follower: Follower, linking: Floats, solver: Solver) -> BestRe
     assembly = Assembly()
     columns = assembly.include(program)
     assembly.add_cost(columns, follower.leader_cost)
-    most = best.objective - program.offset + tolerance
+    # Where limits meet at a very sharp angle, another solve may round to a lower optimum.
+    doubt = _ROUNDING * abs(best.duals).sum()
+    most = best.objective - program.offset + np.clip(follower.tolerance - doubt, 0.0, tolerance)
     assembly.add_rows(["optimal"], [(program.cost, columns)], upper=most)
     optimal, solutions = assembly.program(), []
     for each in tied or [best]:
         choice = optimal.fixed(assignment, each.values[assignment].round()) if tied else optimal
-        near = np.pad(each.values, (0, program.columns - problem.columns))
-        solutions.append(solve_tall(choice, solver, _NO_PRESOLVE, FINE_TOLERANCE, near))
+        solutions.append(_cheapest(choice, each.values, solver))
     if any(solution.status is SolverStatus.UNBOUNDED for solution in solutions):
         raise UnsupportedModelError(f"The leader gains without limit from ties in {follower.name}.")
     cheapest = min(solutions, key=lambda solution: solution.objective)
@@ -72,6 +74,19 @@ def best_response(follower: Follower, linking: Floats, solver: Solver) -> BestRe
         leader_cost=cheapest.objective,
         best=best.values,
     )
+
+
+def _cheapest(optimal: Program, known: Floats, solver: Solver) -> Solution:
+    """The leader's choice among optimal responses, of which one is `known`.
+
+    Against a stiff limit they can be a sliver so thin that the solver misses it. The known one
+    then stands for them all, if the leader's rows allow it.
+    """
+    near = np.pad(known, (0, optimal.columns - len(known)))
+    found = solve_tall(optimal, solver, _NO_PRESOLVE, FINE_TOLERANCE, near)
+    if found.status is not SolverStatus.INFEASIBLE:
+        return found
+    return solver.solve(optimal.fixed(np.arange(len(known)), known), tolerance=FINE_TOLERANCE)
 
 
 def _best_among_rivals(
