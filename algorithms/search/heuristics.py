@@ -90,12 +90,17 @@ _DEARER = 3.0
 
 
 class _StandIn(NamedTuple):
-    """A follower's samples, and its linking variables, integers and limits in the master."""
+    """A follower's samples, and its linking variables, integers and limits in the master.
+
+    Attributes:
+        binding: Which of those limits it keeps even while its integers are relaxed.
+    """
 
     samples: Samples
     linking: Indices
     integers: Indices
     limits: Indices
+    binding: Mask
 
 
 class Recovery:
@@ -115,7 +120,9 @@ class Recovery:
         duals: Floats,
         reach: float,
     ) -> None:
-        """A follower's limits are left out unless they have `duals` in the master's LP.
+        """A follower's limits are left out unless some have `duals` in the master's LP. Even then
+        the others are left out if they hold its integers, whose fractions can nearly always meet
+        them.
 
         With a `reach` the search is wider and slower. The nodes that are within it of their
         subproblem's bound must then agree too, and a follower that is known to lack a response
@@ -133,11 +140,13 @@ class Recovery:
             box[:, columns] = np.min(points, axis=0), np.max(points, axis=0)
             for member in part.members:
                 cost[columns] -= member.cost
-                limits = subproblem.rows[part.program.rows_with(member.own)]
-                own = columns[member.linking], columns[member.integers], limits
-                self._followers.append(_StandIn(member.samples, *own))
+                own = part.program.rows_with(member.own)
+                limits, stepped = subproblem.rows[own], part.program.rows_with(member.integers)[own]
+                priced = abs(duals[limits]) > _PRICED
+                places = columns[member.linking], columns[member.integers], limits
+                binding = priced | (priced.any() & ~stepped)
+                self._followers.append(_StandIn(member.samples, *places, binding))
         self._master, self._box = attrs.evolve(master, cost=cost), box
-        self._priced = abs(duals) > _PRICED
 
     def run(self, pull: float, gap: float, workers: Workers) -> Floats | None:
         """The best point found, if it beats the feasible one. `pull` is as in `Mix.of`."""
@@ -148,7 +157,9 @@ class Recovery:
             each = zip(self._followers, exact, strict=True)
             mixes = [Mix.of(f.samples, f.linking, pull, is_exact) for f, is_exact in each]
             guide, _ = _guide(program, mixes)
-            effort = attrs.evolve(workers.clock.deadline().effort(gap, False), nodes=_NODES)
+            effort = workers.clock.deadline().effort(gap, False)
+            # Its point is of no use unless time is left for the dive and the responses.
+            effort = attrs.evolve(effort, seconds=effort.seconds / 2, nodes=_NODES)
             if not (found := solve_complementary(guide, workers.solver, effort)).found:
                 break
             chosen, lacking = with_choices_fixed(program, found.values), np.zeros_like(exact)
@@ -166,7 +177,7 @@ class Recovery:
         rows, integer = np.ones(master.rows, dtype=bool), master.integer.copy()
         for follower, is_exact in zip(self._followers, exact, strict=True):
             integer[follower.integers] = is_exact
-            rows[follower.limits] = is_exact or self._priced[follower.limits].any()
+            rows[follower.limits] = is_exact | follower.binding
         lowest, highest = self._box[:, chosen := np.flatnonzero(integer)]
         ends = np.floor(lowest + 1e-6), np.ceil(highest - 1e-6)
         program = attrs.evolve(master, integer=integer).bounded(chosen, *ends)

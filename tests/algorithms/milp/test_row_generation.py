@@ -1,11 +1,14 @@
 """Tall programs, against scipy's solution of the whole program."""
 
+from unittest.mock import Mock
+
 import attrs
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.milp.branching import best_assignments
 from derbid.algorithms.milp.redundancy import needed_rows
 from derbid.algorithms.milp.row_generation import AbsoluteSum, WorkingSet, solve_tall
@@ -89,6 +92,19 @@ def test_a_program_of_limits_alone(solver, integer):
     assert WorkingSet.of(program, 1e-7).program().rows == 0
     assert solve_tall(program, pick_solver(solver)).objective == pytest.approx(whole(program))
     assert whole(program) > -21
+
+
+class UndecidedOnLps(Highs):
+    def load(self, program, *tolerance):
+        session = super().load(program, *tolerance)
+        if not program.integer.any():
+            session.solve = Mock(side_effect=UndecidedError("It failed."))
+        return session
+
+
+def test_a_search_goes_on_without_the_lps_that_would_have_shortened_it():
+    program = regression(1, integer=True)
+    assert solve_tall(program, UndecidedOnLps()).objective == pytest.approx(whole(program))
 
 
 def test_an_infeasible_program_is_reported():
