@@ -22,12 +22,28 @@ from derbid.algorithms.model.program import (
     diagonal,
     numbered,
 )
-from derbid.algorithms.solvers.interface import INFEASIBLE, Effort, Solution, Solver
+from derbid.algorithms.solvers.interface import (
+    INFEASIBLE,
+    Effort,
+    Session,
+    Solution,
+    Solver,
+    SolverStatus,
+)
+from derbid.algorithms.solvers.runtime import Deadline, OutOfTimeError
 
 WHOLE = 1e-7
 
-_NO_PRESOLVE = Effort(presolve=False)  # on these sizes it takes longer than the solve
+_GRACE_SECONDS = 1.0  # so that a proof which meets its deadline can still give its level
 _STEEP = 20.0  # times the largest cost: the price of missing a point that the LP cannot reach
+
+
+def _solved(session: Session, deadline: Deadline) -> Solution:
+    """Without presolve, which on these sizes takes longer than the solve."""
+    found = session.solve(Effort(seconds=deadline.remaining + _GRACE_SECONDS, presolve=False))
+    if found.status is SolverStatus.STOPPED:
+        raise OutOfTimeError
+    return found
 
 
 class Placed(NamedTuple):
@@ -184,8 +200,10 @@ class Relaxation:
         own_cost: The subproblem's cost without that of the members' responses.
     """
 
-    def __init__(self, program: Program, members: Sequence[Member], solver: Solver) -> None:
-        self._program, self.rounded = program, Rounding(program, members)
+    def __init__(
+        self, program: Program, members: Sequence[Member], deadline: Deadline, solver: Solver
+    ) -> None:
+        self._program, self._deadline, self.rounded = program, deadline, Rounding(program, members)
         self.own_cost = program.cost - sum(member.cost for member in members)
         self._pins = {}
         assembly = Assembly.starting_from(program.relaxed())
@@ -225,7 +243,7 @@ class Relaxation:
             self._session.set_bounds(self._pinned, -free, free)
         self._session.set_bounds(pins, values, values)
         self._cost, self._pinned = cost, pins
-        return self._session.solve(_NO_PRESOLVE)
+        return _solved(self._session, self._deadline)
 
     def dive(self, values: Floats, bounds: Interval) -> tuple[Solution, int | None]:
         """The optimum with the leader's integers rounded, and the one whose rounding costs most."""
@@ -264,7 +282,9 @@ class Envelope(NamedTuple):
     slopes: list[Floats]
 
     @classmethod
-    def of(cls, program: Program, members: Sequence[Member], solver: Solver) -> "Envelope":
+    def of(
+        cls, program: Program, members: Sequence[Member], deadline: Deadline, solver: Solver
+    ) -> "Envelope":
         """`program` is the LP with its own cost alone."""
         assembly, bounds = Assembly.starting_from(program), Interval(program.lower, program.upper)
         boxes = [member.box(bounds) for member in members]
@@ -276,7 +296,7 @@ class Envelope(NamedTuple):
         play = assembly.add_columns(numbered("play", len(rows)), -20 * WHOLE, 20 * WHOLE)
         assembly.extend_rows(rows, (diagonal(1, len(rows)), play))
         with solver.load(whole := assembly.program()) as session:
-            exact = session.solve(_NO_PRESOLVE).require_optimal("The samples' envelope")
+            exact = _solved(session, deadline).require_optimal("The samples' envelope")
             costs, spreads, claims = [], [], []
             for member, box, (points, own), (weights, _) in zip(
                 members, boxes, samples, mixes, strict=True
@@ -299,7 +319,7 @@ class Envelope(NamedTuple):
                 cost[play] = wanted
                 session.set_cost(cost)
                 duals.append(
-                    session.solve(_NO_PRESOLVE).require_optimal("The samples' envelope").duals[rows]
+                    _solved(session, deadline).require_optimal("The samples' envelope").duals[rows]
                 )
         slopes = np.split(np.mean(duals, axis=0), np.cumsum([len(m.linking) for m in members])[:-1])
         return cls(

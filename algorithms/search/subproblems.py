@@ -20,7 +20,7 @@ from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import Assembly, Floats, Mask, Program
 from derbid.algorithms.search.relaxation import WHOLE, Envelope, Member, Placed, Relaxation
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
-from derbid.algorithms.solvers.runtime import Deadline
+from derbid.algorithms.solvers.runtime import Deadline, OutOfTimeError
 
 _FAILURES_BORNE = 2
 
@@ -148,8 +148,12 @@ def tighten(
     """Raise a subproblem's bound. `feasible` is its part of an incumbent."""
     state.enter(feasible)
     try:
-        with closing(Relaxation(state.program, state.members, solver)) as relaxation:
+        with closing(
+            Relaxation(state.program, state.members, budget.deadline, solver)
+        ) as relaxation:
             _Search(state, relaxation, budget, solver).run()
+    except OutOfTimeError:
+        pass  # the bounds so far hold
     except UndecidedError as error:
         state.failures.append(str(error))
     return state
@@ -305,7 +309,8 @@ class _Search:
         assembly.add_rows(["least"], [(relaxation.own_cost, np.arange(assembly.columns))], least)
         ends = np.array([node.box for node in nodes])
         hull = Node(lowest.bound, Interval(ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)))
-        with closing(Relaxation(assembly.program(), self._members, self._solver)) as above:
+        above = Relaxation(assembly.program(), self._members, self._budget.deadline, self._solver)
+        with closing(above):
             above.restrict(hull.box)
             _Search(state, above, self._budget, self._solver)._refine(hull)
         for node in nodes:
@@ -327,7 +332,7 @@ class _Search:
             self._state.program.relaxed(), cost=self._relaxation.own_cost, lower=lower, upper=upper
         )
         for _ in range(_MIXES):
-            envelope = Envelope.of(program, self._members, self._solver)
+            envelope = Envelope.of(program, self._members, self._budget.deadline, self._solver)
             errors = self._evaluate([envelope.values])[0] - envelope.costs
             if errors.sum() > -self._budget.gap / 10:
                 break

@@ -1,6 +1,7 @@
 """The default method, against the exact one and the oracle."""
 
 import itertools
+import time
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from derbid.algorithms.search.multipliers import better_prices
 from derbid.algorithms.search.relaxation import Placed
 from derbid.algorithms.search.subproblems import Budget, Node, SubproblemState, tighten
 from derbid.algorithms.solvers.highs import Highs
+from derbid.algorithms.solvers.interface import Solution, SolverStatus
 from derbid.algorithms.solvers.runtime import Deadline
 from derbid.simulations import load_case
 from oracle.judge import faults
@@ -106,6 +108,45 @@ def test_better_prices_win_back_what_poor_ones_lose_and_still_give_a_bound():
     assert lost > 3
     better, _ = better_prices(decomposition, parts, poor, lost, Deadline(), HIGHS)
     assert -0.05 < optimum - sum(part.bound for part in proved(better)) < lost / 2
+
+
+class Endless(Highs):
+    """After some solves, each lasts until its time is up. One without a limit would never end."""
+
+    def __init__(self, solves):
+        self.left = solves
+
+    def load(self, *arguments):
+        session = super().load(*arguments)
+        solve = session.solve
+
+        def slowly(effort):
+            self.left -= 1
+            assert effort.seconds < 1000
+            return solve(effort) if self.left >= 0 else Solution(SolverStatus.STOPPED)
+
+        session.solve = slowly
+        return session
+
+
+@pytest.mark.parametrize("solves", [0, 3, 10, 25])
+def test_an_lp_that_outlasts_the_deadline_ends_the_round_and_spoils_no_later_one(solves):
+    master = first_master(random_case(1))
+    decisions = HIGHS.solve(master.program).values
+    responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
+    feasible, placed = (
+        master.point(decisions, responses),
+        map(Placed, master.followers, master.columns),
+    )
+    state = SubproblemState.of(master.program, list(placed))
+    budget, slow = (
+        Budget(gap=0.05, nodes=8000, deadline=Deadline(time.time() + 600)),
+        Endless(solves),
+    )
+    early = tighten(state, feasible, budget, slow).bound
+    assert (slow.left, state.failures) == (-1, [])
+    assert tighten(state, feasible, budget, HIGHS).gap <= 0.05
+    assert early <= state.cutoff
 
 
 def fixed_output(data):
