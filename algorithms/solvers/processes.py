@@ -48,8 +48,13 @@ def head_start() -> Iterator[None]:
         executor.submit(_load, "scipy.spatial")  # for critical regions, the first tasks
         yield
     finally:
-        if _started_early:
-            _started_early.pop().shutdown(kill_workers=True)
+        end_unused_worker()
+
+
+def end_unused_worker() -> None:
+    """Free the memory of a worker that had a head start, if nobody has taken it."""
+    if _started_early:
+        _started_early.pop().shutdown(kill_workers=True)
 
 
 @contextmanager

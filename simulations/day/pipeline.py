@@ -21,7 +21,7 @@ from derbid.agents.strategies.price_maker import GAME_SHARE, firm_tender, optimi
 from derbid.algorithms import Status
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import IterationRecord, relative_gap
-from derbid.algorithms.solvers.processes import default_workers
+from derbid.algorithms.solvers.processes import default_workers, end_unused_worker
 from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
 from derbid.grid.errors import listing
 from derbid.market import Award, Clearing, Day, Prices
@@ -197,6 +197,7 @@ class _Pipeline:
         # Only a feeder's checks, a network's regions and realisations are worth starting workers.
         count = count if checked or replays or case.iso.kind == "network" else 1
         with Workers(pick_solver(options.solver), count, clock) as workers:
+            end_unused_worker()
             planner = Planner(
                 workers=workers, method=options.method, market=options.market, gap=options.gap
             )

@@ -15,6 +15,7 @@ from derbid.algorithms.solvers.gurobi import Gurobi
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.processes import head_start
 from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
+from derbid.simulations import load_case, solve
 
 PATIENCE_SECONDS = 120
 
@@ -132,3 +133,11 @@ def test_a_worker_with_a_head_start_is_ended_if_nobody_takes_it():
     with head_start():
         started = set(psutil.Process().children())
     assert len(started - set(psutil.Process().children())) == 1
+
+
+def test_a_day_that_needs_no_worker_ends_the_one_with_a_head_start():
+    with head_start():
+        started = set(psutil.Process().children())
+        case = load_case("battery")
+        solve(case, day=case.days[0].date)
+        assert len(started - set(psutil.Process().children())) == 1
