@@ -103,6 +103,14 @@ class _StandIn(NamedTuple):
     binding: Mask
 
 
+class _Valued(NamedTuple):
+    """A point of the master, with each follower's true cost there and the true objective."""
+
+    values: Floats
+    costs: Floats
+    objective: float
+
+
 class Recovery:
     """Primal recovery: the leader's decisions in a master where samples stand for the followers.
 
@@ -150,7 +158,7 @@ class Recovery:
 
     def run(self, pull: float, gap: float, workers: Workers) -> Floats | None:
         """The best point found, if it beats the feasible one. `pull` is as in `Mix.of`."""
-        best, least = None, self._true_objective(self._feasible)
+        best, least = None, self._valued(self._feasible).objective
         exact = np.array([self._wide and f.samples.lack_a_response for f in self._followers], bool)
         for _ in range(_MILPS):
             program = self._program(exact)
@@ -163,10 +171,10 @@ class Recovery:
             if not (found := solve_complementary(guide, workers.solver, effort)).found:
                 break
             chosen, lacking = with_choices_fixed(program, found.values), np.zeros_like(exact)
-            for values in self._dive(chosen, mixes, gap, workers):
-                lacking = np.isinf(self._true_costs(values))
-                if (objective := self._true_objective(values)) < least:
-                    best, least = values, objective
+            for point in self._dive(chosen, mixes, gap, workers):
+                lacking = np.isinf(point.costs)
+                if point.objective < least:
+                    best, least = point.values, point.objective
             if best is not None or not (lacking & ~exact).any():
                 break
             exact |= lacking
@@ -183,25 +191,24 @@ class Recovery:
         program = attrs.evolve(master, integer=integer).bounded(chosen, *ends)
         return program.select(np.flatnonzero(rows), np.arange(master.columns))
 
-    def _true_costs(self, values: Floats) -> Floats:
-        return np.array([f.samples.costs_at(values[None, f.linking])[0] for f in self._followers])
-
-    def _true_objective(self, values: Floats) -> float:
-        return self._master.objective(values) + float(self._true_costs(values).sum())
+    def _valued(self, values: Floats) -> _Valued:
+        costs = np.array([f.samples.costs_at(values[None, f.linking])[0] for f in self._followers])
+        return _Valued(values, costs, self._master.objective(values) + float(costs.sum()))
 
     def _dive(
         self, program: Program, mixes: list[Mix], gap: float, workers: Workers
-    ) -> Iterator[Floats]:
+    ) -> Iterator[_Valued]:
         """Optima of the LP. Where a mix is under the true cost, fewer samples are mixed next."""
         for _ in range(_LPS):
             guide, weights = _guide(program, mixes)
             effort = Effort(seconds=workers.clock.remaining)
             if not (found := workers.solver.solve(guide, effort, FINE_TOLERANCE)).found:
                 return
-            yield (values := found.values[: program.columns])
-            if self._true_objective(values) < found.objective + gap:
+            values = found.values[: program.columns]
+            yield (point := self._valued(values))
+            if point.objective < found.objective + gap:
                 return
-            for index, cost in enumerate(self._true_costs(values)):
+            for index, cost in enumerate(point.costs):
                 mix, shares = mixes[index], found.values[weights[index]]
                 if cost > shares @ mix.costs + gap / len(mixes):
                     mixes[index] = new = self._narrowed(mix, shares, values[mix.linking], cost)
