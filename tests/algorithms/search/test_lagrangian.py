@@ -71,6 +71,13 @@ def test_a_run_that_stops_on_its_gap_gives_the_same_numbers_with_any_workers():
     assert not faults(data_of(case), two.tables(), two.profit, checks=[(2, "normal")])
 
 
+def feasible_point(master, program):
+    """The optimum of the master or of a part of it, with the followers' best responses."""
+    decisions = HIGHS.solve(program).values
+    responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
+    return master.point(decisions, responses)
+
+
 def periods_of(case):
     """The case's decomposition, the prices of its LP, and each period's proof at any prices."""
     master = first_master(case)
@@ -79,9 +86,7 @@ def periods_of(case):
         for n in range(0, len(master.columns), 3)
     ]
     decomposition = Decomposition.of(master.program, seeds)
-    decisions = HIGHS.solve(master.program).values
-    responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
-    feasible = master.point(decisions, responses)
+    feasible = feasible_point(master, master.program)
 
     def proved(prices):
         parts = []
@@ -132,17 +137,9 @@ class Endless(Highs):
 @pytest.mark.parametrize("solves", [0, 3, 10, 25])
 def test_an_lp_that_outlasts_the_deadline_ends_the_round_and_spoils_no_later_one(solves):
     master = first_master(random_case(1))
-    decisions = HIGHS.solve(master.program).values
-    responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
-    feasible, placed = (
-        master.point(decisions, responses),
-        map(Placed, master.followers, master.columns),
-    )
-    state = SubproblemState.of(master.program, list(placed))
-    budget, slow = (
-        Budget(gap=0.05, nodes=8000, deadline=Deadline(time.time() + 600)),
-        Endless(solves),
-    )
+    feasible, slow = feasible_point(master, master.program), Endless(solves)
+    state = SubproblemState.of(master.program, list(map(Placed, master.followers, master.columns)))
+    budget = Budget(gap=0.05, nodes=8000, deadline=Deadline(time.time() + 600))
     early = tighten(state, feasible, budget, slow).bound
     assert (slow.left, state.failures) == (-1, [])
     assert tighten(state, feasible, budget, HIGHS).gap <= 0.05
@@ -179,9 +176,7 @@ def test_one_proof_for_many_nodes_raises_their_bounds_but_none_above_its_own_bes
     """Each node's best comes from a separate search that is confined to it."""
     master = first_master(random_case(seed, units=("cdg", "ess", "ess")))
     program, placed = master.program, list(map(Placed, master.followers, master.columns))
-    decisions = HIGHS.solve(program).values
-    responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
-    feasible = master.point(decisions, responses)
+    feasible = feasible_point(master, program)
     modes = [n for n, name in enumerate(program.column_names) if ".charging" in name]
     parts = [
         program.bounded(modes, *[np.array(m)] * 2) for m in itertools.product((0, 1), repeat=2)
@@ -196,10 +191,6 @@ def test_one_proof_for_many_nodes_raises_their_bounds_but_none_above_its_own_bes
     assert state.shared_budget
     assert min(node.bound for node in nodes) > min(bounds) + 0.1 * cost
     for node, part in zip(nodes, parts, strict=True):
-        decisions = HIGHS.solve(part).values
-        responses = [best_response(f, decisions[f.links], HIGHS).values for f in master.followers]
         budget = Budget(gap=0.01, nodes=2000, deadline=Deadline())
         alone = SubproblemState.of(part, placed)
-        assert (
-            node.bound <= tighten(alone, master.point(decisions, responses), budget, HIGHS).cutoff
-        )
+        assert node.bound <= tighten(alone, feasible_point(master, part), budget, HIGHS).cutoff
