@@ -1,7 +1,6 @@
 """The players and their units. Each writes its own equations, in methods made to be extended."""
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.checks import Check, Limit
 from derbid.agents.dso import DSO, FeederVariables
 from derbid.agents.exchange import GivenPrices, Zone
 from derbid.agents.iso import ISO, MarketVariables
@@ -13,9 +12,10 @@ from derbid.agents.schedule import (
     SecurityCheck,
     TapChanger,
 )
+from derbid.agents.security.checks import Check, Limit
 from derbid.agents.strategies.baselines import MarginalCost, PriceTaker
 from derbid.agents.strategies.price_maker import PriceMaker
-from derbid.agents.strategies.stochastic import Stochastic
+from derbid.agents.strategies.stochastic.strategy import Stochastic
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
 from derbid.agents.units.cdg import CDG
 from derbid.agents.units.ess import ESS

@@ -7,7 +7,7 @@ from typing import Any, Self
 import attrs
 
 from derbid.grid import Network
-from derbid.grid.errors import Problem, mistyped, refuse
+from derbid.grid.validation import Problem, mistyped, refuse
 
 
 @attrs.frozen(kw_only=True, eq=False)

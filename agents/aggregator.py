@@ -16,7 +16,7 @@ from derbid.algorithms.builder import ModelFactory, name_prefix
 from derbid.algorithms.milp.intervals import implied_bounds
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.model.scaling import Scales, scales_at
-from derbid.grid.errors import Problem, several
+from derbid.grid.validation import Problem, several
 from derbid.market import BidTerms, Day, Product, ReserveNeed, Scenario
 from derbid.market.bids import BID_TERMS
 
@@ -73,7 +73,7 @@ class AwardColumns(NamedTuple):
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Plan:
+class FleetModel:
     """The aggregator's problem without revenue, and the columns of its decisions.
 
     `bids` is by term and period and `award` as in `AwardVariables.stacked`; the others are as in
@@ -219,7 +219,7 @@ class Aggregator(Agent):
             down_mw=np.sum([need.down_mw for need in needs], axis=0),
         )
 
-    def plan(self, book: ModelFactory, day: Day) -> Plan:
+    def plan(self, book: ModelFactory, day: Day) -> FleetModel:
         """The aggregator's fragment. The coordinator adds revenue and reactive cost, (1b)-(1d).
 
         Args:
@@ -238,7 +238,7 @@ class Aggregator(Agent):
                 sold.UB = np.inf if product in day.products else 0.0
             fleet = self.constrain(model, day, bids, award)
             builder.minimise(day.period_hours * fleet.hourly_cost.sum(), "hourly_cost")
-            return Plan(
+            return FleetModel(
                 program=builder.read_linear(),
                 bids=builder.positions(gp.vstack(list(bids.terms().values()))),
                 award=builder.positions(award.stacked()),

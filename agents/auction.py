@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from derbid.agents.per_unit import Base
 from derbid.algorithms.markets.clearing import (
-    Equilibrium,
+    ClearedMarket,
     Market,
     NoClearingError,
     Regret,
@@ -25,7 +25,7 @@ from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
 from derbid.algorithms.model.scaling import scales_at
 from derbid.algorithms.solvers.interface import Reloader, Session, Solver
-from derbid.grid.errors import Problem, listing, refuse
+from derbid.grid.validation import Problem, listing, refuse
 from derbid.market import Award, Bids, Clearing, Day, OfferBook, Prices, Product
 from derbid.market.bids import BID_TERMS
 from derbid.market.products import RESERVES
@@ -107,8 +107,8 @@ class Auction:
         """Clear again, to see whether this award and these prices are a best response."""
         claim = self.by_row(award), self.by_row(prices)
         with self.naming_periods():
-            equilibrium, regrets = audit(self._taking(bids), self._linking(bids), *claim, solver)
-        return self._clearing(equilibrium), regrets
+            cleared, regrets = audit(self._taking(bids), self._linking(bids), *claim, solver)
+        return self._clearing(cleared), regrets
 
     def tied_periods(self, bids: Bids, solver: Solver) -> list[int]:
         """The periods, from 1, in which another award or another price for it clears as well."""
@@ -198,7 +198,7 @@ class Auction:
     def _linking(self, bids: Bids) -> Floats:
         return np.asarray(bids.to_array() / self.base.bid_terms).ravel()
 
-    def _clearing(self, cleared: Equilibrium) -> Clearing:
+    def _clearing(self, cleared: ClearedMarket) -> Clearing:
         base = self.base
         sides, values = self.market.fragment.program.row_lower * base.mw, cleared.values * base.mw
         required = Award.of(self._by_product(sides[self.market.price_rows]))

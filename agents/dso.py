@@ -12,7 +12,9 @@ import pandas as pd
 from gurobipy import GRB
 
 from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kinds
-from derbid.agents.checks import (
+from derbid.agents.per_unit import Base
+from derbid.agents.schedule import CapacitorBank, LineLimit, Schedule, SecurityCheck, TapChanger
+from derbid.agents.security.checks import (
     CURRENT,
     VOLTAGE_MAX,
     VOLTAGE_MIN,
@@ -22,19 +24,17 @@ from derbid.agents.checks import (
     SecuritySubproblems,
     reactive_sizes,
 )
-from derbid.agents.per_unit import Base
-from derbid.agents.schedule import CapacitorBank, LineLimit, Schedule, SecurityCheck, TapChanger
-from derbid.agents.templates import write_between_extremes, write_each
+from derbid.agents.security.templates import write_between_extremes, write_each
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Indices, Mask
 from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import Feeder, LinearFlow, Network
-from derbid.grid.errors import Problem, out_of_range, refuse, several
 from derbid.grid.feeder import feeder_problems
 from derbid.grid.linear_flow import Response
 from derbid.grid.network import Complexes, Floats
+from derbid.grid.validation import Problem, out_of_range, refuse, several
 from derbid.market import Day, Scenario
 
 DEVIATION_TOLERANCE = 1e-5

@@ -11,8 +11,8 @@ import pandas as pd
 
 from derbid.agents.iso import ISO, MarketVariables
 from derbid.grid import Network
-from derbid.grid.errors import Problem
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem
 from derbid.market import BidTerms, Day, Offer, OfferBook, Product, ReserveNeed
 
 _BUS = 1

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.agents.agent import is_our_own
-from derbid.agents.aggregator import Aggregator, Plan
+from derbid.agents.aggregator import Aggregator, FleetModel
 from derbid.agents.auction import Auction
-from derbid.agents.checks import SecuritySubproblems
 from derbid.agents.dso import DSO
 from derbid.agents.iso import ISO
 from derbid.agents.per_unit import Base
 from derbid.agents.schedule import Controls, Schedule
+from derbid.agents.security.checks import SecuritySubproblems
 from derbid.agents.units.unit import Unit
 from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.errors import UnsupportedModelError
@@ -28,7 +28,7 @@ from derbid.algorithms.solvers.highs import Highs
 from derbid.market import Award, Bids, Day, Prices, ReserveNeed
 from derbid.market.bids import BID_TERMS
 
-_latest_plan: dict[Hashable, Plan] = {}
+_latest_plan: dict[Hashable, FleetModel] = {}
 _NO_POWER = 1e-9  # per-unit
 
 
@@ -46,7 +46,7 @@ class Game:
     units: tuple[Unit, ...]
     reserve_need: ReserveNeed
     fleet_mw: float
-    plan: Plan
+    fleet: FleetModel
     auction: Auction
     inspection: SecuritySubproblems | None
 
@@ -67,7 +67,7 @@ class Game:
                 units=aggregator.units,
                 reserve_need=need,
                 fleet_mw=fleet_mw,
-                plan=plan.per_unit(base),
+                fleet=plan.per_unit(base),
                 auction=auction.per_unit(base),
                 inspection=None,
             )
@@ -75,7 +75,7 @@ class Game:
 
     def checked_by(self, dso: DSO, book: ModelFactory) -> Self:
         """The game with this DSO's checks."""
-        reach, links = implied_bounds(self.plan.program), self.plan.output_mw
+        reach, links = implied_bounds(self.fleet.program), self.fleet.output_mw
         inspection = dso.inspection_of(book, self.day, self.units, self._negative(reach), links)
         return attrs.evolve(self, inspection=inspection.per_unit(self.base).within(reach))
 
@@ -85,7 +85,7 @@ class Game:
         Raises:
             UnsupportedModelError: It may do either, so its reactive range is not convex.
         """
-        links, program = self.plan.output_mw, self.plan.program
+        links, program = self.fleet.output_mw, self.fleet.program
         lowest, highest = reach.pick(links)
         reactive = np.array([unit.mvar_per_mw() != 0 for unit in self.units])[:, None, None]
         if (unsure := reactive & (lowest < -_NO_POWER) & (highest > _NO_POWER)).any():
@@ -116,10 +116,10 @@ class Game:
         """The bids among values for the plan's columns, cleared of a solver's rounding."""
         program, inputs = self.auction.market.fragment.program, self.auction.market.fragment.linking
         values = np.clip(
-            decisions[self.plan.bids].ravel(), program.lower[inputs], program.upper[inputs]
+            decisions[self.fleet.bids].ravel(), program.lower[inputs], program.upper[inputs]
         )
         terms = dict(
-            zip(BID_TERMS, values.reshape(self.plan.bids.shape) * self.base.bid_terms, strict=True)
+            zip(BID_TERMS, values.reshape(self.fleet.bids.shape) * self.base.bid_terms, strict=True)
         )
         terms["flexible_min_mw"] = np.minimum(terms["flexible_min_mw"], terms["flexible_max_mw"])
         return Bids(day=self.day, reserve_need=self.reserve_need, **terms)
@@ -134,7 +134,7 @@ class Game:
     def profit_terms(self, prices: Prices) -> dict[str, LinearForm]:
         """(1) at fixed prices and in per-unit: each product's revenue, and the running cost."""
         market, periods = self.auction.market, self.day.periods
-        terms = {"running_cost": LinearForm.gain_of(self.plan.program)}
+        terms = {"running_cost": LinearForm.gain_of(self.fleet.program)}
         for place, product in enumerate(self.day.products):
             sales = market.sales[place * periods : (place + 1) * periods]
             paid = market.revenue_weight * (sales.T @ prices[product]) / self.base.price
@@ -150,14 +150,14 @@ class Game:
         return Schedule(
             day=self.day,
             units=self.units,
-            p_mw=self.day.in_all_scenarios(decisions[self.plan.output_mw] * self.base.mw),
+            p_mw=self.day.in_all_scenarios(decisions[self.fleet.output_mw] * self.base.mw),
             stored_mwh={
-                name: decisions[mwh] * self.base.mw for name, mwh in self.plan.stored_mwh.items()
+                name: decisions[mwh] * self.base.mw for name, mwh in self.fleet.stored_mwh.items()
             },
         )
 
 
-def _plan_of(aggregator: Aggregator, book: ModelFactory, day: Day) -> Plan:
+def _plan_of(aggregator: Aggregator, book: ModelFactory, day: Day) -> FleetModel:
     """The aggregator's fragment. Day after day it is often the same, and is then written once.
 
     What a user's class reads is not known, so its fragment is always written anew.

@@ -22,8 +22,8 @@ from derbid.algorithms.model.program import Indices, diagonal
 from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import DcFlow, Network
 from derbid.grid.dc_flow import flow_limits_mw
-from derbid.grid.errors import Problem, out_of_range, several
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, out_of_range, several
 from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.bids import BID_TERMS
 

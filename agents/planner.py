@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import attrs
 
-from derbid.agents.aggregator import Plan
+from derbid.agents.aggregator import FleetModel
 from derbid.agents.auction import Auction
 from derbid.agents.game import Game
 from derbid.algorithms.coordinator import Method, SearchResult, StackelbergCoordinator, Status
@@ -49,7 +49,7 @@ class Planner:
     latest: SearchResult | None = None
     cut_short: bool = False
     searches: list[SearchResult] = attrs.Factory(list)
-    _leaders: dict[tuple[Plan, Auction], Leader] = attrs.Factory(dict)
+    _leaders: dict[tuple[FleetModel, Auction], Leader] = attrs.Factory(dict)
 
     @property
     def status(self) -> Status:
@@ -59,7 +59,7 @@ class Planner:
 
     def leader(self, game: Game) -> Leader:
         """The aggregator and the market as one program. It is the same for every DSO."""
-        if (key := (game.plan, game.auction)) not in self._leaders:
+        if (key := (game.fleet, game.auction)) not in self._leaders:
             market, seconds = game.auction.market, self.workers.clock.elapsed
             if self.progress is not None:
                 self.progress(
@@ -69,7 +69,7 @@ class Planner:
                 )
             with game.auction.naming_periods():
                 self._leaders[key] = absorb_market(
-                    game.plan.program, market, self.market, self.workers
+                    game.fleet.program, market, self.market, self.workers
                 )
         return self._leaders[key]
 

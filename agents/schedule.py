@@ -10,8 +10,8 @@ import numpy.typing as npt
 import pandas as pd
 
 from derbid.agents.units.unit import Unit
-from derbid.grid.errors import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.market import Award, Day, Scenario
 
 TAP = "tap"

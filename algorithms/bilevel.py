@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.coordinator import Method, StackelbergCoordinator, Status
-from derbid.algorithms.equilibration import column_units, objective_unit, scaled_row
 from derbid.algorithms.markets.single_level import Leader
+from derbid.algorithms.model.equilibration import column_units, objective_unit, scaled_row
 from derbid.algorithms.model.fragment import Extent, Follower
 from derbid.algorithms.model.program import Assembly, Floats, Mask, Program, numbered
 from derbid.algorithms.search.state import relative_gap

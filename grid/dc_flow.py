@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from derbid.grid.errors import bad_input, listing
 from derbid.grid.network import Floats, Indices, Network, numbers_in
+from derbid.grid.validation import bad_input, listing
 
 
 @attrs.frozen(kw_only=True, eq=False, slots=False)

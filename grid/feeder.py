@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from derbid.grid.errors import Problem, bad_input, listing, refuse
 from derbid.grid.network import Complexes, Indices, Network
+from derbid.grid.validation import Problem, bad_input, listing, refuse
 
 _NO_IMPEDANCE = 1e-15
 

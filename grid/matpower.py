@@ -10,15 +10,6 @@ import numpy as np
 import pandas as pd
 
 from derbid.grid import limits
-from derbid.grid.errors import (
-    Problem,
-    bad_input,
-    decode_unicode,
-    listing,
-    plain_newlines,
-    read_bytes,
-    refuse,
-)
 from derbid.grid.matlab import NotUnderstoodError, Value, evaluate_script
 from derbid.grid.network import (
     Cost,
@@ -28,6 +19,15 @@ from derbid.grid.network import (
     PolynomialCost,
     cell_problems,
     is_whole,
+)
+from derbid.grid.validation import (
+    Problem,
+    bad_input,
+    decode_unicode,
+    listing,
+    plain_newlines,
+    read_bytes,
+    refuse,
 )
 
 # Each table's columns, up to the last that is read.

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from derbid.grid import limits
-from derbid.grid.errors import Problem, listing, refuse
+from derbid.grid.validation import Problem, listing, refuse
 
 
 class Block(NamedTuple):

@@ -13,7 +13,6 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-from derbid.grid.errors import InputError, bad_input, decode_unicode, listing, read_bytes
 from derbid.grid.matlab import scalar
 from derbid.grid.matpower import network_from_fields
 from derbid.grid.network import (
@@ -25,6 +24,7 @@ from derbid.grid.network import (
     PiecewiseCost,
     PolynomialCost,
 )
+from derbid.grid.validation import InputError, bad_input, decode_unicode, listing, read_bytes
 
 # Columns of MATPOWER's tables, counted from 0.
 _NUMBER, _TYPE, _GS, _BS, _AREA = 0, 1, 4, 5, 6

@@ -8,8 +8,8 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-from derbid.grid.errors import Problem, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, refuse
 from derbid.market.curves import EnergySteps
 from derbid.market.day import Day
 

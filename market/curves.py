@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.grid.errors import Problem
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem
 
 MOST_BID_STEPS = 20
 

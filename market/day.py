@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.grid.errors import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.market.products import PRODUCTS, Product
 
 

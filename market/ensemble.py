@@ -12,8 +12,8 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-from derbid.grid.errors import Problem, listing, out_of_range, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, listing, out_of_range, refuse
 from derbid.market.day import Day
 from derbid.market.offers import Offer
 

@@ -8,8 +8,8 @@ from typing import Literal, Self
 import attrs
 import numpy as np
 
-from derbid.grid.errors import Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, mistyped, out_of_range, refuse
 from derbid.market.day import Day
 
 _MOST_EMPTY_CELLS = 20_000

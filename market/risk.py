@@ -5,8 +5,8 @@ import math
 import attrs
 import numpy as np
 
-from derbid.grid.errors import Problem
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 

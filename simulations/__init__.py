@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from derbid.simulations.day.export import write_model
     from derbid.simulations.day.pipeline import Progress
     from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
+    from derbid.simulations.inputs.importers.omie import import_omie
+    from derbid.simulations.inputs.importers.rts_gmlc import import_rts_gmlc
     from derbid.simulations.inputs.load import load_case
-    from derbid.simulations.inputs.omie import import_omie
-    from derbid.simulations.inputs.rts_gmlc import import_rts_gmlc
     from derbid.simulations.inputs.schema import BUNDLED_CASES, copy_case
     from derbid.simulations.report import write_report
     from derbid.simulations.results.result import PlayedDay, Result

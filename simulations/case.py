@@ -11,11 +11,11 @@ import pandas as pd
 
 from derbid.agents import DSO, ISO, Aggregator
 from derbid.agents.agent import wrong_kind, wrong_kinds
-from derbid.agents.replay import market_profiles
+from derbid.agents.trading.evaluation import market_profiles
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.grid import InputError
-from derbid.grid.errors import Problem, mistyped, out_of_range, refuse, several
+from derbid.grid.validation import Problem, mistyped, out_of_range, refuse, several
 from derbid.market import Day, Ensemble, GivenRealisations, Realisation, Revision
 from derbid.market.ensemble import OFFER_SIZES, Forecast, Past, Uncertainty
 from derbid.simulations import notebook, terms

@@ -13,15 +13,15 @@ import pandas as pd
 from derbid.agents.dso import DEVIATION_TOLERANCE
 from derbid.agents.game import Game
 from derbid.agents.per_unit import Base
-from derbid.agents.profit import profit_by_kind, profit_by_unit
-from derbid.agents.redispatch import imbalance_figures, imbalance_mwh
 from derbid.agents.security.flows import Flows
+from derbid.agents.trading.profit import profit_by_kind, profit_by_unit
+from derbid.agents.trading.redispatch import imbalance_figures, imbalance_mwh
 from derbid.algorithms.followers.response import nearest_point
 from derbid.algorithms.model.program import Assembly, Floats, Indices, diagonal, numbered
 from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Workers, pick_solver
-from derbid.grid.errors import bad_input, listing
+from derbid.grid.validation import bad_input, listing
 from derbid.market import Clearing
 from derbid.market.products import PRODUCTS
 from derbid.market.settlement import PARTIES
@@ -41,7 +41,7 @@ def check_units(
 
     Only `as_awarded` must the schedule also fit the bids and deliver the award.
     """
-    assembly, rows = Assembly.starting_from(game.plan.program), _schedule_rows(game, claim)
+    assembly, rows = Assembly.starting_from(game.fleet.program), _schedule_rows(game, claim)
     if as_awarded:
         rows += _trade_rows(assembly, game, claim)
     labels = [label for label, _, _ in rows]
@@ -61,7 +61,7 @@ def check_units(
         f"{rules} is {fitting[row, period]:.7g}"
         for row, period in np.argwhere(~(abs(fitting - claimed) <= LIMIT_TOLERANCE * bases))
     ]
-    return nearest[game.plan.hourly_cost] * base.money, faults
+    return nearest[game.fleet.hourly_cost] * base.money, faults
 
 
 # A label, and by period the plan's columns and their claimed values.
@@ -69,7 +69,7 @@ _Row = tuple[str, Indices, Floats]
 
 
 def _schedule_rows(game: Game, claim: Claim) -> list[_Row]:
-    plan, schedule, missing = game.plan, claim.schedule, np.full(game.day.periods, np.nan)
+    plan, schedule, missing = game.fleet, claim.schedule, np.full(game.day.periods, np.nan)
     return [
         (f"p_mw of {unit.name} in scenario {s.label}", plan.output_mw[n, s], schedule.p_mw[n, s])
         for n, unit in enumerate(game.units)
@@ -88,7 +88,7 @@ def _trade_rows(assembly: Assembly, game: Game, claim: Claim) -> list[_Row]:
     terms = [(market.sales, market.trade_links), (diagonal(-1, award.size), sales)]
     assembly.add_rows(names, terms, 0.0, 0.0)
     return [
-        *zip(bids, game.plan.bids, bids.values(), strict=True),
+        *zip(bids, game.fleet.bids, bids.values(), strict=True),
         *zip(
             (f"{p}_mw" for p in game.day.products), sales.reshape(award.shape), award, strict=True
         ),

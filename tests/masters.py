@@ -11,5 +11,5 @@ from derbid.algorithms.solvers.runtime import Workers
 def first_master(case):
     """(22a)-(22c) for the case's day, in its own units."""
     game = Game.between(case.aggregator, case.iso, case.dso, case.day(), Base())
-    leader = absorb_market(game.plan.program, game.auction.market, "auto", Workers(Highs()))
+    leader = absorb_market(game.fleet.program, game.auction.market, "auto", Workers(Highs()))
     return Master(leader.program, game.followers, Highs())

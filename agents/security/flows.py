@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents.checks import CURRENT, VOLTAGE_MIN, Check
 from derbid.agents.dso import DSO, OCTAGON
 from derbid.agents.schedule import Controls, Schedule, long_table
+from derbid.agents.security.checks import CURRENT, VOLTAGE_MIN, Check
 from derbid.algorithms.model.program import Mask
 from derbid.grid import solve_ac_flow
 from derbid.grid.network import Complexes, Floats

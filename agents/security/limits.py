@@ -14,7 +14,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from derbid.agents.checks import (
+from derbid.agents.dso import DSO
+from derbid.agents.game import Game
+from derbid.agents.per_unit import Base
+from derbid.agents.schedule import LineLimit
+from derbid.agents.security.checks import (
     CURRENT,
     NO_ROOM,
     VOLTAGE_MAX,
@@ -22,10 +26,6 @@ from derbid.agents.checks import (
     CheckFragment,
     SecuritySubproblems,
 )
-from derbid.agents.dso import DSO
-from derbid.agents.game import Game
-from derbid.agents.per_unit import Base
-from derbid.agents.schedule import LineLimit
 from derbid.agents.security.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, Flows
 from derbid.algorithms.followers.response import optimal_face
 from derbid.algorithms.milp.branching import Block, alternate, with_choices_fixed

@@ -9,9 +9,9 @@ import numpy as np
 
 from derbid.agents.game import Game
 from derbid.agents.planner import at_no_cost, incumbent_of
-from derbid.agents.redispatch import SAME_SALE
 from derbid.agents.strategies.firm import firmness, free_offers, lowest_offers, with_offers
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
+from derbid.agents.trading.redispatch import SAME_SALE
 from derbid.algorithms.markets.clearing import prices_at
 from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.model.fragment import Follower
@@ -24,7 +24,7 @@ from derbid.algorithms.model.program import (
     diagonal,
     numbered,
 )
-from derbid.grid.errors import InputError, Problem
+from derbid.grid.validation import InputError, Problem
 from derbid.market import Bids, Day, Prices, Product, Scenario
 from derbid.market.ensemble import same_clock
 from derbid.market.products import PRODUCTS
@@ -97,7 +97,7 @@ class PriceTaker(Strategy):
 def at_prices(outlook: Outlook, prices: Prices) -> Leader:
     """The aggregator at fixed prices. What the ISO need not take at them is not sold."""
     game = outlook.game
-    program = under_bid_rules(game.plan.program, game.auction.market)
+    program = under_bid_rules(game.fleet.program, game.auction.market)
     withheld = firmness(outlook).withheld(game.auction.by_row(prices))
     return Leader.gaining(
         program.fixed(withheld, np.zeros(len(withheld))), game.profit_terms(prices)
@@ -111,7 +111,7 @@ def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices) -> Bids:
     does not take energy instead, which storage could not deliver. There the offer stands in for
     a self-schedule, so it is set by the prices at which the plan would clear.
     """
-    game, own, market = outlook.game, outlook.game.plan, outlook.game.auction.market
+    game, own, market = outlook.game, outlook.game.fleet, outlook.game.auction.market
     prices = forecast
     if plan[own.award_columns.up_mw].max() > SAME_SALE:
         sales = market.sales @ plan[market.trade_links]
@@ -138,8 +138,8 @@ def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices) -> Bids:
 
 def scheduled_units(game: Game) -> Mask:
     """By unit, whether it stores energy or otherwise couples periods, so that no offer suits it."""
-    stores = np.array([unit.name in game.plan.stored_mwh for unit in game.units])
-    return np.asarray(stores | (game.plan.couples_periods & [u.flexible for u in game.units]))
+    stores = np.array([unit.name in game.fleet.stored_mwh for unit in game.units])
+    return np.asarray(stores | (game.fleet.couples_periods & [u.flexible for u in game.units]))
 
 
 def _one_for_each_period(prices: Prices, day: Day) -> Prices:
@@ -161,7 +161,7 @@ class MarginalCost(Strategy):
     """
 
     def bid(self, outlook: Outlook) -> Tender:
-        game, plan = outlook.game, outlook.game.plan
+        game, plan = outlook.game, outlook.game.fleet
         stores = scheduled_units(game)
         flexible = np.array([unit.flexible for unit in game.units])
         taking = _without_reserve(

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from derbid.agents.game import Game
 from derbid.agents.per_unit import PRICE
-from derbid.agents.redispatch import SAME_SALE
 from derbid.agents.strategies.strategy import Outlook
+from derbid.agents.trading.redispatch import SAME_SALE
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.markets.firmness import Firmness
 from derbid.algorithms.markets.single_level import (
@@ -55,7 +55,7 @@ class FirmPlan(NamedTuple):
 def firmness(outlook: Outlook, margin: float = 0.0) -> Firmness:
     """The margin, and the prices without which something is not sold."""
     game, iso = outlook.game, outlook.iso
-    award = game.plan.award_columns
+    award = game.fleet.award_columns
     rules = [
         (award.up_mw, [Product.UP], 0.0),
         (award.down_mw, [Product.DOWN], 0.0),
@@ -80,7 +80,7 @@ def lowest_offers(outlook: Outlook, decisions: Floats, prices: Prices) -> Prices
     price of energy.
     """
     floor, least = outlook.iso.lowest_offer, _LEAST_PRICE * outlook.game.base.price
-    holds_up = decisions[outlook.game.plan.award_columns.up_mw] > SAME_SALE
+    holds_up = decisions[outlook.game.fleet.award_columns.up_mw] > SAME_SALE
     # Up reserve that is worth nothing can be kept only by an offer that down reserve makes up for.
     offer = prices.energy + np.where(prices.up > least, -prices.up, prices.down) / 2
     kept = holds_up & (prices.up + prices.down > least)
@@ -96,7 +96,7 @@ def with_offers(game: Game, decisions: Floats, offers: Prices) -> Bids:
 
 def free_offers(game: Game) -> Mask:
     """By product and period, whether the aggregator's own model leaves the offer open."""
-    program = game.plan.program
+    program = game.fleet.program
     ruled = np.isfinite([program.lower, program.upper]).any(axis=0) | (program.cost != 0)
     ruled[program.matrix.indices] = True
     return np.asarray(~ruled[_offers(game)])
@@ -109,7 +109,7 @@ class FirmSearch:
         self._outlook, self._game, self._planner = outlook, outlook.game, outlook.planner
         self._market, self._parts = outlook.game.auction.market, game_leader.parts
         if self._planner.market == "kkt":
-            own, workers = self._game.plan.program, self._planner.workers
+            own, workers = self._game.fleet.program, self._planner.workers
             self._parts = market_parts(own, self._market, workers, regions=True, timed=False)
 
     def near(self, search: SearchResult, margin: float) -> FirmPlan | None:
@@ -117,8 +117,8 @@ class FirmSearch:
         game, point = self._game, search.incumbent
         assert point is not None
         prices, leader = point.values[search.leader.prices], self._leader(margin)
-        plan = game.plan.program
-        choices, outputs = np.flatnonzero(plan.integer), game.plan.output_mw.ravel()
+        plan = game.fleet.program
+        choices, outputs = np.flatnonzero(plan.integer), game.fleet.output_mw.ravel()
         for program in self._restrictions(leader, point, prices, margin):
             assembly = Assembly.starting_from(program.fixed(choices, point.values[choices].round()))
             if game.followers:  # a small step leaves the DSO's responses much as they are
@@ -139,7 +139,7 @@ class FirmSearch:
 
     def _leader(self, margin: float) -> Leader | None:
         rules = firmness(self._outlook, margin)
-        return absorb_firmly(self._game.plan.program, self._market, self._parts, rules)
+        return absorb_firmly(self._game.fleet.program, self._market, self._parts, rules)
 
     def _restrictions(
         self, leader: Leader | None, point: BilevelPoint, prices: Floats, margin: float
@@ -154,7 +154,7 @@ class FirmSearch:
         decisions[withheld := firmness(self._outlook).withheld(prices)] = 0.0
         target = market.sales @ decisions[market.trade_links]
         target *= 1 - margin / np.max(abs(target), initial=margin)
-        program = under_bid_rules(self._game.plan.program, market)
+        program = under_bid_rules(self._game.fleet.program, market)
         assembly = Assembly.starting_from(program.fixed(withheld, decisions[withheld]))
         sales = assembly.add_columns(names := numbered("sale", len(target)), lower=-np.inf)
         terms = [(market.sales, market.trade_links), (diagonal(-1, len(sales)), sales)]
@@ -183,4 +183,4 @@ def _offers(game: Game) -> Indices:
 
 
 def _columns(game: Game) -> BidTerms[Indices]:
-    return BidTerms(**dict(zip(BID_TERMS, game.plan.bids, strict=True)))
+    return BidTerms(**dict(zip(BID_TERMS, game.fleet.bids, strict=True)))

@@ -9,11 +9,11 @@ import numpy as np
 import numpy.typing as npt
 
 from derbid.agents.aggregator import Aggregator
-from derbid.agents.assessment import Assessment
 from derbid.agents.dso import DSO
 from derbid.agents.game import Game
 from derbid.agents.iso import ISO
 from derbid.agents.planner import Planner
+from derbid.agents.trading.assessment import Assessment
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.market import Award, Bids, Clearing, Day, EnergySteps, Ensemble, Prices
@@ -84,7 +84,7 @@ class Outlook:
 
     def prices_alone(self) -> Prices:
         """The prices if the aggregator sold nothing. Its units' need for reserve still counts."""
-        return self.clear(self.game.bids(np.zeros(self.game.plan.program.columns))).prices
+        return self.clear(self.game.bids(np.zeros(self.game.fleet.program.columns))).prices
 
 
 @attrs.frozen(kw_only=True, eq=False)

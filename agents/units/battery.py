@@ -8,7 +8,7 @@ import numpy as np
 
 from derbid.agents.units.store import Store
 from derbid.agents.units.unit import Unit
-from derbid.grid.errors import Problem, out_of_range
+from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
 
 

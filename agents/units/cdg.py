@@ -10,8 +10,8 @@ import numpy as np
 from gurobipy import GRB
 
 from derbid.agents.units.unit import ReactiveUnit, UnitVariables, option
-from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
 
 _COMMITMENT_KEYS = ("initially_on", "min_up_hours", "min_down_hours")

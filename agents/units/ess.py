@@ -11,7 +11,7 @@ from gurobipy import GRB
 from derbid.agents.units.battery import Battery, StorageVariables
 from derbid.agents.units.store import Store, impossible_duty, leak_problems
 from derbid.agents.units.unit import UnitVariables, option
-from derbid.grid.errors import Problem, out_of_range
+from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
 
 

@@ -11,8 +11,8 @@ from gurobipy import GRB
 from derbid.agents.units.battery import Battery, StorageVariables
 from derbid.agents.units.store import ROUNDING, Store
 from derbid.agents.units.unit import ProfileUse, UnitVariables
-from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
 
 

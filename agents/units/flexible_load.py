@@ -9,8 +9,8 @@ import numpy as np
 
 from derbid.agents.units.store import Store, leak_problems
 from derbid.agents.units.unit import ProfileUse, Unit, UnitVariables
-from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
 
 

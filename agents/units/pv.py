@@ -14,8 +14,8 @@ from derbid.agents.units.unit import (
     UnitVariables,
     negative_costs,
 )
-from derbid.grid.errors import Problem, out_of_range
 from derbid.grid.network import Floats
+from derbid.grid.validation import Problem, out_of_range
 from derbid.market import ByScenario, Day, ReserveNeed
 
 

@@ -10,8 +10,8 @@ import gurobipy as gp
 import numpy as np
 
 from derbid.agents.units.unit import Expression
-from derbid.grid.errors import InputError, Problem
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem
 from derbid.market import Day
 
 ROUNDING = 1e-12

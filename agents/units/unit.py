@@ -10,8 +10,8 @@ import attrs
 import gurobipy as gp
 import numpy as np
 
-from derbid.grid.errors import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.market import ByScenario, Day, ReserveNeed, Scenario
 
 Expression: TypeAlias = gp.MVar | gp.MLinExpr

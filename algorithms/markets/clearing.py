@@ -208,7 +208,7 @@ NUDGE = 1e-5
 
 
 @attrs.frozen(eq=False)
-class Equilibrium:
+class ClearedMarket:
     """A cleared market: its cost, and a value for each column and a dual for each row."""
 
     cost: float
@@ -232,7 +232,7 @@ class Regret:
     price: float
 
 
-def clear(market: Market, linking: Floats, demand_rows: Indices, solver: Solver) -> Equilibrium:
+def clear(market: Market, linking: Floats, demand_rows: Indices, solver: Solver) -> ClearedMarket:
     """Clear the market. Among tied duals, take those for a little more of `demand_rows`."""
     parts = []
     with closing(Reloader(solver, market.tolerance)) as reloader:
@@ -268,10 +268,10 @@ def _cleared(session: Session, batch: Block, linking: Floats, solver: Solver) ->
 
 def audit(
     market: Market, linking: Floats, sales: Floats, prices: Floats, solver: Solver
-) -> tuple[Equilibrium, list[Regret]]:
+) -> tuple[ClearedMarket, list[Regret]]:
     """Clear the market again, and measure how far claimed sales and prices are from doing so.
 
-    The equilibrium is the one with the claimed sales, wherever the bids allow them.
+    The clearing is the one with the claimed sales, wherever the bids allow them.
     """
     parts, regrets = [], []
     with closing(Reloader(solver, market.tolerance)) as reloader:
@@ -341,11 +341,11 @@ def _duals_for_more(
     return np.where(still_optimal[by_row], nudged.duals, base.duals)
 
 
-def _joined(market: Market, parts: list[tuple[Block, Solution]]) -> Equilibrium:
+def _joined(market: Market, parts: list[tuple[Block, Solution]]) -> ClearedMarket:
     program = market.fragment.program
     values, duals = np.zeros(program.columns), np.zeros(program.rows)
     for block, solution in parts:
         values[block.columns] = solution.values[: len(block.columns)]
         duals[block.rows] = solution.duals[: len(block.rows)]
     cost = program.offset + sum(solution.objective for _, solution in parts)
-    return Equilibrium(cost, values, duals)
+    return ClearedMarket(cost, values, duals)

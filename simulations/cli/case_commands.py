@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from derbid.simulations.cli.output import say, show, with_exit_status
-from derbid.simulations.inputs.omie import import_omie
-from derbid.simulations.inputs.rts_gmlc import DEFAULT_BUS, import_rts_gmlc
+from derbid.simulations.inputs.importers.omie import import_omie
+from derbid.simulations.inputs.importers.rts_gmlc import DEFAULT_BUS, import_rts_gmlc
 from derbid.simulations.inputs.schema import BUNDLED_CASES, STARTERS, copy_case
 
 _NAMES = ", ".join([*STARTERS, *BUNDLED_CASES])

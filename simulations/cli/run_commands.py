@@ -11,7 +11,7 @@ from derbid.simulations.cli import flags
 from derbid.simulations.cli.flags import DEFAULTS, NoReportFlag, open_case, report_saved
 from derbid.simulations.cli.output import ExitStatus, day_progress, show, status_of
 from derbid.simulations.cli.summaries import show_days, show_stress
-from derbid.simulations.day.entries import STRATEGIES
+from derbid.simulations.day.strategies import STRATEGIES
 from derbid.simulations.results.files import check_writable, default_directory
 from derbid.simulations.runs import simulate as runs
 from derbid.simulations.runs.record import FailedDaysError

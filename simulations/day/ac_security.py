@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from derbid.agents import DSO, Controls, Schedule
-from derbid.agents.checks import CURRENT
+from derbid.agents.security.checks import CURRENT
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import Remedy, remedies
 from derbid.algorithms import SolverError, Status, UnsupportedModelError

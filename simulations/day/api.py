@@ -7,8 +7,8 @@ from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.simulations.case import Case, Options, SolverName
-from derbid.simulations.day.entries import StrategyLike, enter, tuned
 from derbid.simulations.day.pipeline import Progress, play_day, solve_day
+from derbid.simulations.day.strategies import StrategyLike, enter, tuned
 from derbid.simulations.results.result import PlayedDay, Result
 
 

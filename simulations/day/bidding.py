@@ -17,7 +17,7 @@ from derbid.algorithms.markets.single_level import under_bid_rules
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.gurobi import environment
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError
-from derbid.grid.errors import InputError, Problem
+from derbid.grid.validation import InputError, Problem
 from derbid.market import Bids, Day
 from derbid.simulations.case import Case
 from derbid.simulations.day.infeasibility import stopped, why_no_plan
@@ -151,7 +151,7 @@ class Bidding:
 
     def elastic(self, dso: DSO) -> ElasticModel:
         game = self.game(dso)
-        program = under_bid_rules(game.plan.program, game.auction.market)
+        program = under_bid_rules(game.fleet.program, game.auction.market)
         return ElasticModel(program, dso, game, self.planner.workers)
 
     @contextmanager

@@ -12,7 +12,7 @@ from derbid.algorithms.model.scaling import Scales
 from derbid.algorithms.search.master import Master
 from derbid.algorithms.solvers.highs import SUFFIXES, write_program
 from derbid.algorithms.solvers.runtime import Workers, pick_solver
-from derbid.grid.errors import bad_input
+from derbid.grid.validation import bad_input
 from derbid.simulations.case import Case, Options
 
 
@@ -44,10 +44,10 @@ def write_model(
     game = Game.between(case.aggregator, case.iso, case.dso if security else None, case.day(day))
     workers = Workers(pick_solver(options.solver))
     with game.auction.naming_periods():
-        leader = absorb_market(game.plan.program, game.auction.market, options.market, workers)
+        leader = absorb_market(game.fleet.program, game.auction.market, options.market, workers)
     master = Master(leader.program, game.followers, workers.solver).program
     columns = np.ones(master.columns)
-    columns[: game.plan.program.columns] = game.plan.column_scales
+    columns[: game.fleet.program.columns] = game.fleet.column_scales
     columns[leader.prices] = game.base.price
     scales = Scales(columns=columns, rows=np.ones(master.rows), objective=game.base.money)
     try:

@@ -24,7 +24,7 @@ def why_no_plan(status: Status, game: Game, dso: DSO | None, workers: Workers) -
         return stopped(workers.clock)
     if status is not Status.INFEASIBLE:
         return SolverError(f"The search ended with no solution: {status.value}.")
-    program = under_bid_rules(game.plan.program, game.auction.market)
+    program = under_bid_rules(game.fleet.program, game.auction.market)
     if dso is None or not workers.solver.solve(program.aimless()).found:
         return SolverError("The aggregator has no feasible bids, even without a security check.")
     error = _unexplained(ElasticModel(program, dso, game, workers))

@@ -13,24 +13,24 @@ from derbid.agents import DSO, Controls, Outlook, Schedule, Stochastic, Tender
 from derbid.agents.game import Game
 from derbid.agents.per_unit import Base
 from derbid.agents.planner import Planner, incumbent_of
-from derbid.agents.redispatch import Delivery, Redispatcher, imbalance_table
-from derbid.agents.replay import carried_over, settled_profit
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation, remedies
 from derbid.agents.strategies.price_maker import GAME_SHARE, firm_tender, optimistic_tender
+from derbid.agents.trading.evaluation import carried_over, settled_profit
+from derbid.agents.trading.redispatch import Delivery, Redispatcher, imbalance_table
 from derbid.algorithms import Status
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.processes import default_workers, end_unused_worker
 from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
-from derbid.grid.errors import listing
+from derbid.grid.validation import listing
 from derbid.market import Award, Clearing, Day, Prices
 from derbid.market.settlement import imbalance_charge, settle
 from derbid.simulations.case import Case, Options
 from derbid.simulations.day.ac_security import AcCorrection, ac_remedies, search_ac_secure
 from derbid.simulations.day.bidding import Bidder, Bidding
-from derbid.simulations.day.entries import Entry
 from derbid.simulations.day.infeasibility import explained, short_of_gap
+from derbid.simulations.day.strategies import NamedStrategy
 from derbid.simulations.errors import InsecureError, VerificationError
 from derbid.simulations.results.result import AcCost, Claim, PlayedDay, Result, iteration_table
 from derbid.simulations.verification import (
@@ -144,7 +144,7 @@ def solve_day(
     return Result(**fields, valuation=_valuation(last))
 
 
-def play_day(case: Case, entry: Entry, day: Day, options: Options) -> PlayedDay:
+def play_day(case: Case, entry: NamedStrategy, day: Day, options: Options) -> PlayedDay:
     """`play`, for a strategy that has been entered."""
     actual, bidder = case.as_it_happens(day), Bidder.of(entry.strategy)
     replays = isinstance(entry.strategy, Stochastic) and case.uncertainty is not None
@@ -311,7 +311,7 @@ class _Pipeline:
             raise VerificationError(f"The result failed its verification:\n{failures}")
         case, claim, tender, search = self.case, last.claim, last.tender, last.tender.search
         clearing = last.clearing or verified.clearing
-        notes = [*clearing.emergencies(), *last.game.plan.notes(), *tender.notes]
+        notes = [*clearing.emergencies(), *last.game.fleet.notes(), *tender.notes]
         notes += [note for each in last.searches for note in each.notes]
         tied = None
         if last.clearing is None:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from derbid.agents import DSO, ISO, CapacitorBank, GivenPrices, Unit, Zone
-from derbid.grid.errors import listing
 from derbid.grid.network import Floats
+from derbid.grid.validation import listing
 from derbid.market import Day
 from derbid.simulations.case import Case
 

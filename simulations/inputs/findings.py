@@ -9,7 +9,7 @@ from pathlib import Path
 
 import attrs
 
-from derbid.grid.errors import (
+from derbid.grid.validation import (
     InputError,
     Problem,
     bad_input,

@@ -14,8 +14,8 @@ import pandas as pd
 from derbid.agents import DSO, ISO, Aggregator, CapacitorBank, LineLimit, TapChanger, Unit
 from derbid.agents.agent import unknown_bus
 from derbid.grid import Network, read_matpower, read_pandapower
-from derbid.grid.errors import InputError, Problem, bad_input, out_of_range, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, bad_input, out_of_range, refuse
 from derbid.market import Day, Offer
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.doubts import doubts
@@ -32,7 +32,6 @@ from derbid.simulations.inputs.markets import (
 )
 from derbid.simulations.inputs.offer_table import OfferTable
 from derbid.simulations.inputs.offers import OfferList, derive_offers, with_buyers
-from derbid.simulations.inputs.profiles import Source, Use, read_profiles
 from derbid.simulations.inputs.schema import (
     KEYS,
     UNITS,
@@ -43,6 +42,7 @@ from derbid.simulations.inputs.schema import (
     find_case,
     read_case_file,
 )
+from derbid.simulations.inputs.tables.profiles import Source, Use, read_profiles
 from derbid.simulations.inputs.uncertainty import with_uncertainty
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import attrs
 
 from derbid.agents import ISO, GivenPrices, Zone
-from derbid.grid.errors import Problem, listing
+from derbid.grid.validation import Problem, listing
 from derbid.market import Offer
-from derbid.simulations.inputs.profiles import Use
 from derbid.simulations.inputs.schema import MarketSection
+from derbid.simulations.inputs.tables.profiles import Use
 
 _LIMITS = (
     "energy_price_cap",

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-from derbid.grid.errors import InputError, Problem
+from derbid.grid.validation import InputError, Problem
 
 
 def import_users(name: str, field: str) -> ModuleType:

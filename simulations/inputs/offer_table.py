@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from derbid.grid import limits
-from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.market import Day, Offer
-from derbid.simulations.inputs import times
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.offers import OfferList
-from derbid.simulations.inputs.tables import Table, read_table
+from derbid.simulations.inputs.tables import times
+from derbid.simulations.inputs.tables.table import Table, read_table
 
 _TIMING = ("date", "time", "period")
 _RESERVES = {"up_max_mw": "up_price", "down_max_mw": "down_price"}

@@ -10,8 +10,8 @@ import attrs
 import pandas as pd
 
 from derbid.grid import Network
-from derbid.grid.errors import Problem, bad_input, listing, refuse
 from derbid.grid.network import Block
+from derbid.grid.validation import Problem, bad_input, listing, refuse
 from derbid.market import Offer
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.schema import DerivedOffers

@@ -17,9 +17,9 @@ import attrs
 from derbid.agents import UNIT_KINDS, CapacitorBank, LineLimit, TapChanger, Unit
 from derbid.agents.units.unit import full_name, namesakes
 from derbid.grid import limits
-from derbid.grid.errors import InputError, Problem, bad_input, out_of_range, refuse
+from derbid.grid.validation import InputError, Problem, bad_input, out_of_range, refuse
 from derbid.simulations.inputs.findings import Findings, nearest, read_text, suggestion
-from derbid.simulations.inputs.profile_file import ProfileFile
+from derbid.simulations.inputs.tables.profile_file import ProfileFile
 
 _FOLDER = Path(__file__).parent.parent / "cases"
 

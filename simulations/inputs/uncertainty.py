@@ -11,16 +11,16 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.market import Day, ForecastErrors, GivenRealisations, Offer, PastDays, Revision
 from derbid.market.ensemble import MOST_REALISATIONS, OFFER_PRICES, OFFER_SIZES, Uncertainty
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.findings import Findings, first_few, suggestion
 from derbid.simulations.inputs.offer_table import OFFER_COLUMNS, OfferTable, text_columns
-from derbid.simulations.inputs.profile_file import ProfileFile
-from derbid.simulations.inputs.profiles import Source, read_profiles
 from derbid.simulations.inputs.schema import CaseFile, UncertaintySection, profile_files
-from derbid.simulations.inputs.tables import Table, column_key, read_table
+from derbid.simulations.inputs.tables.profile_file import ProfileFile
+from derbid.simulations.inputs.tables.profiles import Source, read_profiles
+from derbid.simulations.inputs.tables.table import Table, column_key, read_table
 
 _KEY, _WEIGHT = "realisation", "weight"
 _WAYS = {

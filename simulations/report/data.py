@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.grid.errors import InputError, Problem, bad_input
+from derbid.grid.validation import InputError, Problem, bad_input
 from derbid.market import Scenario
 from derbid.market.bids import BID_TERMS
 from derbid.market.ensemble import Sample

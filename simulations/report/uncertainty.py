@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from derbid.grid.errors import bad_input
+from derbid.grid.validation import bad_input
 from derbid.simulations.report.data import Shown, nothing_to_draw
 from derbid.simulations.results.files import RESTORE, SUMMARY
 from derbid.simulations.terms import number, percent

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from derbid.agents.checks import CURRENT
-from derbid.grid.errors import listing
+from derbid.agents.security.checks import CURRENT
+from derbid.grid.validation import listing
 from derbid.simulations import terms
 from derbid.simulations.runs.record import FAILED, PENDING
 from derbid.simulations.terms import ENDINGS, number, percent

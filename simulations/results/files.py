@@ -17,7 +17,7 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-from derbid.grid.errors import bad_input
+from derbid.grid.validation import bad_input
 from derbid.simulations.case import Case
 
 RESTORE = "Restore the folder, or solve the case again"

@@ -12,19 +12,19 @@ import attrs
 import pandas as pd
 
 from derbid.agents import Controls, Outcome, Schedule
-from derbid.agents.assessment import Assessment
 from derbid.agents.auction import Auction, price_curves
-from derbid.agents.checks import CURRENT, VOLTAGE_MIN
 from derbid.agents.per_unit import Base
-from derbid.agents.profit import profit_by_kind
-from derbid.agents.redispatch import imbalance_mwh
 from derbid.agents.schedule import long_table
+from derbid.agents.security.checks import CURRENT, VOLTAGE_MIN
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.agents.security.limits import LimitValuation
+from derbid.agents.trading.assessment import Assessment
+from derbid.agents.trading.profit import profit_by_kind
+from derbid.agents.trading.redispatch import imbalance_mwh
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
 from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, pick_solver
-from derbid.grid.errors import listing
+from derbid.grid.validation import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
 from derbid.simulations import notebook, terms
 from derbid.simulations.results import display

@@ -10,8 +10,8 @@ import pandas as pd
 
 from derbid.agents import Controls, Schedule
 from derbid.agents.schedule import TAP, long_table
-from derbid.grid.errors import InputError, Problem, bad_input
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, bad_input
 from derbid.market import Award, Bids, Day, EnergySteps, Prices, Scenario
 from derbid.market.bids import BID_TERMS
 from derbid.market.curves import BID_CURVE_COLUMNS

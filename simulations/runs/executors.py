@@ -23,7 +23,7 @@ import attrs
 
 from derbid.algorithms.errors import SolverError
 from derbid.algorithms.solvers.processes import start_process
-from derbid.grid.errors import InputError, Problem
+from derbid.grid.validation import InputError, Problem
 from derbid.simulations.errors import StoppedError
 from derbid.simulations.runs.pickling import pickled
 

@@ -18,41 +18,47 @@ from derbid.agents.agent import repeated_names
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.processes import default_workers
-from derbid.grid.errors import InputError, Problem, refuse
+from derbid.grid.validation import InputError, Problem, refuse
 from derbid.market import Day
 from derbid.simulations.case import Case, Options, SolverName
-from derbid.simulations.day.entries import Entry, StrategyLike, enter, tuned, usual_strategies
 from derbid.simulations.day.pipeline import play_day
+from derbid.simulations.day.strategies import (
+    NamedStrategy,
+    StrategyLike,
+    enter,
+    tuned,
+    usual_strategies,
+)
 from derbid.simulations.errors import StoppedError
 from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
 from derbid.simulations.results.result import outcome_of
 from derbid.simulations.runs.executors import Runner, open_runner
 from derbid.simulations.runs.fingerprint import fingerprint
 from derbid.simulations.runs.record import FailedDaysError, Finished, Record
-from derbid.simulations.runs.stress import Trial, no_uncertainty, paired_figures, run_stress
+from derbid.simulations.runs.stress import Sampling, no_uncertainty, paired_figures, run_stress
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Series:
     """Plays days into a record, and skips those that the record has already.
 
-    With a `trial`, each day's bids are also played on its realisations.
+    With a `sampling`, each day's bids are also played on its realisations.
     """
 
     case: Case
     options: Options
     runner: Runner
     record: Record
-    trial: Trial | None = None
+    sampling: Sampling | None = None
 
-    def play(self, entry: Entry, days: Sequence[Day]) -> None:
+    def play(self, entry: NamedStrategy, days: Sequence[Day]) -> None:
         self.record.save()  # so that an earlier run's totals never stand beside this run's days
         try:
             (self._in_order if entry.strategy.learns else self._side_by_side)(entry, days)
         finally:
             self.record.save()
 
-    def _side_by_side(self, entry: Entry, days: Sequence[Day]) -> None:
+    def _side_by_side(self, entry: NamedStrategy, days: Sequence[Day]) -> None:
         def unplayed() -> Iterator[tuple[tuple[Day, str], Callable[[], Finished]]]:
             for day in days:
                 inputs = self._inputs(entry, day)
@@ -63,7 +69,7 @@ class Series:
             for (day, inputs), result in results:
                 self.record.finish(day, inputs, result)
 
-    def _in_order(self, entry: Entry, days: Sequence[Day]) -> None:
+    def _in_order(self, entry: NamedStrategy, days: Sequence[Day]) -> None:
         """What was learnt is among a day's inputs, so a change reaches every day that it should."""
         entry = copy.deepcopy(entry)
         for position, day in enumerate(days):
@@ -83,26 +89,30 @@ class Series:
                 raise InputError(Problem(field=field, fault="it gave no strategy", fix=fix))
             entry = entry._replace(strategy=learnt)
 
-    def _task(self, entry: Entry, day: Day) -> Callable[[], Finished]:
+    def _task(self, entry: NamedStrategy, day: Day) -> Callable[[], Finished]:
         here = self.runner.executor is None
         options = self.options if here else attrs.evolve(self.options, workers=1)
         # A copy here too, so that nothing a day does to its strategy depends on the venue.
-        return partial(_finish, self.case.only(day), copy.deepcopy(entry), options, self.trial)
+        return partial(_finish, self.case.only(day), copy.deepcopy(entry), options, self.sampling)
 
-    def _inputs(self, entry: Entry, day: Day) -> str:
+    def _inputs(self, entry: NamedStrategy, day: Day) -> str:
         case, options = self.case.only(day), attrs.evolve(self.options, workers=None)
         parts = case.name, case.currency, case.iso, case.dso, case.imbalance_premium
-        return fingerprint(parts, case.actual, case.uncertainty, self.trial, entry, day, options)
+        return fingerprint(parts, case.actual, case.uncertainty, self.sampling, entry, day, options)
 
 
-def _finish(case: Case, entry: Entry, options: Options, trial: Trial | None) -> Finished:
+def _finish(
+    case: Case, entry: NamedStrategy, options: Options, sampling: Sampling | None
+) -> Finished:
     played = play_day(case, entry, case.days[0], options)
     outcome = outcome_of(played, played.planned_profit)
     summary, tables = played.summary(), played.tables()
-    if trial is not None and case.realisations(case.days[0]):
+    if sampling is not None and case.realisations(case.days[0]):
         own = attrs.evolve(case, aggregator=entry.strategy)
-        with open_runner(None, None, trial.workers(own, case.days[0], options.workers)) as runner:
-            found = run_stress(own, played, played.respect_feeder, trial, options, runner)
+        with open_runner(
+            None, None, sampling.workers(own, case.days[0], options.workers)
+        ) as runner:
+            found = run_stress(own, played, played.respect_feeder, sampling, options, runner)
         summary["stress"], tables["stress"] = found.summary(), found.table
     return Finished(summary=summary, tables=tables, outcome=outcome)
 
@@ -211,8 +221,10 @@ def compare(
     settings, chosen = Options.among(locals()), select_days(case, days)
     directory = None if out is None else Path(out)
     entries = _entries(case, usual_strategies(case) if strategies is None else strategies)
-    trial = Trial(realisations=realisations, seed=seed, confidence=confidence, foresight=foresight)
-    if case.uncertainty is None and trial != Trial():
+    sampling = Sampling(
+        realisations=realisations, seed=seed, confidence=confidence, foresight=foresight
+    )
+    if case.uncertainty is None and sampling != Sampling():
         raise no_uncertainty(case)
     entries = tuned(entries, risk_weight=risk_weight, bid_steps=bid_steps)
     if any(isinstance(entry.strategy, Stochastic) for entry in entries):
@@ -244,7 +256,13 @@ def compare(
     tabulate()
     try:
         _play(
-            case, runs, chosen, settings, executor, scheduler, trial if case.uncertainty else None
+            case,
+            runs,
+            chosen,
+            settings,
+            executor,
+            scheduler,
+            sampling if case.uncertainty else None,
         )
     finally:
         table = tabulate()
@@ -272,7 +290,7 @@ def select_days(case: Case, days: Days) -> list[Day]:
 
 def _entries(
     case: Case, strategies: Iterable[StrategyLike] | Mapping[str, StrategyLike]
-) -> list[Entry]:
+) -> list[NamedStrategy]:
     if isinstance(strategies, Mapping):
         entries = [enter(case, given)._replace(name=name) for name, given in strategies.items()]
     else:
@@ -284,13 +302,13 @@ def _entries(
     return entries
 
 
-def _folder(entry: Entry) -> str:
+def _folder(entry: NamedStrategy) -> str:
     return default_directory(entry.name).name
 
 
 def _record(
     case: Case,
-    entry: Entry,
+    entry: NamedStrategy,
     days: Sequence[Day],
     directory: Path | None,
     progress: Callable[[str], None] | None,
@@ -301,12 +319,12 @@ def _record(
 
 def _play(
     case: Case,
-    runs: Sequence[tuple[Entry, Record]],
+    runs: Sequence[tuple[NamedStrategy, Record]],
     days: Sequence[Day],
     options: Options,
     executor: Executor | None,
     scheduler: str | None,
-    trial: Trial | None = None,
+    sampling: Sampling | None = None,
 ) -> None:
     """Days that cannot run side by side stay in this process, and use the workers themselves."""
     parallel = len(days) > 1 and not all(entry.strategy.learns for entry, _ in runs)
@@ -319,7 +337,7 @@ def _play(
                 options=options,
                 runner=Runner() if here else runner,
                 record=record,
-                trial=trial,
+                sampling=sampling,
             )
             series.play(entry, days)
 

@@ -14,9 +14,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents.assessment import Payoff, Payoffs
 from derbid.agents.game import Game
-from derbid.agents.replay import BATCH, FORESIGHT_BATCH, Replay
+from derbid.agents.trading.assessment import Payoff, Payoffs
+from derbid.agents.trading.evaluation import BATCH, FORESIGHT_BATCH, Replay
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.processes import default_workers
@@ -27,7 +27,7 @@ from derbid.algorithms.solvers.runtime import (
     Workers,
     pick_solver,
 )
-from derbid.grid.errors import InputError, bad_input, listing, refuse
+from derbid.grid.validation import InputError, bad_input, listing, refuse
 from derbid.market import Bids, Day, Distribution, Ensemble
 from derbid.market.ensemble import MOST_REALISATIONS, Sample, whole_number
 from derbid.market.risk import confidence_problems
@@ -50,7 +50,7 @@ PAIRED_COLUMNS = (
 
 
 @attrs.frozen(kw_only=True)
-class Trial:
+class Sampling:
     """Which realisations bids are played on, as in `stress`."""
 
     realisations: int | None = None
@@ -180,7 +180,9 @@ def stress(
         >>> stress(case, result, realisations=20, workers=1).mean < result.profit
         True
     """
-    trial = Trial(realisations=realisations, seed=seed, confidence=confidence, foresight=foresight)
+    sampling = Sampling(
+        realisations=realisations, seed=seed, confidence=confidence, foresight=foresight
+    )
     respect_feeder = getattr(result, "respect_feeder", True)
     if not isinstance(result, Claim | Bids):
         saved = SavedResult(case, Path(result))
@@ -188,16 +190,16 @@ def stress(
     if security is None:
         security = isinstance(result, Bids) or result.security_check
     options = Options.among(locals())
-    count = trial.workers(case, case.day(result.day.date), workers)
+    count = sampling.workers(case, case.day(result.day.date), workers)
     with open_runner(executor, scheduler, count) as runner:
-        return run_stress(case, result, bool(respect_feeder), trial, options, runner)
+        return run_stress(case, result, bool(respect_feeder), sampling, options, runner)
 
 
 def run_stress(
     case: Case,
     result: Claim | Bids,
     respect_feeder: bool,
-    trial: Trial,
+    sampling: Sampling,
     options: Options,
     runner: Runner,
 ) -> Stress:
@@ -205,7 +207,7 @@ def run_stress(
     day = case.day(result.day.date)
     if case.uncertainty is None:
         raise no_uncertainty(case)
-    if not (ensemble := trial.ensemble(case, day)):
+    if not (ensemble := sampling.ensemble(case, day)):
         fault = f"no day before {day.date} can stand in for it"
         raise bad_input(case.source, "uncertainty.past_days", fault, "Choose a later day")
     bids, claim = (result, None) if isinstance(result, Bids) else (result.bids, result)
@@ -233,7 +235,7 @@ def run_stress(
     )
     solver, never = pick_solver(options.solver), Deadline()
     rows = np.empty((len(ensemble), len(Payoff._fields)))
-    bounds = np.empty(min(trial.foresight, len(ensemble)))
+    bounds = np.empty(min(sampling.foresight, len(ensemble)))
     try:
         here = Workers(solver, 1, Clock(options.time_limit))
         submissions = [replay.with_plan(bids, claim.schedule if claim else None, here)]
@@ -257,7 +259,7 @@ def run_stress(
         raise InsecureError("No schedule passes the security check in any realisation.")
     return Stress(
         payoffs=payoffs,
-        confidence=trial.confidence,
+        confidence=sampling.confidence,
         seed=ensemble.seed if ensemble.drawn else None,
         security_check=dso is not None,
         notes=(*replay.notes(), *_notes(payoffs, replay)),

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from derbid.agents import DSO
-from derbid.agents.checks import Check
+from derbid.agents.security.checks import Check
 from derbid.algorithms import Status
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
-from derbid.grid.errors import bad_input
+from derbid.grid.validation import bad_input
 from derbid.market import Day
 from derbid.simulations.case import Case, Options, SolverName
 from derbid.simulations.day.pipeline import Progress, solve_day

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from derbid.agents.schedule import TAP
 from derbid.agents.security.flows import VOLTAGE_TOLERANCE
-from derbid.grid.errors import bad_input
+from derbid.grid.validation import bad_input
 from derbid.market import Scenario
 from derbid.simulations.report import canvas
 from derbid.simulations.report.canvas import BLUE, INK, plain

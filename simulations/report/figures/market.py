@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from derbid.grid.errors import bad_input
+from derbid.grid.validation import bad_input
 from derbid.simulations.report import canvas
 from derbid.simulations.report.canvas import BLUE, INK, plain
 from derbid.simulations.report.data import Shown, Source, nothing_to_draw, read

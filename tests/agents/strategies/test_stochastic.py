@@ -16,8 +16,8 @@ from uncertain import (
 )
 
 from derbid.agents import Stochastic
-from derbid.agents.strategies.stepped import Staircase, best_staircase
-from derbid.agents.strategies.stochastic import efficient_chain
+from derbid.agents.strategies.stochastic.stepped import Staircase, best_staircase
+from derbid.agents.strategies.stochastic.strategy import efficient_chain
 from derbid.market import Distribution, ForecastErrors
 from derbid.market.curves import ResidualDemand
 from derbid.simulations import InputError, load_case, play, simulate, verify

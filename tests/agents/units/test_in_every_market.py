@@ -12,7 +12,7 @@ from derbid.agents import PriceTaker
 from derbid.algorithms.markets.single_level import Leader
 from derbid.market import ForecastErrors, GivenRealisations, Revision
 from derbid.simulations import load_case, play, verify, write_report
-from derbid.simulations.day.entries import STRATEGIES
+from derbid.simulations.day.strategies import STRATEGIES
 
 PRICES = {"price": [120, -15, 310], "up": [30, 5, 60], "down": [20, 45, 10]}
 MARKETS = {
@@ -103,7 +103,7 @@ class StartsForNothing(PriceTaker):
     """Hands in a plan such as a search may hold when it is stopped: on all day, and never used."""
 
     def bid(self, outlook):
-        tender, program = super().bid(outlook), outlook.game.plan.program
+        tender, program = super().bid(outlook), outlook.game.fleet.program
         on = np.flatnonzero([".on[" in name for name in program.column_names])
         idle = program.fixed(on, np.ones(len(on)))
         found = outlook.planner.best(Leader(program=idle))

@@ -46,7 +46,7 @@ class Flaky(Highs):
 def game():
     case = load_case("tiny")
     game = Game.between(case.aggregator, case.iso, case.dso, case.day(), Base())
-    leader = absorb_market(game.plan.program, game.auction.market, "auto", Workers(Highs()))
+    leader = absorb_market(game.fleet.program, game.auction.market, "auto", Workers(Highs()))
     return leader, game.followers
 
 

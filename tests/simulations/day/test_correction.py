@@ -7,7 +7,7 @@ import pytest
 
 from builders import as_case
 from derbid.agents import Controls, Schedule
-from derbid.agents.checks import Check
+from derbid.agents.security.checks import Check
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.simulations import StoppedError
 from derbid.simulations.day.ac_security import AcCorrection

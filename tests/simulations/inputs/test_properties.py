@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from derbid.grid import InputError
 from derbid.simulations.inputs.load import load_case
-from derbid.simulations.inputs.numerals import parse_number
 from derbid.simulations.inputs.schema import copy_case
+from derbid.simulations.inputs.tables.numerals import parse_number
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=40)
 

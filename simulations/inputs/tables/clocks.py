@@ -7,8 +7,8 @@ import zoneinfo
 from collections import Counter
 from typing import NamedTuple
 
-from derbid.grid.errors import bad_input
-from derbid.simulations.inputs.times import DAY, HOUR, offset_seconds, shown
+from derbid.grid.validation import bad_input
+from derbid.simulations.inputs.tables.times import DAY, HOUR, offset_seconds, shown
 
 
 class Change(NamedTuple):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from derbid.grid.errors import InputError, refuse
+from derbid.grid.validation import InputError, refuse
 from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.sheets import Row
-from derbid.simulations.inputs.tables import Table
+from derbid.simulations.inputs.tables.sheets import Row
+from derbid.simulations.inputs.tables.table import Table
 
 # Times are whole seconds. With a date, they count from the start of 1970 on the same clock.
 Seconds = NDArray[np.int64]

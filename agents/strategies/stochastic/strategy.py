@@ -7,19 +7,19 @@ from contextlib import contextmanager
 import attrs
 import pandas as pd
 
-from derbid.agents.assessment import Assessment, Payoffs
 from derbid.agents.game import Game
 from derbid.agents.planner import NoPlanError
-from derbid.agents.replay import Replay, Submission
 from derbid.agents.strategies.baselines import PriceTaker
 from derbid.agents.strategies.price_maker import firm_tender
-from derbid.agents.strategies.stepped import SteppedBids
+from derbid.agents.strategies.stochastic.sample import FittingSample
+from derbid.agents.strategies.stochastic.stepped import SteppedBids
+from derbid.agents.strategies.stochastic.two_stage import TwoStage, keeps_usual_rules
 from derbid.agents.strategies.strategy import Outlook, Strategy, Tender
-from derbid.agents.strategies.survey import Survey
-from derbid.agents.strategies.two_stage import TwoStage, keeps_usual_rules
+from derbid.agents.trading.assessment import Assessment, Payoffs
+from derbid.agents.trading.evaluation import Replay, Submission
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.solvers.runtime import OutOfTimeError
-from derbid.grid.errors import Problem, out_of_range
+from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Distribution, Ensemble
 from derbid.market.curves import MOST_BID_STEPS
 from derbid.market.ensemble import Sample, whole_number
@@ -150,14 +150,14 @@ class _Fit:
             self._add("price taker", Submission(taker.bids, taker.plan))
             self._neutral = len(self._candidates)
             reference = outlook.game.auction.by_row(outlook.clear(maker.bids).award)
-            survey = Survey.of(self._replay, self._ensemble, reference, self._workers)
+            sample = FittingSample.of(self._replay, self._ensemble, reference, self._workers)
             usual = keeps_usual_rules(strategy, outlook)
-            program = TwoStage(outlook, survey, recourse=usual)
+            program = TwoStage(outlook, sample, recourse=usual)
             schedule = program.best(0.0, strategy.confidence, checked=True)
             self._add("schedule", Submission(schedule.bids, schedule.plan))
             self._neutral = len(self._candidates)
             if usual:
-                stepped = SteppedBids(outlook, survey, schedule, strategy.bid_steps)
+                stepped = SteppedBids(outlook, sample, schedule, strategy.bid_steps)
                 for name, bids in stepped.candidates():
                     self._add(name, Submission(bids))
                     self._neutral = len(self._candidates)

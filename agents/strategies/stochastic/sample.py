@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
-from derbid.agents.aggregator import Plan
+from derbid.agents.aggregator import FleetModel
 from derbid.agents.auction import price_steps
 from derbid.agents.exchange import GivenPrices, Zone
 from derbid.agents.game import Game
-from derbid.agents.replay import BATCH, Replay
+from derbid.agents.trading.evaluation import BATCH, Replay
 from derbid.algorithms.markets.single_level import under_bid_rules
 from derbid.algorithms.milp.intervals import Interval, implied_bounds
 from derbid.algorithms.model.program import Floats
@@ -24,13 +24,13 @@ _Curve = tuple[Floats, Floats]  # prices, and the sales at which they change
 
 
 class _Seen(NamedTuple):
-    plan: Plan | None
+    plan: FleetModel | None
     reach: Interval
     curves: list[_Curve]
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Survey:
+class FittingSample:
     """An ensemble as a fit needs it, in per-unit. Sales are by product and then by period.
 
     Attributes:
@@ -40,7 +40,7 @@ class Survey:
     """
 
     weights: Floats
-    plans: list[Plan]
+    plans: list[FleetModel]
     reach: Interval
     reference: Floats
     demand: list[ResidualDemand]
@@ -52,7 +52,7 @@ class Survey:
         seen = [each for batch in workers.map(_look_at, tasks) for each in batch]
         return cls(
             weights=ensemble.weights,
-            plans=[each.plan or game.plan for each in seen],
+            plans=[each.plan or game.fleet for each in seen],
             reach=Interval(
                 np.min([each.reach.lower for each in seen], axis=0),
                 np.max([each.reach.upper for each in seen], axis=0),
@@ -67,7 +67,7 @@ class Survey:
 
 
 def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solver) -> list[_Seen]:
-    seen, known, usual = [], replay.game, _reach(replay.game, replay.game.plan)
+    seen, known, usual = [], replay.game, _reach(replay.game, replay.game.fleet)
     by_merit = type(replay.iso) is Zone and known.day.products == (Product.ENERGY,)
     steady = by_merit and not any(offer.profile for offer in replay.iso.offers)
     for realisation in ensemble:
@@ -76,7 +76,7 @@ def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solv
             replay.iso_on(realisation),
             replay.plan_on(realisation.day),
         )
-        reach = usual if plan is known.plan else _reach(known, plan)
+        reach = usual if plan is known.fleet else _reach(known, plan)
         lowest = np.minimum(reach.lower, usual.lower) - _BEYOND
         highest = np.maximum(reach.upper, usual.upper) + _BEYOND
         if type(iso) is GivenPrices:
@@ -92,14 +92,14 @@ def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solv
             traced = dict(price_steps(market, reference, lowest, highest, solver))
             steps = (np.array(traced[place]) for place in range(len(reference)))
             curves = [(each[:, 2], each[:-1, 1]) for each in steps]
-        seen.append(_Seen(None if plan is known.plan else plan, reach, curves))
+        seen.append(_Seen(None if plan is known.fleet else plan, reach, curves))
     return seen
 
 
-def _reach(game: Game, plan: Plan) -> Interval:
+def _reach(game: Game, plan: FleetModel) -> Interval:
     market, widest = game.auction.market, 2 * game.fleet_mw / game.base.mw
-    if plan.program.columns != game.plan.program.columns:
-        plan = game.plan
+    if plan.program.columns != game.fleet.program.columns:
+        plan = game.fleet
     bounds = implied_bounds(under_bid_rules(plan.program, market))
     box = bounds.pick(market.trade_links).image(market.sales)
     return Interval(*(np.nan_to_num(end, posinf=widest, neginf=-widest) for end in box))

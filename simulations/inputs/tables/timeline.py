@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from derbid.grid.errors import InputError, Problem, bad_input, refuse
-from derbid.simulations.inputs.clocks import (
+from derbid.grid.validation import InputError, Problem, bad_input, refuse
+from derbid.simulations.inputs.findings import Findings, first_few
+from derbid.simulations.inputs.tables.clocks import (
     NO_CHANGE,
     Change,
     change_in,
     offset_before,
     possible_changes,
 )
-from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.layouts import choices
-from derbid.simulations.inputs.profile_file import add_key
-from derbid.simulations.inputs.stamps import Stamps
-from derbid.simulations.inputs.tables import Table
-from derbid.simulations.inputs.times import DAY, HOUR, Seconds, shown
+from derbid.simulations.inputs.tables.layouts import choices
+from derbid.simulations.inputs.tables.profile_file import add_key
+from derbid.simulations.inputs.tables.stamps import Stamps
+from derbid.simulations.inputs.tables.table import Table
+from derbid.simulations.inputs.tables.times import DAY, HOUR, Seconds, shown
 
 Flags = NDArray[np.bool_]
 

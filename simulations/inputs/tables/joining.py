@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from derbid.grid import limits
-from derbid.grid.errors import InputError, Problem, bad_input, listing
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, bad_input, listing
 from derbid.market import Day
 from derbid.simulations.inputs.findings import Findings
-from derbid.simulations.inputs.profile_file import add_key
-from derbid.simulations.inputs.tables import Table
-from derbid.simulations.inputs.timeline import DayRows
-from derbid.simulations.inputs.times import DAY, HOUR, Seconds, shown
+from derbid.simulations.inputs.tables.profile_file import add_key
+from derbid.simulations.inputs.tables.table import Table
+from derbid.simulations.inputs.tables.timeline import DayRows
+from derbid.simulations.inputs.tables.times import DAY, HOUR, Seconds, shown
 
 
 @attrs.frozen(eq=False)

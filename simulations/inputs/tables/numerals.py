@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Set
 
 from derbid.grid import limits
-from derbid.simulations.inputs.sheets import Cell
-from derbid.simulations.inputs.workbooks import Uncalculated
+from derbid.simulations.inputs.tables.sheets import Cell
+from derbid.simulations.inputs.tables.workbooks import Uncalculated
 
 NUMBER_FIX = "Give a plain number, such as 1234.5"
 FORMULA_FIX = "Open the workbook in a spreadsheet and save it, or write the value"

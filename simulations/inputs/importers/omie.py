@@ -10,12 +10,12 @@ from pathlib import Path
 import pandas as pd
 
 from derbid.grid import limits
-from derbid.grid.errors import InputError, bad_input, listing
-from derbid.simulations.inputs import times
+from derbid.grid.validation import InputError, bad_input, listing
 from derbid.simulations.inputs.findings import Findings
 from derbid.simulations.inputs.schema import write_case
-from derbid.simulations.inputs.stamps import read_counts
-from derbid.simulations.inputs.tables import Table, read_table
+from derbid.simulations.inputs.tables import times
+from derbid.simulations.inputs.tables.stamps import read_counts
+from derbid.simulations.inputs.tables.table import Table, read_table
 
 ZONES = ("ES", "PT")
 _CLOCK = "Europe/Madrid"

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from derbid.grid.errors import InputError, bad_input, listing, refuse
-from derbid.simulations.inputs import times
-from derbid.simulations.inputs.clocks import zone_named
+from derbid.grid.validation import InputError, bad_input, listing, refuse
 from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.profile_file import ProfileFile, add_key
-from derbid.simulations.inputs.tables import Table, column_key
-from derbid.simulations.inputs.times import DAY, HOUR, Seconds
+from derbid.simulations.inputs.tables import times
+from derbid.simulations.inputs.tables.clocks import zone_named
+from derbid.simulations.inputs.tables.profile_file import ProfileFile, add_key
+from derbid.simulations.inputs.tables.table import Table, column_key
+from derbid.simulations.inputs.tables.times import DAY, HOUR, Seconds
 
 NUMBERED = re.compile(r"(?:[^\W\d]+[ _.]?)?(\d{1,4})(?:\.0+)? ?(?:([bx*])|[ah])?", re.IGNORECASE)
 _QUARTER = re.compile(r"H(\d\d?)Q([1-4])", re.IGNORECASE)

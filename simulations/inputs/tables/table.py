@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from derbid.grid import limits
-from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.simulations.inputs.findings import Findings, first_few, nearest
-from derbid.simulations.inputs.numerals import (
+from derbid.simulations.inputs.tables.numerals import (
     FORMULA_FIX,
     LOOKALIKES,
     NUMBER_FIX,
@@ -26,8 +26,15 @@ from derbid.simulations.inputs.numerals import (
     parse_number,
     readings,
 )
-from derbid.simulations.inputs.sheets import Cell, Row, Sheet, frame_sheet, open_sheets, row_width
-from derbid.simulations.inputs.workbooks import Uncalculated
+from derbid.simulations.inputs.tables.sheets import (
+    Cell,
+    Row,
+    Sheet,
+    frame_sheet,
+    open_sheets,
+    row_width,
+)
+from derbid.simulations.inputs.tables.workbooks import Uncalculated
 
 _TITLE_ROWS = 50
 _PLAIN_COLUMN = {".": re.compile(r"[-0-9.\n]*"), ",": re.compile(r"[-0-9,\n]*")}

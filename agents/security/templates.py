@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 import attrs
 import numpy as np
 
-from derbid.agents.checks import Check, CheckFragment
+from derbid.agents.security.checks import Check, CheckFragment
 from derbid.grid.network import Complexes, Floats
 
 _ROUNDING = 1e-13  # of the largest load

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import attrs
 
-from derbid.grid.errors import bad_input, listing
-from derbid.simulations.inputs import times
-from derbid.simulations.inputs.clocks import zone_named
-from derbid.simulations.inputs.tables import column_key
+from derbid.grid.validation import bad_input, listing
+from derbid.simulations.inputs.tables import times
+from derbid.simulations.inputs.tables.clocks import zone_named
+from derbid.simulations.inputs.tables.table import column_key
 
 
 @attrs.frozen(kw_only=True)

@@ -16,11 +16,11 @@ import pandas as pd
 
 from derbid.agents.agent import unknown_bus
 from derbid.grid import read_matpower
-from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.market import Offer
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.schema import BUNDLED_CASES
-from derbid.simulations.inputs.tables import Table, read_table
+from derbid.simulations.inputs.tables.table import Table, read_table
 from derbid.simulations.results.files import write_table
 
 _DATE = ("Year", "Month", "Day")

@@ -12,11 +12,11 @@ from typing import NamedTuple, cast
 import attrs
 import numpy as np
 
-from derbid.agents.redispatch import SAME_SALE
 from derbid.agents.strategies.baselines import scheduled_units
+from derbid.agents.strategies.stochastic.sample import FittingSample
+from derbid.agents.strategies.stochastic.two_stage import FittedSchedule
 from derbid.agents.strategies.strategy import Outlook
-from derbid.agents.strategies.survey import Survey
-from derbid.agents.strategies.two_stage import FittedSchedule
+from derbid.agents.trading.redispatch import SAME_SALE
 from derbid.algorithms.markets.single_level import under_bid_rules
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
 from derbid.market import Bids, EnergySteps
@@ -99,21 +99,21 @@ class SteppedBids:
     """Turns a schedule's flexible energy into curves, in the periods without a sale of reserve."""
 
     def __init__(
-        self, outlook: Outlook, survey: Survey, schedule: FittedSchedule, steps: int
+        self, outlook: Outlook, sample: FittingSample, schedule: FittedSchedule, steps: int
     ) -> None:
         self._outlook, self._schedule, self._steps = outlook, schedule, steps
-        self._weights, game, decisions = survey.weights, outlook.game, schedule.decisions
-        award, self._solver = game.plan.award_columns, outlook.planner.workers.solver
+        self._weights, game, decisions = sample.weights, outlook.game, schedule.decisions
+        award, self._solver = game.fleet.award_columns, outlook.planner.workers.solver
         self._energy, self._planned = award.flexible_mw, decisions[award.flexible_mw]
         self._beside = schedule.bids.inflexible_mw / game.base.mw
         self._demand = [
             attrs.evolve(demand, ends=demand.ends - beside)
-            for demand, beside in zip(survey.demand, self._beside, strict=False)
+            for demand, beside in zip(sample.demand, self._beside, strict=False)
         ]
         self._open = decisions[award.up_mw] + decisions[award.down_mw] <= SAME_SALE
         self._flexible = np.array([unit.flexible for unit in game.units])
         self._scheduled = scheduled_units(game)
-        self._program = under_bid_rules(game.plan.program, game.auction.market).relaxed()
+        self._program = under_bid_rules(game.fleet.program, game.auction.market).relaxed()
         self._program = self._holding(np.r_[award.up_mw, award.down_mw], self._program)
         self._program = self._holding(self._energy[~self._open], self._program)
 
@@ -133,7 +133,7 @@ class SteppedBids:
 
     def _running_costs(self) -> tuple[Floats, Floats] | None:
         """By grid point and period, awards and their hourly cost, with storage as scheduled."""
-        plan = self._outlook.game.plan
+        plan = self._outlook.game.fleet
         program = self._holding(plan.output_mw[self._scheduled].ravel(), self._program)
         ends = []
         with self._solver.load(program) as session:

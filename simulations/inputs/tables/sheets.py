@@ -12,9 +12,9 @@ import attrs
 import pandas as pd
 
 from derbid.grid import limits
-from derbid.grid.errors import bad_input
+from derbid.grid.validation import bad_input
 from derbid.simulations.inputs.findings import Findings, read_text, suggestion
-from derbid.simulations.inputs.workbooks import Uncalculated, read_workbook
+from derbid.simulations.inputs.tables.workbooks import Uncalculated, read_workbook
 
 # A number that was stored as one, or else text; an empty cell is "".
 Cell = float | str

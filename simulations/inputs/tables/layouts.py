@@ -5,13 +5,13 @@ import re
 import attrs
 import numpy as np
 
-from derbid.grid.errors import Problem, bad_input, listing, refuse
-from derbid.simulations.inputs import times
-from derbid.simulations.inputs.profile_file import ProfileFile, add_key
-from derbid.simulations.inputs.sheets import Cell, Row
-from derbid.simulations.inputs.stamps import HOUR_WORDS, NUMBERED, TimeColumns, heading_words
-from derbid.simulations.inputs.tables import Table, column_key
-from derbid.simulations.inputs.times import Seconds
+from derbid.grid.validation import Problem, bad_input, listing, refuse
+from derbid.simulations.inputs.tables import times
+from derbid.simulations.inputs.tables.profile_file import ProfileFile, add_key
+from derbid.simulations.inputs.tables.sheets import Cell, Row
+from derbid.simulations.inputs.tables.stamps import HOUR_WORDS, NUMBERED, TimeColumns, heading_words
+from derbid.simulations.inputs.tables.table import Table, column_key
+from derbid.simulations.inputs.tables.times import Seconds
 
 
 def arrange(table: Table, entry: ProfileFile) -> Table:

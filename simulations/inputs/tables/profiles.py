@@ -11,19 +11,19 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.grid.errors import InputError, Problem, bad_input, listing, refuse
 from derbid.grid.network import Floats
+from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.market import Day
-from derbid.simulations.inputs import layouts
-from derbid.simulations.inputs.clocks import zone_named
 from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.joining import Join, TimedTable, check_periods
-from derbid.simulations.inputs.profile_file import ProfileFile, add_key
-from derbid.simulations.inputs.stamps import find_time_columns, read_stamps
-from derbid.simulations.inputs.tables import Table, column_key, read_table
-from derbid.simulations.inputs.timeline import Timeline
-from derbid.simulations.inputs.times import HOUR, holds_a_date, is_time_of_day
-from derbid.simulations.inputs.workbooks import Uncalculated
+from derbid.simulations.inputs.tables import layouts
+from derbid.simulations.inputs.tables.clocks import zone_named
+from derbid.simulations.inputs.tables.joining import Join, TimedTable, check_periods
+from derbid.simulations.inputs.tables.profile_file import ProfileFile, add_key
+from derbid.simulations.inputs.tables.stamps import find_time_columns, read_stamps
+from derbid.simulations.inputs.tables.table import Table, column_key, read_table
+from derbid.simulations.inputs.tables.timeline import Timeline
+from derbid.simulations.inputs.tables.times import HOUR, holds_a_date, is_time_of_day
+from derbid.simulations.inputs.tables.workbooks import Uncalculated
 
 _CALENDAR = ("period", "time")
 _LONGEST_DAY_HOURS = 25

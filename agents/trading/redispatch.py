@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents.checks import CheckFragment
 from derbid.agents.game import Game
 from derbid.agents.per_unit import Base
 from derbid.agents.planner import Planner, at_no_cost
+from derbid.agents.security.checks import CheckFragment
 from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader, LinearForm
 from derbid.algorithms.milp.elastic import with_slack
@@ -76,7 +76,7 @@ class Redispatcher:
 
         A search that ends within its gap may, for one, have started a generator for nothing.
         """
-        plan, values = self.game.plan, point.values.copy()
+        plan, values = self.game.fleet, point.values.copy()
         shown = (plan.bids, plan.award, plan.output_mw, *plan.stored_mwh.values())
         columns, own = np.concatenate(shown, axis=None), slice(plan.program.columns)
         cheapest = self.planner.workers.solver.solve(plan.program.fixed(columns, values[columns]))
@@ -136,7 +136,7 @@ class Redispatcher:
         """Minus the settled profit, and by period the weights that add up its imbalance."""
         auction, day = self.game.auction, self.game.day
         sold, prices = auction.by_row(self.award), auction.by_row(self.prices)
-        assembly, count = Assembly.starting_from(self.game.plan.program), len(sold)
+        assembly, count = Assembly.starting_from(self.game.fleet.program), len(sold)
         may_exceed = np.repeat([each is Product.ENERGY for each in day.products], day.periods)
         short = assembly.add_columns(numbered("short", count))
         surplus = assembly.add_columns(

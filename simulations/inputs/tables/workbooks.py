@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from derbid.grid import limits
-from derbid.grid.errors import InputError, bad_input, read_bytes, too_large
+from derbid.grid.validation import InputError, bad_input, read_bytes, too_large
 
 Grid = list[list[object]]
 

@@ -11,15 +11,15 @@ import attrs
 import numpy as np
 
 from derbid.agents.agent import is_our_own
-from derbid.agents.aggregator import Aggregator, Plan
-from derbid.agents.assessment import Payoff, Payoffs
+from derbid.agents.aggregator import Aggregator, FleetModel
 from derbid.agents.dso import DSO
 from derbid.agents.exchange import Zone
 from derbid.agents.game import Game
 from derbid.agents.iso import ISO
 from derbid.agents.planner import NoPlanError, Planner
-from derbid.agents.redispatch import SAME_SALE, Delivery, Redispatcher
 from derbid.agents.schedule import Schedule
+from derbid.agents.trading.assessment import Payoff, Payoffs
+from derbid.agents.trading.redispatch import SAME_SALE, Delivery, Redispatcher
 from derbid.algorithms.builder import open_factory
 from derbid.algorithms.coordinator import Method, Status
 from derbid.algorithms.markets.single_level import MarketMethod
@@ -68,11 +68,11 @@ def carried_over(plan: BilevelPoint | None, made_in: Game, game: Game) -> Bileve
     """
     if plan is None:
         return None
-    if game.plan is not made_in.plan:
-        program, before = game.plan.program, made_in.plan
+    if game.fleet is not made_in.fleet:
+        program, before = game.fleet.program, made_in.fleet
         if program.columns != before.program.columns:
             return None
-        values = plan.values[: program.columns] * before.column_scales / game.plan.column_scales
+        values = plan.values[: program.columns] * before.column_scales / game.fleet.column_scales
         misses = np.r_[
             program.row_violations(values), program.lower - values, values - program.upper
         ]
@@ -133,15 +133,15 @@ class Replay:
     def unchecked(self) -> "Replay":
         return attrs.evolve(self, dso=None, game=attrs.evolve(self.game, inspection=None))
 
-    def plan_on(self, day: Day) -> Plan:
+    def plan_on(self, day: Day) -> FleetModel:
         """The aggregator's fragment on a realised day; the forecast's own if they are alike."""
         known, units, changed = self.game, self.aggregator.units, self._changed(day)
         read = {use.column for unit in units for use in unit.profile_uses()}
         if not changed or (changed.isdisjoint(read) and is_our_own(self.aggregator, *units)):
-            return known.plan
+            return known.fleet
         with open_factory() as book:
             plan = self.aggregator.plan(book, day).per_unit(known.base)
-        return known.plan if plan.program.equals(known.plan.program) else plan
+        return known.fleet if plan.program.equals(known.fleet.program) else plan
 
     def _changed(self, day: Day) -> set[str]:
         before, now = self.game.day.profiles, day.profiles
@@ -169,16 +169,16 @@ class Replay:
                 and is_our_own(iso)
                 and changed & market.keys() <= only_demand
                 and np.array_equal(attrs.astuple(need), attrs.astuple(known.reserve_need))
-                and np.array_equal(plan.award, known.plan.award)
+                and np.array_equal(plan.award, known.fleet.award)
             ):
                 more_mw = iso.demand_mw(day) - iso.demand_mw(known.day)
                 auction = known.auction.with_more_demand(day, more_mw)
             else:
                 auction = iso.auction(book, day, need, (plan.bids, plan.award)).per_unit(known.base)
-            game = attrs.evolve(known, day=day, reserve_need=need, plan=plan, auction=auction)
+            game = attrs.evolve(known, day=day, reserve_need=need, fleet=plan, auction=auction)
             if self.dso is None or not changed:
                 return game
-            same_plan = plan is known.plan
+            same_plan = plan is known.fleet
             if same_plan and self.dso.load_profile not in changed and is_our_own(self.dso, *units):
                 return game
             checked = game.checked_by(self.dso, book)
@@ -205,7 +205,7 @@ class Replay:
         return Submission(bids, None if delivery.refused else delivery.point)
 
     def _keeping(self, schedule: Schedule, solver: Solver) -> BilevelPoint | None:
-        plan, scenarios = self.game.plan, self.game.day.scenarios
+        plan, scenarios = self.game.fleet, self.game.day.scenarios
         outputs = schedule.p_mw[:, scenarios].ravel() / self.game.base.mw
         found = solver.solve(plan.program.fixed(plan.output_mw[:, scenarios].ravel(), outputs))
         if not found.found:
@@ -242,7 +242,7 @@ class Replay:
         deliveries: list[dict[bytes, tuple[Delivery, bool]]] = [{} for _ in submissions]
         for column, realisation in enumerate(ensemble):
             game = self.game_on(realisation)
-            as_known = game.plan is self.game.plan and game.inspection is self.game.inspection
+            as_known = game.fleet is self.game.fleet and game.inspection is self.game.inspection
             for row, submission in enumerate(submissions):
                 if deadline.passed:
                     raise OutOfTimeError

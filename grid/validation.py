@@ -1,4 +1,4 @@
-"""Bad input: the error that names the fault and its fix, and reading a file's bytes."""
+"""Everyone's kit for checking input: the error that names a fault and its fix, and its tests."""
 
 import codecs
 import functools

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import attrs
 
 from derbid.agents import Aggregator, MarginalCost, PriceMaker, PriceTaker, Stochastic, Strategy
-from derbid.grid.errors import InputError, Problem
+from derbid.grid.validation import InputError, Problem
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.findings import suggestion
 from derbid.simulations.inputs.modules import import_users
@@ -26,22 +26,22 @@ _VARIANTS: dict[str, tuple[str, Any]] = {
 }
 
 
-class Entry(NamedTuple):
+class NamedStrategy(NamedTuple):
     """A strategy, and the name under which it is reported."""
 
     name: str
     strategy: Strategy
 
 
-def enter(case: Case, given: StrategyLike | None) -> Entry:
+def enter(case: Case, given: StrategyLike | None) -> NamedStrategy:
     """A name or a class gets the case's units; an instance brings its own."""
     if given is None:
         given = case.aggregator if isinstance(case.aggregator, Strategy) else PriceMaker
     if isinstance(given, Strategy):
-        return Entry(_name_of(given), given)
+        return NamedStrategy(_name_of(given), given)
     if not isinstance(given, str):
         strategy = _joined(case, given, {})
-        return Entry(_name_of(strategy), strategy)
+        return NamedStrategy(_name_of(strategy), strategy)
     base, *variants = given.split("+")
     for variant in variants:
         if variant not in _VARIANTS:
@@ -51,7 +51,7 @@ def enter(case: Case, given: StrategyLike | None) -> Entry:
     changes = dict(_VARIANTS[variant] for variant in variants)
     if len(changes) < len(variants):
         raise _bad(f"the variants in {given!r} overlap", "Keep one of each kind")
-    return Entry(given, _joined(case, STRATEGIES.get(base) or _imported(base), changes))
+    return NamedStrategy(given, _joined(case, STRATEGIES.get(base) or _imported(base), changes))
 
 
 def usual_strategies(case: Case) -> list[str]:
@@ -59,7 +59,7 @@ def usual_strategies(case: Case) -> list[str]:
     return [name for name, kind in STRATEGIES.items() if case.uncertainty or kind is not Stochastic]
 
 
-def tuned(entries: list[Entry], **settings: float) -> list[Entry]:
+def tuned(entries: list[NamedStrategy], **settings: float) -> list[NamedStrategy]:
     """The entries, whose stochastic strategies get those settings that are not the defaults."""
     defaults = attrs.fields_dict(Stochastic)
     changes: dict[str, Any] = {k: v for k, v in settings.items() if v != defaults[k].default}

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.planner import NoPlanError
 from derbid.agents.strategies.firm import free_offers, lowest_offers, with_offers
+from derbid.agents.strategies.stochastic.sample import FittingSample
 from derbid.agents.strategies.strategy import Outlook
-from derbid.agents.strategies.survey import Survey
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.milp.cvar import add_cvar
@@ -69,30 +69,30 @@ def keeps_usual_rules(aggregator: Aggregator, outlook: Outlook) -> bool:
 
 
 class TwoStage:
-    """The program for a survey. If `recourse` is off, the units are taken as forecast."""
+    """The program for a sample. If `recourse` is off, the units are taken as forecast."""
 
-    def __init__(self, outlook: Outlook, survey: Survey, recourse: bool) -> None:
-        self._outlook, self._game, self._survey = outlook, outlook.game, survey
+    def __init__(self, outlook: Outlook, sample: FittingSample, recourse: bool) -> None:
+        self._outlook, self._game, self._sample = outlook, outlook.game, sample
         game, market = outlook.game, outlook.game.auction.market
         self._assembly = assembly = Assembly()
-        self._own = assembly.include(under_bid_rules(game.plan.program, market))
+        self._own = assembly.include(under_bid_rules(game.fleet.program, market))
         self._gains: list[Term] = []
-        self._constant = np.full(len(survey.weights), -game.plan.program.offset)
+        self._constant = np.full(len(sample.weights), -game.fleet.program.offset)
         self._choices: list[Indices] = []
         self._flexible: list[Indices] = []
-        self._prices = survey.prices_at(survey.reference)
+        self._prices = sample.prices_at(sample.reference)
 
-        reserve = np.arange(len(survey.demand)) >= game.day.periods
-        best = survey.weights @ survey.prices_at(np.full(len(reserve), _MARGIN))
-        most = np.where(reserve & (best <= _WORTHLESS), 0.0, survey.reach.upper)
+        reserve = np.arange(len(sample.demand)) >= game.day.periods
+        best = sample.weights @ sample.prices_at(np.full(len(reserve), _MARGIN))
+        most = np.where(reserve & (best <= _WORTHLESS), 0.0, sample.reach.upper)
         names = numbered("sale", len(most))
-        self._sales = assembly.add_columns(names, survey.reach.lower, most)
+        self._sales = assembly.add_columns(names, sample.reach.lower, most)
         self._revenue_rows = np.array([self._add_revenue(place) for place in range(len(most))])
-        self._varying = _varying_columns(outlook, survey) if recourse else None
+        self._varying = _varying_columns(outlook, sample) if recourse else None
         if self._varying is None:
             terms = [(market.sales, market.trade_links), (diagonal(-1, len(names)), self._sales)]
             assembly.add_rows(names, terms, 0.0, 0.0)
-            self._gain(-game.plan.program.cost, self._own)
+            self._gain(-game.fleet.program.cost, self._own)
         else:
             self._add_recourse(self._varying)
         self._program = assembly.program()
@@ -100,7 +100,7 @@ class TwoStage:
     def best(self, risk_weight: float, confidence: float, checked: bool) -> FittedSchedule:
         """The schedule for a weight. It passes the DSO's check on the forecast if `checked`, unless
         the units depend on the realisation."""
-        assembly, weights = Assembly.starting_from(self._program), self._survey.weights
+        assembly, weights = Assembly.starting_from(self._program), self._sample.weights
         for block, columns in self._gains:
             assembly.add_cost(columns, -(1 - risk_weight) * (block.T @ weights))
         if risk_weight:
@@ -122,7 +122,7 @@ class TwoStage:
         values = point.values
         gains = self._constant + sum(block @ values[columns] for block, columns in self._gains)
         decisions = self._decisions(values)
-        prices = self._game.auction.prices(weights @ self._survey.prices_at(values[self._sales]))
+        prices = self._game.auction.prices(weights @ self._sample.prices_at(values[self._sales]))
         return FittedSchedule(
             bids=with_offers(
                 self._game, decisions, lowest_offers(self._outlook, decisions, prices)
@@ -164,9 +164,9 @@ class TwoStage:
         A segment runs out from zero and is paid the price at its far end, which no nearer sale
         falls short of.
         """
-        assembly, survey, name = self._assembly, self._survey, f"sale[{place}]"
-        low, high = survey.reach.lower[place], survey.reach.upper[place]
-        ends, prices = _segments(survey.demand[place], low, high)
+        assembly, sample, name = self._assembly, self._sample, f"sale[{place}]"
+        low, high = sample.reach.lower[place], sample.reach.upper[place]
+        ends, prices = _segments(sample.demand[place], low, high)
         parts = assembly.add_columns(
             numbered(f"{name}.part", len(ends)), ends.clip(max=0), ends.clip(0)
         )
@@ -187,11 +187,11 @@ class TwoStage:
         game, assembly, market = self._game, self._assembly, self._game.auction.market
         shared, own = np.flatnonzero(~varying), np.flatnonzero(varying)
         order, count, hours = np.r_[shared, own], len(self._sales), game.day.period_hours
-        self._gain(-game.plan.program.cost[shared], shared)
-        flexible = game.plan.output_mw[[unit.flexible for unit in game.units]]
+        self._gain(-game.fleet.program.cost[shared], shared)
+        flexible = game.fleet.output_mw[[unit.flexible for unit in game.units]]
         may_exceed = (np.arange(count) < game.day.periods) & varying[flexible].any()
         blocks, columns = [], []
-        for number, (plan, prices) in enumerate(zip(self._survey.plans, self._prices, strict=True)):
+        for number, (plan, prices) in enumerate(zip(self._sample.plans, self._prices, strict=True)):
             program, name = under_bid_rules(plan.program, market), f"realisation{number + 1}."
             copy = program.relaxed().select(np.flatnonzero(program.rows_with(own)), order)
             places = np.empty(len(order), dtype=np.intp)
@@ -213,7 +213,7 @@ class TwoStage:
                 np.r_[-program.cost[own], -hours * charge, hours * (prices - premium)][None]
             )
             columns.append(np.r_[places[own], short, surplus])
-            self._flexible.append(places[game.plan.award_columns.flexible_mw])
+            self._flexible.append(places[game.fleet.award_columns.flexible_mw])
             self._constant[number] = -program.offset
         self._gains.append((sp.csr_array(sp.block_diag(blocks)), np.concatenate(columns)))
 
@@ -235,10 +235,10 @@ class TwoStage:
             return decisions
         sold = game.auction.prices(values[self._sales]).to_array() / game.base.price
         energy, up, down = sold
-        inflexible = (energy - self._survey.weights @ values[np.array(self._flexible)]).clip(0)
+        inflexible = (energy - self._sample.weights @ values[np.array(self._flexible)]).clip(0)
         inflexible *= not all(unit.flexible for unit in game.units)
-        flexible, bids = energy - inflexible, dict(zip(BID_TERMS, game.plan.bids, strict=True))
-        decisions[game.plan.award] = flexible, 0 * flexible, up, down
+        flexible, bids = energy - inflexible, dict(zip(BID_TERMS, game.fleet.bids, strict=True))
+        decisions[game.fleet.award] = flexible, 0 * flexible, up, down
         for term, mw in (
             ("flexible_min_mw", flexible - down),
             ("flexible_max_mw", flexible + up),
@@ -265,10 +265,10 @@ def _segments(demand: ResidualDemand, low: float, high: float) -> tuple[Floats, 
     return ends[~covered], prices[:, ~covered]
 
 
-def _varying_columns(outlook: Outlook, survey: Survey) -> Mask | None:
+def _varying_columns(outlook: Outlook, sample: FittingSample) -> Mask | None:
     """The columns that depend on the realisation, with the bids and award; None if none do."""
-    known = outlook.game.plan
-    program, others = known.program, [plan for plan in survey.plans if plan is not known]
+    known = outlook.game.fleet
+    program, others = known.program, [plan for plan in sample.plans if plan is not known]
     if not others or any(plan.program.matrix.shape != program.matrix.shape for plan in others):
         return None
     columns, rows = np.zeros(program.columns, dtype=bool), np.zeros(program.rows, dtype=bool)

@@ -1,0 +1,1 @@
+"""Reading users' tables: their cells, their times, and the profiles that they make."""
