@@ -89,6 +89,7 @@ class StackelbergCoordinator:
         accept: Callable[[BilevelPoint], bool] | None = None,
         progress: Callable[[IterationRecord], None] | None = None,
         heuristics: bool = True,
+        patient: bool = True,
     ) -> SearchResult:
         """Search until the relative gap is met, or time runs out.
 
@@ -100,6 +101,8 @@ class StackelbergCoordinator:
                 gap out of reach, the search ends with the status `REJECTED`.
             progress: Is told of each new phase, incumbent and bound.
             heuristics: Whether the solver looks for points, which is wasted where they are plenty.
+            patient: Whether to go on once the work so far shows the gap to be out of reach. If
+                not, the search then ends with the status `STALLED`.
         """
         clock = self.workers.clock if seconds is None else self.workers.clock.part(seconds)
         state, warm_start, guide = SearchState(gap, clock, progress), WarmStart(), None
@@ -113,7 +116,7 @@ class StackelbergCoordinator:
                 _resume(state, start)
             else:
                 guide = start.incumbent
-        state.accept, state.heuristics = accept, heuristics
+        state.accept, state.heuristics, state.patient = accept, heuristics, patient
         status = self._search(method, state, guide, warm_start)
         return SearchResult(
             status=status,

@@ -64,6 +64,7 @@ class SearchState:
             points, so also for those that pass.
         rejected: The best point that failed it, if that beats the incumbent.
         heuristics: Whether the solver spends time looking for points of the master.
+        patient: Whether the search goes on once the gap seems out of reach.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class SearchState:
         self.accept: Callable[[BilevelPoint], bool] | None = None
         self.rejected: BilevelPoint | None = None
         self.heuristics = True
+        self.patient = True
         self.integer_variables = 0
         self.notes: list[str] = []
         self.proven = True
