@@ -1,7 +1,7 @@
 """Markets without a network: one price zone, and prices that are given."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -12,10 +12,12 @@ import pandas as pd
 from derbid.agents.iso import ISO, MarketVariables
 from derbid.grid import Network
 from derbid.grid.network import Floats
-from derbid.grid.validation import Problem
+from derbid.grid.validation import Default, Problem
 from derbid.market import BidTerms, Day, Offer, OfferBook, Product, ReserveNeed
 
 _BUS = 1
+_LEAST_LIMIT = 1e5  # beyond any exchange's prices in the major currencies
+_LIMIT_IN_PRICES = 5
 
 
 def _one_bus() -> Network:
@@ -57,12 +59,16 @@ class Zone(ISO):
     network: Network = attrs.field(factory=_one_bus, repr=False)
     load_profile: str = attrs.field(default="", repr=False)
     connects_at: int = attrs.field(default=_BUS, repr=False)
-    curtailment_penalty: float = attrs.Factory(lambda z: -z.energy_price_floor, takes_self=True)
+    curtailment_penalty: float = Default(0.0)
     demand: str | None = None
 
     @property
     def lowest_offer(self) -> float:
         return self.energy_price_floor if self.offer_floor is None else self.offer_floor
+
+    @property
+    def demand_profiles(self) -> tuple[str, ...]:
+        return () if self.demand is None else (self.demand,)
 
     def offer_book(self, day: Day) -> OfferBook:
         book = super().offer_book(day)
@@ -74,7 +80,28 @@ class Zone(ISO):
     def demand_mw(self, day: Day) -> Floats:
         return (np.zeros(day.periods) if self.demand is None else day.profile(self.demand))[None]
 
+    def _widened_limits(self) -> dict[str, float]:
+        limits = super()._widened_limits()
+        if isinstance(self.curtailment_penalty, Default):
+            floor = limits.get("energy_price_floor", self.energy_price_floor)
+            limits["curtailment_penalty"] = 0.0 - floor
+        return limits
+
     def _place_problems(self) -> Iterator[Problem]:
+        buses = self.network.buses
+        given = {
+            "network": list(buses.index) != [_BUS] or buses["load_mw"].any(),
+            "load_profile": self.load_profile,
+            "connects_at": self.connects_at != _BUS,
+            "feeder_load_mw": self.feeder_load_mw != self._from_feeder[0],
+            "feeder_load_profile": self.feeder_load_profile != self._from_feeder[1],
+        }
+        for field in filter(given.get, given):
+            fault, fix = "it has no effect without a network", "Remove it, or use an ISO"
+            yield Problem(field=field, fault=fault, fix=fix)
+        yield from self._trade_problems()
+
+    def _trade_problems(self) -> Iterator[Problem]:
         if self.demand is None and not any(offer.side == "buy" for offer in self.offers):
             fix = "Name a column of demand in MW, or give offers whose side is buy"
             yield Problem(field="demand", fault="nobody buys in this zone", fix=fix)
@@ -89,7 +116,7 @@ class GivenPrices(Zone):
         up_price, down_price: The profiles of the price for each MW of reserve and hour. Reserve
             that has none is not traded.
         energy_price_cap, energy_price_floor, reserve_price_cap: They limit only the aggregator's
-            offers. By default they lie well beyond all of the case's prices.
+            offers. By default they lie far beyond the prices: see `with_defaults`.
     """
 
     kind: ClassVar[str] = "prices"
@@ -105,25 +132,40 @@ class GivenPrices(Zone):
 
     @property
     def products(self) -> tuple[Product, ...]:
-        return tuple(self._columns)
+        return tuple(self.price_profiles)
+
+    @property
+    def price_profiles(self) -> Mapping[Product, str]:
+        named = {product: getattr(self, f"{product}_price") for product in Product}
+        return {product: column for product, column in named.items() if column is not None}
 
     def with_defaults(self, days: Sequence[Day]) -> Self:
-        """The market with its missing limits at a power of ten, over twice the largest price."""
-        if not (missing := self._missing_limits()):
-            return self
-        prices = pd.concat([day.profiles for day in days]).reindex(
-            columns=[*self._columns.values()]
-        )
-        largest = np.nanmax(abs(prices.to_numpy(float)), initial=0.0)
-        limit = 10.0 ** math.ceil(math.log10(2 * largest or 1.0))
-        limits: dict[str, Any] = {
-            field: math.copysign(limit, getattr(self, field)) for field in missing
+        """The market with its default limits at 100,000, or at the next power of ten that is five
+        times the prices of the earliest day.
+
+        They never narrow, so bids on a forecast stay valid on the day as it happens. In most
+        currencies they tell a strategy nothing of the prices.
+        """
+        largest = self._largest_price(min(days, key=lambda day: str(day.date)))
+        limit = 10.0 ** math.ceil(math.log10(max(_LIMIT_IN_PRICES * largest, _LEAST_LIMIT)))
+        wider: dict[str, Any] = {
+            field: Default(sign * limit)
+            for field, sign in self._default_limits().items()
+            if not limit <= abs(getattr(self, field)) < math.inf
         }
+        return attrs.evolve(self, **wider) if wider else self
+
+    def for_days(self, days: Sequence[Day]) -> Self:
+        return self.with_defaults(days)
+
+    def with_former_limits(self, days: Sequence[Day]) -> Self:
+        limit = 10.0 ** math.ceil(math.log10(2 * max(map(self._largest_price, days)) or 1.0))
+        limits: dict[str, Any] = {f: sign * limit for f, sign in self._default_limits().items()}
         return attrs.evolve(self, **limits)
 
     def offer_book(self, day: Day) -> OfferBook:
         endless, none = np.full((1, day.periods), np.inf), np.zeros((1, day.periods))
-        prices = {product: day.profile(column)[None] for product, column in self._columns.items()}
+        prices = {product: day.profile(name)[None] for product, name in self.price_profiles.items()}
         return OfferBook(
             names=["the rest of the market"],
             buses=[_BUS],
@@ -159,21 +201,29 @@ class GivenPrices(Zone):
         return up, down
 
     def problems(self) -> Iterator[Problem]:
-        unset = self._missing_limits()
+        unset = [field for field in self._default_limits() if math.isinf(getattr(self, field))]
         yield from (problem for problem in super().problems() if problem.field not in unset)
 
-    def _place_problems(self) -> Iterator[Problem]:
+    def _widened_limits(self) -> dict[str, float]:
+        return {}
+
+    def _trade_problems(self) -> Iterator[Problem]:
         for field in ("offers", "demand", "up_requirement", "down_requirement"):
             if getattr(self, field):
                 fault = "it has no effect where prices are given"
                 yield Problem(field=field, fault=fault, fix="Remove it, or remove energy_price")
 
-    def _missing_limits(self) -> list[str]:
+    def _default_limits(self) -> dict[str, float]:
+        """The sign of each limit that nobody gave."""
         caps = ("energy_price_cap", "reserve_price_cap", "curtailment_penalty")
-        unset = dict.fromkeys(caps, math.inf) | {"energy_price_floor": -math.inf}
-        return [field for field, value in unset.items() if getattr(self, field) == value]
+        signs = dict.fromkeys(caps, 1.0) | {"energy_price_floor": -1.0}
+        return {
+            field: sign
+            for field, sign in signs.items()
+            if isinstance(value := getattr(self, field), Default) or value == sign * math.inf
+        }
 
-    @property
-    def _columns(self) -> dict[Product, str]:
-        named = {product: getattr(self, f"{product}_price") for product in Product}
-        return {product: column for product, column in named.items() if column is not None}
+    def _largest_price(self, day: Day) -> float:
+        columns = [name for name in self.price_profiles.values() if name in day.profiles]
+        prices = np.array([day.profiles[name].to_numpy(float) for name in columns])
+        return float(abs(prices[np.isfinite(prices)]).max(initial=0.0))

@@ -1,10 +1,11 @@
 """The independent system operator, who clears energy and reserve together: (8)-(9)."""
 
 import datetime
+import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from functools import cached_property
-from typing import ClassVar, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import attrs
 import gurobipy as gp
@@ -16,6 +17,7 @@ from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kinds
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
 from derbid.agents.per_unit import Base
+from derbid.agents.units.unit import ProfileUse
 from derbid.algorithms.builder import ModelFactory, open_factory
 from derbid.algorithms.markets.clearing import Market
 from derbid.algorithms.model.program import Indices, diagonal
@@ -23,11 +25,17 @@ from derbid.algorithms.solvers.runtime import pick_solver
 from derbid.grid import DcFlow, Network
 from derbid.grid.dc_flow import flow_limits_mw
 from derbid.grid.network import Floats
-from derbid.grid.validation import Problem, out_of_range, several
+from derbid.grid.validation import Default, Problem, out_of_range, several
 from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.bids import BID_TERMS
 
 _SMALL_SHARE = 0.1  # of demand; it sets the per-unit base where nothing is bid
+
+NARROWEST_LIMITS: Mapping[str, Any] = {
+    "energy_price_cap": Default(1.0),
+    "energy_price_floor": Default(0.0),
+}
+"""Limits that nobody gave, which a market widens just enough to hold its offers."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -108,6 +116,11 @@ class ISO(Agent):
     feeder_load_profile: str | None = None
     _from_feeder: tuple[float, str | None] = attrs.field(default=(0.0, None), repr=False)
 
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        for field, value in self._widened_limits().items():
+            object.__setattr__(self, field, Default(value))
+
     @property
     def products(self) -> tuple[Product, ...]:
         """Energy, and each reserve that has a requirement."""
@@ -117,6 +130,38 @@ class ISO(Agent):
     def lowest_offer(self) -> float:
         """`offer_floor`, or its default."""
         return self.offer_floor or 0.0
+
+    @property
+    def demand_profiles(self) -> tuple[str, ...]:
+        """The profiles that `demand_mw` reads."""
+        loads = self.load_profile
+        named = [self.feeder_load_profile, *([loads] if isinstance(loads, str) else loads.values())]
+        return tuple(filter(None, named))
+
+    @property
+    def price_profiles(self) -> Mapping[Product, str]:
+        """The profile of each product whose price is given, and not found by clearing."""
+        return {}
+
+    def profile_uses(self) -> Iterator[ProfileUse]:
+        """The profiles that it reads. A subclass that reads others extends this."""
+        yield from (ProfileUse(name, "demand") for name in self.demand_profiles)
+        yield from (ProfileUse(name, "a price") for name in self.price_profiles.values())
+        yield from (ProfileUse(name, "reserve", 0) for name in self._requirements.values())
+        multipliers = dict.fromkeys(offer.profile for offer in self.offers)
+        yield from (ProfileUse(name, "an offer's multiplier", 0) for name in multipliers if name)
+
+    def moves_only_demand(self, profiles: Set[str]) -> bool:
+        """Whether a change in these `profiles` leaves all but the demand as it is."""
+        return all(use.role == "demand" for use in self.profile_uses() if use.column in profiles)
+
+    def price_range(self) -> tuple[float, float]:
+        """The least and the most that another's offer may ask. A default limit is none."""
+        floor, cap = self.energy_price_floor, self.energy_price_cap
+        return (
+            -math.inf if isinstance(floor, Default) else floor,
+            math.inf if isinstance(cap, Default) else cap,
+        )
 
     def serving(self, load_mw: float, profile: str | None) -> Self:
         """The market with a feeder of `load_mw` times a `profile`, unless the caller set those."""
@@ -137,12 +182,20 @@ class ISO(Agent):
         return self
 
     def for_days(self, days: Sequence[Day]) -> Self:
-        """The market as these `days` need it, which is without the offers of other dates."""
+        """The market of these `days`: without other dates' offers, or limits that those set."""
         dates = {None, *(day.date for day in days)}
         if dates.issuperset(self._offers_by_date):
             return self
         kept = sorted(n for date in dates for n in self._offers_by_date.get(date, ()))
-        return attrs.evolve(self, offers=[self.offers[n] for n in kept])
+        limits = {
+            f: x for f, x in NARROWEST_LIMITS.items() if isinstance(getattr(self, f), Default)
+        }
+        return attrs.evolve(self, offers=[self.offers[n] for n in kept], **limits)
+
+    def with_former_limits(self, days: Sequence[Day]) -> Self:
+        """The market of results up to version 0.2, whose default limits all `days` set together."""
+        limits: dict[str, Any] = {field: float(getattr(self, field)) for field in NARROWEST_LIMITS}
+        return attrs.evolve(self, **limits)
 
     def offer_book(self, day: Day) -> OfferBook:
         """The offers that hold on a day, as arrays by offer and period."""
@@ -320,7 +373,7 @@ class ISO(Agent):
         Args:
             book: Opens the model that the equations are written into.
         """
-        if (iso := self.with_defaults([day])) is not self:
+        if (iso := self.for_days([day]).with_defaults([day])) is not self:
             return iso.auction(book, day, need, links)
         day = day.trading(self.products)
         bid_links, award_links = links or (
@@ -387,8 +440,14 @@ class ISO(Agent):
         yield from self._name_problems()
         yield from self._place_problems()
 
+    def _widened_limits(self) -> dict[str, float]:
+        prices = [offer.energy_price for offer in self.offers]
+        prices += [self.energy_price_floor, self.energy_price_cap, self.offer_floor or 0.0]
+        limits = {"energy_price_floor": min(prices), "energy_price_cap": max(prices)}
+        return {f: x for f, x in limits.items() if isinstance(getattr(self, f), Default)}
+
     def _price_problems(self) -> Iterator[Problem]:
-        energy, reserve = (self.energy_price_floor, self.energy_price_cap), self.reserve_price_cap
+        energy, reserve = self.price_range(), self.reserve_price_cap
         if self.offer_floor is not None:
             yield from out_of_range("offer_floor", self.offer_floor, *energy)
         ranges = {"energy_price": energy}

@@ -114,6 +114,8 @@ class Network:
         tap_ratios: The slack voltages in p.u. that a feeder's own tap changer can give, in rising
             order.
         supply_pu: The voltage that supplies that tap changer.
+        units: A feeder's own units, if they were asked for, indexed by name: `kind`, and the keys
+            of that kind in a case file.
         notes: What the file held that these tables leave out.
     """
 
@@ -125,6 +127,7 @@ class Network:
     merged_buses: Mapping[int, int] = attrs.field(factory=dict, repr=False)
     tap_ratios: tuple[float, ...] = attrs.field(default=(), repr=False)
     supply_pu: float | None = attrs.field(default=None, repr=False)
+    units: pd.DataFrame | None = attrs.field(default=None, repr=False)
     notes: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:

@@ -24,6 +24,7 @@ from derbid.grid.network import (
     PiecewiseCost,
     PolynomialCost,
 )
+from derbid.grid.pandapower_units import column_or, take_units
 from derbid.grid.validation import InputError, bad_input, decode_unicode, listing, read_bytes
 
 # Columns of MATPOWER's tables, counted from 0.
@@ -174,8 +175,8 @@ def generator_table(net: Any, bus_numbers: "pd.Series[int]", *, market: bool) ->
     for kind in ("ext_grid", "gen", "sgen", "load") if market else ("ext_grid", "gen", "sgen"):
         table = _buyers(net) if kind == "load" else net[kind]
         table = table[table["in_service"] & table["bus"].isin(bus_numbers.index)]
-        lowest = _column(table, "min_p_mw", -math.inf if kind == "ext_grid" else 0.0)
-        highest = _column(table, "max_p_mw", math.inf)
+        lowest = column_or(table, "min_p_mw", -math.inf if kind == "ext_grid" else 0.0)
+        highest = column_or(table, "max_p_mw", math.inf)
         fixed = ~_is_controllable(table, default=True) & (market and kind == "gen")
         if kind == "gen":
             lowest, highest = (limit.mask(fixed, table["p_mw"]) for limit in (lowest, highest))
@@ -194,19 +195,14 @@ def generator_table(net: Any, bus_numbers: "pd.Series[int]", *, market: bool) ->
     return pd.concat(tables)
 
 
-def _column(table: pd.DataFrame, name: str, default: float) -> "pd.Series[float]":
-    """A column of numbers that pandapower may leave out, or leave empty."""
-    return table.reindex(columns=[name])[name].astype(float).fillna(float(default))
-
-
 def _is_controllable(table: pd.DataFrame, *, default: bool) -> "pd.Series[bool]":
-    return _column(table, "controllable", default).astype(bool)
+    return column_or(table, "controllable", default).astype(bool)
 
 
 def _buyers(net: Any) -> pd.DataFrame:
     """The loads whose demand an OPF chooses."""
     loads: pd.DataFrame = net.load[net.load["in_service"]]
-    limited = _column(loads, "max_p_mw", math.inf) < math.inf
+    limited = column_or(loads, "max_p_mw", math.inf) < math.inf
     return loads[_is_controllable(loads, default=False) & limited]
 
 
@@ -291,7 +287,7 @@ _READ = {"bus", *_BRANCHES, "impedance", "shunt", *_LOADS, "ext_grid", "gen"}
 
 
 def read_pandapower(
-    source: str | PathLike[str] | Mapping[str, Any], *, feeder: bool = False
+    source: str | PathLike[str] | Mapping[str, Any], *, feeder: bool = False, units: bool = False
 ) -> Network:
     """Read a pandapower network, or the JSON file of one. A bus's number is its index.
 
@@ -300,6 +296,7 @@ def read_pandapower(
         feeder: Whether it is to serve as a feeder. Its substation transformers are then put at
             neutral, and their tap range becomes `tap_ratios`. Iron losses become shunts.
             Otherwise it is read as pandapower's OPF reads it, so a controllable load is a buyer.
+        units: Whether a feeder's `sgen` and `storage` become `Network.units`, or are left out.
 
     Raises:
         InputError: pandapower is not installed, or cannot model the network.
@@ -311,7 +308,7 @@ def read_pandapower(
         raise bad_input(label, "", fault, "Give one pandapower network, or the path of its file")
     try:
         net = _load(Path(source)) if isinstance(source, str | PathLike) else copy.deepcopy(source)
-        return _convert(net, label, feeder=feeder)
+        return _convert(net, label, feeder=feeder, units=feeder and units)
     except InputError as error:
         raise InputError(*(attrs.evolve(p, file=label) for p in error.problems)) from None
     except Exception as error:  # pandapower raises nearly any kind for a faulty network.
@@ -332,8 +329,9 @@ def _load(path: Path) -> Any:
     return pandapower.from_json_string(text, convert=True, ignore_unknown_objects=True)
 
 
-def _convert(net: Any, label: str, *, feeder: bool) -> Network:
-    notes = _switch_off_unread(net, feeder=feeder)
+def _convert(net: Any, label: str, *, feeder: bool, units: bool) -> Network:
+    own, notes = take_units(net) if units else (None, [])
+    notes += _switch_off_unread(net, feeder=feeder)
     if not feeder:
         notes += _market_notes(net)
         net.load.loc[_buyers(net).index, "scaling"] = 0.0
@@ -371,8 +369,12 @@ def _convert(net: Any, label: str, *, feeder: bool) -> Network:
         )
     if len(stars := numbers[numbers >= first_new]):
         notes.append(f"buses {listing(stars)} are added as three-winding transformers' star points")
+    if own is not None and len(dead := own.index[~own["bus"].isin(renumbered.index)]):
+        notes.append(f"left out, as their buses are not supplied: {listing(dead)}")
+        own = own.drop(dead)
     return attrs.evolve(
         network,
+        units=own,
         generators=generator_table(net, renumbered, market=not feeder),
         merged_buses=dict(zip(merged.index.tolist(), merged.tolist(), strict=True)),
         tap_ratios=tap_ratios,
@@ -405,7 +407,7 @@ def _market_notes(net: Any) -> Iterator[str]:
     """Where the market differs from pandapower's DC OPF, or could surprise."""
     for kind in _BRANCHES:
         table = net[kind][net[kind]["in_service"]]
-        if len(unset := table.index[_column(table, "max_loading_percent", np.nan).isna()]):
+        if len(unset := table.index[column_or(table, "max_loading_percent", np.nan).isna()]):
             yield (
                 f"{kind} {listing(unset)} has no max_loading_percent and is held to 100%, "
                 "where pandapower's OPF sets no limit"

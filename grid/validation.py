@@ -46,6 +46,19 @@ class InputError(ValueError):
         return "\n".join(map(str, self.problems))
 
 
+class Default(float):
+    """A number that nobody gave. It follows what it was worked out from, even through
+    `attrs.evolve`, until a plain number takes its place."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"Default({float(self)})"
+
+    def __str__(self) -> str:
+        return str(float(self))
+
+
 def bad_input(file: object, field: str, fault: str, fix: str) -> InputError:
     """The error for a single problem in a file."""
     return InputError(Problem(file=str(file), field=field, fault=fault, fix=fix))

@@ -9,9 +9,8 @@ from typing import Any, Literal, Self, get_args
 import attrs
 import pandas as pd
 
-from derbid.agents import DSO, ISO, Aggregator
+from derbid.agents import DSO, ISO, Aggregator, Unit
 from derbid.agents.agent import wrong_kind, wrong_kinds
-from derbid.agents.trading.evaluation import market_profiles
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.grid import InputError
@@ -144,7 +143,7 @@ class Case:
         if not self.actual:
             return self
         actual = self._actual_of(day).of(self._expected(day))
-        iso = attrs.evolve(self.iso, offers=actual.offers)
+        iso = attrs.evolve(self.iso.for_days([day]), offers=actual.offers)
         return attrs.evolve(self, days=(actual.day,), iso=iso, actual=(), uncertainty=None)
 
     def realisations(self, day: Day) -> Ensemble:
@@ -153,8 +152,7 @@ class Case:
         none.
         """
         iso, ranges = self.iso.for_days([day]), self.profile_ranges
-        prices = {getattr(iso, f"{product}_price", None) for product in iso.products}
-        for name in ranges.keys() & set(day.profiles) - prices:
+        for name in ranges.keys() & set(day.profiles) - set(iso.price_profiles.values()):
             if day.profiles[name].min() >= 0:  # a load is not drawn so low as to become a source
                 ranges[name] = 0.0, ranges[name][1]
         reserve = 0.0, iso.reserve_price_cap or math.inf
@@ -163,7 +161,7 @@ class Case:
             offers=iso.offers,
             profile_ranges=ranges,
             offer_ranges=dict.fromkeys(OFFER_SIZES, (0.0, math.inf))
-            | {"energy_price": (iso.energy_price_floor, iso.energy_price_cap)}
+            | {"energy_price": iso.price_range()}
             | {"up_price": reserve, "down_price": reserve},
         )
         if self.uncertainty is not None:
@@ -175,11 +173,9 @@ class Case:
     @property
     def profile_ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the most that each profile may be, for those that the agents declare."""
-        uses = [(name, low, math.inf) for name, low in market_profiles(self.iso)[0].items()]
+        readers: tuple[ISO | Unit, ...] = (self.iso, *self.aggregator.units)
+        uses = [(u.column, u.low, u.high) for each in readers for u in each.profile_uses()]
         uses += [(self.dso.load_profile, -math.inf, math.inf)] if self.dso else []
-        uses += [
-            (u.column, u.low, u.high) for unit in self.aggregator.units for u in unit.profile_uses()
-        ]
         ranges: dict[str, tuple[float, float]] = {}
         for name, low, high in uses:
             least, most = ranges.get(name, (low, high))

@@ -13,7 +13,6 @@ import numpy as np
 from derbid.agents.agent import is_our_own
 from derbid.agents.aggregator import Aggregator, FleetModel
 from derbid.agents.dso import DSO
-from derbid.agents.exchange import Zone
 from derbid.agents.game import Game
 from derbid.agents.iso import ISO
 from derbid.agents.planner import NoPlanError, Planner
@@ -28,7 +27,6 @@ from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Clock, Deadline, OutOfTimeError, Workers
 from derbid.market import Award, Bids, Day, Ensemble, Prices, Realisation
-from derbid.market.products import RESERVES
 
 BATCH = 25
 """Realisations in one task. It does not follow the number of workers, so no figure does."""
@@ -44,21 +42,6 @@ class Submission(NamedTuple):
 
     bids: Bids
     plan: BilevelPoint | None = None
-
-
-def market_profiles(iso: ISO) -> tuple[dict[str, float], set[str]]:
-    """The profiles that derbid's own markets read: the least that each may be, and which of them
-    bear on demand alone."""
-    loads = iso.load_profile
-    demand = [iso.demand] if isinstance(iso, Zone) else [iso.feeder_load_profile]
-    if not isinstance(iso, Zone):
-        demand += [loads] if isinstance(loads, str) else loads.values()
-    shares = [getattr(iso, f"{way}_requirement") for way in RESERVES]
-    shares += [offer.profile for offer in iso.offers]
-    prices = [getattr(iso, f"{product}_price", None) for product in iso.products]
-    least = dict.fromkeys([*demand, *prices], -math.inf) | dict.fromkeys(shares, 0.0)
-    only_demand = {name for name in demand if name and name not in (*shares, *prices)}
-    return {name: low for name, low in least.items() if name}, only_demand
 
 
 def carried_over(plan: BilevelPoint | None, made_in: Game, game: Game) -> BilevelPoint | None:
@@ -163,11 +146,11 @@ class Replay:
             self._changed(day),
         )
         with open_factory() as book:
-            iso, (market, only_demand) = self.iso_on(realisation), market_profiles(self.iso)
+            iso = self.iso_on(realisation)
             if (
                 iso is self.iso
                 and is_our_own(iso)
-                and changed & market.keys() <= only_demand
+                and iso.moves_only_demand(changed)
                 and np.array_equal(attrs.astuple(need), attrs.astuple(known.reserve_need))
                 and np.array_equal(plan.award, known.fleet.award)
             ):

@@ -112,7 +112,7 @@ class Bidding:
         seen = game if self.bidder.respect_feeder else self.game(None)
         outlook = Outlook(
             game=seen,
-            iso=self.case.iso,
+            iso=self.case.iso.for_days([seen.day]),
             planner=self.planner,
             dso=next(dso for dso, known in self._games.items() if known is seen),
             realisations=self.case.realisations(self.day),

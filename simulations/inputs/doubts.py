@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents import DSO, ISO, CapacitorBank, GivenPrices, Unit, Zone
+from derbid.agents import DSO, ISO, CapacitorBank, Unit
 from derbid.grid.network import Floats
-from derbid.grid.validation import listing
-from derbid.market import Day
+from derbid.grid.validation import Default, listing
+from derbid.market import Day, Product
 from derbid.simulations.case import Case
 
 # Each threshold lies between what real systems show and the mistake, which is 100 or 1000 times.
@@ -30,13 +30,13 @@ def doubts(case: Case) -> Iterator[tuple[str, str]]:
     peaks = pd.concat([day.profiles for day in case.days]).max()
     peak = Day(profiles=peaks.to_frame().T)
     iso = case.iso
-    if isinstance(iso, GivenPrices):
-        of_market = [*_given_prices(case, iso)]
+    if iso.price_profiles:
+        of_market = [*_given_prices(case)]
     else:
         of_market = [*_quantities(case, peak), *_prices(case), *_shortages(case, peak)]
     for doubt in (*_multipliers(case, peak), *_sizes(case), *of_market):
         yield case.source, doubt
-    if not isinstance(iso, Zone):
+    if iso.load_profile:
         yield from ((iso.network.source, doubt) for doubt in _islands(iso, peak))
     if case.dso is not None:
         yield from ((case.dso.network.source, doubt) for doubt in _feeder(case.dso))
@@ -94,7 +94,7 @@ def _quantities(case: Case, peak: Day) -> Iterator[str]:
     supply, bought = (max(map(np.max, _offered_mw(case, peak, side))) for side in ("sell", "buy"))
     demand = iso.demand_mw(peak).sum() + bought
     if supply > _LARGEST_SUPPLY_IN_DEMANDS * demand:
-        advice = "demand given as a share or in GW" if isinstance(iso, Zone) else "kW"
+        advice = "kW" if iso.load_profile else "demand given as a share or in GW"
         yield f"offers total {supply:g} MW for {demand:g} MW of demand; check for {advice}"
     for unit in case.aggregator.units if case.dso is None else ():
         for key, size in attrs.asdict(unit).items():
@@ -119,7 +119,7 @@ def _prices(case: Case) -> Iterator[str]:
         yield f"the dearest offer is {dearest:g}, far below the cap; check for prices per kWh"
     # Offers at the cap are common, and say nothing of what energy costs.
     usual = np.median([abs(offer.energy_price) for offer in case.iso.offers] or [0.0])
-    yield from _costs(case, float(usual) if isinstance(case.iso, Zone) else dearest)
+    yield from _costs(case, dearest if case.iso.load_profile else float(usual))
 
 
 def _costs(case: Case, price: float) -> Iterator[str]:
@@ -128,8 +128,8 @@ def _costs(case: Case, price: float) -> Iterator[str]:
             yield f"energy_cost of {unit.name} is {cost:g} a MWh; check for a cost per kWh"
 
 
-def _given_prices(case: Case, market: GivenPrices) -> Iterator[str]:
-    name = market.energy_price
+def _given_prices(case: Case) -> Iterator[str]:
+    name = case.iso.price_profiles[Product.ENERGY]
     prices = pd.concat([day.profiles[name] for day in case.days]).abs()
     if "kwh" in name.casefold() or prices.max() < _SMALLEST_PEAK_PRICE:
         yield (
@@ -142,15 +142,16 @@ def _given_prices(case: Case, market: GivenPrices) -> Iterator[str]:
 def _shortages(case: Case, peak: Day) -> Iterator[str]:
     """Periods in which a zone's demand, or any market's, finds too few offers."""
     iso, short = case.iso, []
-    column = iso.demand if isinstance(iso, Zone) else None
+    in_mw = () if iso.load_profile else iso.demand_profiles
     for day, supply in zip(case.days, _offered_mw(case, peak, "sell"), strict=True):
-        demand = day.profiles[column].to_numpy() if column else 0.0
+        demand = sum(day.profiles[name].to_numpy() for name in in_mw)
         for at in np.flatnonzero((supply == 0) | (supply < demand))[:1]:
             short.append(f"period {at + 1}" + (f" of {day.date}" if day.date else ""))
     if short:
+        follows_days = isinstance(iso.energy_price_cap, Default) and any(o.date for o in iso.offers)
         yield (
             f"offers are missing or fall short of demand in {listing(short)}, so the price may "
-            f"reach the cap of {iso.energy_price_cap:g}"
+            "reach the cap" + ("" if follows_days else f" of {iso.energy_price_cap:g}")
         )
 
 

@@ -1,25 +1,22 @@
 """A case file and all that it names, as a `Case`."""
 
 import math
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
-from derbid.agents import DSO, ISO, Aggregator, CapacitorBank, LineLimit, TapChanger, Unit
-from derbid.agents.agent import unknown_bus
-from derbid.grid import Network, read_matpower, read_pandapower
-from derbid.grid.network import Floats
-from derbid.grid.validation import InputError, Problem, bad_input, out_of_range, refuse
-from derbid.market import Day, Offer
+from derbid.agents import ISO
+from derbid.grid import Network
+from derbid.grid.validation import InputError, Problem, out_of_range, refuse
+from derbid.market import Day
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.doubts import doubts
 from derbid.simulations.inputs.findings import Findings, first_few
+from derbid.simulations.inputs.fleet import Fleet, fleet_tables, read_fleet
 from derbid.simulations.inputs.markets import (
     NODAL,
     ZONE,
@@ -30,57 +27,23 @@ from derbid.simulations.inputs.markets import (
     market_uses,
     market_values,
 )
+from derbid.simulations.inputs.networks import NetworkSource, find_network, placed
 from derbid.simulations.inputs.offer_table import OfferTable
 from derbid.simulations.inputs.offers import OfferList, derive_offers, with_buyers
 from derbid.simulations.inputs.schema import (
     KEYS,
-    UNITS,
     CaseFile,
     DerivedOffers,
     MarketSection,
     Structurer,
     find_case,
-    read_case_file,
+    read_document,
 )
 from derbid.simulations.inputs.tables.profiles import Source, Use, read_profiles
 from derbid.simulations.inputs.uncertainty import with_uncertainty
 
-
-@attrs.frozen(kw_only=True)
-class ListedTapChanger(TapChanger):
-    """A tap changer whose ratios need not be evenly spaced. `step` is their mean distance."""
-
-    listed: tuple[float, ...]
-
-    def ratios(self) -> Floats:
-        return np.array(self.listed)
-
-
-def read_network(source: Path | Network | Mapping[str, Any], *, feeder: bool) -> Network:
-    if isinstance(source, Network):
-        return source
-    if not isinstance(source, Path) or source.suffix.lower() == ".json":
-        return read_pandapower(source, feeder=feeder)
-    if source.suffix.lower() in (".m", ".mat"):
-        return read_matpower(source)
-    fix = "Give MATPOWER's .m or .mat, or pandapower's .json"
-    raise bad_input(source, "", f"networks are not read from {source.suffix!r} files", fix)
-
-
-def own_tap_changer(feeder: Network) -> TapChanger | None:
-    """The tap changer that came with the network, if one did."""
-    if not (ratios := feeder.tap_ratios):
-        return None
-    step = (ratios[-1] - ratios[0]) / (len(ratios) - 1) if len(ratios) > 1 else 1.0
-    return ListedTapChanger(min=ratios[0], max=ratios[-1], step=step, listed=ratios)
-
-
 TableSource = str | PathLike[str] | pd.DataFrame
 Profiles = TableSource | list[TableSource] | tuple[TableSource, ...]
-# A pandapower network is a mapping.
-NetworkSource = str | PathLike[str] | Network | Mapping[str, Any]
-_Object = TypeVar("_Object")
-_AtBus = TypeVar("_AtBus", Unit, Offer, CapacitorBank)
 
 
 def load_case(
@@ -110,29 +73,29 @@ def load_case(
     """
     path, findings = find_case(case), Findings()
     structurer = Structurer(str(path), findings, KEYS)
-    file, units = read_case_file(path, structurer)
-    loader = _Loader(path, file, units, structurer, findings)
+    document = read_document(path, findings)
+    own = fleet_tables(document, attrs.fields_dict(CaseFile), "", structurer)
+    file: CaseFile = structurer.build(CaseFile, document)
+    fleet = read_fleet(own, "", structurer, feeder_network)
+    loader = _Loader(path, file, fleet, structurer, findings)
 
     kind = loader.kind(market_network is not None, offers is not None)
     grid = loader.market_network(market_network) if kind is NODAL else None
-    feeder = loader.feeder_network(feeder_network)
     offer_source = loader.offer_source(offers, kind, grid)
     days = loader.days(profiles, kind, offer_source)
     iso = loader.iso(kind, grid, loader.offers(offer_source, days, grid))
-    dso = loader.dso(feeder)
-    aggregator = loader.aggregator(feeder)
     findings.raise_problems()
 
     # A part is missing only where a problem was found.
-    assert iso and aggregator and file.currency  # noqa: PT018
+    assert iso and fleet.aggregator and file.currency  # noqa: PT018
     with findings.catch(str(path)):
         loaded = Case(
             name=file.name or _name_from(path),
             currency=file.currency,
             days=days,
-            aggregator=aggregator,
+            aggregator=fleet.aggregator,
             iso=iso,
-            dso=dso,
+            dso=fleet.dso,
             imbalance_premium=file.settlement.imbalance_premium,
             source=str(path),
         )
@@ -141,7 +104,7 @@ def load_case(
     findings.raise_problems()
     for source, doubt in doubts(loaded):
         findings.warn(source, doubt)
-    defaults = tuple(loader.defaults(loaded, offer_source))
+    defaults = tuple(loader.defaults(loaded, kind, offer_source))
     return attrs.evolve(loaded, warnings=tuple(dict.fromkeys(findings.warnings)), defaults=defaults)
 
 
@@ -155,7 +118,7 @@ class _Loader:
 
     path: Path
     file: CaseFile
-    units: dict[str, Unit]
+    fleet: Fleet
     structurer: Structurer
     findings: Findings
 
@@ -177,14 +140,7 @@ class _Loader:
 
     def market_network(self, given: NetworkSource | None) -> Network | None:
         market = self.file.market
-        return self._network(given, market.network, "market") if market else None
-
-    def feeder_network(self, given: NetworkSource | None) -> Network | None:
-        if feeder := self.file.feeder:
-            return self._network(given, feeder.network, "feeder")
-        if given is not None:
-            self.structurer.missing("feeder")
-        return None
+        return find_network(given, market.network, "market", self.structurer) if market else None
 
     def offer_source(
         self, given: TableSource | None, kind: MarketKind | None, grid: Network | None
@@ -198,7 +154,7 @@ class _Loader:
                 fault = "it has no effect beside an offers file"
                 refuse([Problem(field="market.derived_offers", fault=fault, fix="Remove one")])
             if given is not None or market.offers or kind is ZONE:
-                source = self._source(given, market.offers, "market.offers")
+                source = self.structurer.source(given, market.offers, "market.offers")
                 if source is not None:
                     return OfferTable.read(source, self.findings, nodal=kind is NODAL)
             elif grid:
@@ -242,10 +198,12 @@ class _Loader:
             return []
         if given is None or (isinstance(given, list | tuple) and not given):
             named: list[str | None] = [entry.file for entry in entries]
-            tables: list[Any] = [self._source(None, file, "profiles") for file in named or [None]]
+            tables: list[Any] = [
+                self.structurer.source(None, file, "profiles") for file in named or [None]
+            ]
         else:
             listed = given if isinstance(given, list | tuple) else [given]
-            tables = [self._source(table, None, "profiles") for table in listed]
+            tables = [self.structurer.source(table, None, "profiles") for table in listed]
         if any(table is None for table in tables):
             return []
         if len(tables) != len(entries):
@@ -263,13 +221,13 @@ class _Loader:
         if not ((market := self.file.market) and kind):
             return None
         listed = offers.offers if offers else ()
-        values = market_values(market, kind, listed)
+        values = market_values(market, kind)
         section, bus = self._connection(kind)
         if kind is NODAL:
             if not grid or bus is None or market.load_profile is None:
                 return None
             values |= {"network": grid, "connects_at": grid.bus_for(bus)}
-            listed = _placed(listed, grid)
+            listed = placed(listed, grid)
         elif kind is ZONE and not offers:
             return None
         try:
@@ -284,53 +242,24 @@ class _Loader:
     def _connection(self, kind: MarketKind) -> tuple[str, int | None]:
         """The section that says where the aggregator joins the network, and the bus."""
         own = self.file.market.connects_at if self.file.market else None
-        feeders = self.file.feeder.connects_at if self.file.feeder else None
+        feeders = self.fleet.feeder.connects_at if self.fleet.feeder else None
         if kind is not NODAL:
             if feeders is not None:
                 self.findings.warn(self.path, f"feeder.connects_at has no effect {kind.words}")
         elif own is None and feeders is None:
             if not self.structurer.faulty & {"feeder", "market.connects_at"}:
-                self.structurer.missing(f"{'feeder' if self.file.feeder else 'market'}.connects_at")
+                self.structurer.missing(
+                    f"{'feeder' if self.fleet.feeder else 'market'}.connects_at"
+                )
         elif None not in (own, feeders) and own != feeders:
             fault = f"it is {own}, but feeder.connects_at is {feeders}"
             problem = Problem(field="market.connects_at", fault=fault, fix="Remove one")
             self.findings.add(problem, str(self.path))
         return ("market", own) if feeders is None else ("feeder", feeders)
 
-    def dso(self, feeder: Network | None) -> DSO | None:
-        if not ((section := self.file.feeder) and feeder):
-            return None
-        # The DSO names entries by position, which a list that has lost one would put out.
-        banks = () if "feeder.capacitors" in self.structurer.faulty else section.capacitors
-        lines = () if "feeder.line_limits" in self.structurer.faulty else section.line_limits
-        with self.findings.catch(str(self.path), "feeder."):
-            if not (tap := section.tap or own_tap_changer(feeder)):
-                self.structurer.missing("feeder.tap")
-                # Any tap will do to check the rest.
-                tap = TapChanger(min=1, max=1, step=1)
-            return DSO(
-                network=feeder,
-                load_profile=section.load_profile,
-                voltage_min=section.voltage_min,
-                voltage_max=section.voltage_max,
-                tap=tap,
-                capacitors=_placed(banks, feeder),
-                line_limits=tuple(_placed_limit(limit, feeder) for limit in lines),
-            )
-        return None
-
-    def aggregator(self, feeder: Network | None) -> Aggregator | None:
-        units = tuple(self.units.values())
-        if feeder:
-            units = _placed(units, feeder)
-            with self.findings.catch(str(self.path)):
-                refuse(p for u in units for p in unknown_bus(f"bus of {u.name}", u.bus, feeder))
-        if units or UNITS not in self.structurer.faulty:
-            with self.findings.catch(str(self.path)):
-                return Aggregator(units=units)
-        return None
-
-    def defaults(self, case: Case, offers: OfferTable | OfferList | None) -> Iterator[str]:
+    def defaults(
+        self, case: Case, kind: MarketKind | None, offers: OfferTable | OfferList | None
+    ) -> Iterator[str]:
         """A sentence for each value that the file leaves out and a result can rest on."""
         file, day = self.file, case.days[0]
         if file.name is None:
@@ -338,83 +267,18 @@ class _Loader:
         if file.period_hours is None:
             origin = ", from the times" if day.starts else ""
             yield f"period_hours is {day.period_hours:.4g}{origin}."
-        if file.market:
-            inflexible = not all(unit.flexible for unit in self.units.values())
-            yield from market_defaults(file.market, case.iso, inflexible=inflexible)
+        if file.market and kind:
+            inflexible = not all(unit.flexible for unit in case.aggregator.units)
+            yield from market_defaults(file.market, kind, case.iso, inflexible=inflexible)
         columns = offers.columns if isinstance(offers, OfferTable) else {}
         for way in case.iso.products[1:]:
             if f"{way}_max_mw" in columns and f"{way}_price" not in columns:
                 yield f"{way}_price is 0 for all offers."
-        idle = () if case.dso else ("power_factor", "reactive_cost")
-        for place, unit in self.units.items():
-            taken = {
-                key.removeprefix(f"{place}."): value
-                for key, value in self.structurer.defaults.items()
-                if key.startswith(f"{place}.")
-            }
-            unused = {*idle, *unit.unused_keys()}
-            if told := [
-                f"{key} = {_as_toml(value)}" for key, value in taken.items() if key not in unused
-            ]:
-                yield f"{unit.name} has {', '.join(told)}."
-
-    def _network(self, given: NetworkSource | None, named: str | None, side: str) -> Network | None:
-        source = self._source(given, named, f"{side}.network")
-        if source is not None:
-            with self.findings.catch(str(self.path)):
-                network = read_network(source, feeder=side == "feeder")
-                for note in network.notes:
-                    self.findings.warn(network.source, note)
-                return network
-        return None
-
-    def _source(
-        self, given: str | PathLike[str] | _Object | None, named: str | None, place: str
-    ) -> Path | _Object | None:
-        """What was given from Python, or else the file that the case names at `place`."""
-        if given is not None:
-            return Path(given) if isinstance(given, str | PathLike) else given
-        if named is None:
-            self.structurer.missing(place)
-            return None
-        path = self.path.parent / named.replace("\\", "/")
-        if os.path.isfile(path):  # noqa: PTH113 (unlike Path.is_file, it never raises)
-            return path
-        fix = "Give the path of a file, starting from the case file's folder"
-        problem = Problem(field=place, fault=f"there is no file {path}", fix=fix)
-        self.findings.add(problem, str(self.path))
-        return None
+        yield from self.fleet.defaults
 
     def _uses(self, kind: MarketKind | None, offers: OfferTable | OfferList | None) -> list[Use]:
-        market, feeder = self.file.market, self.file.feeder
-        uses = list(market_uses(market, kind)) if market and kind else []
-        uses += [Use(*use) for unit in self.units.values() for use in unit.profile_uses()]
-        if feeder:
-            uses.append(Use(feeder.load_profile, "load"))
+        market = self.file.market
+        uses = [*(market_uses(market, kind) if market and kind else ()), *self.fleet.uses]
         if isinstance(offers, OfferTable):
             uses += [Use(name, "an offer's multiplier", 0) for name in offers.profiles]
         return uses
-
-
-def _as_toml(value: object) -> str:
-    if attrs.has(type(value)):
-        pairs = attrs.asdict(cast(attrs.AttrsInstance, value)).items()
-        return "{ " + ", ".join(f"{key} = {_as_toml(part)}" for key, part in pairs) + " }"
-    if isinstance(value, bool):
-        return str(value).lower()
-    return f"{value:g}" if isinstance(value, float) else repr(value)
-
-
-def _placed(things: tuple[_AtBus, ...], network: Network) -> tuple[_AtBus, ...]:
-    """`things`, with those at a merged bus moved to the bus that stands for it."""
-    return tuple(
-        x
-        if x.bus is None or x.bus not in network.merged_buses
-        else attrs.evolve(x, bus=network.bus_for(x.bus))
-        for x in things
-    )
-
-
-def _placed_limit(limit: LineLimit, network: Network) -> LineLimit:
-    start, end = network.bus_for(limit.from_bus), network.bus_for(limit.to_bus)
-    return attrs.evolve(limit, from_bus=start, to_bus=end)

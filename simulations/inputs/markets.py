@@ -1,13 +1,13 @@
 """The three kinds of `[market]`: the keys of each, their defaults, and the agent that they make."""
 
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Set
 from typing import Any
 
 import attrs
 
 from derbid.agents import ISO, GivenPrices, Zone
+from derbid.agents.iso import NARROWEST_LIMITS
 from derbid.grid.validation import Problem, listing
-from derbid.market import Offer
 from derbid.simulations.inputs.schema import MarketSection
 from derbid.simulations.inputs.tables.profiles import Use
 
@@ -83,38 +83,39 @@ def market_uses(market: MarketSection, kind: MarketKind) -> Iterator[Use]:
             yield Use(column, "reserve", 0)
 
 
-def market_values(
-    market: MarketSection, kind: MarketKind, offers: Sequence[Offer]
-) -> dict[str, Any]:
+def market_values(market: MarketSection, kind: MarketKind) -> dict[str, Any]:
     """The agent's fields that the section gives. The cap and floor default to the offers' range."""
-    values: dict[str, Any] = {}
-    if kind is not PRICES:
-        prices = [offer.energy_price for offer in offers]
-        values["energy_price_cap"] = max([*prices, 1.0])
-        values["energy_price_floor"] = min([*prices, market.offer_floor or 0.0, 0.0])
+    values = {} if kind is PRICES else dict(NARROWEST_LIMITS)
     for key in (*kind.keys, *_LIMITS):
         if key not in _SOURCES and (value := getattr(market, key)) is not None:
             values[key] = value
     return values
 
 
-def market_defaults(market: MarketSection, iso: ISO, *, inflexible: bool) -> Iterator[str]:
+def market_defaults(
+    market: MarketSection, kind: MarketKind, iso: ISO, *, inflexible: bool
+) -> Iterator[str]:
     """A sentence for each default that matters. `inflexible` says whether any unit is."""
-    given = isinstance(iso, GivenPrices)
+    dated = any(offer.date for offer in iso.offers)
     for key, edge in (("energy_price_cap", "highest"), ("energy_price_floor", "lowest")):
         if getattr(market, key) is None:
             value = getattr(iso, key)
-            if given:
+            if iso.price_profiles:
                 yield f"market.{key} is {value:g}, beyond all prices, and limits only the offers."
-            elif any(offer.energy_price == value for offer in iso.offers):
-                yield f"market.{key} is {value:g}, the {edge} price among the offers."
-            else:
+            elif not any(offer.energy_price == value for offer in iso.offers):
                 yield f"market.{key} is {value:g}."
-    if market.offer_floor is None and isinstance(iso, Zone) and not given:
-        yield f"market.offer_floor is {iso.lowest_offer:g}, the price floor."
+            elif dated:
+                yield f"market.{key} is the {edge} price among each day's offers."
+            else:
+                yield f"market.{key} is {value:g}, the {edge} price among the offers."
+    if market.offer_floor is None and kind is ZONE:
+        yield f"market.offer_floor is {'' if dated else f'{iso.lowest_offer:g}, '}the price floor."
     if market.curtailment_penalty is None and inflexible:
         penalty = iso.curtailment_penalty
-        yield (
-            f"market.curtailment_penalty is {penalty:g}, so the market takes inflexible energy "
-            f"at any price above {0.0 - penalty:g}."
-        )
+        if kind is ZONE and dated and market.energy_price_floor is None:
+            yield "market.curtailment_penalty follows the floor, so all inflexible energy is taken."
+        else:
+            yield (
+                f"market.curtailment_penalty is {penalty:g}, so the market takes inflexible energy "
+                f"at any price above {0.0 - penalty:g}."
+            )

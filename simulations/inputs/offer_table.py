@@ -1,7 +1,6 @@
 """A table of offers, each for the whole day or for one period."""
 
 import datetime
-import re
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -23,7 +22,6 @@ from derbid.simulations.inputs.tables.table import Table, read_table
 _TIMING = ("date", "time", "period")
 _RESERVES = {"up_max_mw": "up_price", "down_max_mw": "down_price"}
 OFFER_COLUMNS = [*attrs.fields_dict(Offer), "time"]
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
 # A date and a period. None stands for all.
 _When = tuple[datetime.date | None, int | None]
@@ -124,11 +122,8 @@ def text_columns(table: Table) -> dict[str, list[Any]]:
     """Those of name, profile and side that the table has."""
     columns: dict[str, list[Any]] = {}
     if table.has("name"):
-        columns["name"] = names = table.texts("name")
-        # Sums of bus numbers and prices can pass for an offer.
-        for name in filter(_TOTAL.fullmatch, dict.fromkeys(names)):
-            fault, fix = f"{name!r} looks like a row of totals", "Remove it, or rename the offer"
-            raise InputError(table.problem(names.index(name), "name", fault, fix))
+        table.refuse_totals("name", "offer")
+        columns["name"] = table.texts("name")
     if table.has("profile"):
         columns["profile"] = [text or None for text in table.texts("profile")]
     if table.has("side"):

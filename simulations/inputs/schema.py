@@ -3,19 +3,18 @@
 cattrs would turn 3.7 or true into a bus number, and gives up a whole table for one bad key.
 """
 
-import inspect
+import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType, NoneType, UnionType
-from typing import Any, Literal, Union, get_args, get_origin
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
 import attrs
 
-from derbid.agents import UNIT_KINDS, CapacitorBank, LineLimit, TapChanger, Unit
-from derbid.agents.units.unit import full_name, namesakes
+from derbid.agents import CapacitorBank, LineLimit, TapChanger
 from derbid.grid import limits
 from derbid.grid.validation import InputError, Problem, bad_input, out_of_range, refuse
 from derbid.simulations.inputs.findings import Findings, nearest, read_text, suggestion
@@ -85,6 +84,7 @@ def write_case(directory: str | PathLike[str], files: Mapping[str, bytes]) -> Pa
 
 
 _FAULTY: Any = object()
+_Object = TypeVar("_Object")
 _GIVEN: dict[type, str] = {dict: "a table", list: "a list"}
 _WANTED: dict[type, str] = {
     str: "text in quotes",
@@ -102,14 +102,15 @@ class Structurer:
     Attributes:
         keys: The key of each (class, field) that is not spelled like the field.
         faulty: The places of the values that were left out.
-        defaults: The value taken at each place that the file leaves out, unless that is nothing.
+        defaults: For each table's place, the value taken for each key that it leaves out, unless
+            that is nothing.
     """
 
     file: str
     findings: Findings
     keys: Mapping[tuple[type, str], str]
     faulty: set[str] = attrs.Factory(set)
-    defaults: dict[str, object] = attrs.Factory(dict)
+    defaults: dict[str, dict[str, object]] = attrs.Factory(dict)
 
     def build(self, kind: Any, value: object, place: str = "") -> Any:
         options = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
@@ -180,7 +181,7 @@ class Structurer:
         instance = self._call(cls, values, place)
         for key in absent:
             if (default := getattr(instance, fields[key].name, None)) not in (None, ()):
-                self.defaults[prefix + key] = default
+                self.defaults.setdefault(place, {})[key] = default
         return instance
 
     def _call(self, cls: type, values: dict[str, Any], place: str) -> Any:
@@ -192,6 +193,38 @@ class Structurer:
             except ValueError as error:  # from the validators of a user's class
                 self._fault(place, f"{cls.__name__} refuses it ({error})", "Correct it")
         return _FAULTY
+
+    def whole(self, cls: type[_Object], value: object, place: str) -> _Object | None:
+        """The instance, unless any part of it is faulty.
+
+        A default that stood in for a faulty value would lead to further, false findings.
+        """
+        known = len(self.faulty)
+        built: _Object = self.build(cls, value, place)
+        return None if built is _FAULTY or len(self.faulty) > known else built
+
+    def source(
+        self, given: str | PathLike[str] | _Object | None, named: str | None, place: str
+    ) -> Path | _Object | None:
+        """What was given from Python, or else the file that the case names at `place`."""
+        if given is not None:
+            return Path(given) if isinstance(given, str | PathLike) else given
+        if named is None:
+            self.missing(place)
+            return None
+        path = Path(self.file).parent / named.replace("\\", "/")
+        if os.path.isfile(path):  # noqa: PTH113 (unlike Path.is_file, it never raises)
+            return path
+        fix = "Give the path of a file, starting from the case file's folder"
+        self._fault(place, f"there is no file {path}", fix)
+        return None
+
+    def optional(self, kind: Any, value: object, place: str) -> Any:
+        """What `build` makes of a value, or None if that is faulty."""
+        if (built := self.build(kind, value, place)) is _FAULTY:
+            self.faulty.add(place)
+            return None
+        return built
 
     def is_faulty(self, place: str) -> bool:
         """Whether the value at `place`, or any part of it, was left out."""
@@ -324,7 +357,7 @@ class UncertaintySection:
 
 @attrs.frozen(kw_only=True)
 class CaseFile:
-    """All but the units. A required key is None only if it is faulty, so the rest is checked."""
+    """All but the fleet. A required key is None only if it is faulty, so the rest is checked."""
 
     format: int | None
     name: str | None = None
@@ -332,7 +365,6 @@ class CaseFile:
     period_hours: float | None = None
     profiles: ProfileEntries = ()
     market: MarketSection | None
-    feeder: FeederSection | None = None
     settlement: SettlementSection = SettlementSection()
     actual: ActualSection | None = None
     uncertainty: UncertaintySection | None = None
@@ -340,74 +372,6 @@ class CaseFile:
     @property
     def profile_files(self) -> list[ProfileFile]:
         return profile_files(self.profiles)
-
-
-UNITS = "units"
-"""The place that is faulty if any table of units is."""
-
-_FIRST_KINDS = ("cdg", "ess", "pv")  # so that their order in results never changes
-_SUMS_OF_PROFIT = ("total", "imbalance")  # rows beside the kinds in a result's breakdown
-
-
-def read_case_file(path: Path, structurer: Structurer) -> tuple[CaseFile, dict[str, Unit]]:
-    """The file's sections, and its sound units by their place, such as `ess[2]`."""
-    document, keys = read_document(path, structurer.findings), list(attrs.fields_dict(CaseFile))
-    refuse(_misnamed_kinds(keys))
-    kinds = sorted(UNIT_KINDS, key=lambda kind: (kind not in _FIRST_KINDS, kind))
-    tables = {kind: document.pop(kind) for kind in kinds if kind in document}
-    for key in [key for key in document if key not in keys]:
-        meant = nearest(key, keys + kinds)
-        if meant in kinds or (isinstance(document[key], list) and not meant):
-            del document[key]
-            fix = f"{suggestion(key, keys + kinds)}, or give --import MODULE for a kind of your own"
-            structurer.findings.add(Problem(field=key, fault="unknown key", fix=fix), str(path))
-            structurer.faulty.add(UNITS)
-    file: CaseFile = structurer.build(CaseFile, document)
-    units: dict[str, Unit] = {}
-    for kind, table in tables.items():
-        with structurer.findings.catch(str(path)):
-            units |= _units_in(table, kind, structurer)
-    if len(units) < sum(len(t) if isinstance(t, list) else 1 for t in tables.values()):
-        structurer.faulty.add(UNITS)
-    return file, units
-
-
-def _units_in(table: object, kind: str, structurer: Structurer) -> dict[str, Unit]:
-    if not isinstance(table, list):
-        structurer.build(tuple[Unit, ...], table, kind)  # which says what is wanted
-        return {}
-    cls, units = _class_of(kind, structurer), {}
-    for number, entry in enumerate(table, 1):
-        place = f"{kind}[{number}]"
-        unit = structurer.build(cls, entry, place)
-        # A default that stands in for a faulty value would lead to further, false findings.
-        if unit is not _FAULTY and not any(at.startswith(f"{place}.") for at in structurer.faulty):
-            units[place] = unit
-    return units
-
-
-def _misnamed_kinds(keys: list[str]) -> Iterator[Problem]:
-    for kind in (*keys, *_SUMS_OF_PROFIT):
-        if kind in UNIT_KINDS:
-            yield Problem(
-                field=f"kind of {full_name(UNIT_KINDS[kind])}",
-                fault=f"{kind!r} has another meaning in case files or results",
-                fix="Give the class another kind",
-            )
-
-
-def _class_of(kind: str, structurer: Structurer) -> type[Unit]:
-    cls, others = UNIT_KINDS[kind], " and ".join(map(full_name, namesakes(kind)))
-    if others and cls.__module__.startswith("derbid."):
-        # A user's class may take one of derbid's kinds only to be reported under its heading.
-        structurer.findings.warn(structurer.file, f"[[{kind}]] is derbid's own, not {others}")
-    elif others:
-        fault = f"it is the kind of {full_name(cls)} and of {others}"
-        raise InputError(Problem(field=kind, fault=fault, fix="Give each class its own kind"))
-    if inspect.isabstract(cls):
-        fault = f"{full_name(cls)} lacks {', '.join(sorted(cls.__abstractmethods__))}"
-        raise InputError(Problem(field=kind, fault=fault, fix="Add that method to the class"))
-    return cls
 
 
 def find_case(case: str | PathLike[str]) -> Path:

@@ -265,6 +265,7 @@ class Result(Claim):
             "starts": None if starts is None else [start.isoformat() for start in starts],
             "market_kind": self.market_kind,
             "products": [product.value for product in self.day.products],
+            "default_limits": "by day",
             "has_feeder": self.has_feeder,
             "status": self.status.value,
             "security_check": self.security_check,

@@ -45,6 +45,8 @@ class SavedResult:
         self.summary = _day_summary(directory / SUMMARY)
         date = self.summary.get("day")
         self.played = "planned_profit" in self.summary
+        if "default_limits" not in self.summary:
+            case = attrs.evolve(case, iso=case.iso.with_former_limits(case.days))
         self.case = case.as_it_happens(case.day(date)) if self.played else case
         self.day: Day = self.case.day(date)
 

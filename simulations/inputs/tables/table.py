@@ -39,6 +39,7 @@ from derbid.simulations.inputs.tables.workbooks import Uncalculated
 _TITLE_ROWS = 50
 _PLAIN_COLUMN = {".": re.compile(r"[-0-9.\n]*"), ",": re.compile(r"[-0-9,\n]*")}
 _THREE_DECIMALS = re.compile(r"[.,]\d{3}(?!\d)")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
 
 def column_key(name: Cell) -> str:
@@ -49,13 +50,15 @@ def column_key(name: Cell) -> str:
 
 @attrs.frozen(slots=False)
 class Table:
-    """The rows below a header. `title` is the text above it."""
+    """The rows below a header. `title` is the text above it, and `whole` the table that they were
+    picked from, which may show the decimal mark."""
 
     source: str
     header: Row
     rows: list[Row]
     separator: str
     title: tuple[str, ...] = ()
+    whole: "Table | None" = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -126,6 +129,13 @@ class Table:
         )
         return [int(number) for number in numbers]
 
+    def refuse_totals(self, column: str, thing: str) -> None:
+        """Sums of bus numbers, sizes and prices can pass for a `thing`, but for their name."""
+        names = self.texts(column) if self.has(column) else []
+        for name in filter(_TOTAL.fullmatch, dict.fromkeys(names)):
+            fault, fix = f"{name!r} looks like a row of totals", f"Remove it, or rename the {thing}"
+            raise InputError(self.problem(names.index(name), column, fault, fix))
+
     def place(self, position: int, column: str) -> str:
         return f"row {self.rows[position].number}, column {column}"
 
@@ -142,7 +152,8 @@ class Table:
 
     def only(self, positions: Iterable[int]) -> "Table":
         """The table with just these rows."""
-        return attrs.evolve(self, rows=[self.rows[position] for position in positions])
+        rows = [self.rows[position] for position in positions]
+        return attrs.evolve(self, rows=rows, whole=self.whole or self)
 
     def no_column(self, column: str) -> Problem:
         match = nearest(column_key(column), self.keys)
@@ -190,6 +201,8 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         shown = decimal_marks(chain.from_iterable(row.cells for row in self.rows))
+        if not shown and self.whole:
+            return self.whole._decimal_marks
         return shown | {"."} if self.separator == "," else shown
 
 
@@ -301,7 +314,7 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
         last = next(
             (at for at in reversed(kept) if row_width(rows[at]) > 1 or not is_margin(rows[at])), 0
         )
-        return table.only(range(last + 1))
+        return attrs.evolve(table, rows=rows[: last + 1])
     if totals := [
         row.number
         for row in (*rows[:first], *rows[last + 1 :])
@@ -310,7 +323,7 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
         findings.warn(
             table.source, f"rows with numbers but no time are left out: {listing(totals)}"
         )
-    return table.only(range(first, last + 1))
+    return attrs.evolve(table, rows=rows[first : last + 1])
 
 
 def _check_widths(table: Table, expected: Collection[str], findings: Findings) -> None:
