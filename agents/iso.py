@@ -500,7 +500,8 @@ def _name(rows: gp.MConstr, stem: str, shape: tuple[int, ...]) -> None:
     """Name flattened rows by their offer and period."""
     offers, periods = map(range, shape)
     names = [f"{stem}[{offer},{period}]" for offer in offers for period in periods]
-    rows.setAttr("ConstrName", np.array(names, dtype=object))
+    # gurobipy 14 takes an array of one name for a number.
+    rows.setAttr("ConstrName", names[0] if len(names) == 1 else np.array(names, dtype=object))
 
 
 def _each_period(matrix: sp.csr_array, variables: gp.MVar) -> gp.MLinExpr:

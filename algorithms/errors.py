@@ -11,3 +11,10 @@ class UndecidedError(SolverError):
 
 class UnsupportedModelError(ValueError):
     """A fragment has a form that no method here can solve."""
+
+
+class WorkerDiedError(SolverError):
+    """The process that ran a task ended before the task did."""
+
+    def __str__(self) -> str:
+        return "A worker died, perhaps for want of memory."

@@ -4,6 +4,9 @@ import pandas as pd
 
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.agents.security.limits import Remedy
+from derbid.algorithms.errors import SolverError as SolverError
+from derbid.algorithms.errors import UnsupportedModelError as UnsupportedModelError
+from derbid.grid.validation import InputError as InputError
 
 
 class VerificationError(RuntimeError):

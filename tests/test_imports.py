@@ -1,7 +1,10 @@
 """What a fresh interpreter loads."""
 
+import ast
+import importlib
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -15,7 +18,9 @@ def loaded_by(module):
 
 
 def test_the_command_can_set_its_process_up_before_numpy_loads():
-    assert "numpy" not in loaded_by("derbid.simulations.cli")
+    assert "numpy" not in loaded_by(
+        "derbid.simulations.cli.startup, derbid.algorithms.solvers.processes"
+    )
 
 
 def test_the_commands_load_no_library_that_only_a_report_needs():
@@ -24,8 +29,15 @@ def test_the_commands_load_no_library_that_only_a_report_needs():
 
 def test_a_package_lists_the_names_that_it_imports_late_and_has_no_others():
     assert set(derbid.simulations.__all__) <= set(dir(derbid.simulations))
-    with pytest.raises(AttributeError, match="no attribute 'sovle'"):
+    with pytest.raises(AttributeError, match="sovle"):
         derbid.simulations.sovle  # noqa: B018
+
+
+@pytest.mark.parametrize("name", ["algorithms", "simulations", "simulations.cli"])
+def test_a_stub_shows_type_checkers_the_names_that_its_package_has(name):
+    package = importlib.import_module(f"derbid.{name}")
+    stub = ast.parse(Path(package.__file__).with_suffix(".pyi").read_bytes())
+    assert sorted(ast.literal_eval(stub.body[-1].value)) == package.__all__
 
 
 def test_what_quick_imports_put_off_still_works():

@@ -16,6 +16,8 @@ FALLBACK_COMPILER = "ziglang>=0.14"
 _FOLDER = Path(__file__).parent
 # Without fused multiply-adds, compilers and processors round alike.
 _FLAGS = ("-std=c++20", "-O3", "-ffp-contract=off", "-fvisibility=hidden", "-shared", "-fPIC")
+# Unlike gcc and clang, Zig builds for the very processor that it runs on, unless it is told.
+_ZIG = (sys.executable, "-m", "ziglang", "c++", "-s", "-mcpu=baseline")
 
 
 def fingerprint() -> int:
@@ -39,7 +41,7 @@ def own_compiler() -> list[str] | None:
 
 def compile_library(target: Path, source: Path = _FOLDER / "exports.cpp") -> None:
     """Write a shared library, with any further flags from CXXFLAGS."""
-    compiler = own_compiler() or [sys.executable, "-m", "ziglang", "c++", "-s"]
+    compiler = own_compiler() or _ZIG
     further = f"-DDERBID_FINGERPRINT={fingerprint()}", *shlex.split(os.environ.get("CXXFLAGS", ""))
     target.parent.mkdir(parents=True, exist_ok=True)
     subprocess.run([*compiler, *_FLAGS, *further, f"-I{_FOLDER}", source, "-o", target], check=True)

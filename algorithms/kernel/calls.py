@@ -147,10 +147,14 @@ def call(name: str, *arguments: Structure | npt.NDArray[Any]) -> None:
 @cache
 def _library() -> ctypes.CDLL:
     file = Path(__file__).with_name(LIBRARY)
-    library = ctypes.CDLL(str(file)) if file.exists() else None
-    if library is None or library.fingerprint() != fingerprint():
-        raise SolverError(
-            "derbid's compiled kernel is missing, or older than its sources. Install derbid again, "
-            "as with `pip install .` or `pip install -e .` in its folder."
-        )
-    return library
+    try:
+        library = ctypes.CDLL(str(file))
+        if library.fingerprint() == fingerprint():
+            return library
+        fault = "was built from other sources"
+    except (OSError, AttributeError) as error:  # as one that was built for another machine
+        fault = f"cannot be loaded ({error})" if file.exists() else "is missing"
+    raise SolverError(
+        f"derbid's compiled kernel {fault}. Install derbid again on this machine, "
+        "as with `pip install .` or `pip install -e .` in its folder."
+    )

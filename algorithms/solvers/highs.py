@@ -130,6 +130,10 @@ class _HighsSession(Session):
         deadline = time.monotonic() + effort.seconds
         warm = self._has_basis
         status = self._run(effort, deadline, presolve=effort.presolve and not warm)
+        if status == HighsModelStatus.kNotset:
+            # HiGHS refuses a number of threads once other code has started it with another.
+            self._highs.setOptionValue("threads", 0)
+            status = self._run(effort, deadline, presolve=effort.presolve and not warm)
         # Presolve has reported false infeasibility, and a stale basis can leave no answer at all.
         if status not in _ANSWERED and not (warm and status == HighsModelStatus.kInfeasible):
             self._highs.clearSolver()

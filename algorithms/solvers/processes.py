@@ -1,4 +1,4 @@
-"""Starting worker processes. This module imports no numerical library, so it loads before them.
+"""The pool of worker processes. It imports no numerical library, so it can start before they load.
 
 loky starts each worker as a fresh interpreter, since solvers hang after a fork. Unlike
 multiprocessing's spawn it does not run the user's script again, so no main guard is needed.
@@ -6,20 +6,27 @@ multiprocessing's spawn it does not run the user's script again, so no main guar
 
 import importlib
 import os
+import queue
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
 
 import loky
 
+from derbid.algorithms.errors import WorkerDiedError
 from derbid.algorithms.importing import quick_imports
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 """The environment in which numpy's and scipy's linear algebra starts no threads."""
 
-_started_early: list["loky.ProcessPoolExecutor"] = []
+Value = TypeVar("Value")
+Process: TypeAlias = "loky.ProcessPoolExecutor"
+
+_started_early: list[Process] = []
 
 
 def default_workers() -> int:
@@ -27,25 +34,73 @@ def default_workers() -> int:
     return min(int(loky.cpu_count()), 8)
 
 
-def start_process() -> "loky.ProcessPoolExecutor":
-    """An executor of one worker, which ignores Ctrl-C and ends itself if its parent is killed."""
-    if _started_early:
-        return _started_early.pop()
-    executor = loky.ProcessPoolExecutor(
-        1, initializer=_follow_parent, initargs=(os.getpid(),), env=ONE_THREAD
-    )
-    # loky starts the worker at the first task, and the worker inherits the deafness.
-    with _deaf_to_interrupt():
-        executor.submit(_load, "derbid.algorithms.coordinator")
-    return executor
+class Pool(Executor):
+    """Worker processes that are replaced when they die. Leaving a `with` block ends them all.
+
+    One death breaks a whole loky executor, so each process is an executor of its own.
+
+    Attributes:
+        processes: For a caller that deals tasks out itself, in place of `submit`.
+    """
+
+    def __init__(self, size: int, module: str) -> None:
+        """Start `size` processes. Each imports the tasks' `module` while it waits for them."""
+        self._module = module
+        self._lock = threading.RLock()
+        self._closed = False
+        self._relays = ThreadPoolExecutor(max(size, 1))
+        self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
+        for place in range(size):
+            self._idle.put(place)
+        self.processes = [_start(module) for _ in range(size)]
+
+    def submit(self, function: Callable[..., Value], /, *args: Any, **named: Any) -> Future[Value]:
+        """Run a call in the next free process. If that dies, only this call fails."""
+
+        def relay() -> Value:
+            place = self._idle.get()
+            try:
+                return self._hand_to(place, function, *args, **named).result()
+            except BrokenExecutor as error:
+                raise WorkerDiedError from error
+            finally:
+                self._idle.put(place)
+
+        return self._relays.submit(relay)
+
+    def _hand_to(
+        self, place: int, function: Callable[..., Value], /, *args: Any, **named: Any
+    ) -> Future[Value]:
+        with self._lock:
+            if self._closed:
+                raise CancelledError
+            try:
+                future: Future[Value] = self.processes[place].submit(function, *args, **named)
+            except BrokenExecutor:
+                self.replace(place)
+                future = self.processes[place].submit(function, *args, **named)
+            return future
+
+    def replace(self, place: int) -> None:
+        """End one of the processes, whatever it is doing, and start another in its place."""
+        with self._lock:
+            _end(self.processes[place])
+            self.processes[place] = _start(self._module)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        """End the processes, whatever they are doing."""
+        with self._lock:
+            self._closed = True
+        for process in self.processes:
+            _end(process)
+        self._relays.shutdown(wait, cancel_futures=cancel_futures)
 
 
 @contextmanager
-def head_start() -> Iterator[None]:
-    """Start the next worker now, so that it imports while this process does."""
-    _started_early.append(executor := start_process())
+def head_start(*modules: str) -> Iterator[None]:
+    """Start the next pool's first worker now, so that it imports `modules` while we import."""
+    _started_early.append(_start(*modules))
     try:
-        executor.submit(_load, "scipy.spatial")  # for critical regions, the first tasks
         yield
     finally:
         end_unused_worker()
@@ -54,7 +109,24 @@ def head_start() -> Iterator[None]:
 def end_unused_worker() -> None:
     """Free the memory of a worker that had a head start, if nobody has taken it."""
     if _started_early:
-        _started_early.pop().shutdown(kill_workers=True)
+        _end(_started_early.pop())
+
+
+def _start(*modules: str) -> Process:
+    """An executor of one worker, which ignores Ctrl-C and ends itself if its parent is killed."""
+    if _started_early:
+        return _started_early.pop()
+    process = loky.ProcessPoolExecutor(
+        1, initializer=_follow_parent, initargs=(os.getpid(),), env=ONE_THREAD
+    )
+    # loky starts the worker at the first task, and the worker inherits the deafness.
+    with _deaf_to_interrupt():
+        process.submit(_load, modules)
+    return process
+
+
+def _end(process: Process) -> None:
+    process.shutdown(kill_workers=True)
 
 
 @contextmanager
@@ -80,6 +152,7 @@ def _follow_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _load(module: str) -> None:
+def _load(modules: tuple[str, ...]) -> None:
     with quick_imports():
-        importlib.import_module(module)
+        for module in modules:
+            importlib.import_module(module)

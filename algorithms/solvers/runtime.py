@@ -12,14 +12,13 @@ from functools import cache
 from typing import Any, Self, TypeVar
 
 import attrs
-import loky
 from threadpoolctl import ThreadpoolController
 
-from derbid.algorithms.errors import SolverError
+from derbid.algorithms.errors import WorkerDiedError
 from derbid.algorithms.solvers.gurobi import Gurobi, has_full_licence
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.interface import Effort, Solver
-from derbid.algorithms.solvers.processes import start_process
+from derbid.algorithms.solvers.processes import Pool
 from derbid.algorithms.solvers.sharing import SharedTasks, Task
 
 
@@ -145,6 +144,7 @@ class Deadline:
 
 Result = TypeVar("Result")
 
+_SOLVING_MODULE = "derbid.algorithms.coordinator"
 _POLL_SECONDS = 0.1
 _PARTS = 3  # a batch is a third of a worker's share of what is left
 
@@ -159,7 +159,7 @@ class Workers:
         self.solver = solver
         self.count = count
         self.clock = clock or Clock()
-        self._others: list[loky.ProcessPoolExecutor] = []
+        self._pool: Pool | None = None
         self._latest: Mapping[Executor, Future[Any]] = {}
         self._wake()
 
@@ -194,7 +194,7 @@ class Workers:
         if self.count == 1 or len(calls) <= 1:
             yield _one_by_one(function, calls, clock)
             return
-        self._wake()
+        others = self._wake().processes
         shared = SharedTasks(function, calls, len(calls) if may_be_left else _PARTS * self.count)
 
         def in_order() -> Iterator[Result]:
@@ -211,39 +211,62 @@ class Workers:
                 yield future.result()
 
         try:
-            for worker in self._others:
+            for worker in others:
                 threading.Thread(target=shared.feed, args=(worker,), daemon=True).start()
             yield in_order()
         except BrokenExecutor as error:
             self.close()  # so that the next tasks get new workers
-            raise SolverError("A worker died, perhaps for want of memory.") from error
+            raise WorkerDiedError from error
         finally:
             self._latest = shared.abandon()
 
-    def _wake(self) -> None:
+    def _wake(self) -> Pool:
         """Start the other processes, and replace any that is still at a task that was left."""
-        busy = {worker for worker, task in self._latest.items() if not task.done()}
-        self._end([worker for worker in self._others if worker in busy])
-        self._others += [start_process() for _ in range(self.count - 1 - len(self._others))]
-
-    def _end(self, workers: Iterable["loky.ProcessPoolExecutor"]) -> None:
-        for worker in workers:
-            self._others.remove(worker)
-            worker.shutdown(kill_workers=True)
+        self._pool = self._pool or Pool(self.count - 1, _SOLVING_MODULE)
+        for place, worker in enumerate(self._pool.processes):
+            if worker in self._latest and not self._latest[worker].done():
+                self._pool.replace(place)
         self._latest = {}
+        return self._pool
 
     def close(self) -> None:
         """End the other processes, whatever they are doing."""
-        self._end(list(self._others))
+        if self._pool is not None:
+            self._pool.shutdown()
+        self._pool = None
 
     def __enter__(self) -> Self:
         """Hold this process to one thread like the others, as more threads round differently."""
-        self._one_thread = _linear_algebra().limit(limits=1)
+        _one_thread.hold()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._one_thread.restore_original_limits()
+        _one_thread.release()
         self.close()
+
+
+class _OneThread:
+    """The limit on linear algebra's threads. It is the whole process's, and days may run on
+    several threads of one, so it lasts until the last holder lets go."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+
+    def hold(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit = _linear_algebra().limit(limits=1)
+            self._holders += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.restore_original_limits()
+
+
+_one_thread = _OneThread()
 
 
 @cache

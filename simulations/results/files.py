@@ -133,9 +133,9 @@ RESULT_FILES = (
 
 def default_directory(case_name: str) -> Path:
     """results/<case name>, with the name made safe for a single folder."""
-    return Path("results") / (
-        re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", case_name).strip(". ")[:100] or "case"
-    )
+    name = re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", case_name).strip(". ")[:100]
+    fitting = name.encode(errors="ignore")[:255].decode(errors="ignore")  # a name's most bytes
+    return Path("results") / (fitting or "case")
 
 
 def check_writable(directory: Path, names: Iterable[str] = RESULT_FILES) -> None:

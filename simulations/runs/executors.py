@@ -4,25 +4,16 @@ A task that fails, or that kills its worker, costs no other task its result.
 """
 
 import pickle
-import queue
-import threading
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    ThreadPoolExecutor,
-    wait,
-)
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import attrs
 
-from derbid.algorithms.errors import SolverError
-from derbid.algorithms.solvers.processes import start_process
+from derbid.algorithms.errors import WorkerDiedError
+from derbid.algorithms.solvers.processes import Pool
 from derbid.grid.validation import InputError, Problem
 from derbid.simulations.errors import StoppedError
 from derbid.simulations.runs.pickling import pickled
@@ -30,15 +21,9 @@ from derbid.simulations.runs.pickling import pickled
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 
+_PLAYING_MODULE = "derbid.simulations.verification"  # it imports most of what a day needs
 _UNKNOWN_WIDTH = 64  # an executor does not tell how many workers it has
 _CONNECT_SECONDS = 10
-
-
-class WorkerDiedError(SolverError):
-    """The process that ran a task ended before the task did."""
-
-    def __str__(self) -> str:
-        return "Its worker died, perhaps for want of memory."
 
 
 @attrs.frozen
@@ -86,6 +71,39 @@ class Runner:
             for future in running:
                 future.cancel()
 
+    def run_in_order(
+        self, tasks: Iterable[tuple[Key, Callable[[], Value]]], ahead: int | None = None
+    ) -> Generator[tuple[Key, Value | Exception], None, None]:
+        """As `run_all`, but in the order of the tasks.
+
+        At most `ahead` tasks, by default the `width`, are drawn and not yet given back. The next
+        is drawn only when the caller asks for more, so it may depend on the results so far.
+        Closing the iterator cancels the tasks that have not begun.
+        """
+        room = 1 if self.executor is None else ahead or self.width
+        sent: deque[tuple[Key, Callable[[], Value], Future[Value]]] = deque()
+
+        def oldest() -> tuple[Key, Value | Exception]:
+            key, task, future = sent[0]
+            wait([future])
+            if room > 1 and _shared_a_dead_worker(future):
+                wait([other for *_, other in sent])  # alone, so that only the culprit fails again
+                sent[0] = key, task, self._submit(task, attempt=2)
+            result = _result(sent[0][-1])
+            sent.popleft()
+            return key, result
+
+        try:
+            for key, task in tasks:
+                sent.append((key, task, self._submit(task, attempt=1)))
+                if len(sent) >= room:
+                    yield oldest()
+            while sent:
+                yield oldest()
+        finally:
+            for *_, future in sent:
+                future.cancel()
+
     def _submit(self, task: Callable[[], Value], attempt: int) -> Future[Value]:
         future: Future[Value] = Future()
         try:
@@ -125,57 +143,6 @@ def _shared_a_dead_worker(future: Future[Any]) -> bool:
     return not future.cancelled() and type(future.exception()).__name__ == "KilledWorker"
 
 
-class _LocalPool(Executor):
-    """Processes that are replaced when they die.
-
-    One death breaks a whole process pool, so each process is a pool of its own, and threads hand
-    them tasks from one queue.
-    """
-
-    def __init__(self, workers: int) -> None:
-        self._threads = ThreadPoolExecutor(workers)
-        self._processes = [start_process() for _ in range(workers)]
-        self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
-        for index in range(workers):
-            self._idle.put(index)
-        self._lock = threading.Lock()
-        self._closed = False
-
-    def submit(self, function: Callable[..., Value], /, *args: Any, **named: Any) -> Future[Value]:
-        def relay() -> Value:
-            index = self._idle.get()
-            try:
-                return self._start(index, function, *args, **named).result()
-            except BrokenExecutor as error:
-                raise WorkerDiedError from error
-            finally:
-                self._idle.put(index)
-
-        return self._threads.submit(relay)
-
-    def _start(
-        self, index: int, function: Callable[..., Value], /, *args: Any, **named: Any
-    ) -> Future[Value]:
-        with self._lock:
-            if self._closed:
-                raise CancelledError
-            try:
-                future: Future[Value] = self._processes[index].submit(function, *args, **named)
-            except BrokenExecutor:
-                self._processes[index].shutdown(kill_workers=True)
-                self._processes[index] = start_process()
-                future = self._processes[index].submit(function, *args, **named)
-            return future
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
-        """End the processes, whatever they are doing."""
-        with self._lock:
-            self._closed = True
-        for process in self._processes:
-            process.shutdown(kill_workers=True)
-        self._threads.shutdown(wait, cancel_futures=cancel_futures)
-
-
 @contextmanager
 def open_runner(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Runner]:
     """The user's executor, which stays open; or a cluster's; or a pool of so many workers."""
@@ -189,7 +156,7 @@ def open_runner(executor: Executor | None, scheduler: str | None, workers: int) 
     elif workers == 1:
         yield Runner()
     else:
-        with _LocalPool(workers) as pool:
+        with Pool(workers, _PLAYING_MODULE) as pool:
             yield Runner(pool, 2 * workers)
 
 

@@ -2,7 +2,9 @@
 
 import os
 import time
+from contextlib import ExitStack
 
+import highspy
 import numpy as np
 import psutil
 import pytest
@@ -10,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from derbid.algorithms import SolverError
 from derbid.algorithms.model.program import Assembly
-from derbid.algorithms.solvers import runtime
+from derbid.algorithms.solvers import highs, runtime
 from derbid.algorithms.solvers.gurobi import Gurobi
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.processes import head_start
@@ -18,6 +20,10 @@ from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
 from derbid.simulations import load_case, solve
 
 PATIENCE_SECONDS = 120
+
+
+def blas_threads():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
 
 @pytest.fixture
@@ -79,9 +85,6 @@ def test_a_worker_that_dies_is_a_solver_failure_and_is_replaced(workers, meet, t
 
 
 def test_a_task_has_one_thread_wherever_it_runs_and_the_caller_gets_its_threads_back(meet):
-    def blas_threads():
-        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
-
     def threads(solver):
         meet()
         (assembly := Assembly()).add_columns(["x"])
@@ -95,6 +98,33 @@ def test_a_task_has_one_thread_wherever_it_runs_and_the_caller_gets_its_threads_
         with Workers(Gurobi(), 2) as workers:
             assert workers.map(threads, [(), ()]) == [({1}, 1)] * 2
         assert blas_threads() == before
+
+
+def test_one_thread_holds_until_the_last_of_overlapping_days_ends():
+    with threadpool_limits(2):
+        before = blas_threads()
+        runtime._linear_algebra.cache_clear()
+        with ExitStack() as second:
+            with Workers(Highs()):
+                second.enter_context(Workers(Highs()))
+            assert blas_threads() == {1}
+        assert blas_threads() == before
+
+
+def test_highs_solves_after_other_code_has_started_it_with_more_threads(monkeypatch):
+    monkeypatch.setattr(highs, "solver_threads", lambda: 1)  # as in a worker
+    highspy.Highs.resetGlobalScheduler(True)
+    other = highspy.Highs()
+    other.silent()
+    other.setOptionValue("threads", 2)
+    other.minimize(other.addVariable())
+    (assembly := Assembly()).add_columns(["x"])
+    assembly.add_rows(["row"], [(np.ones(1), np.arange(1))], 3.0, 3.0)
+    try:
+        with Highs().load(assembly.program()) as session:
+            assert session.solve().values.tolist() == [3]
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 def test_tasks_that_are_left_change_nothing_and_hold_nobody_up(workers, meet):

@@ -35,6 +35,18 @@ case = load_case({source!r})
 solve(case, gap=0, method="rbrd", time_limit=1e5, workers=2, progress=hurry).save("out")
 """
 
+INTERRUPTED_EARLY = """
+import os, signal, sys
+
+def interrupt(event, arguments):
+    if event == "import" and arguments[0] == "pandas":
+        os.killpg(0, signal.SIGINT)
+
+sys.addaudithook(interrupt)
+from derbid.simulations.cli import main
+main()
+"""
+
 
 @pytest.fixture(scope="module")
 def case():
@@ -101,6 +113,13 @@ def test_ctrl_c_keeps_the_best_result_so_far(case, tmp_path):
         wait_for_progress(process, r"profit \d")
         os.killpg(process.pid, signal.SIGINT)
         assert_verified(case, tmp_path, process, "interrupted")
+
+
+def test_ctrl_c_during_the_imports_gives_one_line_and_the_status_of_a_stop(tmp_path):
+    with python(tmp_path, "-c", INTERRUPTED_EARLY, "simulate", "zone") as process:
+        _, errors = process.communicate(timeout=PATIENCE_SECONDS)
+    assert (process.returncode, errors) == (4, "error: Interrupted.\n")
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_the_time_limit_keeps_the_best_result_in_a_script_with_no_main_guard(case, tmp_path):

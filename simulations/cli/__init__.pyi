@@ -1,0 +1,4 @@
+from .commands import app
+from .startup import main
+
+__all__ = ["app", "main"]
