@@ -48,7 +48,7 @@ class Pool(Executor):
         self._module = module
         self._lock = threading.RLock()
         self._closed = False
-        self._relays = ThreadPoolExecutor(max(size, 1))
+        self._relays = ThreadPoolExecutor(size)
         self._idle: queue.SimpleQueue[int] = queue.SimpleQueue()
         for place in range(size):
             self._idle.put(place)

@@ -5,7 +5,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -159,9 +159,17 @@ class Workers:
         self.solver = solver
         self.count = count
         self.clock = clock or Clock()
-        self._pool: Pool | None = None
-        self._latest: Mapping[Executor, Future[Any]] = {}
-        self._wake()
+        self._others = _Others(count - 1)
+        self._is_view = False
+
+    def against(self, clock: Clock) -> Self:
+        """A view of the same processes under another clock. Closing a view leaves them running.
+
+        The owner and its views take turns: they are not for several threads at once.
+        """
+        view = copy.copy(self)
+        view.clock, view._is_view = clock, True
+        return view
 
     def map(
         self, function: Callable[..., Result], tasks: Iterable[Task], timed: bool = True
@@ -194,7 +202,7 @@ class Workers:
         if self.count == 1 or len(calls) <= 1:
             yield _one_by_one(function, calls, clock)
             return
-        others = self._wake().processes
+        others = self._others.free()
         shared = SharedTasks(function, calls, len(calls) if may_be_left else _PARTS * self.count)
 
         def in_order() -> Iterator[Result]:
@@ -215,25 +223,16 @@ class Workers:
                 threading.Thread(target=shared.feed, args=(worker,), daemon=True).start()
             yield in_order()
         except BrokenExecutor as error:
-            self.close()  # so that the next tasks get new workers
+            self._others.end()  # so that the next tasks get new workers
             raise WorkerDiedError from error
         finally:
-            self._latest = shared.abandon()
-
-    def _wake(self) -> Pool:
-        """Start the other processes, and replace any that is still at a task that was left."""
-        self._pool = self._pool or Pool(self.count - 1, _SOLVING_MODULE)
-        for place, worker in enumerate(self._pool.processes):
-            if worker in self._latest and not self._latest[worker].done():
-                self._pool.replace(place)
-        self._latest = {}
-        return self._pool
+            self._others.latest = shared.abandon()
 
     def close(self) -> None:
-        """End the other processes, whatever they are doing."""
-        if self._pool is not None:
-            self._pool.shutdown()
-        self._pool = None
+        """End the other processes, whatever they are doing. Any later task runs in this one."""
+        if not self._is_view:
+            self._others.count = 0
+            self._others.end()
 
     def __enter__(self) -> Self:
         """Hold this process to one thread like the others, as more threads round differently."""
@@ -245,9 +244,43 @@ class Workers:
         self.close()
 
 
+class _Others:
+    """The processes that `Workers` shares with its views.
+
+    Attributes:
+        latest: The last task that each of them took.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.latest: Mapping[Executor, Future[Any]] = {}
+        self._pool: Pool | None = None
+        self.free()
+
+    def free(self) -> Sequence[Executor]:
+        """Start the processes, and replace any that is still at a task that was left."""
+        if self._pool is None:
+            if self.count < 1:
+                return ()
+            self._pool = Pool(self.count, _SOLVING_MODULE)
+        for place, process in enumerate(self._pool.processes):
+            if process in self.latest and not self.latest[process].done():
+                self._pool.replace(place)
+        self.latest = {}
+        return self._pool.processes
+
+    def end(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+        self._pool = None
+
+
 class _OneThread:
-    """The limit on linear algebra's threads. It is the whole process's, and days may run on
-    several threads of one, so it lasts until the last holder lets go."""
+    """The limit on linear algebra's threads.
+
+    It is the whole process's, and days may run on several threads of one, so it lasts until the
+    last holder lets go.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -16,14 +16,16 @@ from derbid.algorithms.solvers import highs, runtime
 from derbid.algorithms.solvers.gurobi import Gurobi
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.processes import head_start
-from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
+from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError, Workers
 from derbid.simulations import load_case, solve
 
 PATIENCE_SECONDS = 120
 
 
+@pytest.fixture
 def blas_threads():
-    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+    """A local function, as a worker cannot import this file."""
+    return lambda: {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
 
 @pytest.fixture
@@ -56,6 +58,35 @@ def test_two_workers_are_this_process_and_one_more_and_results_keep_their_order(
     assert len(set(processes)) == 2
 
 
+def test_views_share_the_processes_but_not_the_clock_and_only_the_owner_ends_them(meet, tmp_path):
+    def processes(workers):
+        for file in tmp_path.iterdir():
+            file.unlink()
+        return set(workers.map(lambda _: (meet(), os.getpid())[1], [(), ()]))
+
+    with Workers(Highs(), 2) as owner:
+        with owner.against(Clock(PATIENCE_SECONDS)) as view:
+            (other,) = processes(view) - {os.getpid()}
+        with pytest.raises(OutOfTimeError):
+            processes(owner.against(Clock(0)))
+        assert processes(owner) == processes(view) == {os.getpid(), other}
+    assert not psutil.pid_exists(other)
+    children = psutil.Process().children()
+    assert view.map(lambda _: os.getpid(), [(), ()]) == [os.getpid()] * 2
+    assert psutil.Process().children() == children
+
+
+def test_a_worker_that_a_view_replaces_is_ended_by_the_owner(meet, tmp_path):
+    with Workers(Highs(), 2) as owner:
+        view = owner.against(Clock())
+        with pytest.raises(SolverError, match="worker died"):
+            view.map(lambda _: meet() or os._exit(1), [(), ()])
+        for file in tmp_path.iterdir():
+            file.unlink()
+        (other,) = set(view.map(lambda _: meet() or os.getpid(), [(), ()])) - {True}
+    assert not psutil.pid_exists(other)
+
+
 def test_the_first_error_in_order_is_raised(workers, meet):
     def fail_from_the_fifth(n, _):
         meet()
@@ -84,7 +115,9 @@ def test_a_worker_that_dies_is_a_solver_failure_and_is_replaced(workers, meet, t
     assert sorted(workers.map(lambda _: meet(), [(), ()])) == [False, True]
 
 
-def test_a_task_has_one_thread_wherever_it_runs_and_the_caller_gets_its_threads_back(meet):
+def test_a_task_has_one_thread_wherever_it_runs_and_the_caller_gets_its_threads_back(
+    meet, blas_threads
+):
     def threads(solver):
         meet()
         (assembly := Assembly()).add_columns(["x"])
@@ -100,7 +133,7 @@ def test_a_task_has_one_thread_wherever_it_runs_and_the_caller_gets_its_threads_
         assert blas_threads() == before
 
 
-def test_one_thread_holds_until_the_last_of_overlapping_days_ends():
+def test_one_thread_holds_until_the_last_of_overlapping_days_ends(blas_threads):
     with threadpool_limits(2):
         before = blas_threads()
         runtime._linear_algebra.cache_clear()
