@@ -9,6 +9,7 @@ import attrs
 
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.markets.single_level import Leader
+from derbid.algorithms.milp.parts import solve_in_parts
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.search.lagrangian import WarmStart, run_lagrangian
 from derbid.algorithms.search.master import Master, Search
@@ -24,6 +25,9 @@ from derbid.algorithms.solvers.interface import SolverStatus
 from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
 
 Method = Literal["auto", "a-rbrd", "rbrd"]
+
+_WIDEST_GAP = 0.001  # that parts are solved to, as a wider one would save little
+_PRICING_WORK = 1.5e8
 
 
 class Status(StrEnum):
@@ -138,10 +142,13 @@ class StackelbergCoordinator:
         last: SolverStatus | None = SolverStatus.STOPPED
         try:
             state.enter("relaxation")
-            master = Master(self.leader.program, self.followers, self.workers.solver)
-            search = Search(self.leader, master, state, self.workers, warm_start.responses)
-            state.integer_variables = int(master.program.integer.sum())
-            last = _run(search, method, guide, warm_start)
+            if method == "auto" and not self.followers:
+                _solve_alone(self.leader, state)
+            if not state.converged:
+                master = Master(self.leader.program, self.followers, self.workers.solver)
+                search = Search(self.leader, master, state, self.workers, warm_start.responses)
+                state.integer_variables = int(master.program.integer.sum())
+                last = _run(search, method, guide, warm_start)
         except OutOfTimeError:
             pass  # the state holds what was found until then
         except RejectionError:
@@ -170,6 +177,18 @@ def _resume(state: SearchState, earlier: SearchResult) -> None:
     state.raise_bound(earlier.bound)
     if earlier.incumbent is not None:
         state.offer(earlier.incumbent)
+
+
+def _solve_alone(leader: Leader, state: SearchState) -> None:
+    """With no followers, the leader's program may fall into parts that are quickly solved."""
+    state.clock.check()
+    program, deadline = leader.program, state.clock.deadline()
+    state.integer_variables = int(program.integer.sum())
+    gap, work = min(state.target_gap, _WIDEST_GAP), math.inf if state.patient else _PRICING_WORK
+    if (found := solve_in_parts(program, gap, deadline, leader.takes_prices, work)) is not None:
+        state.raise_bound(found.bound)
+        if found.found:
+            state.offer(BilevelPoint(values=found.values, responses=(), objective=found.objective))
 
 
 def _run(

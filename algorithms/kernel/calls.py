@@ -15,6 +15,7 @@ import numpy.typing as npt
 
 from derbid.algorithms.errors import SolverError
 from derbid.algorithms.kernel.building import LIBRARY, fingerprint
+from derbid.algorithms.model.program import Floats, Program
 
 _CALLER_FAILED, _OUT_OF_MEMORY = 1, 2
 
@@ -73,6 +74,22 @@ class Form(Record):
     )
 
 
+class SparseProgram(Record):
+    _fields_ = _matrices("cost", "bounds", "integer", "sides", "starts", "indices", "values")
+
+    @classmethod
+    def of(cls, program: Program) -> Self:
+        return cls(
+            cost=program.cost,
+            bounds=(program.lower, program.upper),
+            integer=program.integer,
+            sides=(program.row_lower, program.row_upper),
+            starts=program.matrix.indptr,
+            indices=program.matrix.indices,
+            values=program.matrix.data,
+        )
+
+
 class Aim(Record):
     _fields_ = (
         ("start_total", c_double),
@@ -96,13 +113,11 @@ class Proof(Record):
 _Callback = CFUNCTYPE(c_int, POINTER(c_double))
 
 
-class Callbacks(Record):
+class _Functions(Record):
     """Python functions for the library to call, each with a pointer to some numbers.
 
-    A proof stops once one of them answers True. So does an exception, which `call` then raises.
+    The library stops once one of them answers True. So does an exception, which `call` then raises.
     """
-
-    _fields_ = tuple((name, _Callback) for name in ("tangent", "on_sample", "on_pooled", "poll"))
 
     def __init__(self, **functions: Callable[[Any], bool | None]) -> None:
         self.failures: list[BaseException] = []
@@ -110,6 +125,14 @@ class Callbacks(Record):
         for guard in guards.values():
             next(guard)
         super().__init__(**{name: _Callback(guard.send) for name, guard in guards.items()})
+
+
+class Callbacks(_Functions):
+    _fields_ = tuple((name, _Callback) for name in ("tangent", "on_sample", "on_pooled", "poll"))
+
+
+class _Receiver(_Functions):
+    _fields_ = (("take", _Callback),)
 
 
 def _guard(
@@ -136,12 +159,24 @@ def call(name: str, *arguments: Structure | npt.NDArray[Any]) -> None:
     pointers = (byref(a) if isinstance(a, Structure) else a.ctypes for a in arguments)
     outcome = getattr(_library(), name)(*pointers)
     for argument in arguments:
-        if isinstance(argument, Callbacks) and argument.failures:
+        if isinstance(argument, _Functions) and argument.failures:
             raise argument.failures[0]
     if outcome == _OUT_OF_MEMORY:
         raise MemoryError
     if outcome == _CALLER_FAILED:
         raise SolverError("A proof was given a tangent that is not a number.")
+
+
+def collect(name: str, *arguments: Structure) -> list[Floats]:
+    """Call a function that hands over arrays whose sizes are not known beforehand."""
+    arrays: list[Floats] = []
+
+    def take(numbers: Any) -> None:
+        size = ctypes.sizeof(c_double) * (int(numbers[0]) + 1)
+        arrays.append(np.frombuffer(ctypes.string_at(numbers, size))[1:].copy())
+
+    call(name, *arguments, _Receiver(take=take))
+    return arrays
 
 
 @cache

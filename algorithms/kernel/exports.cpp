@@ -1,5 +1,9 @@
 // The C functions that calls.py loads. An assignment crosses as a row: its mode, then its counts.
+#include <cstring>
+
 #include "proof.hpp"
+#include "recursion.hpp"
+#include "reduction.hpp"
 
 #ifdef _WIN32
 #define EXPORT extern "C" __declspec(dllexport)
@@ -8,6 +12,10 @@
 #endif
 
 using namespace derbid;
+
+struct Receiver {
+  int (*take)(double* count_and_numbers);  // answers whether it has failed
+};
 
 namespace {
 
@@ -36,6 +44,23 @@ void write(const Assignment& assignment, double* row) {
 }
 
 Assignment assignment_of(View row) { return {static_cast<size_t>(row[0]), copied(row.subspan(1))}; }
+
+// Hands over an array of numbers, or of records that hold only numbers.
+template <typename Record>
+void hand_over(const Receiver& receiver, const std::vector<Record>& records) {
+  Vector numbers(1 + records.size() * sizeof(Record) / sizeof(double));
+  numbers[0] = number(numbers.size() - 1);
+  if (!records.empty()) std::memcpy(&numbers[1], records.data(), records.size() * sizeof(Record));
+  if (receiver.take(numbers.data())) throw CallerFailed();
+}
+
+template <typename Record>
+std::vector<Record> records_of(MatrixView rows) {
+  std::vector<Record> records(rows.rows);
+  if (rows.rows)
+    std::memcpy(static_cast<void*>(records.data()), rows.data, rows.rows * sizeof(Record));
+  return records;
+}
 
 }  // namespace
 
@@ -123,6 +148,61 @@ EXPORT int prove(const Form* form, const MatrixView* box, const MatrixView* pool
     for (auto each = tree.pool.rbegin(); each != tree.pool.rend(); ++each) {
       write(*each, row.data());
       callbacks->on_pooled(row.data());
+    }
+  });
+}
+
+// Hands over the bounds of the columns that are kept, those columns, and the rows that are kept.
+// Then come sums over those columns, as compressed rows with constants: each row that is kept, each
+// column, and the cost. It hands over nothing if the program is better left to a solver.
+EXPORT int reduce(const SparseProgram* program, const Receiver* receiver) {
+  return guarded([&] {
+    Reduction reduction(*program);
+    if (!reduction.run()) return;
+    Vector columns, rows, places(program->columns()), starts{0}, indices, values, constants;
+    Box bounds;
+    std::vector<Entry> cost;
+    for (size_t j = 0; j < program->columns(); ++j) {
+      places[j] = number(columns.size()), cost.push_back({j, program->cost[0][j]});
+      if (reduction.is_kept(j)) columns.push_back(number(j)), bounds.push_back(reduction.bounds[j]);
+    }
+    const auto add = [&](const std::vector<Entry>& entries) {
+      const Expression sum = reduction.expanded(entries);
+      for (const Entry each : sum.entries)
+        indices.push_back(places[each.column]), values.push_back(each.value);
+      starts.push_back(number(indices.size())), constants.push_back(sum.constant);
+    };
+    for (size_t i = 0; i < program->rows(); ++i)
+      if (!reduction.dropped[i]) rows.push_back(number(i)), add(program->entries(i));
+    for (size_t j = 0; j < program->columns(); ++j) add({{j, 1}});
+    add(cost);
+    hand_over(*receiver, bounds);
+    for (const Vector* each : {&columns, &rows, &starts, &indices, &values, &constants})
+      hand_over(*receiver, *each);
+  });
+}
+
+// Hands over the stages and the flows of a program's chains.
+EXPORT int find_chains(const SparseProgram* program, const Receiver* receiver) {
+  return guarded([&] {
+    const ChainFinder found(*program);
+    hand_over(*receiver, found.stages), hand_over(*receiver, found.flows);
+  });
+}
+
+// Writes each chain's optimum among the values, and its cost.
+EXPORT int solve_chains(const MatrixView* stage_rows, const MatrixView* flow_rows,
+                        const MatrixView* cost, double* values, double* optima) {
+  return guarded([&] {
+    const auto stages = records_of<Stage>(*stage_rows);
+    const auto flows = records_of<Flow>(*flow_rows);
+    Recursion recursion((*cost)[0], {values, cost->columns});
+    for (size_t t = 0, first = 0, used = 0, passed = 0; t < stages.size(); ++t) {
+      passed += position(stages[t].flows);
+      if (!stages[t].is_last()) continue;
+      *optima++ = recursion.solve(std::span(stages).subspan(first, t + 1 - first),
+                                  std::span(flows).subspan(used));
+      first = t + 1, used = passed;
     }
   });
 }

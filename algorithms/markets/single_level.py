@@ -93,6 +93,12 @@ class Leader:
         offset = -sum(term.constant for term in terms.values())
         return cls(program=attrs.evolve(program, cost=cost, offset=offset), terms=terms)
 
+    @property
+    def takes_prices(self) -> bool:
+        """Whether it has a market, in which no sale of its own can move a price."""
+        regions = [part.regions for part in self.parts]
+        return bool(regions) and all(each and len(each.prices) == 1 for each in regions)
+
     def in_regions_of(self, prices: Floats) -> Program:
         """The program, with each block held to the critical region whose prices are nearest."""
         chosen = [

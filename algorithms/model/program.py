@@ -111,6 +111,20 @@ class Program:
         activity = self.matrix @ values
         return np.asarray(np.maximum(self.row_lower - activity, activity - self.row_upper))
 
+    def allows(self, values: Floats, tolerance: float = 5e-9) -> bool:
+        """Whether a point keeps the rows, the bounds and the integers. It ignores the pairs."""
+        whole = values[self.integer]
+        misses = self.row_violations(values), self.lower - values, values - self.upper
+        return all((each <= tolerance).all() for each in (*misses, abs(whole - whole.round())))
+
+    def ranges_by_row(self, labels: Indices) -> tuple[Indices, Indices]:
+        """The lowest and the highest label among each row's columns; -1 for an empty row."""
+        starts, entries = self.matrix.indptr, labels[self.matrix.indices]
+        filled, ends = np.diff(starts) > 0, np.full((2, self.rows), -1)
+        for end, pick in zip(ends, (np.minimum, np.maximum), strict=True):
+            end[filled] = pick.reduceat(entries, starts[:-1][filled])
+        return ends[0], ends[1]
+
     def rows_with(self, columns: Indices) -> Mask:
         """Which rows contain any of these columns."""
         wanted = np.zeros(self.columns, dtype=bool)

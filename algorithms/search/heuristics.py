@@ -15,7 +15,7 @@ from derbid.algorithms.milp.branching import (
 )
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
 from derbid.algorithms.search.decomposition import Decomposition
-from derbid.algorithms.search.relaxation import Member, Mix, Placed, Rounding
+from derbid.algorithms.search.relaxation import Member, Mix, Placed, leader_rounding
 from derbid.algorithms.search.subproblems import SubproblemState
 from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solution, Solver
 from derbid.algorithms.solvers.runtime import Deadline, Workers
@@ -33,7 +33,7 @@ def _good_point(
     """A solver is slow to find whole numbers for followers, so their best responses give those."""
     found = (Member.of(each, program.columns) for each in followers)
     members = [member for member in found if member is not None]
-    rounded = Rounding(program, members)
+    rounded = leader_rounding(program, members)
 
     def complete(relaxed: Floats) -> Floats | int:
         values, column = rounded(relaxed)

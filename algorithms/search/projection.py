@@ -6,15 +6,17 @@ import numpy as np
 
 from derbid.algorithms.followers.response import best_response
 from derbid.algorithms.milp.branching import with_choices_fixed
+from derbid.algorithms.milp.parts import solve_in_parts
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
 from derbid.algorithms.search.state import BilevelPoint
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort
-from derbid.algorithms.solvers.runtime import Workers
+from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, SolverStatus
+from derbid.algorithms.solvers.runtime import Deadline, Workers
 
 _UNMOVED = 1e-11
 _DEARER = 0.02  # of a response's cost; a larger rise is put down to a change of its assignment
 _LEAST_SECONDS = 10.0
+_PRICING_WORK = 3e7
 
 
 def add_distance(assembly: Assembly, columns: Indices, target: Floats, rate: float) -> None:
@@ -36,7 +38,7 @@ def project(
     """
     assembly, free, best = Assembly.starting_from(program), set(range(len(followers))), None
     values, responses = near.values, [*near.responses, None][:-1]
-    while (moved := _optimum(assembly.program(), workers)) is not None:
+    while (moved := _optimum(assembly.program(), workers, not followers)) is not None:
         changed = [
             index
             for index, follower in enumerate(followers)
@@ -67,8 +69,11 @@ def project(
     return best
 
 
-def _optimum(program: Program, workers: Workers) -> Floats | None:
+def _optimum(program: Program, workers: Workers, alone: bool) -> Floats | None:
     solver = workers.solver
+    found = solve_in_parts(program, 0.0, Deadline(), work=_PRICING_WORK) if alone else None
+    if found is not None and found.status is SolverStatus.OPTIMAL:
+        return found.values
     if program.integer.any():
         effort = Effort(seconds=max(workers.clock.remaining / 2, _LEAST_SECONDS))
         if not (rough := solver.solve(program, effort)).found:

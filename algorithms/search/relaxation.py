@@ -11,6 +11,7 @@ from derbid.algorithms.followers.grouping import with_grouped_terms
 from derbid.algorithms.followers.underestimator import Samples
 from derbid.algorithms.followers.value_function import Affine
 from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.rounding import WHOLE, Rounding
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import (
     Assembly,
@@ -31,8 +32,6 @@ from derbid.algorithms.solvers.interface import (
     SolverStatus,
 )
 from derbid.algorithms.solvers.runtime import Deadline, OutOfTimeError
-
-WHOLE = 1e-7
 
 _GRACE_SECONDS = 1.0  # so that a proof which meets its deadline can still give its level
 _STEEP = 20.0  # times the largest cost: the price of missing a point that the LP cannot reach
@@ -154,43 +153,12 @@ class Mix(NamedTuple):
         return weights, rows
 
 
-class Rounding:
-    """Makes the leader's integers whole in points of a subproblem's LP.
-
-    Attributes:
-        leading: Those integers: all that no member has.
-    """
-
-    def __init__(self, program: Program, members: Sequence[Member]) -> None:
-        self._program, self._by_column = program, program.matrix.tocsc()
-        leading = program.integer.copy()
-        for member in members:
-            leading[member.integers] = False
-        self.leading = np.flatnonzero(leading)
-
-    def __call__(self, values: Floats) -> tuple[Floats, int | None]:
-        """Round them where that breaks no row. Also gives one to branch on."""
-        program, matrix, x = self._program, self._by_column, values[: self._program.columns].copy()
-        fractions = abs(x - x.round())
-        activity, left = program.matrix @ x, []
-        for column in self.leading[fractions[self.leading] > WHOLE].tolist():
-            entries = slice(*matrix.indptr[column : column + 2])
-            rows, nearest = matrix.indices[entries], round(x[column])
-            for value in (nearest, nearest + np.sign(x[column] - nearest)):
-                moved = activity[rows] + matrix.data[entries] * (value - x[column])
-                if (
-                    abs(moved.clip(program.row_lower[rows], program.row_upper[rows]) - moved)
-                    <= WHOLE
-                ).all():
-                    activity[rows], x[column] = moved, value
-                    break
-            else:
-                left.append(column)
-        if left:
-            return x, left[int(fractions[left].argmax())]
-        switch, slack, dual = program.pairs.T
-        broken = np.where(x[switch] > 0.5, x[slack], x[dual])
-        return x, int(switch[broken.argmax()]) if broken.max(initial=0.0) > 10 * WHOLE else None
+def leader_rounding(program: Program, members: Sequence[Member]) -> Rounding:
+    """Rounds the leader's integers in a subproblem: all that no member has."""
+    leading = program.integer.copy()
+    for member in members:
+        leading[member.integers] = False
+    return Rounding(program, np.flatnonzero(leading))
 
 
 class Relaxation:
@@ -203,7 +171,8 @@ class Relaxation:
     def __init__(
         self, program: Program, members: Sequence[Member], deadline: Deadline, solver: Solver
     ) -> None:
-        self._program, self._deadline, self.rounded = program, deadline, Rounding(program, members)
+        self._program, self._deadline = program, deadline
+        self.rounded = leader_rounding(program, members)
         self.own_cost = program.cost - sum(member.cost for member in members)
         self._pins = {}
         assembly = Assembly.starting_from(program.relaxed())
@@ -247,7 +216,7 @@ class Relaxation:
 
     def dive(self, values: Floats, bounds: Interval) -> tuple[Solution, int | None]:
         """The optimum with the leader's integers rounded, and the one whose rounding costs most."""
-        whole = values[leading := self.rounded.leading].round()
+        whole = values[leading := self.rounded.integers].round()
         if len(self._program.pairs):
             return INFEASIBLE, None
         self._session.set_bounds(leading, whole, whole)

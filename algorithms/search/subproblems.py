@@ -17,8 +17,9 @@ import numpy as np
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.followers.underestimator import Aim, Candidate, prove_underestimator
 from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.rounding import WHOLE
 from derbid.algorithms.model.program import Assembly, Floats, Mask, Program
-from derbid.algorithms.search.relaxation import WHOLE, Envelope, Member, Placed, Relaxation
+from derbid.algorithms.search.relaxation import Envelope, Member, Placed, Relaxation
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
 from derbid.algorithms.solvers.runtime import Deadline, OutOfTimeError
 

@@ -62,8 +62,8 @@ if hasattr(os, "register_at_fork"):
 class Highs(Solver):
     name = "highs"
 
-    def load(self, program: Program, tolerance: float = USUAL_TOLERANCE) -> Session:
-        return _HighsSession(program, tolerance)
+    def load(self, program: Program, tolerance: float = USUAL_TOLERANCE) -> "HighsSession":
+        return HighsSession(program, tolerance)
 
 
 def write_with_highs(program: Program, rows: list[str], columns: list[str], path: Path) -> None:
@@ -93,7 +93,7 @@ def _loaded(program: Program) -> highspy.Highs:
     return highs
 
 
-class _HighsSession(Session):
+class HighsSession(Session):
     def __init__(self, program: Program, tolerance: float) -> None:
         self._highs = highs = _loaded(program)
         self._cost = program.cost
@@ -122,6 +122,17 @@ class _HighsSession(Session):
     def set_cost(self, cost: Floats) -> None:
         self._cost = cost
         self._highs.changeColsCost(len(cost), self._columns, cost)
+
+    def add_columns(self, cost: Floats, rows: Indices, entries: Floats) -> None:
+        """Add columns from zero upwards to an LP. `rows` and `entries` have a row for each."""
+        count, kept = len(cost), abs(entries) > 1e-12
+        starts = (kept.sum(axis=1).cumsum() - kept.sum(axis=1)).astype(np.int32)
+        bounds, places = (np.zeros(count), np.full(count, np.inf)), rows[kept].astype(np.int32)
+        self._highs.addCols(count, cost, *bounds, len(places), starts, places, entries[kept])
+        self._cost = np.append(self._cost, cost)
+        self._columns = np.arange(len(self._cost), dtype=np.int32)
+        # The last basis stays feasible, so HiGHS may now choose the primal method.
+        self._highs.setOptionValue("simplex_strategy", 0)
 
     def close(self) -> None:
         self._highs.clear()

@@ -1,0 +1,57 @@
+"""A program without the columns and rows that hide its structure. kernel/reduction.hpp does it."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+import scipy.sparse as sp
+
+from derbid.algorithms.kernel import calls
+from derbid.algorithms.model.program import Floats, Program
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Reduction:
+    """A smaller program. Its point x is `expansion @ x + constants` in the one that it came from.
+
+    They have the same points at the same costs.
+    """
+
+    program: Program
+    expansion: sp.csr_array
+    constants: Floats
+
+    @classmethod
+    def of(cls, program: Program) -> Self | None:
+        """None if it has complementarity pairs, looks infeasible, or would become dense."""
+        if len(program.pairs):
+            return None
+        if not (arrays := calls.collect("reduce", calls.SparseProgram.of(program))):
+            return None
+        bounds, *places, values, constants = arrays
+        columns, rows, starts, indices = (each.astype(np.intp) for each in places)
+
+        def sums(first: int, count: int) -> sp.csr_array:
+            own = starts[first : first + count + 1]
+            parts = values[own[0] : own[-1]], indices[own[0] : own[-1]], own - own[0]
+            return sp.csr_array(parts, shape=(count, len(columns)))
+
+        moved, cost = constants[: len(rows)], np.zeros(len(columns))
+        cost[indices[starts[-2] :]] = values[starts[-2] :]
+        smaller = Program(
+            cost=cost,
+            offset=program.offset + float(constants[-1]),
+            lower=bounds[::2],
+            upper=bounds[1::2],
+            integer=program.integer[columns],
+            column_names=program.column_names[columns],
+            matrix=sums(0, len(rows)),
+            row_lower=program.row_lower[rows] - moved,
+            row_upper=program.row_upper[rows] - moved,
+            row_names=program.row_names[rows],
+        )
+        expansion = sums(len(rows), program.columns)
+        return cls(program=smaller, expansion=expansion, constants=constants[len(rows) : -1])
+
+    def expanded(self, values: Floats) -> Floats:
+        return np.asarray(self.expansion @ values + self.constants)
