@@ -1,8 +1,10 @@
-"""Importing quickly, since imports take much of a short run."""
+"""Starting up quickly, since imports take much of a short run, and safely under Ctrl-C."""
 
 import gc
 import importlib.util
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -23,6 +25,23 @@ def quick_imports() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+@contextmanager
+def interrupt_put_off() -> Iterator[None]:
+    """Let Ctrl-C act only after the block. Inside an import it can become an ImportError."""
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield
+        return
+    noted: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: noted.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if noted:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _defer(package: str, name: str) -> None:

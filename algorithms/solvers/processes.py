@@ -8,17 +8,19 @@ import importlib
 import os
 import queue
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
-
-import loky
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from derbid.algorithms.errors import WorkerDiedError
-from derbid.algorithms.importing import quick_imports
+from derbid.algorithms.importing import interrupt_put_off, quick_imports
+
+if TYPE_CHECKING:
+    import loky  # a run with one worker never loads it
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 """The environment in which numpy's and scipy's linear algebra starts no threads."""
@@ -31,6 +33,8 @@ _started_early: list[Process] = []
 
 def default_workers() -> int:
     """The cores that this process may use, up to the eight that a day's checks can keep busy."""
+    import loky
+
     return min(int(loky.cpu_count()), 8)
 
 
@@ -116,12 +120,13 @@ def _start(*modules: str) -> Process:
     """An executor of one worker, which ignores Ctrl-C and ends itself if its parent is killed."""
     if _started_early:
         return _started_early.pop()
+    import loky
+
     process = loky.ProcessPoolExecutor(
         1, initializer=_follow_parent, initargs=(os.getpid(),), env=ONE_THREAD
     )
-    # loky starts the worker at the first task, and the worker inherits the deafness.
-    with _deaf_to_interrupt():
-        process.submit(_load, modules)
+    with interrupt_put_off(), _interrupt_blocked():
+        process.submit(_load, modules)  # loky starts the worker at the first task
     return process
 
 
@@ -130,16 +135,19 @@ def _end(process: Process) -> None:
 
 
 @contextmanager
-def _deaf_to_interrupt() -> Iterator[None]:
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or previous is None:
+def _interrupt_blocked() -> Iterator[None]:
+    """A process that this thread starts inherits the block, so Ctrl-C spares even its start."""
+    if sys.platform == "win32":
         yield
         return
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # or loky starts it, which lifts the block
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, previous)
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
 def _follow_parent(parent: int) -> None:

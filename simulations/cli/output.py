@@ -16,8 +16,6 @@ import pandas as pd
 import typer
 from rich import box
 from rich.console import Console
-from rich.progress import Progress as Spinner
-from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
@@ -148,6 +146,9 @@ def live_progress() -> Iterator[Callable[[Progress], None]]:
     if not console.is_terminal:
         yield _ProgressLog()
         return
+    from rich.progress import Progress as Spinner
+    from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
+
     columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Spinner(*columns, console=console, transient=True) as spinner:
         task = spinner.add_task("")

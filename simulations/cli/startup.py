@@ -2,30 +2,38 @@
 
 import gc
 import os
-import signal
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
-from derbid.algorithms.importing import quick_imports
+from derbid.algorithms.importing import interrupt_put_off, quick_imports
 
 _FOR_ONE_DAY = ("derbid.algorithms.coordinator", "scipy.spatial")  # critical regions come first
-_FOR_MANY_DAYS = ("derbid.simulations.cli.commands",)
+_FOR_MANY_DAYS = ("derbid.simulations.runs.simulate",)
 _WORKERS_IMPORT = {"solve": _FOR_ONE_DAY, "simulate": _FOR_MANY_DAYS, "compare": _FOR_MANY_DAYS}
+_INTERRUPTED = 130  # typer's status for Ctrl-C outside a command
 
 
 def main() -> None:
     """Run the command."""
+    try:
+        _run()
+    except (KeyboardInterrupt, SystemExit) as ending:
+        if isinstance(ending, SystemExit) and ending.code != _INTERRUPTED:
+            raise
+        from derbid.simulations.cli.output import ExitStatus, say
+
+        say("error: Interrupted.")
+        sys.exit(ExitStatus.STOPPED)
+
+
+def _run() -> None:
     with ExitStack() as stack:
         stack.callback(gc.freeze)  # or Python would search it all for garbage as it exits
-        with _interrupts_noted() as interrupts, quick_imports():
+        with interrupt_put_off():
             _prepare(stack, sys.argv[1:])
-            from derbid.simulations.cli.commands import app
-            from derbid.simulations.cli.output import ExitStatus, say
-        if interrupts:
-            say("error: Interrupted.")
-            sys.exit(ExitStatus.STOPPED)
+            with quick_imports():
+                from derbid.simulations.cli.commands import app
         # The seconds that starting Python took, which count towards a time limit.
         app(prog_name="derbid", obj=time.thread_time())
 
@@ -38,21 +46,6 @@ def _prepare(stack: ExitStack, words: list[str]) -> None:
     _open_closed_streams()
     if _expects_workers(words) and default_workers() > 1:
         stack.enter_context(head_start(*_WORKERS_IMPORT[words[0]]))
-
-
-@contextmanager
-def _interrupts_noted() -> Iterator[list[int]]:
-    """Put Ctrl-C off. Raised in a library's import, it can be lost or become an ImportError."""
-    noted: list[int] = []
-    previous = signal.getsignal(signal.SIGINT)
-    if not callable(previous):  # as under nohup
-        yield noted
-        return
-    signal.signal(signal.SIGINT, lambda number, _: noted.append(number))
-    try:
-        yield noted
-    finally:
-        signal.signal(signal.SIGINT, previous)
 
 
 def _open_closed_streams() -> None:
