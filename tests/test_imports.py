@@ -4,27 +4,50 @@ import ast
 import importlib
 import subprocess
 import sys
+from itertools import chain
 from pathlib import Path
 
 import pytest
 
 import derbid.simulations
+from derbid.simulations.cli import startup
+from derbid.simulations.runs import executors
+
+SPIED_ON = """
+import os, sys
+
+def note(event, arguments):
+    if event == "import" and arguments[0] == "numpy":
+        print("threads:" + os.environ.get("OPENBLAS_NUM_THREADS", "all"))
+
+os.environ.pop("OPENBLAS_NUM_THREADS", None)
+sys.addaudithook(note)
+from derbid.simulations.cli import main
+try:
+    main()
+finally:
+    print(*sys.modules)
+"""
 
 
-def loaded_by(module):
-    script = f"import sys, {module}; print(*sys.modules)"
-    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    return set(ran.stdout.split())
+def printed_by(script, *arguments):
+    command = [sys.executable, "-c", script, *arguments]
+    return set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
 
 
-def test_the_command_can_set_its_process_up_before_numpy_loads():
-    assert "numpy" not in loaded_by(
-        "derbid.simulations.cli.startup, derbid.algorithms.solvers.processes"
-    )
+def test_a_battery_in_one_process_loads_only_what_it_needs_and_numpy_with_one_thread(tmp_path):
+    flags = "--workers", "1", "--no-report", "--out", tmp_path
+    printed = printed_by(SPIED_ON, "simulate", "battery", *flags)
+    assert {word for word in printed if word.startswith("threads:")} == {"threads:1"}
+    assert "highspy" in printed
+    assert not {"jinja2", "loky", "matplotlib", "scipy.optimize", "scipy.stats"} & printed
 
 
-def test_the_commands_load_no_library_that_only_a_report_needs():
-    assert not {"jinja2", "matplotlib"} & loaded_by("derbid.simulations.cli.commands")
+def test_what_a_worker_imports_early_exists_and_holds_nothing_that_prints_or_draws():
+    modules = {*chain(*startup._WORKERS_IMPORT.values()), executors._PLAYING_MODULE}
+    loaded = printed_by(f"import sys, {', '.join(modules)}; print(*sys.modules)")
+    assert modules <= loaded
+    assert not {"jinja2", "matplotlib", "rich", "typer"} & loaded
 
 
 def test_a_package_lists_the_names_that_it_imports_late_and_has_no_others():

@@ -6,6 +6,7 @@ code is followed through the names that it uses, so that other edits to a script
 
 import functools
 import hashlib
+import os
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping, Set
@@ -21,6 +22,9 @@ from derbid.grid import Network
 
 _PACKAGE = Path(__file__).parents[2]
 _OURS = ("agents", "algorithms", "grid", "market", "simulations")
+_SOURCES = (".py", ".cpp", ".hpp")  # the kernel is loaded only if it was built from these
+_SOLVERS = ("gurobipy", "highspy")
+_PLAIN = (str, bytes, int, float, complex, type(None))
 _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
 _BOOKKEEPING = {
     *("__dict__", "__doc__", "__firstlineno__", "__module__", "__slotnames__", "__weakref__"),
@@ -29,32 +33,34 @@ _BOOKKEEPING = {
 
 
 def fingerprint(*things: object) -> str:
-    digest = hashlib.sha256(_own_code())
-    for token in _Walk().tokens(things):
-        digest.update(len(token).to_bytes(8) + token)
-    return digest.hexdigest()
+    (walk := _Walk()).visit(things)
+    written = b"".join([len(token).to_bytes(8) + token for token in walk.tokens])
+    return hashlib.sha256(_own_code() + written).hexdigest()
 
 
 class _Walk:
     def __init__(self) -> None:
+        self.tokens: list[bytes] = []
         self._code: dict[int, int] = {}  # classes and functions that were met, by their order
         self._open: list[int] = []
 
-    def tokens(self, thing: object) -> Iterator[bytes]:
-        if thing is None or isinstance(thing, str | bytes | int | float | complex):
-            yield repr(thing).encode()
+    def visit(self, thing: object) -> None:
+        if type(thing) is bytes:  # an array's, which may be long
+            self.tokens.append(b"bytes " + hashlib.sha256(thing).digest())
+        elif isinstance(thing, _PLAIN):
+            self.tokens.append(repr(thing).encode())
         elif id(thing) in self._code:
-            yield b"code %d" % self._code[id(thing)]
+            self.tokens.append(b"code %d" % self._code[id(thing)])
         elif id(thing) in self._open:
-            yield b"cycle %d" % self._open.index(id(thing))
+            self.tokens.append(b"cycle %d" % self._open.index(id(thing)))
         else:
             if isinstance(thing, type | FunctionType):
                 self._code[id(thing)] = len(self._code)
             self._open.append(id(thing))
-            yield b"(" + type(thing).__name__.encode()
+            self.tokens.append(b"(" + type(thing).__name__.encode())
             for part in _parts(thing):
-                yield from self.tokens(part)
-            yield b")"
+                self.visit(part)
+            self.tokens.append(b")")
             self._open.pop()
 
 
@@ -68,7 +74,7 @@ def _parts(thing: object) -> list[object]:
             return [sorted(map(fingerprint, thing))]
         case np.ndarray():
             plain = thing.tolist() if thing.dtype.hasobject else thing.tobytes()
-            return [thing.shape, str(thing.dtype), plain]
+            return [thing.shape, thing.dtype.descr if thing.dtype.names else thing.dtype.str, plain]
         case pd.DataFrame():
             return [(name, column) for name, column in thing.items()]
         case pd.Series():
@@ -137,16 +143,28 @@ def is_installed(module: str) -> bool:
 
 
 def _file_of(module: str) -> bytes:
-    path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
-    read = path.suffix == ".py" and path.is_file() and not module.startswith("derbid.")
-    return hashlib.sha256(path.read_bytes()).digest() if read else b""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    if module.startswith("derbid.") or not file.endswith(".py"):
+        return b""
+    try:
+        return _digest_of(file, Path(file).stat().st_mtime_ns)
+    except OSError:  # as in a zip archive
+        return b""
+
+
+@functools.cache
+def _digest_of(file: str, modified: int) -> bytes:
+    """`modified` renews the cache for a module that is edited and loaded again."""
+    return hashlib.sha256(Path(file).read_bytes()).digest()
 
 
 @functools.cache
 def _own_code() -> bytes:
     """derbid's source and its solvers' versions, since a version number outlives many changes."""
-    digest = hashlib.sha256(" ".join(map(metadata.version, ("highspy", "gurobipy"))).encode())
-    for folder in _OURS:
-        for path in sorted((_PACKAGE / folder).rglob("*.py")):
-            digest.update(path.read_bytes())
+    digest = hashlib.sha256(" ".join(map(metadata.version, _SOLVERS)).encode())
+    for top in _OURS:
+        for folder, _, names in sorted(os.walk(_PACKAGE / top)):
+            for name in sorted(names):
+                if name.endswith(_SOURCES):
+                    digest.update(Path(folder, name).read_bytes())
     return digest.digest()

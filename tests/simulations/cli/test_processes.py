@@ -39,7 +39,7 @@ INTERRUPTED_EARLY = """
 import os, signal, sys
 
 def interrupt(event, arguments):
-    if event == "import" and arguments[0] == "pandas":
+    if event == "import" and arguments[0] == {module!r}:
         os.killpg(0, signal.SIGINT)
 
 sys.addaudithook(interrupt)
@@ -115,8 +115,10 @@ def test_ctrl_c_keeps_the_best_result_so_far(case, tmp_path):
         assert_verified(case, tmp_path, process, "interrupted")
 
 
-def test_ctrl_c_during_the_imports_gives_one_line_and_the_status_of_a_stop(tmp_path):
-    with python(tmp_path, "-c", INTERRUPTED_EARLY, "simulate", "zone") as process:
+@pytest.mark.parametrize("module", ["loky.backend.popen_loky_posix", "pandas"])
+def test_ctrl_c_as_the_command_or_its_worker_starts_gives_one_line(tmp_path, module):
+    script = INTERRUPTED_EARLY.format(module=module)
+    with python(tmp_path, "-c", script, "simulate", "zone", "--workers", "2") as process:
         _, errors = process.communicate(timeout=PATIENCE_SECONDS)
     assert (process.returncode, errors) == (4, "error: Interrupted.\n")
     assert list(tmp_path.iterdir()) == []

@@ -1,10 +1,13 @@
 """The digest changes with whatever a user's class depends on, and with nothing else."""
 
+import functools
 import sys
 from types import ModuleType
 
+import numpy as np
 import pytest
 
+from derbid.simulations.runs import fingerprint as module
 from derbid.simulations.runs.fingerprint import fingerprint
 
 SCRIPT = """
@@ -54,3 +57,25 @@ def test_a_helper_module_counts_and_line_numbers_do_not(monkeypatch):
     first = digest(monkeypatch, SCRIPT)
     assert digest(monkeypatch, "\n\n" + SCRIPT) == first
     assert digest(monkeypatch, SCRIPT, number=2) != first
+
+
+def test_arrays_of_the_same_bytes_differ_by_their_type_and_shape():
+    zeros = np.zeros(4)
+    views = zeros, zeros.view(int), zeros.reshape(2, 2), zeros.view("M8[s]"), zeros.view("M8[D]")
+    assert len(set(map(fingerprint, views))) == len(views)
+
+
+@pytest.mark.parametrize("name", ["exports.cpp", "proof.hpp", "calls.py"])
+def test_the_kernels_sources_count_as_they_were_at_the_first_digest(tmp_path, monkeypatch, name):
+    def in_a_new_process():
+        monkeypatch.setattr(module, "_own_code", functools.cache(module._own_code.__wrapped__))
+        return fingerprint()
+
+    monkeypatch.setattr(module, "_PACKAGE", tmp_path)
+    (kernel := tmp_path / "algorithms" / "kernel").mkdir(parents=True)
+    (kernel / name).write_text("1")
+    first = in_a_new_process()
+    assert in_a_new_process() == first
+    (kernel / name).write_text("2")
+    assert fingerprint() == first
+    assert in_a_new_process() != first
