@@ -1,5 +1,7 @@
 """Whether the tables of a result describe something that would really happen."""
 
+from functools import partial
+
 import numpy as np
 
 from oracle.aggregator import add_aggregator, award_of
@@ -90,17 +92,29 @@ def _market_faults(data, tables, ramp_mw):
         yield f"the prices do not clear the market, by {error}"
 
 
-def _feeder_faults(feeder, tables, period, scenario):
-    def column(table, key, value):
-        rows = tables[table]
-        rows = rows[(rows["period"] == period + 1) & (rows["scenario"] == scenario)]
-        return dict(zip(rows[key], rows[value], strict=True))
+def voltage_faults(data, tables, period, scenario):
+    """Whether the voltages of one check are those of the result's own schedule and controls."""
+    feeder = Feeder(data)
+    return list(_voltage_faults(feeder, partial(_column, tables, period, scenario), period))
 
+
+def _column(tables, period, scenario, table, key, value):
+    rows = tables[table]
+    rows = rows[(rows["period"] == period + 1) & (rows["scenario"] == scenario)]
+    return dict(zip(rows[key], rows[value], strict=True))
+
+
+def _operating_point(feeder, column):
     p_mw, q_mvar = column("schedule", "unit", "p_mw"), column("schedule", "unit", "q_mvar")
     devices = column("controls", "device", "setting")
-    tap, steps = devices["tap"], tuple(devices[bank["name"]] for bank in feeder.banks)
+    return p_mw, q_mvar, devices["tap"], tuple(devices[bank["name"]] for bank in feeder.banks)
+
+
+def _feeder_faults(feeder, tables, period, scenario):
+    column = partial(_column, tables, period, scenario)
+    p_mw, q_mvar, tap, steps = _operating_point(feeder, column)
     if not any(abs(tap - ratio) < 1e-9 and steps == counts for ratio, counts in feeder.settings()):
-        yield f"there is no setting {devices}"
+        yield f"there is no setting of tap {tap} and steps {steps}"
     names = [unit["name"] for unit in feeder.reactive_units]
     limits = dict(zip(names, feeder.reactive_limits(p_mw), strict=True))
     if any(abs(q_mvar[name]) > limits.get(name, 0.0) + MW for name in q_mvar):
@@ -113,6 +127,13 @@ def _feeder_faults(feeder, tables, period, scenario):
     best = feeder.reply(period, scenario, p_mw)
     if best and (deviation := abs(voltage - 1).sum()) > best.deviation + DEVIATION + 1e-7:
         yield f"the deviation is {deviation}, but the DSO has {best}"
+    yield from _voltage_faults(feeder, column, period)
+
+
+def _voltage_faults(feeder, column, period):
+    p_mw, q_mvar, tap, steps = _operating_point(feeder, column)
+    injection = feeder.injection_mva(period, p_mw, q_mvar, steps)
+    voltage, _ = feeder.linear_flow(tap, injection)
     for name, true in (("linear_pu", voltage), ("ac_pu", feeder.ac_voltages(tap, injection))):
         given = column("voltages", "bus", name)
         if not np.allclose([given[bus] for bus in feeder.buses], true, rtol=0, atol=1e-7):

@@ -115,7 +115,9 @@ def test_ctrl_c_keeps_the_best_result_so_far(case, tmp_path):
         assert_verified(case, tmp_path, process, "interrupted")
 
 
-@pytest.mark.parametrize("module", ["loky.backend.popen_loky_posix", "pandas"])
+@pytest.mark.parametrize(
+    "module", [pytest.param("loky.backend.popen_loky_posix", marks=pytest.mark.slow), "pandas"]
+)
 def test_ctrl_c_as_the_command_or_its_worker_starts_gives_one_line(tmp_path, module):
     script = INTERRUPTED_EARLY.format(module=module)
     with python(tmp_path, "-c", script, "simulate", "zone", "--workers", "2") as process:

@@ -7,7 +7,7 @@ from builders import as_case, bundled_data, random_data, solved
 from derbid.algorithms import SolverError
 from derbid.simulations import InsecureError, load_case
 from oracle.files import SCENARIOS
-from oracle.judge import faults
+from oracle.judge import faults, voltage_faults
 from oracle.rival import best_profit, dso_on_grid, obedient_dso
 
 # From a prototype that shares no code with derbid.
@@ -18,8 +18,8 @@ BEST_FEASIBLE_AND_BOUND = {
     "grid500-voltage": (142905, 145605),
 }
 FLAT_DEVIATION = 3
-# The largest error of a linear voltage, relative to the AC one, as docs/paper.md gives it.
-VOLTAGE_ERROR = {"ieee30-voltage": 0.0121, "ieee30-congested": 0.0113, "grid500-voltage": 0.0065}
+# The linear flow's error depends on the schedule, but docs/paper.md finds it well below this.
+VOLTAGE_ERROR = 0.015
 PATIENCE_SECONDS = 150
 
 
@@ -116,5 +116,7 @@ def test_a_full_day_gives_a_true_answer_within_the_known_bounds(name):
         checks = zip((3, 12, 18), SCENARIOS, strict=True)
         assert faults(bundled_data(name), result.tables(), result.profit, checks=checks) == []
     voltages = result.tables()["voltages"]
-    error = abs(voltages["linear_pu"] / voltages["ac_pu"] - 1).max()
-    assert error == pytest.approx(VOLTAGE_ERROR[name], abs=1e-4)
+    errors = abs(voltages["linear_pu"] / voltages["ac_pu"] - 1)
+    assert errors.lt(VOLTAGE_ERROR).all()
+    period, scenario = voltages.loc[errors.idxmax(), ["period", "scenario"]]
+    assert voltage_faults(bundled_data(name), result.tables(), period - 1, scenario) == []

@@ -57,6 +57,7 @@ def test_a_dead_worker_of_a_cluster_costs_only_its_own_task(tmp_path):
         assert_only_the_culprit_fails(runner)
 
 
+@pytest.mark.slow
 def test_leaving_the_block_ends_workers_in_the_middle_of_their_tasks():
     tasks = [(0, os.getpid), *((n, partial(time.sleep, 600)) for n in range(1, 9))]
     with open_runner(None, None, workers=2) as runner:

@@ -15,21 +15,22 @@ from derbid.simulations import InputError, compare, load_case, play, solve, stre
 from derbid.simulations.cli import app
 
 
-def played_on(case, realisation, bids, **options):
-    """The same bids, through the whole of `play`."""
+def played_on(case, realisation, result, **options):
+    """The same bids, with the same regard for the feeder, through the whole of `play`."""
 
     class Given(Strategy):
         def bid(self, outlook):
-            return bids
+            return result.bids
 
     actual = Revision(profiles=realisation.day.profiles, offers=realisation.offers)
-    return play(attrs.evolve(case, actual=[actual]), Given, workers=1, **options)
+    given = Given.like(case.aggregator, respect_feeder=getattr(result, "respect_feeder", True))
+    return play(attrs.evolve(case, actual=[actual]), given, workers=1, **options)
 
 
 def assert_equals_play(case, result, count, **options):
     found = stress(case, result, realisations=count, seed=4, workers=1, **options)
     fresh = case.realisations(case.day()).others(Sample.FRESH, count, 4)
-    days = [played_on(case, each, result.bids, **options) for each in fresh]
+    days = [played_on(case, each, result, **options) for each in fresh]
     assert found.table["profit"].tolist() == pytest.approx([day.profit for day in days], rel=2e-4)
     cuts = [day.summary()["cut_mwh"] for day in days]
     assert found.table["cut_mwh"].tolist() == pytest.approx(cuts, abs=1e-4)
@@ -60,15 +61,14 @@ def test_stress_equals_play_in_a_zone(tmp_path, errors):
 
 
 @pytest.mark.slow
-def test_stress_equals_play_on_a_network_with_a_feeder():
+@pytest.mark.parametrize("respects", [True, False])
+def test_stress_equals_play_on_a_network_with_a_feeder(respects):
     case = load_case("tiny")
     errors = ForecastErrors(profile_error=dict.fromkeys(case.day().profiles, 0.1))
     case = attrs.evolve(case, uncertainty=errors)
     result = play(case, "price-taker+ignore-feeder", workers=1)
-    found = stress(case, result, realisations=2, seed=4, workers=1)
-    fresh = case.realisations(case.day()).others(Sample.FRESH, 2, 4)
-    days = [played_on(case, each, result.bids) for each in fresh]
-    assert found.table["profit"].tolist() == pytest.approx([day.profit for day in days], rel=5e-3)
+    found, days = assert_equals_play(case, attrs.evolve(result, respect_feeder=respects), 2)
+    assert found.table["profit"].tolist() == pytest.approx([day.profit for day in days], rel=1e-9)
     by_feeder = [(day.cuts["cause"] == "feeder").any() for day in days]
     assert found.table["cut_by_feeder"].tolist() == by_feeder
     assert any(by_feeder)
