@@ -14,6 +14,8 @@ import numpy as np
 
 from derbid.grid import limits
 
+_CUT_DOWN = "Cut it down to what the case needs"
+
 
 @attrs.frozen(kw_only=True)
 class Problem:
@@ -160,9 +162,19 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def too_large(path: Path) -> InputError:
+def too_large(path: object) -> InputError:
     fault = f"it holds more than the limit of {limits.FILE_BYTES // 10**6} MB"
-    return bad_input(path, "", fault, "Cut it down to what the case needs")
+    return bad_input(path, "", fault, _CUT_DOWN)
+
+
+def too_many(
+    file: object,
+    count: int,
+    things: str,
+    limit: int,
+    fix: str = _CUT_DOWN,
+) -> InputError:
+    return bad_input(file, "", f"it has {count:,} {things}, over the limit of {limit:,}", fix)
 
 
 def decode_unicode(data: bytes) -> str | None:

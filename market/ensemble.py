@@ -20,6 +20,9 @@ from derbid.market.offers import Offer
 MOST_REALISATIONS = 100_000
 """The most that are drawn or read for one day."""
 
+CONNECTED_SHARE = "a share of connected vehicles"
+"""The role of a profile that is among a forecast's `trip_profiles`."""
+
 OFFER_PRICES = ("energy_price", "up_price", "down_price")
 OFFER_SIZES = ("p_max_mw", "up_max_mw", "down_max_mw")
 
@@ -59,10 +62,13 @@ class Forecast(Realisation):
     Attributes:
         profile_ranges, offer_ranges: The least and the most that a profile, or a field of an
             offer, can be. One that is not named has no limits.
+        trip_profiles: Those whose every fall and rise is a departure and a return. An error in
+            each period would invent trips, so they err only as a whole.
     """
 
     profile_ranges: Mapping[str, tuple[float, float]] = attrs.field(factory=dict, repr=False)
     offer_ranges: Mapping[str, tuple[float, float]] = attrs.field(factory=dict, repr=False)
+    trip_profiles: frozenset[str] = attrs.field(default=frozenset(), repr=False)
 
     def with_profiles(self, columns: Mapping[str, Floats]) -> Day:
         """The day with these columns, each kept within its range."""
@@ -264,7 +270,7 @@ class ForecastErrors(Uncertainty):
         realisations, seed: How many are drawn to fit bids to, and from which seed.
         autocorrelation: The share of a profile's error that carries over to the next period.
         profile_error: By profile, as a share of its value. Its error is normal and first-order
-            autoregressive.
+            autoregressive. For vehicles it is drawn once a day, as a share of those that travel.
         offer_error: By field of an offer, as a share of its value. It is drawn once a day for each
             offer, or for all steps of one name: lognormal for a price, and normal for a size.
     """
@@ -290,7 +296,10 @@ class ForecastErrors(Uncertainty):
             errors[1:] *= math.sqrt(1 - self.autocorrelation**2)
             for period in range(1, day.periods):
                 errors[period] += self.autocorrelation * errors[period - 1]
-            columns[name] = day.profile(name) * (1 + size * errors)
+            if name in forecast.trip_profiles:
+                columns[name] = _with_more_trips(day.profile(name), 1 + size * errors[0])
+            else:
+                columns[name] = day.profile(name) * (1 + size * errors)
         return Realisation(
             day=forecast.with_profiles(columns),
             offers=self._offers(forecast, random),
@@ -328,6 +337,11 @@ class ForecastErrors(Uncertainty):
             if name not in (fields := (*OFFER_PRICES, *OFFER_SIZES)):
                 fault, fix = "an offer has no such number", f"Name one of {listing(fields)}"
                 yield Problem(field=f"offer_error.{name}", fault=fault, fix=fix)
+
+
+def _with_more_trips(connected: Floats, factor: float) -> Floats:
+    """The same departures and returns, each by `factor` times as many vehicles."""
+    return np.asarray(connected[0] + max(factor, 0.0) * (connected - connected[0]))
 
 
 def whole_number(field: str, value: int, low: int, high: float = math.inf) -> list[Problem]:
@@ -418,10 +432,15 @@ def _erring_alike(past: Past, forecast: Forecast) -> Revision | None:
     day, then, names = forecast.day, past.forecast.day, past.actual.profiles.columns
     columns = {}
     for name in names:
-        error = past.actual.profiles[name].to_numpy(float) - then.profiles[name].to_numpy(float)
+        became, was = (each.profiles[name].to_numpy(float) for each in (past.actual, then))
+        error, expected = became - was, day.profiles[name].to_numpy(float)
         if np.isnan(error).any() and name in forecast.profile_ranges:
             return None
-        columns[name] = day.profiles[name].to_numpy(float) + error[same_clock(day, then)]
+        columns[name] = expected + error[same_clock(day, then)]
+        if name in forecast.trip_profiles and (was[same_clock(day, then)] != expected).any():
+            # Errors in another day's trips, added to this day's, would be further trips.
+            made, planned = (abs(np.diff(each)).sum() for each in (became, was))
+            columns[name] = _with_more_trips(expected, made / planned if planned else 1.0)
     offers = None
     if past.actual.offers is not None:
         offers = tuple(_offers_erring_alike(past.forecast, past.actual.offers, forecast))

@@ -16,7 +16,7 @@ from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.grid import InputError
 from derbid.grid.validation import Problem, mistyped, out_of_range, refuse, several
 from derbid.market import Day, Ensemble, GivenRealisations, Realisation, Revision
-from derbid.market.ensemble import OFFER_SIZES, Forecast, Past, Uncertainty
+from derbid.market.ensemble import CONNECTED_SHARE, OFFER_SIZES, Forecast, Past, Uncertainty
 from derbid.simulations import notebook, terms
 
 
@@ -156,10 +156,12 @@ class Case:
             if day.profiles[name].min() >= 0:  # a load is not drawn so low as to become a source
                 ranges[name] = 0.0, ranges[name][1]
         reserve = 0.0, iso.reserve_price_cap or math.inf
+        uses = (use for unit in self.aggregator.units for use in unit.profile_uses())
         forecast = Forecast(
             day=day,
             offers=iso.offers,
             profile_ranges=ranges,
+            trip_profiles=frozenset(use.column for use in uses if use.role == CONNECTED_SHARE),
             offer_ranges=dict.fromkeys(OFFER_SIZES, (0.0, math.inf))
             | {"energy_price": iso.price_range()}
             | {"up_price": reserve, "down_price": reserve},

@@ -14,6 +14,7 @@ from derbid.agents.units.unit import ProfileUse, UnitVariables
 from derbid.grid.network import Floats
 from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
+from derbid.market.ensemble import CONNECTED_SHARE
 
 
 def _full(fleet: Battery) -> float:
@@ -111,7 +112,7 @@ class EVFleet(Battery):
         model.addConstr(fleet.output_mw - fleet.down_reserve_mw >= -can_take, name="footroom")
 
     def profile_uses(self) -> Iterator[ProfileUse]:
-        yield ProfileUse(self.profile, "a share of connected vehicles", 0, 1)
+        yield ProfileUse(self.profile, CONNECTED_SHARE, 0, 1)
 
     def level_problems(self) -> list[Problem]:
         least, most, due = self.energy_min_mwh, self.energy_max_mwh, self.energy_departure_mwh

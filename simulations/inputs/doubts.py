@@ -6,11 +6,12 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from derbid.agents import DSO, ISO, CapacitorBank, Unit
 from derbid.grid.network import Floats
 from derbid.grid.validation import Default, listing
-from derbid.market import Day, Product
+from derbid.market import Day, GivenRealisations, Product
 from derbid.simulations.case import Case
 
 # Each threshold lies between what real systems show and the mistake, which is 100 or 1000 times.
@@ -22,6 +23,9 @@ _LARGEST_UNIT_IN_DEMANDS = 5
 _SMALLEST_PEAK_PRICE = 2
 _SMALLEST_PRICE_IN_CAPS = 1 / 1000
 _SMALLEST_COST_IN_PRICES = 1 / 200
+_LARGEST_RATIO = 50
+_LARGEST_PRICE_RATIO = 8  # cents per kWh are a tenth
+_SAMPLE = 400
 
 
 def doubts(case: Case) -> Iterator[tuple[str, str]]:
@@ -34,7 +38,7 @@ def doubts(case: Case) -> Iterator[tuple[str, str]]:
         of_market = [*_given_prices(case)]
     else:
         of_market = [*_quantities(case, peak), *_prices(case), *_shortages(case, peak)]
-    for doubt in (*_multipliers(case, peak), *_sizes(case), *of_market):
+    for doubt in (*_multipliers(case, peak), *_sizes(case), *of_market, *_revisions(case)):
         yield case.source, doubt
     if iso.load_profile:
         yield from ((iso.network.source, doubt) for doubt in _islands(iso, peak))
@@ -131,12 +135,50 @@ def _costs(case: Case, price: float) -> Iterator[str]:
 def _given_prices(case: Case) -> Iterator[str]:
     name = case.iso.price_profiles[Product.ENERGY]
     prices = pd.concat([day.profiles[name] for day in case.days]).abs()
-    if "kwh" in name.casefold() or prices.max() < _SMALLEST_PEAK_PRICE:
+    # A few spikes, and hours at zero, say nothing of the unit.
+    high = prices[prices > 0].quantile(0.9) if prices.any() else 0.0
+    if high < _SMALLEST_PEAK_PRICE:
         yield (
-            f"profile {name!r} reaches {prices.max():g}, which is taken to be per MWh; "
+            f"profile {name!r} is mostly at or below {high:.3g}, which is taken to be per MWh; "
             "a price per kWh needs the key scale"
         )
     yield from _costs(case, float(prices.median()))
+
+
+def _revisions(case: Case) -> Iterator[str]:
+    """Actual data and given realisations in another unit than their forecast."""
+    given = case.uncertainty.revisions if isinstance(case.uncertainty, GivenRealisations) else ()
+    days, prices = {day.date: day for day in case.days}, case.iso.price_profiles.values()
+    for whose, revisions in (("actual", case.actual), ("realisations'", given)):
+        if not revisions:
+            continue
+        sample = revisions[:: len(revisions) // _SAMPLE + 1]
+        revised = pd.concat([each.profiles for each in sample])
+        forecast = pd.concat([days[each.date].profiles for each in sample])
+        for name, (_, high) in case.profile_ranges.items():
+            most = _LARGEST_PRICE_RATIO if name in prices else _LARGEST_RATIO
+            if (
+                name in revised
+                and high > 1
+                and (said := _unlike(revised[name], forecast[name], most))
+            ):
+                unit = "; a price per kWh needs the key scale" if name in prices else ""
+                yield f"the {whose} profile {name!r} is {said}; check its unit{unit}"
+        known = {offer.energy_price for offer in case.iso.offers}
+        asked = {offer.energy_price for each in sample for offer in each.offers or ()}
+        if said := _unlike(list(asked - known), list(known), _LARGEST_RATIO):
+            yield f"the {whose} offers' price is {said}; check for prices per kWh"
+
+
+def _unlike(revised: ArrayLike, forecast: ArrayLike, most: float) -> str | None:
+    """Their usual sizes in words, if one is over `most` times the other."""
+    sizes = [np.abs(np.asarray(values, float)) for values in (revised, forecast)]
+    if not all((each > 0).any() for each in sizes):
+        return None
+    ours, theirs = (np.median(each[each > 0]) for each in sizes)
+    if 1 / most < ours / theirs < most:
+        return None
+    return f"about {ours:.3g}, and the forecast's about {theirs:.3g}"
 
 
 def _shortages(case: Case, peak: Day) -> Iterator[str]:

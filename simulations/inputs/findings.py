@@ -76,9 +76,12 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 _CODE_PAGES = ("cp1252", "gbk", "cp1250", "cp1251", "cp950", "cp932", "cp949")
 
 
-def read_text(path: Path, findings: Findings, expected: Collection[str] = ()) -> str:
-    """The text of `path`. The `expected` names help to tell one code page from another."""
-    data = read_bytes(path)
+def read_text(path: Path, findings: Findings) -> str:
+    return decode_text(read_bytes(path), str(path), findings)
+
+
+def decode_text(data: bytes, path: str, findings: Findings, expected: Collection[str] = ()) -> str:
+    """The text of a file. The `expected` names help to tell one code page from another."""
     text = decode_unicode(data)
     if text is None and b"\0" not in data:
         telling = b"\n".join(line for line in data.splitlines() if not line.isascii())
@@ -92,7 +95,7 @@ def read_text(path: Path, findings: Findings, expected: Collection[str] = ()) ->
     return unicodedata.normalize("NFC", plain_newlines(text))
 
 
-def _refuse_damaged_utf8(data: bytes, telling: bytes, path: Path) -> None:
+def _refuse_damaged_utf8(data: bytes, telling: bytes, path: str) -> None:
     beyond_ascii = [char for char in telling.decode(errors="replace") if not char.isascii()]
     if data.startswith(codecs.BOM_UTF8) or beyond_ascii.count("\ufffd") < len(beyond_ascii) / 3:
         line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1

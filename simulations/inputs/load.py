@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import pandas as pd
@@ -43,13 +43,14 @@ from derbid.simulations.inputs.tables.profiles import Source, Use, read_profiles
 from derbid.simulations.inputs.uncertainty import with_uncertainty
 
 TableSource = str | PathLike[str] | pd.DataFrame
-Profiles = TableSource | list[TableSource] | tuple[TableSource, ...]
+ProfileSource: TypeAlias = "TableSource | pd.Series[Any]"
+Profiles: TypeAlias = "ProfileSource | list[ProfileSource] | tuple[ProfileSource, ...]"
 
 
 def load_case(
     case: str | PathLike[str],
     *,
-    profiles: Profiles | None = None,
+    profiles: "Profiles | None" = None,
     offers: TableSource | None = None,
     market_network: NetworkSource | None = None,
     feeder_network: NetworkSource | None = None,
@@ -60,7 +61,7 @@ def load_case(
 
     Args:
         case: A case file, a folder that holds a case.toml, or a name in `BUNDLED_CASES`.
-        profiles, offers: A path or a DataFrame. `profiles` may be a list of them.
+        profiles, offers: A path or a DataFrame. `profiles` may also be a Series, or a list.
         market_network, feeder_network: A path, a `Network`, or a pandapower network.
 
     Raises:
@@ -175,7 +176,10 @@ class _Loader:
         return None
 
     def days(
-        self, given: Profiles | None, kind: MarketKind | None, offers: OfferTable | OfferList | None
+        self,
+        given: "Profiles | None",
+        kind: MarketKind | None,
+        offers: OfferTable | OfferList | None,
     ) -> tuple[Day, ...]:
         uses, hours = self._uses(kind, offers), self.file.period_hours
         named = given is not None or self.file.profiles or self.structurer.is_faulty("profiles")
@@ -191,7 +195,7 @@ class _Loader:
                 return read_profiles(sources, uses, hours, self.findings)
         return ()
 
-    def _profile_sources(self, given: Profiles | None) -> list[Source]:
+    def _profile_sources(self, given: "Profiles | None") -> list[Source]:
         """Tables from Python are read by the case file's keys, if it lists as many."""
         entries = self.file.profile_files
         if self.structurer.is_faulty("profiles"):
@@ -209,8 +213,8 @@ class _Loader:
         if len(tables) != len(entries):
             return [Source(table) for table in tables]
         return [
-            Source(table, entry.for_columns([*table, *table.index.names]))
-            if isinstance(table, pd.DataFrame)
+            Source(table, entry.for_columns([*pd.DataFrame(table), *table.index.names]))
+            if isinstance(table, pd.DataFrame | pd.Series)
             else Source(table, entry)
             for table, entry in zip(tables, entries, strict=True)
         ]

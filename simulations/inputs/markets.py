@@ -9,7 +9,7 @@ from derbid.agents import ISO, GivenPrices, Zone
 from derbid.agents.iso import NARROWEST_LIMITS
 from derbid.grid.validation import Problem, listing
 from derbid.simulations.inputs.schema import MarketSection
-from derbid.simulations.inputs.tables.profiles import Use
+from derbid.simulations.inputs.tables.profiles import PRICE, Use
 
 _LIMITS = (
     "energy_price_cap",
@@ -75,7 +75,7 @@ def market_uses(market: MarketSection, kind: MarketKind) -> Iterator[Use]:
         yield from (
             Use(name, "load") for name in ([loads] if isinstance(loads, str) else loads.values())
         )
-    roles = dict.fromkeys(_PRICES, "a price") | {"demand": "demand"}
+    roles = dict.fromkeys(_PRICES, PRICE) | {"demand": "demand"}
     for key in kind.keys:
         if key in roles and (column := getattr(market, key)):
             yield Use(column, roles[key])

@@ -1,6 +1,7 @@
 """A table of offers, each for the whole day or for one period."""
 
 import datetime
+from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from derbid.grid import limits
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.market import Day, Offer
+from derbid.simulations.inputs.clocks import DAY, HOUR, shown
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.offers import OfferList
 from derbid.simulations.inputs.tables import times
@@ -24,7 +26,7 @@ _RESERVES = {"up_max_mw": "up_price", "down_max_mw": "down_price"}
 OFFER_COLUMNS = [*attrs.fields_dict(Offer), "time"]
 
 # A date and a period. None stands for all.
-_When = tuple[datetime.date | None, int | None]
+When = tuple[datetime.date | None, int | None]
 
 
 @attrs.frozen
@@ -94,14 +96,18 @@ class OfferTable:
         if not offers:
             fault = f"none of its offers holds from {days[0].date} to {days[-1].date}"
             raise bad_input(table.source, "", fault, "Give offers for the days of the profiles")
-        if outside := [table.rows[at].number for at, whens in enumerate(timing) if not whens]:
-            note = f"offers for times outside the profiles are left out, in rows {listing(outside)}"
-            self.findings.warn(table.source, note)
+        self.note_outside(timing)
         return OfferList(
             table.source, tuple(offers), tuple(table.place(at, "") for at in positions)
         )
 
-    def timing(self, days: Sequence[Day]) -> list[list[_When]]:
+    def note_outside(self, timing: Sequence[Sequence[When]]) -> None:
+        table = self.table
+        if outside := [table.rows[at].number for at, whens in enumerate(timing) if not whens]:
+            note = f"offers for times outside the profiles are left out, in rows {listing(outside)}"
+            self.findings.warn(table.source, note)
+
+    def timing(self, days: Sequence[Day]) -> list[list[When]]:
         """When each row holds. Rows that say the same are worked out once."""
         table = self.table
         if not (names := [name for name in _TIMING if table.has(name)]):
@@ -109,13 +115,15 @@ class OfferTable:
         written = list(zip(*map(table.texts, names), strict=True))
         first = dict(zip(reversed(written), reversed(range(len(written))), strict=True))
         distinct = sorted(first.values())
-        whens = _Calendar(days, table.only(distinct), self.findings).whens()
-        meant = dict(zip((written[at] for at in distinct), whens, strict=True))
-        timing = [meant[texts] for texts in written]
-        if sum(map(len, timing)) > limits.TABLE_ROWS:
-            fault = f"its times of day make over {limits.TABLE_ROWS:,} offers on all days together"
-            raise bad_input(table.source, "column time", fault, "Give each a period instead")
-        return timing
+        calendar = _Calendar(days, table.only(distinct), self.findings)
+        repeats, meant, offers = Counter(written), {}, 0
+        for at, whens in zip(distinct, calendar.whens(), strict=True):
+            meant[written[at]] = whens
+            offers += len(whens) * repeats[written[at]]
+            if offers > limits.TABLE_ROWS:
+                fault = f"its times of day make over {limits.TABLE_ROWS:,} offers on all days"
+                raise bad_input(table.source, "column time", fault, "Give each a period instead")
+        return [meant[texts] for texts in written]
 
 
 def text_columns(table: Table) -> dict[str, list[Any]]:
@@ -159,7 +167,7 @@ class _Calendar:
     table: Table
     findings: Findings
 
-    def whens(self) -> Iterator[list[_When]]:
+    def whens(self) -> Iterator[list[When]]:
         dates = {at: time.date() for at, time in self._stamps("date").items()}
         periods, clocks = self._periods(), self._clocks()
         dated = self.days[0].starts is not None
@@ -209,10 +217,10 @@ class _Calendar:
         if not (rows := [at for at in self._filled(column) if at not in skipping]):
             return {}
         written = self._written(self.table.only(rows), column)
-        if (written.clocks >= times.DAY).any():
+        if (written.clocks >= DAY).any():
             at, fix = rows[written.clocks.argmax()], "Give the time at which each period starts"
             raise InputError(self.table.problem(at, column, "no period starts at 24:00", fix))
-        stamps = list(map(times.shown, written.dates + written.clocks))
+        stamps = list(map(shown, written.dates + written.clocks))
         if written.offsets is not None:
             zones = (
                 datetime.timezone(datetime.timedelta(seconds=s)) for s in written.offsets.tolist()
@@ -226,7 +234,7 @@ class _Calendar:
         for order in times.DATE_ORDERS:
             with suppress(InputError):
                 written = times.read_dated(table, column, order, self.findings)
-                if known.issuperset(times.shown(day).date() for day in set(written.dates.tolist())):
+                if known.issuperset(shown(day).date() for day in set(written.dates.tolist())):
                     fitting[written.dates.tobytes()] = written
         if len(fitting) == 1:
             return next(iter(fitting.values()))
@@ -234,13 +242,13 @@ class _Calendar:
 
     def _at_time(
         self, at: int, time: datetime.datetime, by_date: dict[datetime.date | None, Day]
-    ) -> list[_When]:
+    ) -> list[When]:
         known = bool(time.tzinfo and self.days[0].starts and self.days[0].starts[0].tzinfo)
         if not known and time.utcoffset() == datetime.timedelta():
             fault, fix = "it is in UTC, but the profiles' zone is not known", "Give them a timezone"
             raise InputError(self.table.problem(at, "time", fault, fix))
         near = (by_date.get(time.date() + datetime.timedelta(days=n)) for n in (-1, 0, 1))
-        found: list[_When] = []
+        found: list[When] = []
         for day in filter(None, near):
             starts = [start if known else start.replace(tzinfo=None) for start in day.starts or ()]
             own = time if known else time.replace(tzinfo=None)
@@ -255,11 +263,11 @@ class _Calendar:
             raise InputError(self.table.problem(at, "time", fault, fix))
         return found
 
-    def _at_clock(self, at: int, clock: int, days: Sequence[Day]) -> list[_When]:
-        found: list[_When] = []
+    def _at_clock(self, at: int, clock: int, days: Sequence[Day]) -> list[When]:
+        found: list[When] = []
         for day in days:
-            step = round(day.period_hours * times.HOUR)
-            clocks = [t.hour * times.HOUR + t.minute * 60 + t.second for t in day.starts or ()]
+            step = round(day.period_hours * HOUR)
+            clocks = [t.hour * HOUR + t.minute * 60 + t.second for t in day.starts or ()]
             clocks = clocks or list(range(0, day.periods * step, step))
             found += [(day.date, n) for n, start in enumerate(clocks, 1) if start == clock]
         if not found:

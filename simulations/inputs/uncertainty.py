@@ -1,26 +1,32 @@
 """`[actual]` and `[uncertainty]`: tables that revise a loaded case's forecast, column by column."""
 
-import datetime
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import attrs
-import numpy as np
-import pandas as pd
 
-from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
-from derbid.market import Day, ForecastErrors, GivenRealisations, Offer, PastDays, Revision
-from derbid.market.ensemble import MOST_REALISATIONS, OFFER_PRICES, OFFER_SIZES, Uncertainty
+from derbid.grid import limits
+from derbid.grid.validation import InputError, bad_input, listing, refuse, too_many
+from derbid.market import ForecastErrors, GivenRealisations, PastDays, Revision
+from derbid.market.ensemble import MOST_REALISATIONS, Uncertainty
 from derbid.simulations.case import Case
-from derbid.simulations.inputs.findings import Findings, first_few, suggestion
-from derbid.simulations.inputs.offer_table import OFFER_COLUMNS, OfferTable, text_columns
-from derbid.simulations.inputs.schema import CaseFile, UncertaintySection, profile_files
+from derbid.simulations.inputs.findings import Findings, first_few
+from derbid.simulations.inputs.revised_offers import OfferReviser
+from derbid.simulations.inputs.revised_profiles import Date, ProfileReviser
+from derbid.simulations.inputs.schema import (
+    ActualSection,
+    CaseFile,
+    UncertaintySection,
+    profile_files,
+)
+from derbid.simulations.inputs.tables.joining import check_values
 from derbid.simulations.inputs.tables.profile_file import ProfileFile
-from derbid.simulations.inputs.tables.profiles import Source, read_profiles
-from derbid.simulations.inputs.tables.table import Table, column_key, read_table
+from derbid.simulations.inputs.tables.profiles import Source, open_table
+from derbid.simulations.inputs.tables.table import Table, column_key
 
 _KEY, _WEIGHT = "realisation", "weight"
 _WAYS = {
@@ -28,17 +34,21 @@ _WAYS = {
     "given": ("profiles", "offers"),
     "past": ("past_days",),
 }
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE, _ROUNDED = 1e-6, 0.02
 
-_Date = datetime.date | None
+_NO_DAYS = "it has none of the forecast's days", "Give it the times of the case's profiles"
 
 
 def with_uncertainty(case: Case, file: CaseFile, findings: Findings) -> Case:
     """The case with its actual data and its uncertainty. Problems go to `findings`."""
-    reader, changes = _Reader(case, file, findings), dict[str, Any]()
+    zone = next((entry.timezone for entry in file.profile_files if entry.timezone), None)
+    reader, changes = (
+        _Reader(case, ProfileReviser(case, zone, findings), findings),
+        dict[str, Any](),
+    )
     if file.actual is not None:
         with findings.catch(case.source):
-            changes["actual"] = reader.actual()
+            changes["actual"] = reader.actual(file.actual)
     if file.uncertainty is not None:
         with findings.catch(case.source, "uncertainty."):
             changes["uncertainty"] = reader.uncertainty(file.uncertainty)
@@ -50,30 +60,36 @@ def with_uncertainty(case: Case, file: CaseFile, findings: Findings) -> Case:
 @attrs.frozen
 class _Reader:
     case: Case
-    file: CaseFile
+    profiles: ProfileReviser
     findings: Findings
 
-    def actual(self) -> list[Revision]:
-        section = self.file.actual
-        assert section is not None
+    def actual(self, section: ActualSection) -> list[Revision]:
         if not (section.profiles or section.offers):
             raise bad_input("", "actual", "it is empty", "Name its profiles or its offers")
-        entries = [self._in_zone(entry) for entry in profile_files(section.profiles)]
-        sources = [Source(self._path(entry.file, "actual.profiles"), entry) for entry in entries]
-        profiles = self._profiles(sources, str(sources[0].data)) if sources else {}
+        revisions = {day.date: Revision(date=day.date) for day in self.case.days}
+        if entries := profile_files(section.profiles):
+            sources = [Source(self._path(e.file, "actual.profiles"), e) for e in entries]
+            revisions = self._actual_profiles(sources, str(sources[0].data))
         offers = {}
         if section.offers:
-            offers = self._offers(self._offer_table(section.offers, "actual.offers"))
-        days = [day for day in self.case.days if not sources or day.date in profiles]
-        if lacking := [day.date for day in self.case.days if sources and day.date not in profiles]:
-            note = f"these days have no actual data, and cannot be played: {listing(lacking)}"
-            self.findings.warn(sources[0].data, note)
-        return [
-            attrs.evolve(
-                profiles.get(day.date, Revision(date=day.date)), offers=offers.get(day.date)
-            )
-            for day in days
-        ]
+            reviser = self._offer_reviser(section.offers, "actual.offers")
+            offers = reviser.revisions(range(len(reviser.table.rows)))
+        return [attrs.evolve(each, offers=offers.get(date)) for date, each in revisions.items()]
+
+    def _actual_profiles(self, sources: list[Source], label: str) -> dict[Date, Revision]:
+        if not (revisions := self.profiles.revisions(sources, label)):
+            raise bad_input(label, "", *_NO_DAYS)
+        gaps = {date: self.profiles.gaps(each) for date, each in revisions.items()}
+        if all(gaps.values()):
+            refuse(first_few(gap for own in gaps.values() for gap in own))
+        for lack, dates in {
+            "no actual data": [day.date for day in self.case.days if day.date not in revisions],
+            "gaps in their actual data": [date for date in gaps if gaps[date]],
+        }.items():
+            if dates:
+                note = f"these days have {lack}, and cannot be played: {listing(dates)}"
+                self.findings.warn(label, note)
+        return revisions
 
     def uncertainty(self, section: UncertaintySection) -> Uncertainty:
         given = {k: v for k, v in attrs.asdict(section, recurse=False).items() if v is not None}
@@ -93,8 +109,8 @@ class _Reader:
                 self.findings.warn(self.case.source, note)
             return GivenRealisations(revisions=revisions)
         if section.profile_error:
-            errors = section.profile_error.items()
-            given["profile_error"] = {self._names.get(column_key(k), k): v for k, v in errors}
+            errors, names = section.profile_error.items(), self.profiles.names
+            given["profile_error"] = {names.get(column_key(k), k): v for k, v in errors}
         errors_given = ForecastErrors(**given)
         refuse(errors_given.problems(self.case.days))
         if any(errors_given.offer_error.values()) and not self.case.iso.offers:
@@ -104,186 +120,71 @@ class _Reader:
 
     def _given(self, section: UncertaintySection) -> list[Revision]:
         """Each realisation's rows are read as a table of their own."""
-        profiles: dict[str, dict[_Date, Revision]] = {}
-        offers: dict[str, dict[_Date, tuple[Offer, ...]]] = {}
         weights: dict[str, float] = {}
+        profiles: dict[str, dict[Date, Revision]] = {}
         if section.profiles is not None:
             (entry,) = profile_files(section.profiles)
-            path = self._path(entry.file, "profiles")
-            known = [_KEY, _WEIGHT, "period", "time", *entry.time_columns, *self._names]
-            table = read_table(path, "", known, self.findings, sheet_name=entry.sheet)
-            frame, entry = self._cells(table, entry), attrs.evolve(self._in_zone(entry), sheet=None)
-            for name, rows in _realisations(table, weights).items():
-                label = f"{table.source}, realisation {name}"
-                profiles[name] = self._profiles([Source(frame.iloc[rows], entry, label)], label)
-                refuse(first_few(gap for r in profiles[name].values() for gap in r.gaps.values()))
+            profiles = self._given_profiles(entry, weights)
+        own_days = {name: frozenset(revisions) for name, revisions in profiles.items()}
+        rows: dict[str, list[int]] = {}
         if section.offers is not None:
-            table = self._offer_table(section.offers, "offers", (_KEY, _WEIGHT))
-            for name, rows in _realisations(table, weights).items():
-                offers[name] = self._offers(table.only(rows))
-            if profiles and (lone := sorted(profiles.keys() ^ offers.keys())):
+            reviser = self._offer_reviser(section.offers, "offers", (_KEY, _WEIGHT))
+            rows = _realisations(reviser.table, weights)
+            if profiles and (lone := sorted(profiles.keys() ^ rows.keys())):
                 fault = f"only one of the two tables has realisation {listing(lone)}"
-                raise bad_input(table.source, f"column {_KEY}", fault, "Give both the same ones")
+                fix = "Give both the same ones"
+                raise bad_input(reviser.table.source, f"column {_KEY}", fault, fix)
+            for name, own in rows.items():
+                dates = reviser.dates(own)
+                own_days[name] = dates | own_days[name] if profiles else dates
+        days = own_days
+        if not _named_by_day(own_days, weights):
+            days = dict.fromkeys(own_days, frozenset().union(*set(own_days.values())))
+        if (count := sum(map(len, days.values()))) > limits.REVISIONS:
+            things = "realisations on all days together"
+            raise too_many(self.case.source, count, things, limits.REVISIONS)
+        if lacking := [name for name in profiles if len(profiles[name]) < len(days[name])]:
+            note = f"realisations {listing(lacking)} lack days, on which they are as forecast"
+            self.findings.warn(self.case.source, note)
+        offers = {name: reviser.revisions(own) for name, own in rows.items()}
         return [
             attrs.evolve(
-                profiles.get(name, {}).get(date, Revision(date=date)),
+                profiles.get(name, {}).get(date) or Revision(date=date),
                 offers=offers.get(name, {}).get(date),
                 weight=weights.get(name, 1.0),
                 name=name,
             )
-            for name in profiles or offers
-            for date in (profiles or offers)[name]
+            for name, dates in days.items()
+            for date in sorted(dates, key=str)
         ]
 
-    def _cells(self, table: Table, entry: ProfileFile) -> pd.DataFrame:
-        """The table without its own two columns. A profile's faults are named by its rows."""
-        columns: dict[str, Sequence[object]] = {}
-        for name, key in zip(table.names, table.keys, strict=True):
-            if key in self._names:
-                columns[name] = table.numbers(name)
-            elif key and key not in (_KEY, _WEIGHT):
-                columns[name] = table.texts(name)
-                if key in map(column_key, entry.rename):
-                    with suppress(InputError):
-                        columns[name] = table.numbers(name)
-        return pd.DataFrame(columns)
-
-    def _profiles(self, sources: Sequence[Source], label: str) -> dict[_Date, Revision]:
-        own, days = Findings(), {day.date: day for day in self.case.days}
-        hours = self.case.days[0].period_hours
-        read = read_profiles(sources, [], hours, own)
-        own.raise_problems()
-        self.findings.warnings += own.warnings
-        fix = "Name its columns as those of the case's profiles"
-        if read[0].profiles.empty:
-            raise bad_input(label, "", "it has no column of numbers", fix)
-        refuse(
-            Problem(
-                file=label,
-                field=f"column {key}",
-                fault="the forecast has no such profile",
-                fix=suggestion(key, self._names.values()),
+    def _given_profiles(
+        self, entry: ProfileFile, weights: dict[str, float]
+    ) -> dict[str, dict[Date, Revision]]:
+        source = Source(self._path(entry.file, "profiles"), entry)
+        table = open_table(source, [_KEY, _WEIGHT, *self.profiles.names], self.findings)
+        members, rest = _realisations(table, weights), table.without((_KEY, _WEIGHT))
+        found, periods, told = {}, 0, len(self.findings.warnings)
+        for name, rows in members.items():
+            label = f"{table.source}, realisation {name}"
+            own = attrs.evolve(rest.only(rows), source=label)
+            found[name] = self.profiles.revisions([Source(own, entry)], label)
+            refuse(first_few(gap for r in found[name].values() for gap in self.profiles.gaps(r)))
+            periods += sum(len(each.profiles) for each in found[name].values())
+            check_values(periods, 1, table.source)
+            # What holds for all realisations is said once.
+            notes = self.findings.warnings[told:]
+            self.findings.warnings[told:] = dict.fromkeys(
+                note.replace(label, table.source, 1) for note in notes
             )
-            for key in read[0].profiles
-            if isinstance(key, str) and key not in self._names
-        )
-        if len(days) == 1 and len(read) == 1 and None in (*days, read[0].date):
-            pairs = [(read[0], self.case.days[0])]
-        else:
-            pairs = [(each, days[each.date]) for each in read if each.date in days]
-        if not pairs:
-            fault = "it has none of the forecast's days"
-            raise bad_input(label, "", fault, "Give it the times of the case's profiles")
-        return {day.date: self._revision(each, day, label) for each, day in pairs}
+        if not any(found.values()):
+            raise bad_input(table.source, "", *_NO_DAYS)
+        return found
 
-    def _revision(self, read: Day, day: Day, label: str) -> Revision:
-        on = f" on {day.date}" if day.date else ""
-        clocks = [[time.time() for time in each.starts or ()] for each in (read, day)]
-        if read.periods != day.periods or (all(clocks) and clocks[0] != clocks[1]):
-            fault = f"it has {read.periods} periods{on}, which are not the forecast's {day.periods}"
-            problem = Problem(file=label, field="", fault=fault, fix="Add the missing periods")
-            if len(self.case.days) == 1:
-                raise InputError(problem)
-            columns = [self._names[str(key)] for key in read.profiles]
-            empty = pd.DataFrame(np.nan, range(day.periods), columns)
-            return Revision(date=day.date, profiles=empty, gaps=dict.fromkeys(columns, problem))
-        profiles = read.profiles.rename(columns=self._names)
-        for name, (low, high) in self._ranges.items():
-            values = profiles[name].to_numpy(float) if name in profiles else np.empty(0)
-            for period in np.flatnonzero((values < low) | (values > high))[:1]:
-                field, fault = f"column {name}, period {period + 1}{on}", f"{values[period]:g}"
-                fix = f"Give at least {low:g}" if values[period] < low else f"Give at most {high:g}"
-                raise bad_input(label, field, f"{fault} is not possible", fix)
-        gaps = {self._names[key]: gap for key, gap in read.gaps.items()}
-        if len(self.case.days) == 1:
-            refuse(gap for name, gap in gaps.items() if name in self._ranges)
-        return Revision(date=day.date, profiles=profiles, gaps=gaps)
-
-    def _offer_table(self, name: str, place: str, own: tuple[str, ...] = ()) -> Table:
-        known = [*own, *OFFER_COLUMNS]
-        table = read_table(self._path(name, place), "", known, self.findings)
+    def _offer_reviser(self, name: str, place: str, own: tuple[str, ...] = ()) -> OfferReviser:
         if not self.case.iso.offers:
             raise bad_input("", place, "this market has no offers", "Give its prices as profiles")
-        refuse(
-            Problem(
-                file=table.source,
-                field=f"column {key}",
-                fault="an offer has no such column",
-                fix=suggestion(key, known),
-            )
-            for key in table.keys
-            if key and key not in known
-        )
-        return table
-
-    def _offers(self, table: Table) -> dict[_Date, tuple[Offer, ...]]:
-        """Each day's offers. A named row changes the offer of that name, or else adds one. Rows
-        without names replace all of that day's offers."""
-        iso, rows = self.case.iso, dict[_Date, list[tuple[int, int | None]]]()
-        columns = text_columns(table)
-        for field in filter(table.has, (*OFFER_PRICES, *OFFER_SIZES)):
-            filled = [at for at, cell in enumerate(table.cells(field)) if cell != ""]
-            numbers = dict(zip(filled, table.only(filled).numbers(field), strict=True))
-            columns[field] = [numbers.get(at) for at in range(len(table.rows))]
-        if table.has("bus") and iso.kind == "network":
-            columns["bus"] = list(map(iso.network.bus_for, table.whole_numbers("bus")))
-        timing = OfferTable(table, {}, self.findings).timing(self.case.days)
-        for position, whens in enumerate(timing):
-            for date, period in whens:
-                for each in [date] if date else [day.date for day in self.case.days]:
-                    rows.setdefault(each, []).append((position, period))
-        if not rows:
-            fault, fix = "it has none of the forecast's days", "Give offers for the case's days"
-            raise bad_input(table.source, "", fault, fix)
-        revised = {}
-        for day in (day for day in self.case.days if day.date in rows):
-            revised[day.date] = tuple(self._revised(table, columns, rows[day.date], day))
-            with self.findings.catch(table.source):
-                attrs.evolve(iso, offers=revised[day.date]).offer_book(day)
-        return revised
-
-    def _revised(
-        self,
-        table: Table,
-        columns: dict[str, list[Any]],
-        rows: list[tuple[int, int | None]],
-        day: Day,
-    ) -> Iterator[Offer]:
-        named = "name" in columns and all(columns["name"][position] for position, _ in rows)
-        book: dict[str | int, dict[int | None, Offer]] = {}
-        for number, offer in enumerate(self.case.iso.for_days([day]).offers if named else ()):
-            book.setdefault(offer.name or number, {})[offer.period] = offer
-        forecast, untouched, seen = set(book), set(book), set[tuple[object, int | None]]()
-        # Rows for the whole day come first, so that those for one period refine them.
-        for position, period in sorted(rows, key=lambda row: row[1] is not None):
-            values = {
-                k: cells[position] for k, cells in columns.items() if cells[position] is not None
-            }
-            key = values["name"] if named else position
-            if (key, period) in seen:
-                raise InputError(table.problem(position, "name", "it is repeated", "Keep one row"))
-            seen.add((key, period))
-            untouched.discard(key)
-            try:
-                book[key] = _changed(book.get(key, {}), values, period, day)
-            except InputError as error:
-                place = table.place(position, "")
-                raise InputError(
-                    *(
-                        attrs.evolve(p, file=table.source, field=place + p.field)
-                        for p in error.problems
-                    )
-                ) from None
-        if named and (added := [key for key in book if key not in forecast]):
-            self.findings.warn(table.source, f"it adds offers to the forecast's: {listing(added)}")
-        if untouched and {"p_max_mw", "energy_price"} <= columns.keys():
-            note = "offers that it does not name stay as forecast; a p_max_mw of 0 withdraws one"
-            self.findings.warn(table.source, note)
-        return (offer for steps in book.values() for offer in steps.values())
-
-    def _in_zone(self, entry: ProfileFile) -> ProfileFile:
-        zones = (each.timezone for each in (entry, *self.file.profile_files) if each.timezone)
-        return attrs.evolve(entry, timezone=next(zones, None))
+        return OfferReviser.read(self._path(name, place), self.case, self.findings, own)
 
     def _path(self, name: str, place: str) -> Path:
         path = Path(self.case.source).parent / name.replace("\\", "/")
@@ -293,29 +194,21 @@ class _Reader:
         fix = "Give the path of a file, starting from the case file's folder"
         raise bad_input("", place, f"there is no file {path}", fix)
 
-    @property
-    def _names(self) -> dict[str, str]:
-        """The forecast's profiles, by what is left of a name without its case and spacing."""
-        return {column_key(str(name)): str(name) for name in self.case.days[0].profiles}
 
-    @property
-    def _ranges(self) -> dict[str, tuple[float, float]]:
-        return self.case.profile_ranges
+def _named_by_day(days: Mapping[str, frozenset[Date]], weights: Mapping[str, float]) -> bool:
+    """Whether each set of days has realisations of its own, as against some lacking a day.
 
-
-def _changed(
-    steps: dict[int | None, Offer], values: dict[str, Any], period: int | None, day: Day
-) -> dict[int | None, Offer]:
-    """One offer's steps by period, with these values in one period or in all."""
-    if period is not None and None in steps:
-        steps = {each: attrs.evolve(steps[None], period=each) for each in day.period_numbers}
-    if changed := [key for key in steps if period in (None, key)]:
-        return steps | {key: attrs.evolve(steps[key], **values) for key in changed}
-    for field in ("p_max_mw", "energy_price"):
-        if field not in values:
-            fault = "it is missing, and the forecast has no offer of this name then"
-            raise bad_input("", field, fault, "Correct the name, or give the whole offer")
-    return steps | {period: Offer(**values, period=period, date=day.date)}
+    The sets then share no day, and each has several realisations with the same total weight.
+    """
+    groups = defaultdict(list)
+    for name, dates in days.items():
+        groups[dates].append(name)
+    totals = [sum(weights.get(name, 0) for name in names) for names in groups.values()]
+    return (
+        sum(map(len, groups)) == len(frozenset().union(*groups))
+        and all(len(names) > 1 for names in groups.values())
+        and math.isclose(min(totals), max(totals), rel_tol=_ROUNDED)
+    )
 
 
 def _realisations(table: Table, weights: dict[str, float]) -> dict[str, list[int]]:
@@ -330,15 +223,19 @@ def _realisations(table: Table, weights: dict[str, float]) -> dict[str, list[int
         raise bad_input(table.source, f"column {_KEY}", fault, "Give fewer realisations")
     if not table.has(_WEIGHT):
         return rows
-    for position, (name, weight) in enumerate(
-        zip(table.texts(_KEY), table.numbers(_WEIGHT), strict=True)
-    ):
+    names = table.texts(_KEY)
+    filled = [position for position, cell in enumerate(table.cells(_WEIGHT)) if cell != ""]
+    for position, weight in zip(filled, table.only(filled).numbers(_WEIGHT), strict=True):
+        name = names[position]
         if weight < 0:
             fault, fix = f"{weight:g} is negative", "Give a weight of at least 0"
             raise InputError(table.problem(position, _WEIGHT, fault, fix))
         if not math.isclose(weights.setdefault(name, weight), weight, rel_tol=_NEGLIGIBLE):
             fault = f"it is {weight:g}, but {weights[name]:g} in another row of realisation {name}"
             raise InputError(table.problem(position, _WEIGHT, fault, "Give it one weight"))
+    for name in (name for name in rows if name not in weights):
+        fault = f"it is empty in all rows of realisation {name}"
+        raise InputError(table.problem(rows[name][0], _WEIGHT, fault, "Give it a weight"))
     if not any(weights.values()):
         raise bad_input(
             table.source, f"column {_WEIGHT}", "all are 0", "Give some a weight above 0"

@@ -2,10 +2,10 @@
 
 import attrs
 import pytest
+from uncertain import BATTERY, GENERATOR, WIND, drawn_zone
 
 from derbid.market import GivenRealisations, Revision
 from derbid.simulations import load_case, play, stress
-from uncertain import BATTERY, GENERATOR, WIND, drawn_zone
 
 ERRORS = "profile_error = { demand = 0.1, wind = 0.4 }"
 

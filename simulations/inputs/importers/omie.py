@@ -7,6 +7,7 @@ from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from derbid.grid import limits
@@ -15,7 +16,7 @@ from derbid.simulations.inputs.findings import Findings
 from derbid.simulations.inputs.schema import write_case
 from derbid.simulations.inputs.tables import times
 from derbid.simulations.inputs.tables.stamps import read_counts
-from derbid.simulations.inputs.tables.table import Table, read_table
+from derbid.simulations.inputs.tables.table import Table, read_tables
 
 ZONES = ("ES", "PT")
 _CLOCK = "Europe/Madrid"
@@ -23,15 +24,24 @@ _PERIOD = ("Hora", "Periodo")
 _SIZE = ("Energía Compra/Venta", "Energia Compra/Venta", "Potencia Compra/Venta")
 _DATE, _ZONE, _SIDE = "Fecha", "Pais", "Tipo Oferta"
 _PRICE, _STATE = "Precio Compra/Venta", "Ofertada (O)/Casada (C)"
+_KIND = ("Tipología de Oferta", "Tipologia de Oferta")
+_SIMPLE, _FLOWS = ("S", ""), ("IMP", "EXP")
+_ROUNDING_MW = 0.05
 # Files do not state their unit. The early ones are in cents per kWh, under a cap of 18.03.
 _CAP_IN_CENTS, _LAST_YEAR_IN_CENTS = 18.03, 2010
 
+_ALL_STEPS = """\
+# Every step can be taken alone here. The real auction drops offers whose complex conditions fail,
+# and trades with France, so its price differs from the one at which these curves cross.
+"""
+_AS_MATCHED = """\
+# Where a file marks them, complex offers and flows over the borders count only as far as OMIE
+# matched them. Your units' bids do not change which complex offers are accepted.
+"""
 _CASE = """\
 # The day-ahead curves that were offered at OMIE. Their data remain OMIE's.
 #
-# Every step can be taken alone here. The real auction drops offers whose complex conditions fail,
-# and trades with France, so its price differs from the one at which these curves cross.
-format = 1
+{method}format = 1
 name = "omie"
 currency = "EUR"
 period_hours = {hours}
@@ -63,7 +73,7 @@ def import_omie(
     """Write `directory/case.toml` and its files, and return that path.
 
     Args:
-        files: OMIE's aggregate day-ahead curves, each for an hour or a day.
+        files: OMIE's aggregate day-ahead curves, each for an hour or a day, or archives of them.
         directory: Where the case goes.
         zone: "ES" or "PT", for the periods in which Spain and Portugal have curves of their own.
         warn: Takes each note on how the files were read.
@@ -80,11 +90,21 @@ def import_omie(
     if zone not in ZONES:
         raise bad_input("", "zone", f"{zone!r} is unknown", f"Give {' or '.join(ZONES)}")
     findings = Findings()
-    curves = [_read_curves(path, zone, findings) for path in paths]
+    # That they are in Latin-1 needs no note.
+    names, reading = [*_PERIOD, *_SIZE, *_KIND, _DATE, _ZONE, _SIDE, _PRICE, _STATE], Findings()
+    tables = (table for path in paths for table in read_tables(path, "", names, reading))
+    sources, curves = [], []
+    for table in tables:
+        sources.append(table.source)
+        curves.append(_read_curves(table, zone, findings))
+    findings.warnings += [note for note in reading.warnings if "left out" in note]
     steps = pd.concat([c.assign(file=n) for n, c in enumerate(curves)]).sort_values(
         "start", kind="stable"
     )
-    _check_periods(steps, paths)
+    _check_periods(steps, sources)
+    prices = steps["energy_price"][np.isfinite(steps["energy_price"])]
+    floor, cap = min(0.0, prices.min()), max(1.0, prices.max())
+    steps["energy_price"] = steps["energy_price"].clip(floor, cap)
 
     hours = float(steps["hours"].iloc[0])
     periods = steps.drop_duplicates("start")
@@ -94,11 +114,9 @@ def import_omie(
     offers = steps.assign(time=steps["start"].map(written))[
         ["time", "side", "p_max_mw", "energy_price"]
     ]
-    prices = steps["energy_price"]
+    method = _AS_MATCHED if steps["marked"].any() else _ALL_STEPS
     texts = {
-        "case.toml": _CASE.format(
-            hours=hours, clock=_CLOCK, cap=max(prices.max(), 1.0), floor=min(prices.min(), 0.0)
-        ),
+        "case.toml": _CASE.format(hours=hours, clock=_CLOCK, cap=cap, floor=floor, method=method),
         "profiles.csv": pd.DataFrame(
             {"date": periods["date"].to_numpy()} | {k: list(v) for k, v in calendar.items()}
         ).to_csv(index=False),
@@ -110,16 +128,22 @@ def import_omie(
     return path
 
 
-def _read_curves(path: Path, zone: str, findings: Findings) -> pd.DataFrame:
-    """The steps that were offered, in MW and EUR/MWh. The matched ones only repeat them."""
-    names = [*_PERIOD, *_SIZE, _DATE, _ZONE, _SIDE, _PRICE, _STATE]
-    table = read_table(path, "", names, Findings())  # That they are in Latin-1 needs no note.
+def _read_curves(table: Table, zone: str, findings: Findings) -> pd.DataFrame:
+    """The steps that make the price, in MW and EUR/MWh."""
+    path = table.source
     period, size = (next(filter(table.has, known), known[0]) for known in (_PERIOD, _SIZE))
-    table = table.only(
-        at for at, state in enumerate(_codes(table, _STATE, "O", "C")) if state == "O"
-    )
-    if not table.rows:
+    matched = np.array(_codes(table, _STATE, "O", "C")) == "C"
+    if matched.all():
         raise bad_input(path, f"column {_STATE}", "no step is offered", "Give the whole file")
+    column = next(filter(table.has, _KIND), None)
+    kinds = np.char.upper(table.texts(column) if column else [""] * len(matched))
+    marked = not np.isin(kinds, _SIMPLE).all()
+    if marked and not matched.any():
+        findings.warn(path, "it has no matched steps, so complex offers count as simple ones")
+        marked = False
+    if not marked:  # The matched steps only repeat the offered ones.
+        table = table.only(np.flatnonzero(~matched).tolist())
+        matched, kinds = matched[~matched], kinds[~matched]
     numbers = read_counts(table, period)
     quarterly = numbers.max() > 25 or bool(re.search("q", table.texts(period)[0], re.IGNORECASE))
     hours = 0.25 if quarterly else 1.0
@@ -133,6 +157,9 @@ def _read_curves(path: Path, zone: str, findings: Findings) -> pd.DataFrame:
             "side": ["sell" if code == "V" else "buy" for code in _codes(table, _SIDE, "V", "C")],
             "p_max_mw": table.numbers(size),
             "energy_price": table.numbers(_PRICE),
+            "matched": matched,
+            "kind": kinds,
+            "marked": marked,
         }
     )
     steps["start"] = steps["date"].dt.tz_localize(_CLOCK) + pd.to_timedelta(
@@ -150,10 +177,33 @@ def _read_curves(path: Path, zone: str, findings: Findings) -> pd.DataFrame:
     ):
         steps["energy_price"] = (10 * steps["energy_price"]).round(6)
         findings.warn(path, "its prices are read as cents per kWh, and written as EUR/MWh")
-    return _of_zone(steps, zone, path, findings)
+    steps = _of_zone(steps, zone, path, findings)
+    return _as_matched(steps, path) if marked else steps
 
 
-def _of_zone(steps: pd.DataFrame, zone: str, path: Path, findings: Findings) -> pd.DataFrame:
+def _as_matched(steps: pd.DataFrame, path: str) -> pd.DataFrame:
+    """The simple steps that were offered, and what was matched of all others.
+
+    A flow, and a block that was matched in spite of its price, are then taken at any price, which
+    is an infinite one here.
+    """
+    kept = []
+    for (_, side), curve in steps.groupby(["start", "side"]):
+        sign = 1 if side == "sell" else -1
+        simple, merit = curve["kind"].isin(_SIMPLE), sign * curve["energy_price"]
+        offered = curve.loc[merit[simple & ~curve["matched"]].sort_values(kind="stable").index]
+        taken_mw = curve["p_max_mw"][simple & curve["matched"]].sum()
+        left = offered.index[offered["p_max_mw"].cumsum() > taken_mw + _ROUNDING_MW]
+        beyond_price = merit > (merit[left[0]] if len(left) else np.inf)
+        fixed = beyond_price | curve["kind"].str.startswith(_FLOWS)
+        priced = curve.assign(energy_price=curve["energy_price"].mask(fixed, -sign * np.inf))
+        kept += [offered, priced[~simple & curve["matched"]]]
+    if (found := pd.concat(kept)).empty:
+        raise bad_input(path, f"column {_KIND[0]}", "no step is simple", "Give the whole file")
+    return found
+
+
+def _of_zone(steps: pd.DataFrame, zone: str, path: str, findings: Findings) -> pd.DataFrame:
     """The joint curves of Spain and Portugal, and the zone's own where there are none."""
     joint = steps["zone"] == "MI"
     split = ~steps["start"].isin(steps["start"][joint])
@@ -175,7 +225,7 @@ def _codes(table: Table, column: str, *known: str) -> list[str]:
     return codes
 
 
-def _check_periods(steps: pd.DataFrame, paths: list[Path]) -> None:
+def _check_periods(steps: pd.DataFrame, paths: list[str]) -> None:
     periods = steps.drop_duplicates(["start", "file"])
     if len(steps) > limits.TABLE_ROWS:
         fault = f"they hold {len(steps):,} steps, over the limit of {limits.TABLE_ROWS:,}"

@@ -9,13 +9,13 @@ import pandas as pd
 
 from derbid.grid import limits
 from derbid.grid.network import Floats
-from derbid.grid.validation import InputError, Problem, bad_input, listing
+from derbid.grid.validation import InputError, Problem, bad_input, listing, too_many
 from derbid.market import Day
+from derbid.simulations.inputs.clocks import DAY, HOUR, Seconds, shown
 from derbid.simulations.inputs.findings import Findings
 from derbid.simulations.inputs.tables.profile_file import add_key
 from derbid.simulations.inputs.tables.table import Table
-from derbid.simulations.inputs.tables.timeline import DayRows
-from derbid.simulations.inputs.tables.times import DAY, HOUR, Seconds, shown
+from derbid.simulations.inputs.tables.timeline import DayRows, check_days
 
 
 @attrs.frozen(eq=False)
@@ -42,11 +42,14 @@ class Join:
         period = period or min(min(_steps(one)) for one in leading)
         self._check_clocks()
         self._note_resampling(period)
-        days, short = [], []
-        for midnight in self._midnights():
+        source, midnights = leading[0].table.source, self._midnights()
+        check_days(len(midnights), source)
+        # The tables that the case rests on say which periods there are.
+        in_use = {one for name in self.needed for one in holders[name]}
+        frames, short = [], []
+        for midnight in midnights:
             present = [one for one in self.series if midnight in one.days]
-            # The tables that the case rests on say which periods there are.
-            used = [one for one in present if any(name in one.columns for name in self.needed)]
+            used = [one for one in present if one in in_use]
             rows = [one.days[midnight] for one in used or present]
             clock = max(rows, key=lambda day: (day.offset is not None, day.change.shift != 0))
             edges = _edges(rows, period)
@@ -54,8 +57,9 @@ class Join:
             if len(edges) < 2 or (edges[0], edges[-1]) != (0, DAY - clock.change.shift):
                 short.append(shown(midnight).date())
             if len(edges) > 1:
-                days.append(self._day(clock, edges, holders, period_hours or period / HOUR))
-        source = leading[0].table.source
+                frames.append((clock, edges))
+        check_values(sum(len(edges) - 1 for _, edges in frames), len(holders), source)
+        days = [self._day(*frame, holders, period_hours or period / HOUR) for frame in frames]
         if not days:
             fault = f"its rows fill no period of {period / HOUR:g} h"
             raise bad_input(source, "", fault, "Add rows, or correct period_hours")
@@ -73,7 +77,8 @@ class Join:
 
     def _midnights(self) -> list[int]:
         """The dates of the columns in use, from the latest first one to the earliest last one."""
-        covered = [{day for one in self._holders(name) for day in one.days} for name in self.needed]
+        holders = dict.fromkeys(tuple(self._holders(name)) for name in self.needed)
+        covered = [{day for one in tables for day in one.days} for tables in holders]
         covered = covered or [set(self.series[0].days)]
         first, last = max(map(min, covered)), min(map(max, covered))
         every = sorted(set().union(*covered))
@@ -132,7 +137,8 @@ class Join:
         tick = int(np.gcd.reduce(np.concatenate([[edges.start, edges.step], *bounds])))
         ticks = np.arange(edges[0], edges[-1], tick)
         positions = {one: _positions(rows, ticks) for one, rows in parts.items()}
-        by_tick, gaps = np.empty((len(holders), len(ticks))), {}
+        periods = len(edges) - 1
+        means, gaps = np.empty((len(holders), periods)), {}
         for place, (name, candidates) in enumerate(holders.items()):
             found = {one: positions[one] for one in candidates if one in positions}
             values, clash = _merged(name, found, len(ticks))
@@ -148,9 +154,7 @@ class Join:
                     {one: int(rows[at]) for one, rows in found.items()},
                     candidates[0],
                 )
-            by_tick[place] = values
-        periods = len(edges) - 1
-        means = by_tick.reshape(len(holders), periods, len(ticks) // periods).mean(axis=2)
+            means[place] = values if periods == len(ticks) else values.reshape(periods, -1).mean(1)
         return Day(
             profiles=pd.DataFrame(means.T, columns=list(holders)),
             period_hours=period_hours,
@@ -213,6 +217,15 @@ def _gap(
     return Problem(
         file=source, field=f"column {name}", fault=f"there is no row for {when}", fix=fix
     )
+
+
+def check_values(periods: int, profiles: int, source: str) -> None:
+    """Refuse so many `periods` on all days together, before they take any room."""
+    fix = "Give fewer days or columns, or a longer period_hours"
+    if periods > limits.PERIODS:
+        raise too_many(source, periods, "periods on all days together", limits.PERIODS, fix)
+    if (values := periods * profiles) > limits.PROFILE_VALUES:
+        raise too_many(source, values, "values in all periods", limits.PROFILE_VALUES, fix)
 
 
 def check_periods(periods: int, source: str, fix: str) -> None:

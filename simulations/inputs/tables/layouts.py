@@ -5,13 +5,21 @@ import re
 import attrs
 import numpy as np
 
-from derbid.grid.validation import Problem, bad_input, listing, refuse
+from derbid.grid import limits
+from derbid.grid.validation import Problem, bad_input, listing, refuse, too_many
+from derbid.simulations.inputs.clocks import Seconds, shown
 from derbid.simulations.inputs.tables import times
 from derbid.simulations.inputs.tables.profile_file import ProfileFile, add_key
 from derbid.simulations.inputs.tables.sheets import Cell, Row
-from derbid.simulations.inputs.tables.stamps import HOUR_WORDS, NUMBERED, TimeColumns, heading_words
+from derbid.simulations.inputs.tables.stamps import (
+    HOUR_WORDS,
+    NUMBERED,
+    QUARTER,
+    TimeColumns,
+    calendar_dates,
+    heading_words,
+)
 from derbid.simulations.inputs.tables.table import Table, column_key
-from derbid.simulations.inputs.tables.times import Seconds
 
 
 def arrange(table: Table, entry: ProfileFile) -> Table:
@@ -29,7 +37,8 @@ def arrange(table: Table, entry: ProfileFile) -> Table:
     refuse(table.no_column(old) for old in entry.rename if not table.has(old))
     new = {column_key(old): name for old, name in entry.rename.items()}
     renamed: list[Cell] = [new.get(column_key(name), name) for name in names]
-    return attrs.evolve(table, header=Row(table.header.number, renamed))
+    captions = (table.header, *table.captions)
+    return attrs.evolve(table, header=Row(table.header.number, renamed), captions=captions)
 
 
 def choices(table: Table, moments: Seconds) -> Problem | None:
@@ -70,7 +79,12 @@ def is_wide(table: Table) -> bool:
 
 
 def lacks_header(table: Table) -> bool:
-    """Whether the row that was taken for the header is one of dates and numbers."""
+    """Whether the row that was taken for the header is one of dates and numbers.
+
+    An empty first cell is where pandas leaves the index without a name.
+    """
+    if table.names[0] == "column 1" and times.is_dated(table.texts("column 1")[0]):
+        return False
     names = [name for name in table.names if not name.startswith("column ")]
     return bool(names) and all(times.is_dated(n) or re.fullmatch(r"[-\d.,: ]+", n) for n in names)
 
@@ -84,8 +98,12 @@ def lengthen(table: Table, profile: str) -> Table:
     else:
         header, across = ["date", "hour"], _period_columns(table)
         titled = [text for text in table.title if times.is_dated(text)]
-        if dates := TimeColumns.of(table).dates:
-            down = table.texts(dates[0])
+        kinds = TimeColumns.of(table)
+        if kinds.dates:
+            down = table.texts(kinds.dates[0])
+        elif kinds.calendar:
+            midnights = calendar_dates(table, tuple(kinds.calendar)).dates
+            down = [str(shown(midnight).date()) for midnight in midnights.tolist()]
         elif len(set(titled)) == 1:
             down = titled[:1] * len(table.rows)
         else:
@@ -93,15 +111,20 @@ def lengthen(table: Table, profile: str) -> Table:
             raise bad_input(table.source, f"row {table.header.number}", fault, "Add one")
     if not all(times.is_time_of_day(n) or n[0] in "hH" for n in across) and len(across) > 26:
         header = [name.replace("hour", "period") for name in header]
-    labels = [name for name in table.unique_names if name not in across and _is_label(table, name)]
+    if (count := len(down) * len(across)) > limits.PERIODS:
+        raise too_many(table.source, count, "periods on all days together", limits.PERIODS)
     wanted = set(across)
+    labels = [name for name in table.unique_names if name not in wanted and _is_label(table, name)]
     indices = [index for index, name in enumerate(table.names) if name in wanted]
     rows = []
     for row, first, *rest in zip(table.rows, down, *map(table.texts, labels), strict=True):
         cells = [*row.cells, *[""] * len(table.names)]
-        rows += [Row(row.number, [first, table.names[at], cells[at], *rest]) for at in indices]
+        rows += [row._replace(cells=[first, table.names[at], cells[at], *rest]) for at in indices]
     names: list[Cell] = [*header, profile, *labels]
-    return attrs.evolve(table, header=Row(table.header.number, names), rows=rows)
+    said = [str(cell) for row in table.captions for cell in row.cells]
+    title = tuple(dict.fromkeys([*table.title, *said]))
+    head = Row(table.header.number, names)
+    return attrs.evolve(table, header=head, rows=rows, title=title, captions=())
 
 
 def _is_label(table: Table, name: str) -> bool:
@@ -112,6 +135,8 @@ def _is_label(table: Table, name: str) -> bool:
 def _period_columns(table: Table) -> list[str]:
     if len(clocks := [name for name in table.names if times.is_time_of_day(name)]) >= _FEWEST_HOURS:
         return clocks
+    if len(quarters := list(filter(QUARTER.fullmatch, table.names))) >= _FEWEST_HOURS:
+        return quarters
     numbered = {
         name: int(match[1])
         for name in table.names

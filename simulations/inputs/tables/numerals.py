@@ -37,14 +37,24 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     }
 
 
-def parse_number(cell: Cell, marks: Set[str]) -> float:
+def group_mark(cells: Iterable[Cell]) -> str | None:
+    """The point or comma that some of `cells` put between thousands, and none before decimals."""
+    texts = [cell for cell in set(cells) if isinstance(cell, str)]
+    for group, mark in (".,", ",."):
+        told = {next(iter(r)) for text in texts if group in text and len(r := readings(text)) == 1}
+        if told == {mark}:
+            return group
+    return None
+
+
+def parse_number(cell: Cell, marks: Set[str], group: str | None = None) -> float:
     """The number in `cell`, or a `ValueError` that says why there is none.
 
-    "1.234" and "1,234" can be read in two ways. They pass only as decimals, and only if their
-    mark is the one decimal mark in `marks`.
+    "1.234" and "1,234" can be read in two ways. They pass as thousands if their mark is known to
+    `group` those, and as decimals if it is the one decimal mark in `marks`.
     """
     if isinstance(cell, str) and not _USUAL.fullmatch(cell):
-        number = _spelled_number(cell, marks)
+        number = _spelled_number(cell, marks, group)
     else:
         number = float(cell)
     if not abs(number) <= limits.LARGEST_NUMBER:
@@ -52,12 +62,14 @@ def parse_number(cell: Cell, marks: Set[str]) -> float:
     return number
 
 
-def _spelled_number(text: str, marks: Set[str]) -> float:
+def _spelled_number(text: str, marks: Set[str], group: str | None) -> float:
     if isinstance(text, Uncalculated):
         raise ValueError(never_calculated(text))
     values = set(readings(text).values())
     if not values:
         raise ValueError(f"{text[:40]!r} is not a number" if text else "the cell is empty")
+    if group and group in text:
+        return max(values, key=abs)
     if len(values) > 1 and marks != {"," if "," in text else "."}:
         raise ValueError(f"{text!r} may mean {min(values):g} or {max(values):g}")
     return min(values, key=abs)

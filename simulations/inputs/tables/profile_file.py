@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import attrs
 
 from derbid.grid.validation import bad_input, listing
+from derbid.simulations.inputs.clocks import zone_named
 from derbid.simulations.inputs.tables import times
-from derbid.simulations.inputs.tables.clocks import zone_named
 from derbid.simulations.inputs.tables.table import column_key
 
 

@@ -1,11 +1,11 @@
 """The tables of profiles that a case names, as days of equally long periods."""
 
+import datetime
 import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,19 +14,25 @@ import pandas as pd
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.market import Day
+from derbid.simulations.inputs.clocks import HOUR, Seconds, zone_named
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.tables import layouts
-from derbid.simulations.inputs.tables.clocks import zone_named
-from derbid.simulations.inputs.tables.joining import Join, TimedTable, check_periods
+from derbid.simulations.inputs.tables.joining import Join, TimedTable, check_values
+from derbid.simulations.inputs.tables.lengths import coarser_step, cut_at_stated_ends
 from derbid.simulations.inputs.tables.profile_file import ProfileFile, add_key
-from derbid.simulations.inputs.tables.stamps import find_time_columns, read_stamps
+from derbid.simulations.inputs.tables.sheets import TableData
+from derbid.simulations.inputs.tables.stamps import Stamps, find_time_columns, read_stamps
 from derbid.simulations.inputs.tables.table import Table, column_key, read_table
 from derbid.simulations.inputs.tables.timeline import Timeline
-from derbid.simulations.inputs.tables.times import HOUR, holds_a_date, is_time_of_day
+from derbid.simulations.inputs.tables.times import holds_a_date, is_time_of_day
+from derbid.simulations.inputs.tables.undated import Undated, column_of_periods, undated_day
 from derbid.simulations.inputs.tables.workbooks import Uncalculated
 
 _CALENDAR = ("period", "time")
-_LONGEST_DAY_HOURS = 25
+_PER_KW = re.compile(r"(?i)kw[ ·]?h|/ ?kw|per.kw|千瓦|/度|квт")
+_PER_MW = re.compile(r"(?i)mw[ ·]?h|/ ?mw|per.mw|兆瓦|мвт")
+PRICE = "a price"
+"""The role of a column that is taken to be per MWh or MW."""
 
 
 class Use(NamedTuple):
@@ -39,90 +45,154 @@ class Use(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A table, and how the case file says to read it."""
+    """A table, and how the case file says to read it. A `Table` is one that `open_table` gave."""
 
-    data: Path | pd.DataFrame
+    data: "TableData | Table"
     entry: ProfileFile = ProfileFile(file="")
     label: str = "profiles DataFrame"
 
 
 def read_profiles(
-    sources: Sequence[Source], uses: list[Use], period_hours: float | None, findings: Findings
+    sources: Sequence[Source],
+    uses: list[Use],
+    period_hours: float | None,
+    findings: Findings,
+    *,
+    revising: Sequence[Day] = (),
 ) -> tuple[Day, ...]:
     """The days, or none if there are problems.
 
     Columns in use keep the case file's spelling. Other columns of numbers are kept too, for units
     and agents that are added from Python. Without `period_hours`, periods are as long as those of
     the first column in `uses`.
+
+    Tables that are `revising` a forecast's days need not have every column, and their gaps are
+    left to the caller.
     """
     needed = list(dict.fromkeys(use.column for use in uses))
     period = None if period_hours is None else max(round(period_hours * HOUR), 1)
     known_problems = len(findings.problems)
-    tables = _tables(sources, needed, findings)
+    tables = _tables(sources, needed, [*revising[0].profiles] if revising else [], findings)
+    if revising:
+        needed = [name for name in needed if any(table.has(name) for table in tables)]
     zone = _shared_zone(sources)
+    may_drop_dates = period is not None and len(tables) == 1 and not (revising and revising[0].date)
     series: list[TimedTable] = []
-    numbered: list[TimedTable] = []
-    for table, (_, entry, _) in zip(tables, sources, strict=True):
-        clock: tuple[str, ...] = ()
+    undated: list[Undated] = []
+    for table, source in zip(tables, sources, strict=True):
+        entry = attrs.evolve(source.entry, timezone=zone)
+        clock, dated = tuple[str, ...](), False
         with findings.catch():
-            clock = _time_columns(table, attrs.evolve(entry, timezone=zone), period, len(tables))
+            clock, dated = _time_columns(table, entry, may_drop_dates)
         columns = _columns(table, entry, uses, clock, findings)
-        if not clock:
-            numbered.append(TimedTable(table, columns, {}))
-            continue
-        with findings.catch():
-            entry = attrs.evolve(entry, timezone=zone)
-            stamps = read_stamps(table, clock, entry, period, findings)
-            judged = [columns[name] for name in needed if name in columns] or [*columns.values()]
-            timeline = Timeline(
-                table=table,
-                stamps=stamps,
-                blank=np.full(len(table.rows), np.isnan(judged).all(axis=0) if judged else False),
-                zone=zone_named(zone, "timezone") if zone else None,
-                period=period,
-                alone=len(tables) == 1,
-                findings=findings,
-            )
-            series.append(TimedTable(table, columns, timeline.days()))
+        if dated:
+            with findings.catch():
+                placer = _Placer(entry, needed, period, len(tables) == 1, findings)
+                series += placer.series(table, clock, columns)
+        elif clock:
+            undated.append(Undated(TimedTable(table, columns, {}), clock[0]))
     findings.problems += _absent_columns(tables, needed)
     if len(findings.problems) > known_problems:
         return ()
-    if numbered and series:
+    if undated and series:
         fault = "it has no dates, so it cannot be joined with the other profiles"
-        raise bad_input(numbered[0].table.source, "", fault, "Add a column of times")
-    if numbered:
-        days = [_numbered_day(numbered, needed, period_hours, findings)]
+        raise bad_input(undated[0].series.table.source, "", fault, "Add a column of times")
+    if undated:
+        days = [undated_day(undated, needed, period_hours, findings)]
     else:
         days = Join(series, needed, findings).days(period, period_hours)
-    _report_gaps(days, needed, findings)
+    if not revising:
+        _report_gaps(days, needed, findings)
     return tuple(days)
 
 
-def _tables(sources: Sequence[Source], needed: list[str], findings: Findings) -> list[Table]:
-    """Each table with a row for each period. A wide one holds the profile that no other does."""
-    tables = []
-    for data, entry, label in sources:
-        names = [
-            *_CALENDAR,
-            *needed,
-            *entry.time_columns,
-            *entry.select,
-            *entry.rename,
-            *entry.header,
-        ]
-        table = read_table(
-            data,
-            label,
-            names,
-            findings,
-            sheet_name=entry.sheet,
-            is_data=holds_a_date,
-            names=entry.header,
+@attrs.frozen
+class _Placer:
+    """Puts one table's values at their times. `alone` says whether it is the only table."""
+
+    entry: ProfileFile
+    needed: list[str]
+    period: int | None
+    alone: bool
+    findings: Findings
+
+    def series(
+        self, table: Table, clock: tuple[str, ...], columns: dict[str, Floats]
+    ) -> Iterator[TimedTable]:
+        """One for each resolution among the `columns`. Those of `clock` tell the time."""
+        stamps = read_stamps(table, clock, self.entry, self.period, self.findings)
+        pieces, stamps = cut_at_stated_ends(table, clock, stamps, self._zone, self.entry.date_order)
+        if pieces is not None:
+            check_values(len(pieces), len(columns), table.source)
+            self.findings.warn(table.source, "each row's values are repeated until its stated end")
+            yield self._placed(table, stamps, columns, pieces)
+            return
+        by_step: dict[int | None, dict[str, Floats]] = {}
+        for name, values in columns.items():
+            step = coarser_step(values, stamps) if name in self.needed else None
+            by_step.setdefault(step, {})[name] = values
+        for step, own in by_step.items() or [(None, columns)]:
+            if step is None:
+                yield self._placed(table, stamps, own)
+                continue
+            note = f"column {listing(own)} has a value every {step / 60:g} minutes"
+            self.findings.warn(table.source, f"{note}, which is taken to last that long")
+            rows = np.flatnonzero(stamps.clocks % step == 0)
+            yield self._placed(table, stamps.only(rows), own, rows)
+
+    def _placed(
+        self, table: Table, stamps: Stamps, columns: dict[str, Floats], rows: Seconds | None = None
+    ) -> TimedTable:
+        if rows is not None:
+            table, columns = table.only(rows.tolist()), {n: x[rows] for n, x in columns.items()}
+        judged = [columns[name] for name in self.needed if name in columns] or [*columns.values()]
+        timeline = Timeline(
+            table=table,
+            stamps=stamps,
+            blank=np.full(len(table.rows), np.isnan(judged).all(axis=0) if judged else False),
+            zone=self._zone,
+            period=self.period,
+            alone=self.alone,
+            findings=self.findings,
         )
-        tables.append(layouts.arrange(table, entry))
+        return TimedTable(table, columns, timeline.days())
+
+    @property
+    def _zone(self) -> datetime.tzinfo | None:
+        return zone_named(self.entry.timezone, "timezone") if self.entry.timezone else None
+
+
+def open_table(source: Source, columns: Sequence[str], findings: Findings) -> Table:
+    """The selected rows under their new names. `columns` are those that it may have."""
+    data, entry, label = source
+    if isinstance(data, Table):
+        return data
+    names = [*_CALENDAR, *columns, *entry.time_columns, *entry.select, *entry.rename, *entry.header]
+    table = read_table(
+        data,
+        label,
+        names,
+        findings,
+        sheet_name=entry.sheet,
+        is_data=holds_a_date,
+        names=entry.header,
+    )
+    return layouts.arrange(table, entry)
+
+
+def _tables(
+    sources: Sequence[Source], needed: list[str], others: list[Any], findings: Findings
+) -> list[Table]:
+    """Each table with a row for each period.
+
+    A wide one, or a Series without a name, holds the profile that no other does.
+    """
+    tables = [open_table(source, [*needed, *others], findings) for source in sources]
     lacking = [name for name in needed if not any(table.has(name) for table in tables)]
-    for at, (table, (_, entry, _)) in enumerate(zip(tables, sources, strict=True)):
-        if (entry.values or not any(map(table.has, needed))) and layouts.is_wide(table):
+    for at, (table, (data, entry, _)) in enumerate(zip(tables, sources, strict=True)):
+        if isinstance(data, pd.Series) and data.name is None and len(lacking) == 1:
+            tables[at] = layouts.arrange(table, ProfileFile(file="", rename={"0": lacking[0]}))
+        elif (entry.values or not any(map(table.has, needed))) and layouts.is_wide(table):
             if not entry.values and len(lacking) != 1:
                 fault = "it is a table of days by periods, which does not name its profile"
                 raise bad_input(table.source, "", fault, add_key('values = "its name"'))
@@ -143,20 +213,27 @@ def _shared_zone(sources: Sequence[Source]) -> str | None:
 
 
 def _time_columns(
-    table: Table, entry: ProfileFile, period: int | None, tables: int
-) -> tuple[str, ...]:
-    """The columns that tell the time, or none if the table is one day of numbered periods."""
+    table: Table, entry: ProfileFile, may_drop_dates: bool
+) -> tuple[tuple[str, ...], bool]:
+    """The columns that tell the time, and whether they have dates or only order one day."""
     if [column_key(name) for name in entry.time_columns] == ["period"]:
-        return ()
+        return ("period",), False
     counted = table.has("period") and not entry.time
     # Beside numbered periods, a time of day such as "13:00" is only a label.
     if counted and (not table.has("time") or is_time_of_day(table.texts("time")[0])):
         periods = table.texts("period")
-        one_day = len(set(periods)) == len(periods) and all(map(str.isdecimal, periods))
-        if one_day and period and tables == 1:
-            return ()
-    if (columns := find_time_columns(table, entry)) or counted:
-        return columns
+        if (
+            may_drop_dates
+            and len(set(periods)) == len(periods)
+            and all(map(str.isdecimal, periods))
+        ):
+            return ("period",), False
+    if not counted and (column := column_of_periods(table, entry)):
+        return (column,), False
+    if columns := find_time_columns(table, entry):
+        return columns, True
+    if counted:
+        return ("period",), False
     fault = "there is neither a 'period' nor a 'time' column, and no other holds dates"
     fix = "Add one of them, or name the columns by the key time"
     raise bad_input(table.source, f"row {table.header.number}", fault, fix)
@@ -176,6 +253,10 @@ def _columns(
             table.refuse_cells(name, (at for at in unread if not _is_gap(table.cell(at, name))))
             columns[name] = values * scale.get(column_key(name), 1)
     findings.problems += _impossible_values(table, columns, uses)
+    for name in dict.fromkeys(use.column for use in uses if use.role == PRICE):
+        if name in columns and column_key(name) not in scale and (unit := _per_kwh(table, name)):
+            note = f"profile {name!r} is taken to be per MWh, though the table says {unit[:60]!r}"
+            findings.warn(table.source, f"{note}; a price per kWh needs the key scale")
 
     taken = {*_CALENDAR, *map(column_key, (*clock, *(use.column for use in uses)))}
     sample = table.only(range(0, len(table.rows), len(table.rows) // 200 + 1))
@@ -186,6 +267,17 @@ def _columns(
                 if not np.isnan(values).all():
                     columns[key] = values * scale.get(key, 1)
     return columns
+
+
+def _per_kwh(table: Table, column: str) -> str | None:
+    """The words that put a price per kWh: at its head, or else in a column of units or a title."""
+    elsewhere = [*map(str, table.rows[0].cells), *table.title]
+    for texts in (table.headings(column), [t for t in elsewhere if re.search("(?i)/|per", t)]):
+        if any(map(_PER_MW.search, texts)):
+            return None
+        if said := next(filter(_PER_KW.search, texts), None):
+            return said
+    return None
 
 
 def _is_gap(cell: object) -> bool:
@@ -219,58 +311,6 @@ def _impossible_values(
             fault = f"{values[at]:g} is not possible as {use.role}"
             fix = f"Give at most {use.high:g}; a column in percent or MW needs the key scale"
             yield table.problem(at, use.column, fault, fix)
-
-
-def _numbered_day(
-    series: list[TimedTable], needed: list[str], period_hours: float | None, findings: Findings
-) -> Day:
-    first = series[0].table
-    periods = len(first.rows)
-    profiles, gaps = {}, {}
-    for one in series:
-        table, order = one.table, _numbered_rows(one.table)
-        if len(order) != periods:
-            fault = f"it has {len(order)} periods, but {first.source} has {periods}"
-            raise bad_input(table.source, "", fault, "Give both the same periods")
-        for name, values in one.columns.items():
-            if name in needed and name in profiles:
-                fault = "another table of profiles has it too"
-                raise bad_input(table.source, f"column {name}", fault, add_key("rename"))
-            profiles[name] = values[order]
-            unread = np.flatnonzero(np.isnan(values)).tolist()
-            if name in needed:
-                table.refuse_cells(name, unread)
-            elif unread:
-                gaps[name] = table.why_no_number(unread[0], name)
-    check_periods(periods, first.source, "Give several days by a 'time' column")
-    if period_hours is None and periods > _LONGEST_DAY_HOURS:
-        fault = f"it is missing, and {periods} numbered periods do not tell it"
-        raise bad_input("", "period_hours", fault, "Add it, such as 0.25 for 15 minutes")
-    if (hours := periods * (period_hours or 1)) > _LONGEST_DAY_HOURS:
-        findings.warn(first.source, f"its one day lasts {hours:g} hours; check period_hours")
-    frame = pd.DataFrame(profiles, index=range(periods))
-    return Day(profiles=frame, period_hours=period_hours or 1.0, gaps=gaps)
-
-
-def _numbered_rows(table: Table) -> list[int]:
-    periods = table.whole_numbers("period")
-    order = sorted(range(len(periods)), key=periods.__getitem__)
-    if len(periods) > 2 and (problem := layouts.choices(table, np.array(periods))):
-        raise InputError(problem)
-    problems, previous = [], 0
-    for position in order:
-        period = periods[position]
-        if period != previous + 1:
-            fault = (
-                f"period {previous + 1} is missing"
-                if period > previous
-                else f"period {period} is {'repeated' if period > 0 else 'below 1'}"
-            )
-            fix = "Give one row to each period, counting from 1"
-            problems.append(table.problem(position, "period", fault, fix))
-        previous = max(period, 0)
-    refuse(first_few(problems))
-    return order
 
 
 def _report_gaps(days: list[Day], needed: list[str], findings: Findings) -> None:

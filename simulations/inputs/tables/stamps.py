@@ -10,15 +10,14 @@ import attrs
 import numpy as np
 
 from derbid.grid.validation import InputError, bad_input, listing, refuse
+from derbid.simulations.inputs.clocks import DAY, EPOCH, HOUR, Seconds, zone_named
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.tables import times
-from derbid.simulations.inputs.tables.clocks import zone_named
 from derbid.simulations.inputs.tables.profile_file import ProfileFile, add_key
 from derbid.simulations.inputs.tables.table import Table, column_key
-from derbid.simulations.inputs.tables.times import DAY, HOUR, Seconds
 
 NUMBERED = re.compile(r"(?:[^\W\d]+[ _.]?)?(\d{1,4})(?:\.0+)? ?(?:([bx*])|[ah])?", re.IGNORECASE)
-_QUARTER = re.compile(r"H(\d\d?)Q([1-4])", re.IGNORECASE)
+QUARTER = re.compile(r"(?:H|Hour ?)(\d\d?)[AB]? ?Q([1-4])", re.IGNORECASE)
 HOUR_WORDS = {"hour", "hours", "hr", "he", "h"}
 HOUR_WORDS |= {"hora", "ora", "heure", "stunde", "uur", "godzina", "小时"}
 _PERIOD_WORDS = {
@@ -34,20 +33,26 @@ _PERIOD_WORDS = {
 }
 _PERIOD_WORDS |= {"time", "時刻コード", "时段"}
 _MINUTE_WORDS = {"minute", "minutes"}
-_END_WORDS = {"end", "ending", "he", "to", "bis", "until", "fin", "fine"}
-_START_WORDS = {"start", "starting", "begin", "beginning", "from", "von"}
+END_WORDS = {"end", "ending", "he", "to", "bis", "until", "fin", "fine", "ende", "till"}
+_START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "anfang"}
 _CALENDAR_WORDS = (
     {"year", "yr", "jahr", "año", "ano", "anno", "année", "年"},
     {"month", "mo", "monat", "mes", "mese", "mois", "月"},
     {"day", "dy", "tag", "día", "dia", "giorno", "jour", "日"},
 )
+_TIME_WORDS = HOUR_WORDS.union(_PERIOD_WORDS, _MINUTE_WORDS, *_CALENDAR_WORDS)
 _SAMPLE = 60
+_SHORT_NUMBERS = re.compile(r"(?:-?\d{1,7}(?:[.,]\d+)?(?: |$))*+")
 
 
 def heading_words(name: str) -> set[str]:
     """The words of a column's name, in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
     return set(re.findall(r"[^\W\d_]+", spaced)) | set(re.findall(r"start|end(?=time|ing)", spaced))
+
+
+def numbers_a_period(text: str) -> bool:
+    return bool(NUMBERED.fullmatch(text) or QUARTER.fullmatch(text))
 
 
 class TimeColumns(NamedTuple):
@@ -70,13 +75,15 @@ class TimeColumns(NamedTuple):
             texts = [" ".join(str(cell).split()).removesuffix(".0") for cell in sample.cells(name)]
             words, timely = heading_words(name), re.search(r"time|date|unix|epoch", name.lower())
             half = len(texts) / 2
+            if not (timely or words & _TIME_WORDS) and _SHORT_NUMBERS.fullmatch(" ".join(texts)):
+                continue
             if sum(map(times.is_dated, texts)) >= half:
                 (columns.stamps if times.has_varying_clock(texts) else columns.dates).append(name)
             elif timely and all(map(times.is_unix_time, texts)):
                 columns.stamps.append(name)
             elif sum(map(times.is_time_of_day, texts)) >= half:
                 columns.clocks.append(name)
-            elif sum(bool(NUMBERED.fullmatch(t) or _QUARTER.fullmatch(t)) for t in texts) >= half:
+            elif sum(map(numbers_a_period, texts)) >= half:
                 if words & (HOUR_WORDS | _PERIOD_WORDS | _MINUTE_WORDS):
                     columns.counts.append(name)
                 parts |= {n: name for n, known in enumerate(_CALENDAR_WORDS) if words & known}
@@ -86,7 +93,7 @@ class TimeColumns(NamedTuple):
 
     @property
     def tell_periods(self) -> bool:
-        named = [name for name in self.counts if not NUMBERED.fullmatch(name)]
+        named = [name for name in self.counts if not numbers_a_period(name)]
         return bool(self.stamps or self.clocks or named)
 
     def readings(self) -> Iterator[list[tuple[str, ...]]]:
@@ -123,7 +130,7 @@ def find_time_columns(table: Table, entry: ProfileFile) -> tuple[str, ...]:
         }
         groups = [[r for r in group if told[r] >= 0.9 * max(told.values())] for group in groups]
     readings = next(filter(None, groups), [])
-    readings = [r for r in readings if not heading_words(r[-1]) & _END_WORDS] or readings
+    readings = [r for r in readings if not heading_words(r[-1]) & END_WORDS] or readings
     in_utc = bool(entry.timezone)
     readings = [r for r in readings if (_zone_in(r[-1]) == datetime.UTC) == in_utc] or readings
     if len(readings) == 2 and _follows(table, readings[0][-1], readings[1][-1]):
@@ -164,7 +171,9 @@ class Stamps:
         offsets: From UTC, if the rows give them.
         zone: The zone of the times, if it is stated.
         ends: Whether the times end their periods, or None if nothing says.
-        step: If periods are numbered, their length. `clocks` then adds up those lengths.
+        steps: The length of each period, if the table tells it.
+        counted: Whether periods are numbered. `clocks` then adds up their lengths.
+        until: The ends, as written, if the times are intervals.
     """
 
     column: str
@@ -173,7 +182,25 @@ class Stamps:
     offsets: Seconds | None = None
     zone: datetime.tzinfo | None = None
     ends: bool | None = None
-    step: int | None = None
+    steps: Seconds | None = None
+    counted: bool = False
+    until: tuple[str, ...] = ()
+
+    @property
+    def moments(self) -> Seconds:
+        """In UTC if offsets are given, and otherwise as written."""
+        written = self.dates + self.clocks
+        return written if self.offsets is None else written - self.offsets
+
+    @property
+    def newest_first(self) -> bool:
+        moves = np.diff(self.moments)
+        return bool(np.sign(moves).sum() < 0 and (moves > 0).mean() < 0.02)
+
+    def only(self, rows: Seconds) -> "Stamps":
+        """Those of these rows, which are of a table that does not tell their lengths."""
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return attrs.evolve(self, dates=self.dates[rows], clocks=self.clocks[rows], offsets=offsets)
 
 
 def read_stamps(
@@ -188,7 +215,7 @@ def read_stamps(
     dated = {column_key(name) for name in (*kinds.stamps, *kinds.dates)}
     first, *rest = sorted(columns, key=lambda name: column_key(name) not in dated)
     if column_key(first) not in dated and len(columns) >= len(_CALENDAR_WORDS):
-        written, rest = _calendar_dates(table, columns[:3]), list(columns[3:])
+        written, rest = calendar_dates(table, columns[:3]), list(columns[3:])
     else:
         written = times.read_dated(table, first, entry.date_order, findings)
     column = rest[-1] if rest else first
@@ -196,7 +223,7 @@ def read_stamps(
     if re.search(r"\btimes? (?:is |are )?in UTC(?! ?[-+])", " ".join(table.title), re.IGNORECASE):
         zone = zone or (datetime.UTC if column_key(column) == "time" else None)
     words = heading_words(rest[0] if rest else first)
-    ends = True if words & _END_WORDS else False if words & _START_WORDS else None
+    ends = True if words & END_WORDS else False if words & _START_WORDS else None
     stamps = Stamps(
         column=column,
         dates=written.dates,
@@ -205,14 +232,14 @@ def read_stamps(
         zone=zone or _zone_in(column) or _zone_in(first),
         ends=entry.stamps == "end" if entry.stamps else ends,
     )
-    intervals = written.intervals
+    until = written.until
     if len(rest) == 1 and times.is_time_of_day(table.texts(column)[0]):
-        clocks, intervals = times.read_times_of_day(table, column)
+        clocks, until = times.read_times_of_day(table, column)
         stamps = attrs.evolve(stamps, clocks=clocks)
     elif rest:
         return _numbered(table, rest, stamps, period)
-    if intervals:
-        return attrs.evolve(stamps, ends=False)
+    if until:
+        return attrs.evolve(stamps, ends=False, until=until)
     if not rest and not entry.timezone and not entry.time and column_key(column) != "time":
         _refuse_days_in_utc(table, stamps, kinds.dates)
     return _with_closing_midnights(stamps)
@@ -245,7 +272,7 @@ def _with_closing_midnights(stamps: Stamps) -> Stamps:
     )
 
 
-def _calendar_dates(table: Table, columns: tuple[str, ...]) -> times.Written:
+def calendar_dates(table: Table, columns: tuple[str, ...]) -> times.Written:
     named = [
         next((name for name in columns if heading_words(name) & part), "")
         for part in _CALENDAR_WORDS
@@ -257,7 +284,7 @@ def _calendar_dates(table: Table, columns: tuple[str, ...]) -> times.Written:
             if not 1900 <= year <= 2200:
                 raise ValueError(year)
             midnight = datetime.datetime(year, month, day)
-            midnights[year, month, day] = (midnight - times.EPOCH).days * DAY
+            midnights[year, month, day] = (midnight - EPOCH).days * DAY
         except (ValueError, OverflowError):
             fault, fix = f"{year}-{month}-{day} is not a date", "Give the year, month and day"
             at = parts.index((year, month, day))
@@ -270,6 +297,7 @@ def _calendar_dates(table: Table, columns: tuple[str, ...]) -> times.Written:
 _STEPS: Mapping[int, int] = {
     hours * HOUR // step: step for step in (60, 300, 600, 900, 1800, HOUR) for hours in (23, 24, 25)
 }
+_PART_STEPS: Mapping[int, int] = {parts: HOUR // parts for parts in (1, 2, 4, 6, 12, 60)}
 
 
 def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | None) -> Stamps:
@@ -288,14 +316,15 @@ def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | No
         from_zero = of_hours and stamps.ends is False and counts.max() < 24
     counts = counts + from_zero
     hourly = len(columns) == 2 or (of_hours and counts.max() <= 25)
-    if _QUARTER.fullmatch(table.texts(columns[0])[0]):
-        step: int | None = HOUR // 4
+    texts = table.texts(columns[0])
+    if quarters := set(filter(QUARTER.fullmatch, set(texts))):
+        steps = np.array([HOUR // 4 if text in quarters else HOUR for text in texts])
+    elif step := HOUR if hourly else _STEPS.get(int(counts.max()), period):
+        steps = _steps_by_date(stamps.dates, counts, step, {} if hourly else _STEPS)
     else:
-        step = HOUR if hourly else _STEPS.get(int(counts.max()), period)
-    if not step:
         fault = f"periods up to {counts.max()} do not tell how long each is"
         raise bad_input(table.source, f"column {columns[0]}", fault, "Add period_hours to the case")
-    ends = counts * step
+    ends = counts * steps
     if len(columns) == 2:
         parts = read_counts(table, columns[1])
         if heading_words(columns[1]) & _MINUTE_WORDS:
@@ -306,16 +335,40 @@ def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | No
             clocks = ends - HOUR + parts * 60
             return _with_closing_midnights(attrs.evolve(stamps, clocks=clocks, ends=closing))
         parts = parts + (parts.min() == 0)
-        step = HOUR // int(parts.max())
-        ends = ends - HOUR + parts * step
-    return attrs.evolve(stamps, clocks=ends, ends=True, step=step)
+        steps = _steps_by_date(stamps.dates, parts, max(HOUR // int(parts.max()), 1), _PART_STEPS)
+        ends = ends - HOUR + parts * steps
+    return attrs.evolve(stamps, clocks=ends, ends=True, steps=steps, counted=True)
+
+
+def _steps_by_date(
+    dates: Seconds, counts: Seconds, finest: int, steps: Mapping[int, int]
+) -> Seconds:
+    """The length of each row's period, which may change between dates, as from hours to quarters.
+
+    `steps` gives it by a date's highest count. A lone date that counts less far than the one
+    before it is cut short, and not coarser.
+    """
+    midnights, index = np.unique(dates, return_inverse=True)
+    highest = np.zeros_like(midnights)
+    np.maximum.at(highest, index, counts)
+    told = [steps.get(count) for count in highest.tolist()]
+    if finest not in told:
+        return np.full(len(dates), finest)
+    found, step = [], told[0] or finest
+    for own, following, count in zip(told, [*told[1:], None], highest.tolist(), strict=True):
+        if own and (own < step or own == following):
+            step = own
+        elif step * count > DAY + HOUR:
+            step = finest
+        found.append(step)
+    return np.array(found)[index]
 
 
 def read_counts(table: Table, column: str) -> Seconds:
     """Numbers of periods, such as 3, "HE 3", "3B", or "H1Q3" for a day's third quarter."""
     texts, counts = table.texts(column), {}
     for text in set(texts):
-        if match := _QUARTER.fullmatch(text):
+        if match := QUARTER.fullmatch(text):
             counts[text] = 4 * (int(match[1]) - 1) + int(match[2])
         elif match := NUMBERED.fullmatch(text):
             counts[text] = int(match[1])

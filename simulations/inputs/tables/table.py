@@ -1,27 +1,27 @@
-"""A user's table, from a CSV file, a workbook or a DataFrame, with its faults by row and column."""
+"""A user's table, from a file or a DataFrame, with its faults by row and column."""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
-from functools import cached_property
-from itertools import chain, islice
+from functools import cached_property, lru_cache
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from derbid.grid import limits
 from derbid.grid.network import Floats
-from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
+from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse, too_many
 from derbid.simulations.inputs.findings import Findings, first_few, nearest
 from derbid.simulations.inputs.tables.numerals import (
     FORMULA_FIX,
     LOOKALIKES,
     NUMBER_FIX,
     decimal_marks,
+    group_mark,
     never_calculated,
     parse_number,
     readings,
@@ -30,6 +30,7 @@ from derbid.simulations.inputs.tables.sheets import (
     Cell,
     Row,
     Sheet,
+    TableData,
     frame_sheet,
     open_sheets,
     row_width,
@@ -37,11 +38,13 @@ from derbid.simulations.inputs.tables.sheets import (
 from derbid.simulations.inputs.tables.workbooks import Uncalculated
 
 _TITLE_ROWS = 50
+_KEEP_ONE = "Keep one, or name it by the key sheet"
 _PLAIN_COLUMN = {".": re.compile(r"[-0-9.\n]*"), ",": re.compile(r"[-0-9,\n]*")}
 _THREE_DECIMALS = re.compile(r"[.,]\d{3}(?!\d)")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
 
+@lru_cache(maxsize=2**16)
 def column_key(name: Cell) -> str:
     """What is left of a column's name without its case and spacing."""
     words = unicodedata.normalize("NFKC", _text(name)).casefold()
@@ -51,7 +54,8 @@ def column_key(name: Cell) -> str:
 @attrs.frozen(slots=False)
 class Table:
     """The rows below a header. `title` is the text above it, and `whole` the table that they were
-    picked from, which may show the decimal mark."""
+    picked from, which may show the decimal mark. `captions` say more of each column, as a row of
+    units does."""
 
     source: str
     header: Row
@@ -59,6 +63,7 @@ class Table:
     separator: str
     title: tuple[str, ...] = ()
     whole: "Table | None" = None
+    captions: tuple[Row, ...] = ()
 
     @cached_property
     def names(self) -> list[str]:
@@ -75,7 +80,13 @@ class Table:
         return [name for name, key in zip(self.names, self.keys, strict=True) if counts[key] == 1]
 
     def has(self, column: str) -> bool:
-        return column_key(column) in self.keys
+        return column_key(column) in self._indices
+
+    def headings(self, column: str) -> list[str]:
+        """All that is written at the head of a column."""
+        at = self._index(column)
+        rows = (self.header, *self.captions)
+        return [_text(cell) for row in rows for cell in row.cells[at : at + 1] if cell != ""]
 
     def texts(self, column: str) -> list[str]:
         cells = self.cells(column)
@@ -137,7 +148,7 @@ class Table:
             raise InputError(self.problem(names.index(name), column, fault, fix))
 
     def place(self, position: int, column: str) -> str:
-        return f"row {self.rows[position].number}, column {column}"
+        return f"{self.rows[position].place}, column {column}"
 
     def problem(self, position: int, column: str, fault: str, fix: str) -> Problem:
         return Problem(file=self.source, field=self.place(position, column), fault=fault, fix=fix)
@@ -148,12 +159,26 @@ class Table:
 
     def cells(self, column: str) -> list[Cell]:
         index = self._index(column)
-        return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
+        return [cells[index] if index < len(cells) else "" for _, cells, _ in self.rows]
 
     def only(self, positions: Iterable[int]) -> "Table":
         """The table with just these rows."""
         rows = [self.rows[position] for position in positions]
         return attrs.evolve(self, rows=rows, whole=self.whole or self)
+
+    def without(self, columns: Collection[str]) -> "Table":
+        """The table with these columns, by their keys, left unnamed and empty."""
+        hidden = {at for at, key in enumerate(self.keys) if key in columns}
+
+        def emptied(row: Row) -> Row:
+            return row._replace(cells=["" if n in hidden else c for n, c in enumerate(row.cells)])
+
+        return attrs.evolve(self, header=emptied(self.header), rows=list(map(emptied, self.rows)))
+
+    def with_column(self, column: str, cells: Iterable[Cell]) -> "Table":
+        """The same rows with nothing but these cells."""
+        rows = [Row(row.number, [c], row.file) for row, c in zip(self.rows, cells, strict=True)]
+        return Table(self.source, Row(self.header.number, [column]), rows, self.separator)
 
     def no_column(self, column: str) -> Problem:
         match = nearest(column_key(column), self.keys)
@@ -169,17 +194,26 @@ class Table:
         )
 
     def _index(self, column: str) -> int:
-        if (key := column_key(column)) not in self.keys:
+        if not (indices := self._indices.get(column_key(column))):
             raise InputError(self.no_column(column))
-        if self.keys.count(key) > 1:
+        if len(indices) > 1:
             place = f"row {self.header.number}, column {column}"
             raise bad_input(self.source, place, "several columns have this name", "Keep one")
-        return self.keys.index(key)
+        return indices[0]
+
+    @cached_property
+    def _indices(self) -> dict[str, list[int]]:
+        indices: dict[str, list[int]] = {}
+        for index, key in enumerate(self.keys):
+            indices.setdefault(key, []).append(index)
+        return indices
 
     def _number(self, cell: Cell) -> float:
         # The whole table is searched for its decimal mark only if a cell needs it.
         doubtful = isinstance(cell, str) and _THREE_DECIMALS.search(cell.translate(LOOKALIKES))
-        return parse_number(cell, self._decimal_marks if doubtful else set())
+        if not doubtful:
+            return parse_number(cell, set())
+        return parse_number(cell, self._decimal_marks, (self.whole or self)._group_mark)
 
     def _plain_numbers(self, cells: list[Cell]) -> Floats | None:
         """All cells at once, if each is just digits around the table's decimal mark."""
@@ -205,9 +239,13 @@ class Table:
             return self.whole._decimal_marks
         return shown | {"."} if self.separator == "," else shown
 
+    @cached_property
+    def _group_mark(self) -> str | None:
+        return group_mark(chain.from_iterable(row.cells for row in self.rows))
+
 
 def read_table(
-    source: Path | pd.DataFrame,
+    source: TableData,
     label: str,
     expected: Collection[str],
     findings: Findings,
@@ -223,18 +261,62 @@ def read_table(
         label: What to call a DataFrame.
         expected: The names of columns that may be there.
         findings: Takes the warnings.
-        sheet_name: The sheet of a workbook, if not the one that fits best.
+        sheet_name: The sheet, or the file of an archive, if not the one that fits best.
         is_data: Tells a row of data from the units, legends and totals around such rows. With it,
-            a header that has none of the expected names is found by its width.
+            a header that has none of the expected names is found by its width. Such rows have
+            their times, so the files of an archive that share a header can follow each other.
         names: The header, for a table that has none.
     """
-    if isinstance(source, pd.DataFrame):
-        sheets = [frame_sheet(source, label)]
-    else:
+    first, *others = tables = read_tables(
+        source, label, expected, findings, sheet_name=sheet_name, is_data=is_data, names=names
+    )
+    if not others:
+        return first
+    for other in others:
+        if not (is_data and other.keys == first.keys and other.rows[0].file):
+            fault, fix = f"{other.source} has the same columns", _KEEP_ONE
+            raise bad_input(first.source, "", fault, fix)
+    if (count := sum(len(table.rows) for table in tables)) > limits.TABLE_ROWS:
+        raise too_many(source, count, "rows", limits.TABLE_ROWS)
+    rows = [row for table in tables for row in table.rows]
+    return attrs.evolve(first, source=str(source), rows=rows)
+
+
+def read_tables(
+    source: TableData,
+    label: str,
+    expected: Collection[str],
+    findings: Findings,
+    *,
+    sheet_name: str | None = None,
+    is_data: Callable[[Row], bool] | None = None,
+    names: Sequence[str] = (),
+) -> list[Table]:
+    """As `read_table`, but each file of an archive that fits as well as any gives a table."""
+    if isinstance(source, Path):
         sheets, label = open_sheets(source, findings, expected, sheet_name), str(source)
-    if names:
-        sheets = [_with_header(sheets, names, label)]
-    sheet, top, at = _find_header(sheets, expected, label, by_width=is_data is not None)
+    else:
+        sheets = [frame_sheet(source, label)]
+    fitting = _with_header(sheets, names, label) if names else sheets
+    found = _find_headers(fitting, expected, label, by_width=is_data is not None)
+    if others := {sheet.file for sheet in sheets} - {sheet.file for sheet, _, _ in found}:
+        findings.warn(label, f"these of its files are left out: {listing(sorted(others))}")
+    tables = []
+    for sheet, top, at in found:
+        table = _below(sheet, top, at, is_data, findings)
+        if sheet.separator:
+            _check_widths(table, expected, findings)
+        if len(found) > 1:
+            table = attrs.evolve(table, rows=[row._replace(file=sheet.file) for row in table.rows])
+        tables.append(table)
+    return tables
+
+
+def _below(
+    sheet: Sheet, top: list[Row], at: int, is_data: Callable[[Row], bool] | None, findings: Findings
+) -> Table:
+    """The table under the header, which is `at` this position among the sheet's `top` rows."""
+    _refuse_data_above(top[:at], top[at], sheet.source)
     header = top[at]
     # Downloads that were pasted together repeat their header.
     rows = chain(top[at + 1 :], sheet.rows)
@@ -245,27 +327,26 @@ def read_table(
         raise bad_input(sheet.source, "", "it has no rows below the header", "Fill it in")
     title = tuple(_text(cell) for row in top[:at] for cell in row.cells if cell != "")
     table = Table(sheet.source, header, body, sheet.separator, title)
-    if is_data:
-        table = _without_margins(table, is_data, findings)
-    if sheet.separator:
-        _check_widths(table, expected, findings)
-    return table
+    return _without_margins(table, is_data, findings) if is_data else table
 
 
-def _with_header(sheets: list[Sheet], names: Sequence[str], label: str) -> Sheet:
-    """The sheet that has these columns, under them as its header, and less lines of one cell."""
-    for sheet in sheets:
+def _with_header(sheets: list[Sheet], names: Sequence[str], label: str) -> list[Sheet]:
+    """Each file's sheet that has these columns, under that header and less lines of one cell."""
+    found: dict[str, Sheet] = {}
+    for sheet in (sheet for sheet in sheets if sheet.file not in found):
         rows = [row for row in sheet.rows if row_width(row) > 1]
         if rows and row_width(rows[0]) == len(names):
-            return attrs.evolve(sheet, rows=iter([Row(0, [*names]), *rows]))
-    fault = f"its first row does not have the {len(names)} cells that the key header names"
-    raise bad_input(label, "", fault, "Give a name for each column")
+            found[sheet.file] = attrs.evolve(sheet, rows=iter([Row(0, [*names]), *rows]))
+    if not found:
+        fault = f"its first row does not have the {len(names)} cells that the key header names"
+        raise bad_input(label, "", fault, "Give a name for each column")
+    return list(found.values())
 
 
-def _find_header(
+def _find_headers(
     sheets: list[Sheet], expected: Collection[str], label: str, *, by_width: bool
-) -> tuple[Sheet, list[Row], int]:
-    """The sheet, its first rows, and the position of the header among them."""
+) -> list[tuple[Sheet, list[Row], int]]:
+    """Each sheet that fits best, its first rows, and the position of the header among them."""
     keys = {column_key(name) for name in expected}
     tops = [(sheet, list(islice(sheet.rows, _TITLE_ROWS))) for sheet in sheets]
     found: dict[tuple[int, int], list[tuple[Sheet, list[Row], int]]] = {}
@@ -285,17 +366,30 @@ def _find_header(
         fault = f"none of its first {_TITLE_ROWS} rows names a column that is needed"
         fix = f"Give a table with a header that names {listing(expected)}"
         raise bad_input(label, "header", fault, fix)
-    (sheet, top, at), *rivals = found[max(found)]
-    if rivals and not sheet.separator:
-        fault = f"{rivals[0][0].source} has the same columns"
-        raise bad_input(sheet.source, "", fault, "Keep one sheet, or name it by the key sheet")
-    # Sorting a sheet together with its header leaves data above it.
-    for row in top[:at]:
-        numbers = sum(bool(re.fullmatch(r"[-+]?[\d.,]+", _text(cell))) for cell in row.cells)
-        if numbers > max(row_width(top[at]) / 2, 2):
-            fault = f"it looks like data, but lies above the header in row {top[at].number}"
-            raise bad_input(sheet.source, f"row {row.number}", fault, "Move it or remove it")
-    return sheet, top, at
+    best_of: dict[str, tuple[Sheet, list[Row], int]] = {}
+    for sheet, top, at in found[max(found)]:
+        rival, _, _ = best_of.setdefault(sheet.file, (sheet, top, at))
+        if rival.source != sheet.source:
+            raise bad_input(rival.source, "", f"{sheet.source} has the same columns", _KEEP_ONE)
+    return list(best_of.values())
+
+
+def _refuse_data_above(rows: list[Row], header: Row, source: str) -> None:
+    """Sorting a sheet together with its header leaves data above it.
+
+    Details such as a site's coordinates have another width, or headings of their own.
+    """
+
+    def numbers(row: Row) -> int:
+        return sum(bool(re.fullmatch(r"[-+]?[\d.,]+", _text(cell))) for cell in row.cells)
+
+    width = row_width(header)
+    for above, row in pairwise([Row(0, []), *rows]):
+        headed = row_width(above) == row_width(row) and not numbers(above)
+        fits = row_width(row) <= width <= len(row.cells)
+        if fits and not headed and numbers(row) > max(width / 2, 2):
+            fault = f"it looks like data, but lies above the header in row {header.number}"
+            raise bad_input(source, row.place, fault, "Move it or remove it")
 
 
 def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Findings) -> Table:
@@ -323,7 +417,7 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
         findings.warn(
             table.source, f"rows with numbers but no time are left out: {listing(totals)}"
         )
-    return attrs.evolve(table, rows=rows[first : last + 1])
+    return attrs.evolve(table, rows=rows[first : last + 1], captions=tuple(rows[:first]))
 
 
 def _check_widths(table: Table, expected: Collection[str], findings: Findings) -> None:
@@ -341,7 +435,7 @@ def _check_widths(table: Table, expected: Collection[str], findings: Findings) -
         first_few(
             Problem(
                 file=table.source,
-                field=f"row {row.number}",
+                field=row.place,
                 fault=f"the header has {named} cells, but this row has {len(row.cells)}",
                 fix=f"Give one for each column, and quote any that holds {table.separator!r}",
             )

@@ -9,20 +9,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from derbid.grid.validation import InputError, Problem, bad_input, refuse
-from derbid.simulations.inputs.findings import Findings, first_few
-from derbid.simulations.inputs.tables.clocks import (
+from derbid.grid import limits
+from derbid.grid.validation import InputError, Problem, bad_input, refuse, too_many
+from derbid.simulations.inputs.clocks import (
+    DAY,
+    HOUR,
     NO_CHANGE,
     Change,
+    Seconds,
     change_in,
     offset_before,
     possible_changes,
+    shown,
 )
+from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.tables.layouts import choices
 from derbid.simulations.inputs.tables.profile_file import add_key
 from derbid.simulations.inputs.tables.stamps import Stamps
 from derbid.simulations.inputs.tables.table import Table
-from derbid.simulations.inputs.tables.times import DAY, HOUR, Seconds, shown
 
 Flags = NDArray[np.bool_]
 
@@ -87,15 +91,14 @@ class Timeline:
     def days(self) -> dict[int, DayRows]:
         """The rows of each date, by its midnight, in order."""
         stamps = self.stamps
-        written = stamps.dates + stamps.clocks
-        moments = written if stamps.offsets is None else written - stamps.offsets
+        written, moments = stamps.dates + stamps.clocks, stamps.moments
+        check_days(len(np.unique(stamps.dates)), self.table.source)
         if problem := choices(self.table, moments):
             raise InputError(problem)
         # Only the file's order tells which of two equal times came first.
-        newest_first = np.sign(np.diff(moments)).sum() < 0 and (np.diff(moments) > 0).mean() < 0.02
-        rows = np.arange(len(moments))[:: -1 if newest_first else 1]
+        rows = np.arange(len(moments))[:: -1 if stamps.newest_first else 1]
         rows = rows[np.argsort(moments[rows], kind="stable")]
-        steps = self._steps(moments[rows])
+        steps = self._steps(moments[rows]) if stamps.steps is None else stamps.steps[rows]
         starts = self._starts(written[rows], steps, rows)
         if stamps.offsets is not None:
             days = self._by_offset(rows, starts, steps, stamps.offsets[rows])
@@ -118,8 +121,8 @@ class Timeline:
     def _steps(self, moments: Seconds) -> Seconds:
         """The resolution at each row, which may change, as from hours to quarters."""
         distinct, index = np.unique(moments, return_inverse=True)
-        if self.stamps.step or len(distinct) == 1:
-            return np.full(len(moments), self.stamps.step or self.period or HOUR)
+        if len(distinct) == 1:
+            return np.full(len(moments), self.period or HOUR)
         daily = np.diff(distinct).min() >= DAY - HOUR
         if self.period and daily and (self.alone or self.stamps.clocks.any()):
             # These are chosen periods, one of each day.
@@ -206,7 +209,7 @@ class Timeline:
         return days
 
     def _by_clock(self, rows: Seconds, starts: Seconds, steps: Seconds) -> Iterator[DayRows]:
-        zone, counted = self.stamps.zone or self.zone, self.stamps.step is not None
+        zone, counted = self.stamps.zone or self.zone, self.stamps.counted
         if self.zone and not self.stamps.zone and not counted:
             note = f"its times have no offset, and are read as those of {self.zone}"
             self.findings.warn(self.table.source, f'{note}; if wrong, add written_in = "UTC"')
@@ -246,7 +249,7 @@ class Timeline:
                 )
                 fix = add_key('written_in = "UTC", or the zone that they are in, such as "UTC+1",')
                 raise InputError(self._problem(rows[0], fault, fix))
-        if self.stamps.step and clocks[-1] >= DAY:
+        if self.stamps.counted and clocks[-1] >= DAY:
             fault = f"it lies beyond the 24 hours of {shown(midnight).date()}"
             raise InputError(self._problem(rows[-1], fault, "Number each date's periods from 1"))
         return NO_CHANGE, clocks
@@ -260,9 +263,9 @@ class Timeline:
         if step > HOUR:
             elapsed = np.array([change.elapsed(int(clock)) for clock in clocks])
             return elapsed if certain or (np.diff(elapsed) == step).all() else None
-        if self.stamps.step and np.array_equal(filled, np.arange(0, DAY - shift, step)):
+        if self.stamps.counted and np.array_equal(filled, np.arange(0, DAY - shift, step)):
             return np.where(clocks < DAY - shift, clocks, -1)
-        if self.stamps.step and clocks[-1] >= DAY:
+        if self.stamps.counted and clocks[-1] >= DAY:
             return clocks if shift < 0 else None
         again = np.diff(clocks, prepend=-1) == 0
         # The end of the last period before a change is written by the old clock or by the new.
@@ -296,6 +299,11 @@ class Timeline:
 
     def _problem(self, position: int, fault: str, fix: str) -> Problem:
         return self.table.problem(int(position), self.stamps.column, fault, fix)
+
+
+def check_days(days: int, source: str) -> None:
+    if days > limits.DAYS:
+        raise too_many(source, days, "days", limits.DAYS)
 
 
 def _dates(times: Seconds) -> Iterator[tuple[int, slice]]:

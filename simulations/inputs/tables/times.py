@@ -3,22 +3,18 @@
 import datetime
 import functools
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from derbid.grid.validation import InputError, refuse
+from derbid.simulations.inputs.clocks import DAY, EPOCH, HOUR, Seconds, offset_seconds, shown
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.tables.sheets import Row
 from derbid.simulations.inputs.tables.table import Table
 
-# Times are whole seconds. With a date, they count from the start of 1970 on the same clock.
-Seconds = NDArray[np.int64]
-HOUR, DAY = 3600, 86400
-EPOCH = datetime.datetime(1970, 1, 1)
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 ISO_FIX = "Write the date and time as 2024-01-31 13:00"
@@ -30,6 +26,7 @@ _DATE = (
 )
 _CLOCK = r"\d\d?(?:[:.h]?\d\d(?::?\d\d(?:[.,]\d+)?)?)?(?: ?[ap]m)?"
 _UNTIL = r" ?(?:[-/~\N{EN DASH}\N{EM DASH}]|to|bis) ?"
+_BEFORE_END = re.compile(f"^{_UNTIL}", re.IGNORECASE)
 # A letter or star after the clock marks the hour that comes twice.
 _STAMP = re.compile(
     rf"(?:[a-z]{{2,9}}\.?,? )??(?P<date>{_DATE})"
@@ -54,18 +51,13 @@ class Written(NamedTuple):
         dates: Each date's midnight.
         clocks: The time of day, which may be 24:00.
         offsets: From UTC, if the cells give them.
-        intervals: Whether the cells also give each period's end.
+        until: What the cells give as each period's end, if they all give one.
     """
 
     dates: Seconds
     clocks: Seconds
     offsets: Seconds | None = None
-    intervals: bool = False
-
-
-def shown(seconds: float) -> datetime.datetime:
-    """The time that many seconds after the start of 1970."""
-    return EPOCH + datetime.timedelta(seconds=int(seconds))
+    until: tuple[str, ...] = ()
 
 
 def is_dated(text: str) -> bool:
@@ -92,14 +84,14 @@ def is_time_of_day(text: str) -> bool:
     return bool(match and (match["until"] or re.search(r"[:hm]", match["clock"].lower())))
 
 
-def read_times_of_day(table: Table, column: str) -> tuple[Seconds, bool]:
-    """The time of day in each row, and whether the cells are intervals, which start then."""
+def read_times_of_day(table: Table, column: str) -> tuple[Seconds, tuple[str, ...]]:
+    """The time of day in each row, and the ends if the cells are intervals, which start then."""
     texts = table.texts(column)
     matches = {text: _TIME_OF_DAY.fullmatch(text) for text in set(texts)}
     clocks = {text: match and _clock(match["clock"]) for text, match in matches.items()}
     _refuse_unread(table, column, [clocks[text] is None for text in texts], "a time of day")
-    intervals = all(match and match["until"] for match in matches.values())
-    return np.array([clocks[text] for text in texts]), intervals
+    ends = {text: match["until"] if match else "" for text, match in matches.items()}
+    return np.array([clocks[text] for text in texts]), _ends([ends[text] for text in texts])
 
 
 def read_dated(table: Table, column: str, order: str | None, findings: Findings) -> Written:
@@ -114,10 +106,10 @@ def read_dated(table: Table, column: str, order: str | None, findings: Findings)
     dates = _dates(table, column, days_written, order, findings)
     clock_of = {time: _clock(time or "0") for time in set(times)}
     _refuse_unread(table, column, [clock_of[time] is None for time in times])
-    written = Written(dates, np.array([clock_of[time] for time in times]), None, all(ends))
+    written = Written(dates, np.array([clock_of[time] for time in times]), None, _ends(ends))
     # In "00:00-01:00", what looks like an offset is the end, if it moves with the start.
     if len(set(offsets)) > 3 and all(offset.startswith("-") for offset in offsets):
-        return written._replace(intervals=True)
+        return written._replace(until=_ends(offsets))
     # Names such as CST stand for several zones, so the order of the rows must tell instead.
     if not any(offsets) and {label.upper() for label in labels} - {"", "Z", "UTC", "GMT"}:
         return written
@@ -132,10 +124,13 @@ def read_dated(table: Table, column: str, order: str | None, findings: Findings)
     return written._replace(offsets=np.array([seconds[offset] for offset in offsets]))
 
 
-def offset_seconds(text: str) -> int:
-    """An offset such as "+1", "-05:00" or "", in seconds."""
-    match = re.fullmatch(r"([-+])(\d\d?):?(\d\d)?", text)
-    return int(f"{match[1]}1") * (int(match[2]) * HOUR + int(match[3] or 0) * 60) if match else 0
+def _ends(texts: Sequence[str]) -> tuple[str, ...]:
+    """The second halves of intervals, without what parts them from the first."""
+    if not all(texts):
+        return ()
+    ends = {text: _BEFORE_END.sub("", text) for text in set(texts)}
+    ends |= {text: f"{end}:00" for text, end in ends.items() if re.fullmatch(r"\d\d?", end)}
+    return tuple(ends[text] for text in texts)
 
 
 def _clock(text: str) -> int | None:

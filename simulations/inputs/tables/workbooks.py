@@ -5,11 +5,10 @@ import re
 import warnings
 import zipfile
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 from derbid.grid import limits
-from derbid.grid.validation import InputError, bad_input, read_bytes, too_large
+from derbid.grid.validation import InputError, bad_input, too_large
 
 Grid = list[list[object]]
 
@@ -25,14 +24,14 @@ class Uncalculated(str):
     __slots__ = ()
 
 
-def read_workbook(path: Path) -> dict[str, Grid]:
+def read_workbook(content: bytes, path: str) -> dict[str, Grid]:
     """The rows of each sheet, by the sheet's name."""
     try:
         import openpyxl
     except ImportError:
         fix = "Run pip install openpyxl, or save it as .csv"
         raise bad_input(path, "", "reading workbooks needs openpyxl", fix) from None
-    data = io.BytesIO(read_bytes(path))
+    data = io.BytesIO(content)
     grids = {}
     try:
         archive = zipfile.ZipFile(data)

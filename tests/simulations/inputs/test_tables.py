@@ -75,7 +75,7 @@ def test_the_case_files_names_settle_the_code_page(tiny, name, encoding):
         (CLEAN.replace("\n2,", "\n3,"), "row 3, column period: period 2 is missing"),
         (CLEAN.replace("\n2,", "\n1,"), "row 3, column period: period 1 is repeated"),
         (CLEAN.replace("\n2,", "\n0,"), "row 3, column period: period 0 is below 1"),
-        (CLEAN.replace("period", "hour"), "row 1: there is neither a 'period' nor a 'time'"),
+        (CLEAN.replace("period", "row"), "row 1: there is neither a 'period' nor a 'time'"),
         (CLEAN.replace("solar", "solr"), "row 1, column solar: there is no such column"),
         (CLEAN.replace("\n", ",Solar\n"), "row 1, column solar: several columns have this name"),
         ("3,1,1,0,2,2\n" + CLEAN, "row 1: it looks like data, but lies above the header"),

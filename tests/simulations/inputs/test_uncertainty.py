@@ -70,7 +70,11 @@ def test_the_bundled_case_is_copied_with_its_actual_data(tmp_path):
         (TABLE, WEIGHTED + "a,1,1,9\na,1,2,\n", "row 3, column demand"),
         (TABLE, "realisation,period,demnd\na,1,9\na,2,9\n", "demnd.*nearest, 'demand'"),
         (TABLE, "period,demand\n1,9\n2,9\n", "column realisation: there is no such column"),
-        (TABLE, "realisation,period,wind\na,1,0.5\na,2,50\n", "wind, period 2: 50 is not possible"),
+        (
+            TABLE,
+            "realisation,period,wind\na,1,0.5\na,2,50\n",
+            "row 3, column wind: 50 is not possible",
+        ),
         (OFFER_TABLE, "realisation,name,prize\na,mid,9\n", "prize: an offer has no such column"),
         (OFFER_TABLE, "realisation,name,energy_price\na,mud,9\n", "no offer of this name"),
         (ACTUAL_OFFERS, "name,p_max_mw\nmid,-1\n", "row 2, column p_max_mw"),

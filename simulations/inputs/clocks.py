@@ -1,4 +1,4 @@
-"""Time zones, and the days on which their clocks change."""
+"""Times as seconds, time zones, and the days on which their clocks change."""
 
 import datetime
 import functools
@@ -7,8 +7,15 @@ import zoneinfo
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from derbid.grid.validation import bad_input
-from derbid.simulations.inputs.tables.times import DAY, HOUR, offset_seconds, shown
+
+# Times are whole seconds. With a date, they count from the start of 1970 on the same clock.
+Seconds = NDArray[np.int64]
+HOUR, DAY = 3600, 86400
+EPOCH = datetime.datetime(1970, 1, 1)
 
 
 class Change(NamedTuple):
@@ -26,6 +33,17 @@ class Change(NamedTuple):
 
 
 NO_CHANGE = Change()
+
+
+def shown(seconds: float) -> datetime.datetime:
+    """The time that many seconds after the start of 1970."""
+    return EPOCH + datetime.timedelta(seconds=int(seconds))
+
+
+def offset_seconds(text: str) -> int:
+    """An offset such as "+1", "-05:00" or "", in seconds."""
+    match = re.fullmatch(r"([-+])(\d\d?):?(\d\d)?", text)
+    return int(f"{match[1]}1") * (int(match[2]) * HOUR + int(match[3] or 0) * 60) if match else 0
 
 
 def zone_named(name: str, key: str) -> datetime.tzinfo:
