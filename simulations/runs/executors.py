@@ -4,7 +4,6 @@ A task that fails, or that kills its worker, costs no other task its result.
 """
 
 import pickle
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import contextmanager
@@ -69,39 +68,6 @@ class Runner:
                 yield key, _result(future)
         finally:
             for future in running:
-                future.cancel()
-
-    def run_in_order(
-        self, tasks: Iterable[tuple[Key, Callable[[], Value]]], ahead: int | None = None
-    ) -> Generator[tuple[Key, Value | Exception], None, None]:
-        """As `run_all`, but in the order of the tasks.
-
-        At most `ahead` tasks, by default the `width`, are drawn and not yet given back. The next
-        is drawn only when the caller asks for more, so it may depend on the results so far.
-        Closing the iterator cancels the tasks that have not begun.
-        """
-        room = 1 if self.executor is None else ahead or self.width
-        sent: deque[tuple[Key, Callable[[], Value], Future[Value]]] = deque()
-
-        def oldest() -> tuple[Key, Value | Exception]:
-            key, task, future = sent[0]
-            wait([future])
-            if room > 1 and _shared_a_dead_worker(future):
-                wait([other for *_, other in sent])  # alone, so that only the culprit fails again
-                sent[0] = key, task, self._submit(task, attempt=2)
-            result = _result(sent[0][-1])
-            sent.popleft()
-            return key, result
-
-        try:
-            for key, task in tasks:
-                sent.append((key, task, self._submit(task, attempt=1)))
-                if len(sent) >= room:
-                    yield oldest()
-            while sent:
-                yield oldest()
-        finally:
-            for *_, future in sent:
                 future.cancel()
 
     def _submit(self, task: Callable[[], Value], attempt: int) -> Future[Value]:

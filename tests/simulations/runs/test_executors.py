@@ -6,10 +6,8 @@ import os
 import pickle
 import subprocess
 import sys
-import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import closing
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import highspy
@@ -28,10 +26,9 @@ def square_unless_two(number):
 
 
 def assert_only_the_culprit_fails(runner):
-    for run in (runner.run_all, runner.run_in_order):
-        results = dict(run((n, partial(square_unless_two, n)) for n in range(6)))
-        assert isinstance(results.pop(2), WorkerDiedError)
-        assert results == {0: 0, 1: 1, 3: 9, 4: 16, 5: 25}
+    results = dict(runner.run_all((n, partial(square_unless_two, n)) for n in range(6)))
+    assert isinstance(results.pop(2), WorkerDiedError)
+    assert results == {0: 0, 1: 1, 3: 9, 4: 16, 5: 25}
 
 
 def test_a_dead_worker_of_the_pool_costs_only_its_own_task():
@@ -64,48 +61,10 @@ def test_leaving_the_block_ends_workers_in_the_middle_of_their_tasks():
         workers = [
             each for each in psutil.Process().children() if "--process-name" in each.cmdline()
         ]
-        _, first = next(results := runner.run_in_order(tasks))
+        _, first = next(results := runner.run_all(tasks))
     results.close()
     assert first in {worker.pid for worker in workers}
     assert not any(worker.is_running() for worker in workers)
-
-
-def test_results_keep_their_order_and_only_so_many_tasks_are_drawn_ahead():
-    drawn, seen = [], []
-
-    def tasks():
-        for n in range(7):
-            drawn.append(n)
-            yield n, partial(lambda n: time.sleep(0.05 * (n % 3 == 0)) or 6 / n, n)
-
-    with ThreadPoolExecutor(3) as threads:
-        for key, result in Runner(threads, 64).run_in_order(tasks(), ahead=3):
-            assert len(drawn) == min(key + 3, 7)
-            seen.append(result)
-    assert isinstance(seen[0], ZeroDivisionError)
-    assert seen[1:] == [6, 3, 2, 1.5, 1.2, 1]
-
-
-def test_closing_the_results_cancels_the_tasks_that_have_not_begun(tmp_path):
-    tasks = [(n, (tmp_path / str(n)).touch) for n in range(9)]
-    with ThreadPoolExecutor(1) as thread:
-        closed = threading.Event()
-
-        def held_up():
-            yield tasks[0]
-            thread.submit(closed.wait, 60)
-            yield from tasks[1:]
-
-        with closing(Runner(thread, 4).run_in_order(held_up())) as results:
-            next(results)
-        closed.set()
-    assert [file.name for file in tmp_path.iterdir()] == ["0"]
-
-
-def test_in_this_process_no_task_runs_before_its_result_is_asked_for(tmp_path):
-    tasks = ((n, (tmp_path / str(n)).touch) for n in range(3))
-    next(Runner().run_in_order(tasks, ahead=3))
-    assert [file.name for file in tmp_path.iterdir()] == ["0"]
 
 
 def test_a_task_that_calls_exit_fails_alone():
