@@ -9,6 +9,7 @@ from derbid.algorithms.errors import UndecidedError, UnsupportedModelError
 from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.milp.branching import best_assignments, best_of, minimise
 from derbid.algorithms.milp.elastic import with_slack
+from derbid.algorithms.milp.parts import solve_large
 from derbid.algorithms.milp.row_generation import AbsoluteSum, solve_tall
 from derbid.algorithms.model.fragment import TOLERANCE_USED, Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
@@ -123,7 +124,7 @@ _EQUALITY_WEIGHT = 1e3
 def nearest_point(program: Program, columns: Indices, claimed: Floats, solver: Solver) -> Floats:
     """The cheapest feasible point among those whose `columns` are nearest to the claim."""
     lower, upper = program.lower[columns], program.upper[columns]
-    exact = solver.solve(program.fixed(columns, claimed.clip(lower, upper)))
+    exact = solve_large(program.fixed(columns, claimed.clip(lower, upper)), solver)
     if exact.found:
         return exact.values
     assembly = Assembly()

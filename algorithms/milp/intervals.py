@@ -1,5 +1,6 @@
 """Bounds that follow from a program's rows: by interval arithmetic, or by solving LPs."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import attrs
@@ -7,13 +8,14 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 
-from derbid.algorithms.model.program import Floats, Indices, Program
+from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
 
 _ROUNDS = 25
 _PROGRESS = 1e-7
 _SHORT_ROW = 6
 _CANCELLED = 1e-14
+_PART = 30_000  # entries of a matrix
 
 
 class Interval(NamedTuple):
@@ -73,20 +75,36 @@ class Interval(NamedTuple):
 
 def propagate(matrix: sp.csr_array, rows: Interval, columns: Interval) -> Interval:
     """Tighter bounds on the columns, given that `matrix @ x` lies within `rows`."""
-    row_of = _row_of_entries(matrix)
+    changed = np.ones(matrix.shape[1], dtype=bool)
     for _ in range(_ROUNDS):
-        others = columns.of_other_terms(matrix)
-        ends = np.array([rows.lower[row_of] - others.upper, rows.upper[row_of] - others.lower])
-        least, most = np.where(matrix.data > 0, ends, ends[::-1]) / matrix.data
         lower, upper = columns.lower.copy(), columns.upper.copy()
-        np.maximum.at(lower, matrix.indices, least)
-        np.minimum.at(upper, matrix.indices, most)
+        for part, sides in _rows_touching(matrix, rows, changed):
+            others, own = columns.of_other_terms(part), sides.pick(_row_of_entries(part))
+            ends = np.array([own.lower - others.upper, own.upper - others.lower])
+            least, most = np.where(part.data > 0, ends, ends[::-1]) / part.data
+            np.maximum.at(lower, part.indices, least)
+            np.minimum.at(upper, part.indices, most)
+        changed = (lower > columns.lower) | (upper < columns.upper)
         moved = (lower > columns.lower + _PROGRESS) | (upper < columns.upper - _PROGRESS)
         # Rounding can cross the bounds of a fixed column, and further rounds would amplify that.
         columns = Interval(np.minimum(lower, upper), np.maximum(lower, upper))
         if not moved.any():
             break
     return columns
+
+
+def _rows_touching(
+    matrix: sp.csr_array, sides: Interval, columns: Mask
+) -> Iterator[tuple[sp.csr_array, Interval]]:
+    """At least the rows with any of these columns, in parts that fit a processor's cache."""
+    if matrix.nnz <= _PART:
+        yield matrix, sides
+        return
+    pattern = sp.csr_array((matrix.data != 0, matrix.indices, matrix.indptr), matrix.shape)
+    rows = np.flatnonzero(pattern @ columns)
+    parts = np.diff(matrix.indptr)[rows].cumsum() // _PART
+    for own in np.split(rows, np.flatnonzero(np.diff(parts)) + 1):
+        yield matrix[own], sides.pick(own)
 
 
 def implied_bounds(program: Program) -> Interval:

@@ -20,12 +20,19 @@ from derbid.algorithms.milp.reduction import Reduction
 from derbid.algorithms.milp.rounding import Rounding
 from derbid.algorithms.model.program import Indices, Mask, Program
 from derbid.algorithms.solvers.highs import Highs
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solution, SolverStatus
+from derbid.algorithms.solvers.interface import (
+    FINE_TOLERANCE,
+    Effort,
+    Solution,
+    Solver,
+    SolverStatus,
+)
 from derbid.algorithms.solvers.runtime import Deadline
 
 _LONG_ROW = 12  # an inequality with more entries is taken to join parts
 _BATCH = 2000  # columns, about, of the blocks that share one LP
 _MOST_INTEGERS = 400  # in one block
+_LARGE = 20_000  # columns
 _NODES = 2000  # for one block
 _EXACT = 1e-9  # of the objective
 
@@ -56,6 +63,12 @@ def solve_in_parts(
     exactly = found.objective - found.bound <= _EXACT * abs(objective)
     status = SolverStatus.OPTIMAL if exactly else SolverStatus.STOPPED
     return Solution(status, objective, objective if exactly else found.bound, values)
+
+
+def solve_large(program: Program, solver: Solver) -> Solution:
+    """The optimum. A large program takes a solver far more time and memory than its parts do."""
+    found = solve_in_parts(program, 0.0, Deadline(), work=0) if program.columns > _LARGE else None
+    return found if found and found.status is SolverStatus.OPTIMAL else solver.solve(program)
 
 
 class _Parts:

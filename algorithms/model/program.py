@@ -129,7 +129,9 @@ class Program:
         """Which rows contain any of these columns."""
         wanted = np.zeros(self.columns, dtype=bool)
         wanted[columns] = True
-        return np.diff(np.append(0, wanted[self.matrix.indices].cumsum())[self.matrix.indptr]) > 0
+        entries, found = np.flatnonzero(wanted[self.matrix.indices]), np.zeros(self.rows, bool)
+        found[self.matrix.indptr.searchsorted(entries, side="right") - 1] = True
+        return found
 
     def blocks(self, ties: sp.csr_array) -> list[tuple[Indices, Indices]]:
         """The rows and columns of each part that shares nothing with the others.
@@ -182,6 +184,7 @@ class Assembly:
         self._entries: list[tuple[Floats, Indices, Indices]] = []
         self._costs: list[tuple[Indices, Floats]] = []
         self._pairs = [np.empty((0, 3), dtype=np.intp)]
+        self._start: sp.csr_array | None = None  # the first rows, which are not copied until used
 
     def add_columns(
         self,
@@ -264,20 +267,38 @@ class Assembly:
     def starting_from(cls, program: Program) -> "Assembly":
         """An assembly that holds `program`, cost included, at the same positions."""
         assembly = cls()
-        assembly.add_cost(assembly.include(program), program.cost)
-        assembly.offset = program.offset
+        assembly.rows, assembly.columns = program.rows, program.columns
+        assembly.offset, assembly._start = program.offset, program.matrix
+        assembly._column_parts.append(
+            (program.lower, program.upper, program.integer, program.column_names)
+        )
+        assembly._row_parts.append((program.row_lower, program.row_upper, program.row_names))
+        assembly.add_pairs(program.pairs)
+        assembly.add_cost(np.arange(program.columns), program.cost)
         return assembly
+
+    def _matrix(self) -> sp.csr_array:
+        shape, start = (self.rows, self.columns), self._start
+        if start is not None:
+            if start.shape == shape and not self._entries:
+                return start
+            ends = np.append(start.indptr, start.indptr[-1:].repeat(self.rows - start.shape[0]))
+            start = sp.csr_array((start.data, start.indices, ends), shape=shape)
+        if not self._entries:
+            return sp.csr_array(shape) if start is None else start
+        data, *places = _joined(self._entries)
+        rows, columns = (each.astype(np.int32) for each in places)
+        added = sp.csr_array((data.astype(float), (rows, columns)), shape=shape)
+        matrix = added if start is None else start + added
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        return matrix
 
     def program(self) -> Program:
         lower, upper, integer, column_names = _joined(self._column_parts)
         row_lower, row_upper, row_names = _joined(
             self._row_parts or [(np.empty(0), np.empty(0), np.empty(0, dtype=object))]
         )
-        matrix = sp.csr_array((self.rows, self.columns))
-        if self._entries:
-            data, rows, columns = _joined(self._entries)
-            matrix = sp.csr_array((data.astype(float), (rows, columns)), shape=matrix.shape)
-            matrix.eliminate_zeros()
         cost = np.zeros(self.columns)
         for columns, values in self._costs:
             np.add.at(cost, columns, values)
@@ -288,7 +309,7 @@ class Assembly:
             upper=upper,
             integer=integer,
             column_names=column_names,
-            matrix=matrix,
+            matrix=self._matrix(),
             row_lower=row_lower,
             row_upper=row_upper,
             row_names=row_names,
@@ -304,4 +325,4 @@ def diagonal(values: npt.ArrayLike, count: int | None = None) -> sp.csr_array:
 
 
 def _joined(parts: Sequence[tuple[npt.NDArray[Any], ...]]) -> list[npt.NDArray[Any]]:
-    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+    return [np.concatenate(c) if len(c) > 1 else c[0] for c in zip(*parts, strict=True)]
