@@ -124,6 +124,8 @@ class Case:
         if self.dso is not None:
             facts["Feeder"] = f"{len(self.dso.network.buses)} buses"
         tables = {"Units": units.drop(columns="Bus") if self.dso is None else units}
+        if len(units) > terms.MOST_LISTED_UNITS:
+            tables["Units"] = terms.fleet_table(self.aggregator.units).reset_index()
         if self.defaults:
             tables["Defaults"] = pd.DataFrame({"": self.defaults})
         return notebook.card(self.name, facts, (f"Warning: {w}" for w in self.warnings), tables)

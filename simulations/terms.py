@@ -11,6 +11,8 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
+from derbid.agents import Unit
+
 PRODUCT_NAMES = {"energy": "Energy", "up": "Up reserve", "down": "Down reserve"}
 MARKET_NAMES = {
     "network": "a transmission network",
@@ -30,6 +32,9 @@ FIRMNESS = {
     OPTIMISTIC: "they earn this only if every tie goes their way",
 }
 
+MOST_LISTED_UNITS = 20
+
+_RATINGS = ("capacity_mw", "p_max_mw", "charge_max_mw", "discharge_max_mw")
 _KIND_NAMES = {
     "cdg": "Generators",
     "ess": "Storage",
@@ -52,6 +57,22 @@ def kind_name(kind: str) -> str:
     words = kind.replace("_", " ").strip()
     words = words[:1].upper() + words[1:]
     return f"{words} ({kind})" if words in _KIND_NAMES.values() else words
+
+
+def fleet_table(units: Sequence[Unit]) -> pd.DataFrame:
+    """The units summed by kind, as text. A unit's power is its largest rating either way."""
+
+    def largest(unit: Unit, *keys: str) -> float:
+        return max((getattr(unit, key) for key in keys if hasattr(unit, key)), default=math.nan)
+
+    sizes = pd.DataFrame(
+        [(largest(unit, *_RATINGS), largest(unit, "energy_max_mwh")) for unit in units],
+        index=pd.Index([kind_name(unit.kind) for unit in units], name="Kind"),
+        columns=["Power, MW", "Energy, MWh"],
+    ).groupby("Kind", sort=False)
+    table = sizes.sum(min_count=1).map(number)
+    table.insert(0, "Units", sizes.size().map("{:,}".format))
+    return table
 
 
 def firmness(firm: bool, *, optimistic: bool) -> str:

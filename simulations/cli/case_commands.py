@@ -8,19 +8,17 @@ import typer
 from derbid.simulations.cli.output import say, show, with_exit_status
 from derbid.simulations.inputs.importers.omie import import_omie
 from derbid.simulations.inputs.importers.rts_gmlc import DEFAULT_BUS, import_rts_gmlc
-from derbid.simulations.inputs.schema import BUNDLED_CASES, STARTERS, copy_case
-
-_NAMES = ", ".join([*STARTERS, *BUNDLED_CASES])
+from derbid.simulations.inputs.schema import CASE_NAMES, copy_case
 
 
 def new(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="Where the copy goes.")],
     source: Annotated[
-        str, typer.Option("--from", metavar="NAME", help=f"One of: {_NAMES}.")
+        str, typer.Option("--from", metavar="NAME", help=f"One of: {CASE_NAMES}.")
     ] = "ieee30-congested",
 ) -> None:
-    """Copy a bundled case to DIR/case.toml and its files, to edit."""
-    show(f"Wrote {copy_case(source, directory)}")
+    """Copy a bundled case to DIR/case.toml and its files, to edit. The case is named after DIR."""
+    show(f"Wrote {copy_case(source, directory, rename=True)}")
 
 
 import_app = typer.Typer(help="Make a case from a public data set.", no_args_is_help=True)

@@ -6,10 +6,12 @@ import typer
 
 from derbid.simulations.cli import case_commands, day_commands, flags, run_commands
 from derbid.simulations.cli.output import with_exit_status
+from derbid.simulations.inputs.schema import CASE_NAMES
 from derbid.simulations.results.files import version
 
 app = typer.Typer(
     add_completion=False,
+    epilog=f"Bundled cases, which every command knows by name: {CASE_NAMES}.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,

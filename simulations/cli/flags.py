@@ -8,16 +8,17 @@ import typer
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.simulations.case import Case, Options, SolverName
-from derbid.simulations.cli.output import say, show
+from derbid.simulations.cli.output import say, show, show_table
 from derbid.simulations.inputs.load import load_case
 from derbid.simulations.inputs.modules import import_users
-from derbid.simulations.inputs.schema import BUNDLED_CASES
+from derbid.simulations.inputs.schema import CASE_NAMES
 from derbid.simulations.report import write_report
+from derbid.simulations.terms import MOST_LISTED_UNITS, fleet_table
 
 DEFAULTS = Options()
 
 CaseArgument = Annotated[
-    str, typer.Argument(metavar="CASE", help=f"A case file, or one of: {', '.join(BUNDLED_CASES)}.")
+    str, typer.Argument(metavar="CASE", help=f"A case file, or one of: {CASE_NAMES}.")
 ]
 ImportFlag = Annotated[
     list[str] | None,
@@ -71,6 +72,8 @@ def open_case(name: str, modules: list[str] | None) -> Case:
     case = load_case(name)
     for warning in case.warnings:
         say(f"warning: {warning}")
+    if len(units := case.aggregator.units) > MOST_LISTED_UNITS:
+        show_table(fleet_table(units), f"The fleet of {len(units):,} units")
     return case
 
 

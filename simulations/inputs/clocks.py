@@ -16,6 +16,7 @@ from derbid.grid.validation import bad_input
 Seconds = NDArray[np.int64]
 HOUR, DAY = 3600, 86400
 EPOCH = datetime.datetime(1970, 1, 1)
+_STEADY = 16 * DAY
 
 
 class Change(NamedTuple):
@@ -86,8 +87,24 @@ def _offset(zone: datetime.tzinfo, time: datetime.datetime) -> int:
 
 @functools.lru_cache(maxsize=4096)
 def _changes_anywhere(midnight: int) -> list[Change]:
-    counts = Counter(change_in(zone, midnight) for zone in _zones())
+    counts = Counter(change_in(zone, midnight) for zone in _moving(midnight, DAY))
     return [change for change, _ in counts.most_common() if abs(change.shift) == HOUR]
+
+
+@functools.lru_cache(maxsize=256)
+def _moving(start: int, span: int) -> list[zoneinfo.ZoneInfo]:
+    """The zones whose offset differs after `span`. None changes and goes back in `_STEADY`."""
+    if span == _STEADY:
+        before, after = _all_offsets(start), _all_offsets(start + span)
+        return [zone for zone, a, b in zip(_zones(), before, after, strict=True) if a != b]
+    wider = _moving(start - start % (2 * span), 2 * span)
+    return [z for z in wider if offset_before(z, start) != offset_before(z, start + span)]
+
+
+@functools.lru_cache(maxsize=16)
+def _all_offsets(midnight: int) -> list[datetime.timedelta | None]:
+    time = shown(midnight - 1).replace(fold=1)
+    return [zone.utcoffset(time) for zone in _zones()]
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """What is possible in a case but unlikely to be meant, such as kW for MW."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import attrs
 import numpy as np
@@ -25,7 +25,7 @@ _SMALLEST_PRICE_IN_CAPS = 1 / 1000
 _SMALLEST_COST_IN_PRICES = 1 / 200
 _LARGEST_RATIO = 50
 _LARGEST_PRICE_RATIO = 8  # cents per kWh are a tenth
-_SAMPLE = 400
+_SAMPLE, _MOST_ALIKE = 400, 5
 
 
 def doubts(case: Case) -> Iterator[tuple[str, str]]:
@@ -38,12 +38,25 @@ def doubts(case: Case) -> Iterator[tuple[str, str]]:
         of_market = [*_given_prices(case)]
     else:
         of_market = [*_quantities(case, peak), *_prices(case), *_shortages(case, peak)]
-    for doubt in (*_multipliers(case, peak), *_sizes(case), *of_market, *_revisions(case)):
+    for doubt in (
+        *_few(_multipliers(case, peak)),
+        *_few(_sizes(case)),
+        *of_market,
+        *_revisions(case),
+    ):
         yield case.source, doubt
     if iso.load_profile:
         yield from ((iso.network.source, doubt) for doubt in _islands(iso, peak))
     if case.dso is not None:
         yield from ((case.dso.network.source, doubt) for doubt in _feeder(case.dso))
+
+
+def _few(doubts: Iterable[str]) -> list[str]:
+    """The first of many alike, as when a whole table of units is in kW."""
+    found = list(doubts)
+    if (more := len(found) - _MOST_ALIKE) > 0:
+        found[_MOST_ALIKE - 1 :] = [f"{found[_MOST_ALIKE - 1]}, as for {more:,} more"]
+    return found
 
 
 def _multipliers(case: Case, peak: Day) -> Iterator[str]:
@@ -100,12 +113,7 @@ def _quantities(case: Case, peak: Day) -> Iterator[str]:
     if supply > _LARGEST_SUPPLY_IN_DEMANDS * demand:
         advice = "kW" if iso.load_profile else "demand given as a share or in GW"
         yield f"offers total {supply:g} MW for {demand:g} MW of demand; check for {advice}"
-    for unit in case.aggregator.units if case.dso is None else ():
-        for key, size in attrs.asdict(unit).items():
-            is_power = key.endswith("_mw") and isinstance(size, int | float)
-            if is_power and size > _LARGEST_UNIT_IN_DEMANDS * demand > 0:
-                yield f"{key} of {unit.name} is {size:g}, for {demand:g} MW of demand; check for kW"
-                break
+    yield from _few(_beyond_demand(case, demand))
     for way in iso.products[1:]:
         if not any(getattr(offer, f"{way}_max_mw") for offer in iso.offers):
             yield f"no offer has {way}_max_mw, so the aggregator alone can sell that reserve"
@@ -117,13 +125,22 @@ def _quantities(case: Case, peak: Day) -> Iterator[str]:
             yield f"reserve {name!r} is at most {required:g} MW; check that it is not a share"
 
 
+def _beyond_demand(case: Case, demand: float) -> Iterator[str]:
+    for unit in case.aggregator.units if case.dso is None else ():
+        for key, size in attrs.asdict(unit).items():
+            is_power = key.endswith("_mw") and isinstance(size, int | float)
+            if is_power and size > _LARGEST_UNIT_IN_DEMANDS * demand > 0:
+                yield f"{key} of {unit.name} is {size:g}, for {demand:g} MW of demand; check for kW"
+                break
+
+
 def _prices(case: Case) -> Iterator[str]:
     dearest = max((offer.energy_price for offer in case.iso.offers), default=0.0)
     if dearest < _SMALLEST_PRICE_IN_CAPS * case.iso.energy_price_cap:
         yield f"the dearest offer is {dearest:g}, far below the cap; check for prices per kWh"
     # Offers at the cap are common, and say nothing of what energy costs.
     usual = np.median([abs(offer.energy_price) for offer in case.iso.offers] or [0.0])
-    yield from _costs(case, dearest if case.iso.load_profile else float(usual))
+    yield from _few(_costs(case, dearest if case.iso.load_profile else float(usual)))
 
 
 def _costs(case: Case, price: float) -> Iterator[str]:
@@ -142,7 +159,7 @@ def _given_prices(case: Case) -> Iterator[str]:
             f"profile {name!r} is mostly at or below {high:.3g}, which is taken to be per MWh; "
             "a price per kWh needs the key scale"
         )
-    yield from _costs(case, float(prices.median()))
+    yield from _few(_costs(case, float(prices.median())))
 
 
 def _revisions(case: Case) -> Iterator[str]:

@@ -29,6 +29,9 @@ _SUMS_OF_PROFIT = ("total", "imbalance")  # rows beside the kinds in a result's 
 _OWN_KINDS = ("ess", "pv", "wind")
 _TABLE = "table"
 
+# A kind, the keys of one unit or the `UnitRows` of many, and their place in the case file.
+_Entry = tuple[type[Unit], object, str]
+
 
 @attrs.frozen(kw_only=True)
 class Fleet:
@@ -167,6 +170,25 @@ class _Reader:
         own_units: dict[str, dict[str, Any]] | None,
         feeder: Network | None,
     ) -> Iterator[_Group]:
+        """They are counted before any is built, which takes much longer."""
+        structurer, entries = self.structurer, list(self._entries(tables, own_units, feeder))
+        count = sum(len(each.rows) if isinstance(each, UnitRows) else 1 for _, each, _ in entries)
+        if count > limits.UNITS:
+            fault = f"there are {count:,}, over the limit of {limits.UNITS:,}"
+            self._add(f"{self.prefix}units", fault, "Merge those that are alike")
+            return
+        for cls, entry, place in entries:
+            if isinstance(entry, UnitRows):
+                yield _Group(*entry.units(cls, structurer), entry)
+            elif unit := structurer.whole(cls, entry, place):
+                yield _Group([unit], [structurer.defaults.get(place, {})])
+
+    def _entries(
+        self,
+        tables: dict[str, Any],
+        own_units: dict[str, dict[str, Any]] | None,
+        feeder: Network | None,
+    ) -> Iterator[_Entry]:
         structurer, own = self.structurer, {}
         if own_units is not None and feeder:
             own = self._own_rows(own_units, feeder)
@@ -180,20 +202,18 @@ class _Reader:
                 for number, entry in enumerate(entries, 1):
                     yield from self._entry(cls, entry, f"{self.prefix}{kind}[{number}]")
                 if kind in own:
-                    yield _Group(*own[kind].units(cls, structurer), own[kind])
+                    yield cls, own[kind], own[kind].place
 
-    def _entry(self, cls: type[Unit], entry: object, place: str) -> Iterator[_Group]:
+    def _entry(self, cls: type[Unit], entry: object, place: str) -> Iterator[_Entry]:
         structurer = self.structurer
         if not isinstance(entry, dict) or _TABLE not in entry or _TABLE in attrs.fields_dict(cls):
-            if unit := structurer.whole(cls, entry, place):
-                yield _Group([unit], [structurer.defaults.get(place, {})])
+            yield cls, entry, place
             return
         shared, at = dict(entry), f"{place}.{_TABLE}"
         named = structurer.optional(str, shared.pop(_TABLE), at)
         if path := structurer.source(None, named, at):
             with structurer.findings.catch(structurer.file):
-                rows = UnitRows.of_file(path, cls, shared, place, structurer.findings)
-                yield _Group(*rows.units(cls, structurer), rows)
+                yield cls, UnitRows.of_file(path, cls, shared, place, structurer.findings), place
 
     def _own_rows(self, shared: dict[str, dict[str, Any]], feeder: Network) -> dict[str, UnitRows]:
         place = f"{self.prefix}feeder.own_units"
@@ -236,10 +256,6 @@ class _Reader:
     def aggregator(self, groups: list[_Group], feeder: Network | None) -> Aggregator | None:
         findings, file = self.structurer.findings, self.structurer.file
         units = tuple(unit for group in groups for unit in group.units)
-        if len(units) > limits.UNITS:
-            fault = f"there are {len(units):,}, over the limit of {limits.UNITS:,}"
-            self._add(f"{self.prefix}units", fault, "Merge those that are alike")
-            return None
         for problem in first_few(_misplaced(groups, feeder)) if feeder else ():
             findings.add(problem, file, self.prefix)
         with findings.catch(file, self.prefix):

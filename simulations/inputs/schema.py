@@ -38,13 +38,16 @@ STARTERS: Mapping[str, Path] = MappingProxyType(
 )
 """Small cases without a network, into which users put their own data."""
 
+CASE_NAMES = ", ".join([*STARTERS, *BUNDLED_CASES])
 
-def copy_case(name: str, directory: str | PathLike[str]) -> Path:
+
+def copy_case(name: str, directory: str | PathLike[str], *, rename: bool = False) -> Path:
     """Write a bundled or starter case as `directory/case.toml` and its files, and return that path.
 
     Args:
-        name: "battery", "zone", or one of `BUNDLED_CASES`.
+        name: "battery", "zone", "uncertain", or one of `BUNDLED_CASES`.
         directory: Where the copy goes.
+        rename: Leave out the case's name, so that it takes that of its folder.
 
     Raises:
         InputError: One of the files exists already, in which case none is written.
@@ -57,7 +60,10 @@ def copy_case(name: str, directory: str | PathLike[str]) -> Path:
     names = [case["profiles"], market.get("network"), market.get("offers"), feeder.get("network")]
     names += case.get("actual", {}).values()
     files = {file: (source.parent / file).read_bytes() for file in names if file}
-    return write_case(directory, files | {"case.toml": source.read_bytes()})
+    text = source.read_bytes()
+    if rename and "name" in case:
+        text = re.sub(rb"(?m)^name = .*\n", b"", text, count=1)
+    return write_case(directory, files | {"case.toml": text})
 
 
 def write_case(directory: str | PathLike[str], files: Mapping[str, bytes]) -> Path:
@@ -389,7 +395,7 @@ def find_case(case: str | PathLike[str]) -> Path:
         raise bad_input(path, "", fault, "Check the path") from error
     if isinstance(case, str) and case in STARTERS:
         return STARTERS[case]
-    fix = f"Give the path of a case file, or one of {', '.join([*BUNDLED_CASES, *STARTERS])}"
+    fix = f"Give the path of a case file, or one of {CASE_NAMES}"
     raise bad_input(path, "", "there is no such file or bundled case", fix)
 
 

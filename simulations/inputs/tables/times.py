@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from derbid.grid.validation import InputError, refuse
+from derbid.grid import limits
+from derbid.grid.validation import InputError, refuse, too_many
 from derbid.simulations.inputs.clocks import DAY, EPOCH, HOUR, Seconds, offset_seconds, shown
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.tables.sheets import Row
@@ -151,7 +152,9 @@ def _dates(
     table: Table, column: str, texts: tuple[str, ...], order: str | None, findings: Findings
 ) -> Seconds:
     """One order of day, month and year must fit all. Of several, that with days in a row wins."""
-    meanings = {text: _meanings(text) for text in dict.fromkeys(texts)}
+    if len(distinct := dict.fromkeys(texts)) > limits.DAYS:
+        raise too_many(table.source, len(distinct), "dates", limits.DAYS)
+    meanings = {text: _meanings(text) for text in distinct}
     readings = [
         {
             text: day

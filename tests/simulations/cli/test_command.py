@@ -32,13 +32,13 @@ def test_a_new_case_is_solved_into_a_folder_that_keeps_the_contract(derbid, flag
     run = derbid("solve", "mine/case.toml", *QUICK, *flags)
     assert run.exit_code == 0
 
-    folder = Path("results/tiny")
+    folder = Path("results/mine")
     summary = json.loads((folder / "summary.json").read_text())
     tables = {name: pd.read_csv(folder / f"{name}.csv") for name in COLUMNS}
     for name, columns in COLUMNS.items():
         assert set(columns.split()) <= set(tables[name])
     assert {"seconds", "method", "solver", "version"} <= set(summary)
-    assert (summary["format"], summary["case"], summary["status"]) == (1, "tiny", "converged")
+    assert (summary["format"], summary["case"], summary["status"]) == (1, "mine", "converged")
     assert summary["security_check"] == (not flags) == (len(tables["controls"]) > 0)
     profit, bound = summary["profit"], summary["bound"]
     assert summary["gap"] == pytest.approx((bound - profit) / abs(profit), abs=1e-9)
