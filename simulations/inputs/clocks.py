@@ -81,6 +81,18 @@ def possible_changes(zone: datetime.tzinfo | None, midnight: int) -> list[Change
     return [change for change in [change_in(zone, midnight)] if change.shift]
 
 
+def likely_change(first: int, last: int, offset: int, shift: int) -> int:
+    """When most zones at this `offset` make this `shift`, by their old clock, between two times."""
+    moments = Counter(
+        midnight + change.at
+        for midnight in range(first // DAY * DAY, last + 1, DAY)
+        for zone in _moving(midnight, DAY)
+        if offset_before(zone, midnight) == offset
+        and (change := change_in(zone, midnight)).shift == shift
+    )
+    return next((at for at, _ in moments.most_common() if first < at), last + 1)
+
+
 def _offset(zone: datetime.tzinfo, time: datetime.datetime) -> int:
     return int((zone.utcoffset(time) or datetime.timedelta()).total_seconds())
 

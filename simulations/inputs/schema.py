@@ -38,7 +38,7 @@ STARTERS: Mapping[str, Path] = MappingProxyType(
 )
 """Small cases without a network, into which users put their own data."""
 
-CASE_NAMES = ", ".join([*STARTERS, *BUNDLED_CASES])
+CASE_NAMES = ", ".join([*BUNDLED_CASES, *STARTERS])
 
 
 def copy_case(name: str, directory: str | PathLike[str], *, rename: bool = False) -> Path:

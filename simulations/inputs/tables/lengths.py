@@ -10,7 +10,7 @@ import pandas as pd
 from derbid.grid import limits
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, too_many
-from derbid.simulations.inputs.clocks import DAY, HOUR, Seconds, possible_changes
+from derbid.simulations.inputs.clocks import DAY, HOUR, Seconds, likely_change, possible_changes
 from derbid.simulations.inputs.findings import Findings
 from derbid.simulations.inputs.tables import times
 from derbid.simulations.inputs.tables.stamps import END_WORDS, Stamps, TimeColumns, heading_words
@@ -84,7 +84,8 @@ def cut_at_stated_ends(
     if offsets is not None and shifts is not None:
         for row in np.flatnonzero(shifts):
             own = np.flatnonzero(rows == row)
-            moved = own[starts[own] >= _change_among(starts[own], int(shifts[row]))]
+            first, last = starts[own[[0, -1]]].tolist()
+            moved = own[starts[own] >= likely_change(first, last, offsets[own[0]], shifts[row])]
             starts[moved] += shifts[row]
             offsets[moved] += shifts[row]
     elif offsets is None and (written_in := stamps.zone or zone):
@@ -161,15 +162,6 @@ def _without_changes(lengths: Seconds, stamps: Stamps) -> Seconds:
         if any(c.shift == shift and start < c.at <= start + beside[at] for c in changes):
             lengths[at] = beside[at]
     return lengths
-
-
-def _change_among(starts: Seconds, shift: int) -> int:
-    """When, by the old clock, zones most often make this `shift` within these `starts`."""
-    for midnight in np.unique(starts // DAY * DAY).tolist():
-        for change in possible_changes(None, midnight):
-            if change.shift == shift and midnight + change.at > starts[0]:
-                return int(midnight + change.at)
-    return int(starts[-1]) + 1
 
 
 def _passes(starts: Seconds, zone: datetime.tzinfo) -> Seconds:

@@ -131,6 +131,7 @@ def find_time_columns(table: Table, entry: ProfileFile) -> tuple[str, ...]:
         groups = [[r for r in group if told[r] >= 0.9 * max(told.values())] for group in groups]
     readings = next(filter(None, groups), [])
     readings = [r for r in readings if not heading_words(r[-1]) & END_WORDS] or readings
+    readings = [r for r in readings if not heading_words(r[0]) & END_WORDS] or readings
     in_utc = bool(entry.timezone)
     readings = [r for r in readings if (_zone_in(r[-1]) == datetime.UTC) == in_utc] or readings
     if len(readings) == 2 and _follows(table, readings[0][-1], readings[1][-1]):

@@ -1,10 +1,13 @@
+import re
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 from derbid.grid import InputError
+from derbid.simulations.cli import app
 from derbid.simulations.inputs.load import load_case
-from derbid.simulations.inputs.schema import BUNDLED_CASES, copy_case
+from derbid.simulations.inputs.schema import BUNDLED_CASES, STARTERS, copy_case
 
 
 @pytest.mark.parametrize(
@@ -45,3 +48,9 @@ def test_an_unknown_name_is_met_with_the_known_ones(tmp_path: Path):
         copy_case("ieee30-volt", tmp_path)
     with pytest.raises(InputError, match="one of tiny, ieee30-voltage"):
         load_case("tini")
+
+
+def test_help_lists_every_case_in_the_package():
+    files = set(BUNDLED_CASES["tiny"].parent.parent.glob("*/*.toml"))
+    words = re.findall(r"[\w-]+", CliRunner().invoke(app, ["--help"]).stdout.replace("-\n  ", "-"))
+    assert {file for name, file in {**BUNDLED_CASES, **STARTERS}.items() if name in words} == files

@@ -2,9 +2,12 @@
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 from derbid.agents import CDG, ESS, PV, Wind
 from derbid.market import ByScenario
+from derbid.simulations import load_case
+from derbid.simulations.cli import app
 from derbid.simulations.inputs.findings import Findings
 from derbid.simulations.inputs.fleet import fleet_tables, read_fleet
 from derbid.simulations.inputs.schema import KEYS, Structurer
@@ -148,3 +151,14 @@ def test_a_matpower_feeder_has_no_units_of_its_own(tiny):
     tiny.replace("[feeder]", "[feeder]\nown_units = true")
     (fault,) = tiny.faults()
     assert fault.startswith("case.toml: feeder.own_units: feeder5.m comes with no units")
+
+
+def test_a_large_fleet_is_summed_by_kind_and_doubted_once(tiny):
+    with_table(tiny, "\n".join([HEADER, *(f"b{n},2,1000,500,3000" for n in range(30))]))
+    run = CliRunner().invoke(app, ["export", str(tiny.path), str(tiny.path.with_name("m.lp"))])
+    (own,) = (unit for unit in load_case("tiny").aggregator.units if unit.kind == "ess")
+    power, energy = 30_000 + own.charge_max_mw, 90_000 + own.energy_max_mwh
+    assert ["Storage", "31", f"{power:,.2f}", f"{energy:,.2f}"] in map(
+        str.split, run.stdout.splitlines()
+    )
+    assert (run.stderr.count("check for kW"), run.stderr.count("as for 25 more")) == (5, 1)

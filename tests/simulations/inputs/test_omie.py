@@ -1,5 +1,7 @@
 """OMIE's curve files, in the layouts of its years. All but the published one are made up."""
 
+import zipfile
+
 import pytest
 from typer.testing import CliRunner
 
@@ -97,3 +99,32 @@ def test_a_folder_in_place_of_files_is_refused_with_the_fix(tmp_path):
     with pytest.raises(InputError, match=r"it is a folder\. Name the files of curves in it"):
         import_omie(tmp_path, tmp_path / "case")
     assert not (tmp_path / "case").exists()
+
+
+@pytest.mark.parametrize(
+    ("others", "sold", "price"),
+    [
+        (["V;800,0;10,00;O;C02"], "500,0", 50),  # It was rejected.
+        (["V;600,0;10,00;O;C02", "V;600,0;10,00;C;C02"], None, 10),
+        (["V;900,0;30,00;O;C02", "V;600,0;30,00;C;C02", "C;50,0;0,00;C;Exp FR"], None, 30),
+        (["V;600,0;70,00;O;C01", "V;600,0;70,00;C;C01"], None, 0),  # It gains in other periods.
+        (["V;600,0;20,00;C;Imp FR"], None, 0),
+        (["C;600,0;5,00;C;Exp FR"], "1.000,0", 90),
+    ],
+)
+def test_complex_offers_and_flows_count_as_they_were_matched(tmp_path, others, sold, price):
+    """Simple offers buy 1,500 MW, and sell 1,000 MW each at 0, 50 and 90."""
+    simple = ["C;1.500,0;180,00;O", "C;1.500,0;180,00;C", "V;1.000,0;0,00;C"]
+    simple += [f"V;1.000,0;{asked},00;O" for asked in (0, 50, 90)]
+    simple += [f"V;{sold};50,00;C"] if sold else []
+    rows = (f"H1Q1;02/10/2025;MI;;{row};" for row in [*(f"{s};S" for s in simple), *others])
+    header = NEW + "Ofertada (O)/Casada (C);Tipología de Oferta;"
+    (file := tmp_path / "c.1").write_bytes("\n".join([header, *rows]).encode("latin-1"))
+    assert imported(tmp_path, file)[1] == pytest.approx([price])
+
+
+def test_an_archive_of_days_is_read_as_its_files(tmp_path):
+    with zipfile.ZipFile(month := tmp_path / "month.zip", "w") as archive:
+        for day in (5, 6):
+            archive.write(curves(tmp_path / "c", f"0{day}/06/2024", [1, 2]), f"{day}.1")
+    assert imported(tmp_path, month)[1] == [40, 41, 40, 41]
