@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import attrs
+import numpy as np
 
 from derbid.grid.validation import InputError, Problem, bad_input, listing, refuse
 from derbid.market import Day, Offer
 from derbid.market.ensemble import OFFER_PRICES, OFFER_SIZES
 from derbid.simulations.case import Case
-from derbid.simulations.inputs.findings import Findings, first_few, suggestion
+from derbid.simulations.inputs.findings import Findings, first_few, nearest, suggestion
 from derbid.simulations.inputs.offer_table import OFFER_COLUMNS, OfferTable, When, text_columns
 from derbid.simulations.inputs.offers import OfferList
 from derbid.simulations.inputs.revised_profiles import Date
@@ -42,6 +43,8 @@ class OfferReviser:
         """`own` are the columns that the table may have beside those of an offer."""
         known = [*own, *OFFER_COLUMNS]
         table = read_table(path, "", known, findings)
+        others = [key for key in table.keys if key and key not in known]
+        # A misspelt column would leave the forecast in force, so only remarks are left out.
         refuse(
             Problem(
                 file=table.source,
@@ -49,9 +52,11 @@ class OfferReviser:
                 fault="an offer has no such column",
                 fix=suggestion(key, known),
             )
-            for key in table.keys
-            if key and key not in known
+            for key in others
+            if nearest(key, known) or not np.isnan(table.numbers_or_nan(key)).all()
         )
+        if others:
+            findings.warn(table.source, f"these columns are left out: {listing(others)}")
         offers = OfferTable(table, {}, findings)
         cells, timing = _filled_cells(table, case), offers.timing(case.days)
         if not any(timing):

@@ -218,6 +218,11 @@ def _realisations(table: Table, weights: dict[str, float]) -> dict[str, list[int
         if not name:
             raise InputError(table.problem(position, _KEY, "it is empty", "Name the realisation"))
         rows.setdefault(name, []).append(position)
+    spellings: dict[str, str] = {}
+    for name, own in rows.items():
+        if (other := spellings.setdefault(column_key(name).rstrip("."), name)) != name:
+            fault, fix = f"{name!r} is nearly {other!r}", "Spell them alike, or less alike"
+            raise InputError(table.problem(own[0], _KEY, fault, fix))
     if len(rows) > MOST_REALISATIONS:
         fault = f"there are {len(rows):,}, over the limit of {MOST_REALISATIONS:,}"
         raise bad_input(table.source, f"column {_KEY}", fault, "Give fewer realisations")

@@ -17,7 +17,7 @@ from derbid.simulations.inputs.tables.profile_file import ProfileFile, add_key
 from derbid.simulations.inputs.tables.table import Table, column_key
 
 NUMBERED = re.compile(r"(?:[^\W\d]+[ _.]?)?(\d{1,4})(?:\.0+)? ?(?:([bx*])|[ah])?", re.IGNORECASE)
-QUARTER = re.compile(r"(?:H|Hour ?)(\d\d?)[AB]? ?Q([1-4])", re.IGNORECASE)
+QUARTER = re.compile(r"(?:H|Hour)[ _]?(\d\d?)[AB]?[ _]?Q([1-4])", re.IGNORECASE)
 HOUR_WORDS = {"hour", "hours", "hr", "he", "h"}
 HOUR_WORDS |= {"hora", "ora", "heure", "stunde", "uur", "godzina", "小时"}
 _PERIOD_WORDS = {
@@ -115,7 +115,9 @@ def find_time_columns(table: Table, entry: ProfileFile) -> tuple[str, ...]:
     """The columns that tell the time, or none if there are no dates."""
     if entry.time_columns:
         refuse(table.no_column(name) for name in entry.time_columns if not table.has(name))
-        return entry.time_columns
+        stamped = set(map(column_key, TimeColumns.of(table).stamps))
+        start_and_end = stamped.issuperset(map(column_key, entry.time_columns))
+        return entry.time_columns[:1] if start_and_end else entry.time_columns
     columns = TimeColumns.of(table)
     if table.has("time"):
         named = table.names[table.keys.index("time")]
@@ -321,7 +323,7 @@ def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | No
     if quarters := set(filter(QUARTER.fullmatch, set(texts))):
         steps = np.array([HOUR // 4 if text in quarters else HOUR for text in texts])
     elif step := HOUR if hourly else _STEPS.get(int(counts.max()), period):
-        steps = _steps_by_date(stamps.dates, counts, step, {} if hourly else _STEPS)
+        steps = _steps_by_date(stamps.dates, counts, step, {} if hourly else _STEPS, DAY + HOUR)
     else:
         fault = f"periods up to {counts.max()} do not tell how long each is"
         raise bad_input(table.source, f"column {columns[0]}", fault, "Add period_hours to the case")
@@ -336,18 +338,19 @@ def _numbered(table: Table, columns: list[str], stamps: Stamps, period: int | No
             clocks = ends - HOUR + parts * 60
             return _with_closing_midnights(attrs.evolve(stamps, clocks=clocks, ends=closing))
         parts = parts + (parts.min() == 0)
-        steps = _steps_by_date(stamps.dates, parts, max(HOUR // int(parts.max()), 1), _PART_STEPS)
+        finest = max(HOUR // int(parts.max()), 1)
+        steps = _steps_by_date(stamps.dates, parts, finest, _PART_STEPS, HOUR)
         ends = ends - HOUR + parts * steps
     return attrs.evolve(stamps, clocks=ends, ends=True, steps=steps, counted=True)
 
 
 def _steps_by_date(
-    dates: Seconds, counts: Seconds, finest: int, steps: Mapping[int, int]
+    dates: Seconds, counts: Seconds, finest: int, steps: Mapping[int, int], span: int
 ) -> Seconds:
     """The length of each row's period, which may change between dates, as from hours to quarters.
 
-    `steps` gives it by a date's highest count. A lone date that counts less far than the one
-    before it is cut short, and not coarser.
+    `steps` gives it by a date's highest count, within at most a `span`. A lone date that counts
+    less far than the one before it is cut short, and not coarser.
     """
     midnights, index = np.unique(dates, return_inverse=True)
     highest = np.zeros_like(midnights)
@@ -359,7 +362,7 @@ def _steps_by_date(
     for own, following, count in zip(told, [*told[1:], None], highest.tolist(), strict=True):
         if own and (own < step or own == following):
             step = own
-        elif step * count > DAY + HOUR:
+        elif step * count > span:
             step = finest
         found.append(step)
     return np.array(found)[index]

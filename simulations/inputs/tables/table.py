@@ -298,7 +298,7 @@ def read_tables(
     else:
         sheets = [frame_sheet(source, label)]
     fitting = _with_header(sheets, names, label) if names else sheets
-    found = _find_headers(fitting, expected, label, by_width=is_data is not None)
+    found = _find_headers(fitting, expected, label, is_data)
     if others := {sheet.file for sheet in sheets} - {sheet.file for sheet, _, _ in found}:
         findings.warn(label, f"these of its files are left out: {listing(sorted(others))}")
     tables = []
@@ -344,7 +344,10 @@ def _with_header(sheets: list[Sheet], names: Sequence[str], label: str) -> list[
 
 
 def _find_headers(
-    sheets: list[Sheet], expected: Collection[str], label: str, *, by_width: bool
+    sheets: list[Sheet],
+    expected: Collection[str],
+    label: str,
+    is_data: Callable[[Row], bool] | None,
 ) -> list[tuple[Sheet, list[Row], int]]:
     """Each sheet that fits best, its first rows, and the position of the header among them."""
     keys = {column_key(name) for name in expected}
@@ -355,9 +358,12 @@ def _find_headers(
         scores = [len(keys.intersection(map(column_key, row.cells))) for row in top]
         if any(scores):
             best = [at for at, score in enumerate(scores) if score == max(scores)]
-            at = max(best, key=widths.__getitem__)
+            # A detail such as "Period: June" may hold a name too, but has no data below it.
+            spans = pairwise([*best, len(top)])
+            heading = [a for a, b in spans if is_data and any(map(is_data, top[a + 1 : b]))]
+            at = max(heading or best, key=widths.__getitem__)
             found.setdefault((max(scores), 0), []).append((sheet, top, at))
-        elif by_width and max(widths, default=0) > 1:
+        elif is_data and max(widths, default=0) > 1:
             at = widths.index(max(widths))
             found.setdefault((0, -at if sheet.separator else max(widths)), []).append(
                 (sheet, top, at)

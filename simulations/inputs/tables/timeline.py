@@ -132,6 +132,10 @@ class Timeline:
         usual = int(values[counts.argmax()])
         if usual > DAY or (self.period and counts.max() <= len(gaps) / 2 and self.period in values):
             usual = self.period or min(int(values[0]), DAY)
+        if HOUR < usual < DAY - HOUR and DAY % usual and usual != self.period and len(values) > 1:
+            fault = f"its rows are unevenly spaced, and {usual / HOUR:g} h do not divide a day"
+            fix = "Add a column with the end of each row"
+            raise bad_input(self.table.source, f"column {self.stamps.column}", fault, fix)
         run = np.cumsum(np.diff(gaps, prepend=0) != 0)
         length = np.bincount(run)[run]
         steady = (length >= _STEADY_ROWS) & (length * gaps >= DAY // 2) & (gaps <= DAY)

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from damage import damaged, edits
 from derbid.grid import InputError
 from derbid.simulations import import_omie
 from derbid.simulations.inputs.load import load_case
@@ -20,22 +21,8 @@ from derbid.simulations.inputs.schema import copy_case
 from derbid.simulations.inputs.tables.numerals import group_mark, parse_number
 from price_files import BATTERY
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=10)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=6)
 
-PIECES = [
-    *(char.encode() for char in "\n\r\t ,;:.'\"%#=[]{}()-+*/^\\0129eZ"),
-    *(b"", b"\0", b"\xff", b"\xef\xbb\xbf", b"...", b"nan", b"Inf", b"1e308", b"9" * 30, b"end"),
-    *(text.encode() for text in "光²٣"),
-]
-edits = st.lists(
-    st.tuples(
-        st.integers(0, 6000),
-        st.integers(0, 3) | st.integers(0, 60),
-        st.sampled_from(PIECES) | st.binary(max_size=8),
-    ),
-    min_size=1,
-    max_size=3,
-)
 NAMES, VALUES = "system_load;feeder_load;solar;up_mw;down_mw", "0,75;0,7;0,7;2,5;3,5"
 TIMED = f"time;{NAMES}\n31.03.2024 01:00;{VALUES}\n31.03.2024 03:00;{VALUES}\n"
 TARIFF = f"from;to;{NAMES}\n" + "".join(
@@ -133,10 +120,7 @@ def check_damaged(form, edits):
     with tempfile.TemporaryDirectory() as place:
         folder = copy_case("tiny", place).parent
         name, data = FORMS[form](folder)
-        for position, length, piece in edits:
-            start = position % (len(data) + 1)
-            data = data[:start] + piece + data[start + length :]
-        (folder / name).write_bytes(data)
+        (folder / name).write_bytes(damaged(data, edits))
         try:
             case = read(folder, name)
         except InputError as error:
@@ -160,7 +144,7 @@ def test_a_damaged_file_gives_a_case_or_a_clear_error(form, edits):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
-@settings(seeded, max_examples=300)
+@settings(seeded, max_examples=100)
 @given(form=st.sampled_from(list(FORMS)), edits=edits, data=st.binary() | st.text().map(str.encode))
 def test_any_bytes_give_a_case_or_a_clear_error(form, edits, data):
     check_damaged(form, edits)

@@ -75,6 +75,14 @@ def test_uneven_rows_that_overlap_are_refused(tmp_path):
         load_text(tmp_path, f"date;from;to;price\n{rows}")
 
 
+def test_uneven_rows_need_ends_which_the_case_may_name(tmp_path):
+    edges = ["2025-01-13 00:00", "2025-01-13 07:00", "2025-01-14 00:00", "2025-01-14 07:00"]
+    with pytest.raises(InputError, match="Add a column with the end of each row"):
+        load_text(tmp_path, lines("a,price", "{},{}".format, edges))
+    text = lines("a,b,price", lambda t, n: f"{t},{edges[n + 1]},{n}", edges[:2])
+    assert series(load_text(tmp_path, text, 'time = ["a", "b"]')) == [0] * 7 + [1] * 17
+
+
 def counted(counts, cell=str, header="period"):
     dates = pd.date_range("2025-09-28", periods=len(counts))
     rows = (
@@ -135,11 +143,12 @@ def test_one_day_needs_no_date(tmp_path, header, cell):
     [
         "lat,lon,height,zone\n48.2,9.7,410,1\n",
         "Site,48.2,9.7,410\n\n",
+        "Period,16.06.2025,17.06.2025\nTime,CET\n\n",
         '# {"units": {"time": "UTC", "price": "EUR"}, "params": {"lat": "48.2"}}\n',
     ],
 )
 def test_details_above_the_header_are_skipped(tmp_path, details):
-    text = details + lines("time,price", lambda t, n: f"{t},{n}", HOURS)
+    text = details + lines("start,price", lambda t, n: f"{t},{n}", HOURS)
     assert series(load_text(tmp_path, text)) == list(range(48))
 
 

@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from typer.testing import CliRunner
 
+from damage import damaged, edits
 from derbid.grid import InputError, read_matpower
 from derbid.simulations import import_rts_gmlc, load_case, play
 from derbid.simulations.cli import app
@@ -52,6 +55,10 @@ TABLES = {
 
 @pytest.fixture
 def source(tmp_path):
+    return written(tmp_path)
+
+
+def written(tmp_path):
     for name, text in TABLES.items():
         (path := tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
@@ -117,6 +124,22 @@ def test_a_faulty_table_is_named_and_nothing_is_written(source, tmp_path, file, 
     with pytest.raises(InputError, match=f"{file}.*{message}"):
         import_rts_gmlc(source, tmp_path / "case")
     assert [path.name for path in tmp_path.iterdir()] == ["source"]
+
+
+@pytest.mark.slow
+@settings(derandomize=True, deadline=None, database=None, max_examples=40)
+@given(name=st.sampled_from(list(TABLES)), edits=edits)
+def test_a_damaged_table_gives_a_case_or_a_clear_error(tmp_path_factory, name, edits):
+    source = written(tmp_path_factory.mktemp("damaged"))
+    (source / name).write_bytes(damaged(TABLES[name].encode(), edits))
+    try:
+        case = load_case(import_rts_gmlc(source, source.parent / "case", warn=lambda _: None))
+    except InputError as error:
+        problems = error.problems
+    else:
+        problems = ()
+        assert np.isfinite(case.iso.demand_mw(case.days[0])).all()
+    assert all(problem.file and problem.fault and problem.fix for problem in problems)
 
 
 def test_missing_files_unknown_buses_and_existing_files_are_refused(source, tmp_path):

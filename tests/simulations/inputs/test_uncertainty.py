@@ -121,7 +121,7 @@ def test_an_empty_cell_or_an_unnamed_row_changes_nothing_else(tmp_path):
 
 
 def test_a_row_for_one_day_refines_that_for_all_in_either_order(tmp_path):
-    rows = f"name,date,p_max_mw\npump,{SECOND},7\npump,,60\n"
+    rows = f"name,date,p_max_mw,remark\npump,{SECOND},7,repairs\npump,,60,\n"
     actual = load_days(tmp_path, ACTUAL_OFFERS, rows).actual
     assert [each.offers[1].p_max_mw for each in actual] == [60, 7]
 
@@ -180,6 +180,7 @@ def test_realisations_take_the_keys_and_the_margins_of_profiles(tmp_path):
         (ACTUAL, by_hour("demand,wind", ["91,"] * 2), "row 2, column wind: the cell is empty"),
         (ACTUAL, by_hour("demand", [91, 92]).replace(":00,", ":00Z,"), "in another zone"),
         (ACTUAL_OFFERS, "name,energy_price\ncoal,1\npump,9000\n", "row 3, column energy_price"),
+        (TABLE, members(("a,1", FIRST, 1), ("A,1", SECOND, 2)), "row 4, .* 'A' is nearly 'a'"),
         (TABLE, members(("a,1", FIRST, 1), ("b,", FIRST, 2)), "row 4, column weight: it is empty"),
         (TABLE, members(("a,1", FIRST, 1), ("b,1", "2024-13-01", 2)), "row 4, column time"),
     ],
