@@ -41,6 +41,7 @@ _TITLE_ROWS = 50
 _KEEP_ONE = "Keep one, or name it by the key sheet"
 _PLAIN_COLUMN = {".": re.compile(r"[-0-9.\n]*"), ",": re.compile(r"[-0-9,\n]*")}
 _THREE_DECIMALS = re.compile(r"[.,]\d{3}(?!\d)")
+_LIKE_A_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/.])\d\d?\2\d{4}")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|合计|总计):?", re.IGNORECASE)
 
 
@@ -358,10 +359,7 @@ def _find_headers(
         scores = [len(keys.intersection(map(column_key, row.cells))) for row in top]
         if any(scores):
             best = [at for at, score in enumerate(scores) if score == max(scores)]
-            # A detail such as "Period: June" may hold a name too, but has no data below it.
-            spans = pairwise([*best, len(top)])
-            heading = [a for a, b in spans if is_data and any(map(is_data, top[a + 1 : b]))]
-            at = max(heading or best, key=widths.__getitem__)
+            at = max(_above_data(best, top, is_data) if is_data else best, key=widths.__getitem__)
             found.setdefault((max(scores), 0), []).append((sheet, top, at))
         elif is_data and max(widths, default=0) > 1:
             at = widths.index(max(widths))
@@ -378,6 +376,17 @@ def _find_headers(
         if rival.source != sheet.source:
             raise bad_input(rival.source, "", f"{sheet.source} has the same columns", _KEEP_ONE)
     return list(best_of.values())
+
+
+def _above_data(found: list[int], top: list[Row], is_data: Callable[[Row], bool]) -> list[int]:
+    """A detail such as "Period: June" may hold a name too, but a header follows before any data."""
+    headers = [at for at in found if not is_data(top[at])]
+
+    def is_detail(at: int) -> bool:
+        below = next((header for header in headers if header > at), None)
+        return below is not None and not any(map(is_data, top[at + 1 : below]))
+
+    return [at for at in found if not is_detail(at)] if any(map(is_data, top)) else found
 
 
 def _refuse_data_above(rows: list[Row], header: Row, source: str) -> None:
@@ -403,7 +412,10 @@ def _without_margins(table: Table, is_data: Callable[[Row], bool], findings: Fin
 
     def is_margin(row: Row) -> bool:
         first = _text(next(cell for cell in row.cells if cell != ""))
-        return not (is_data(row) or re.fullmatch(r"[-+]?[\d.,]+|\d.*:\d\d.*", first))
+        if is_data(row) or re.fullmatch(r"[-+]?[\d.,]+|\d.*:\d\d.*", first):
+            return False
+        full = row_width(row) == row_width(table.header)
+        return not (full and any(_LIKE_A_DATE.match(_text(cell)) for cell in row.cells))
 
     rows = table.rows
     kept = range(len(rows))
