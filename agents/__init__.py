@@ -14,9 +14,11 @@ from derbid.agents.schedule import (
 )
 from derbid.agents.security.checks import Check, Limit
 from derbid.agents.strategies.baselines import MarginalCost, PriceTaker
+from derbid.agents.strategies.competitive import Competitive
 from derbid.agents.strategies.price_maker import PriceMaker
 from derbid.agents.strategies.stochastic.strategy import Stochastic
-from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
+from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy
+from derbid.agents.trading.tender import Tender
 from derbid.agents.units.cdg import CDG
 from derbid.agents.units.ess import ESS
 from derbid.agents.units.ev_fleet import EVFleet
@@ -35,6 +37,7 @@ __all__ = [
     "Aggregator",
     "CapacitorBank",
     "Check",
+    "Competitive",
     "Controls",
     "EVFleet",
     "FeederVariables",

@@ -1,5 +1,6 @@
 """What the three agents have in common."""
 
+import functools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
@@ -8,6 +9,8 @@ import attrs
 
 from derbid.grid import Network
 from derbid.grid.validation import Problem, mistyped, refuse
+
+_HARMLESS = {"_abc_impl", "kind", "like", "problems"}
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -32,10 +35,25 @@ class Agent:
         return iter(())
 
 
-def is_our_own(*things: object) -> bool:
-    """Whether no user's class is among them, so that it is known which profiles they read."""
-    homes = (kind.__module__.partition(".")[0] for each in things for kind in type(each).__mro__)
-    return all(home in ("derbid", "abc", "builtins") for home in homes)
+def has_own_equations(thing: object, *methods: str) -> bool:
+    """Whether a user's class overrides one of these methods, or else any that bears on equations.
+
+    What such a class writes, and which profiles it reads, is not known.
+    """
+    kind: type = type(thing)
+    overridden = _overridden(kind)
+    return bool(overridden.intersection(methods) if methods else overridden)
+
+
+@functools.lru_cache(maxsize=256)
+def _overridden(kind: type) -> frozenset[str]:
+    ours, theirs = set[str](), set[str]()
+    for base in kind.__mro__:
+        if not base.__module__.startswith(("derbid.", "abc", "builtins")):
+            theirs.update(vars(base))
+        elif not base.__module__.startswith("derbid.agents.strategies"):
+            ours.update(vars(base))
+    return frozenset(name for name in (ours & theirs) - _HARMLESS if not name.startswith("__"))
 
 
 def unknown_bus(field: str, bus: int | None, network: Network) -> Iterator[Problem]:

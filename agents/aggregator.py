@@ -1,24 +1,19 @@
 """The aggregator, who leads the game: (1)-(7)."""
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple, Self
 
 import attrs
 import gurobipy as gp
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from derbid.agents.agent import Agent, repeated_names, wrong_kinds
-from derbid.agents.per_unit import Base
-from derbid.agents.units.unit import Unit
+from derbid.agents.fleet_model import Carried, FleetModel
+from derbid.agents.units.unit import Unit, carried_in
 from derbid.algorithms.builder import ModelFactory, name_prefix
-from derbid.algorithms.milp.intervals import implied_bounds
-from derbid.algorithms.model.program import Floats, Indices, Mask, Program
-from derbid.algorithms.model.scaling import Scales, scales_at
 from derbid.grid.validation import Problem, several
-from derbid.market import BidTerms, Day, Product, ReserveNeed, Scenario
+from derbid.market import BidTerms, Day, Prices, Product, ReserveNeed, Scenario
 from derbid.market.bids import BID_TERMS
+from derbid.market.day import State
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -61,73 +56,6 @@ class FleetVariables:
     highest_mw: gp.MLinExpr
     stored_mwh: dict[str, gp.MVar]
     without_range: tuple[str, ...] = ()
-
-
-class AwardColumns(NamedTuple):
-    """Where the `AwardVariables` are in a plan."""
-
-    flexible_mw: Indices
-    curtailed_mw: Indices
-    up_mw: Indices
-    down_mw: Indices
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class FleetModel:
-    """The aggregator's problem without revenue, and the columns of its decisions.
-
-    `bids` is by term and period and `award` as in `AwardVariables.stacked`; the others are as in
-    `FleetVariables`. `column_scales` is what one unit of each column amounts to.
-    """
-
-    program: Program
-    bids: Indices
-    award: Indices
-    output_mw: Indices
-    hourly_cost: Indices
-    stored_mwh: dict[str, Indices]
-    without_range: tuple[str, ...] = ()
-    column_scales: Floats | float = 1.0
-
-    def notes(self) -> Iterator[str]:
-        """What a result's reader should know of the units' equations."""
-        for name in self.without_range:
-            yield (
-                f"The unit {name} adds nothing to the range of the bid, so it may stand idle. "
-                "Give its UnitVariables a lowest_mw if it buys, and a highest_mw if it sells."
-            )
-
-    @property
-    def award_columns(self) -> AwardColumns:
-        return AwardColumns(*self.award)
-
-    def reach(self) -> float:
-        """The most that the units can inject or draw in any period, each way counted alike."""
-        ends = abs(np.array(implied_bounds(self.program)))[:, self.output_mw]
-        return float(np.where(np.isfinite(ends), ends, 0.0).max(axis=(0, 2)).sum(axis=0).max())
-
-    def scales(self, base: Base) -> Scales:
-        """What puts the program, as it was written, on a base."""
-        count, power = self.program.columns, (self.award, self.output_mw, *self.stored_mwh.values())
-        known = [
-            scales_at(count, *((columns, base.mw) for columns in power)),
-            scales_at(count, (self.bids, base.bid_terms), (self.hourly_cost, base.money)),
-        ]
-        return base.scales(self.program, known, scales_at(self.program.rows), base.money)
-
-    def per_unit(self, base: Base) -> Self:
-        scales = self.scales(base)
-        return attrs.evolve(
-            self, program=scales.applied_to(self.program), column_scales=scales.columns
-        )
-
-    @cached_property
-    def couples_periods(self) -> Mask:
-        """By unit, whether what it does in one period limits what it can do in another."""
-        own = ~self.program.rows_with(np.r_[self.bids.ravel(), self.award.ravel()])
-        rows = abs(self.program.matrix[np.flatnonzero(own)])
-        parts = connected_components(rows.T @ rows, directed=False)[1][self.output_mw[:, 0]]
-        return np.array([len(set(each)) < len(each) for each in parts])
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -211,6 +139,29 @@ class Aggregator(Agent):
         model.addConstr(award.up_mw == flexible @ up - flexible @ normal, name="up_share")
         model.addConstr(award.down_mw == flexible @ normal - flexible @ down, name="down_share")
 
+    def connect(self, model: gp.Model, day: Day, fleet: FleetVariables) -> tuple[gp.MVar, gp.MVar]:
+        """(S1)-(S2): the net output in each scenario fits the connection, and pays its fees.
+
+        Returns:
+            The net output by scenario and period, and the hourly fees by period. Each is empty if
+            the connection has no use for it.
+        """
+        site = day.terms.connection
+        scenarios = day.scenarios if site.has_limits else [Scenario.NORMAL] * site.has_fees
+        most_in, most_out = (
+            np.inf if limit is None else day.amounts(limit)
+            for limit in (site.import_max_mw, site.export_max_mw)
+        )
+        net = model.addMVar((len(scenarios), day.periods), -most_in, most_out, name="net_mw")
+        for place, scenario in enumerate(scenarios):
+            together = fleet.output_mw[:, scenario.value].sum(axis=0)
+            model.addConstr(net[place] == together, name=f"connection_{scenario.label}")
+        fees = model.addMVar(day.periods * site.has_fees, name="hourly_fees")
+        if site.has_fees:
+            model.addConstr(fees >= day.amounts(site.export_fee) * net[0], name="export_fee")
+            model.addConstr(fees >= -day.amounts(site.import_fee) * net[0], name="import_fee")
+        return net, fees
+
     def reserve_need(self, day: Day) -> ReserveNeed:
         """(3c)-(3d), over all units."""
         needs = [unit.reserve_need(day) for unit in self.units]
@@ -218,6 +169,18 @@ class Aggregator(Agent):
             up_mw=np.sum([need.up_mw for need in needs], axis=0),
             down_mw=np.sum([need.down_mw for need in needs], axis=0),
         )
+
+    def with_shadow_prices(self, day: Day, end: State, prices: Prices) -> State:
+        """The state at the `end` of a day, with what the units charge their next plans.
+
+        Args:
+            prices: What that day paid.
+        """
+        return {
+            unit.name: {**own, **unit.shadow_prices(day, own, prices)}
+            for unit in self.units
+            if (own := end.get(unit.name)) is not None
+        }
 
     def plan(self, book: ModelFactory, day: Day) -> FleetModel:
         """The aggregator's fragment. The coordinator adds revenue and reactive cost, (1b)-(1d).
@@ -237,7 +200,18 @@ class Aggregator(Agent):
             for product, sold in ((Product.UP, award.up_mw), (Product.DOWN, award.down_mw)):
                 sold.UB = np.inf if product in day.products else 0.0
             fleet = self.constrain(model, day, bids, award)
-            builder.minimise(day.period_hours * fleet.hourly_cost.sum(), "hourly_cost")
+            net, fees = self.connect(model, day, fleet)
+            cost = fleet.hourly_cost.sum() + fees.sum() if fees.size else fleet.hourly_cost.sum()
+            builder.minimise(day.period_hours * cost, "hourly_cost")
+            carried = []
+            declared = carried_in(model)
+            ends = [x.reshape(1).tolist()[0] for each in declared for x in (each.start, each.end)]
+            for each, (first, last) in zip(
+                declared, builder.positions(ends).reshape(-1, 2).tolist(), strict=True
+            ):
+                carried.append(Carried(each.unit, each.name, first, last, each.initial, each.stock))
+                if day.midnights is not None:
+                    each.start.LB, each.start.UB = each.bounds
             return FleetModel(
                 program=builder.read_linear(),
                 bids=builder.positions(gp.vstack(list(bids.terms().values()))),
@@ -246,6 +220,9 @@ class Aggregator(Agent):
                 hourly_cost=builder.positions(fleet.hourly_cost),
                 stored_mwh={name: builder.positions(mwh) for name, mwh in fleet.stored_mwh.items()},
                 without_range=fleet.without_range,
+                net_mw=builder.positions(net),
+                hourly_fees=builder.positions(fees),
+                carried=tuple(carried),
             )
 
     def problems(self) -> Iterator[Problem]:

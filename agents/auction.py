@@ -20,6 +20,7 @@ from derbid.algorithms.markets.clearing import (
     clear,
 )
 from derbid.algorithms.markets.firmness import find_ties
+from derbid.algorithms.markets.pro_rata import share_ties
 from derbid.algorithms.markets.regions import merit_order
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
@@ -29,6 +30,7 @@ from derbid.grid.validation import Problem, listing, refuse
 from derbid.market import Award, Bids, Clearing, Day, OfferBook, Prices, Product
 from derbid.market.bids import BID_TERMS
 from derbid.market.products import RESERVES
+from derbid.market.rivals import Rival
 
 _BID_TOLERANCE = 1e-7
 
@@ -47,11 +49,14 @@ class Auction:
     balance_rows: pd.DataFrame
     columns: dict[str, pd.DataFrame]
     base: Base = attrs.Factory(Base)
+    step_columns: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
 
     @property
     def typical_price(self) -> float:
         """The median size of the others' energy prices."""
-        prices = self.market.fragment.program.cost[self.columns["energy_mw"].to_numpy(np.intp)]
+        others = len(self.offers.names) - 2 * len(self.rival_rows)
+        columns = self.columns["energy_mw"].to_numpy(np.intp)[:, :others]
+        prices = self.market.fragment.program.cost[columns]
         for sizes in (abs(prices), abs(self.market.fragment.program.cost)):
             if sizes.any():
                 return float(np.median(sizes[sizes > 0])) * self.base.price
@@ -60,7 +65,8 @@ class Auction:
     def per_unit(self, base: Base) -> Self:
         """The auction, which must be as the ISO wrote it, on a base."""
         market, fragment, program = self.market, self.market.fragment, self.market.fragment.program
-        power = (market.award, *(table.to_numpy(np.intp) for table in self.columns.values()))
+        tables = (table.to_numpy(np.intp) for table in self.columns.values())
+        power = market.award, self.step_columns, *tables
         bids = fragment.linking.reshape(-1, self.day.periods)
         known = [
             scales_at(program.columns, *((columns, base.mw) for columns in power)),
@@ -95,11 +101,30 @@ class Auction:
         demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
         if (key := ("clearing", bids.to_bytes())) not in self._latest:
             self._latest.clear()
+            market = self._taking(bids)
             with self.naming_periods():
-                self._latest[key] = clear(
-                    self._taking(bids), self._linking(bids), demand_rows, solver
-                )
+                cleared = clear(market, self._linking(bids), demand_rows, solver)
+            if self.rival_rows:
+                cleared = attrs.evolve(cleared, values=self._shared(market, bids, cleared, solver))
+            self._latest[key] = cleared
         return self._clearing(self._latest[key])
+
+    def view_of(self, name: str, clearing: Clearing) -> Clearing:
+        """A clearing as the rival of this name sees it, with its own award and prices."""
+        rival, row = next(each for each in self.rival_rows if each[0].name == name)
+        tables = {f"{product}_mw": getattr(clearing, f"{product}_mw") for product in Product}
+        own = {key: table.to_numpy(float)[:, row : row + 2] for key, table in tables.items()}
+        rest = {
+            key: table.iloc[:, np.setdiff1d(range(table.shape[1]), [row, row + 1])]
+            for key, table in tables.items()
+        }
+        paid = clearing.nodal_prices[rival.bus].to_numpy(float)
+        return attrs.evolve(
+            clearing,
+            award=Award(**{key: mw.sum(axis=1) for key, mw in own.items()}),
+            prices=attrs.evolve(clearing.prices, energy=paid),
+            **rest,
+        )
 
     def audit(
         self, bids: Bids, award: Award, prices: Prices, solver: Solver
@@ -173,20 +198,60 @@ class Auction:
         return {}
 
     def _taking(self, bids: Bids) -> Market:
+        return self._stepped(self.market, bids, self.market.award)
+
+    def _stepped(self, market: Market, bids: Bids, flexible: Indices) -> Market:
         """The market, in which the flexible award beyond each further step costs that much more."""
         if bids.steps is None:
-            return self.market
-        fragment, rises = self.market.fragment, bids.steps.rises(bids.energy_offer)
+            return market
+        fragment, rises = market.fragment, bids.steps.rises(bids.energy_offer)
         step, period = np.nonzero(rises)
         assembly, count = Assembly.starting_from(fragment.program), len(step)
         beyond = assembly.add_columns(names := numbered("beyond_step", count))
         assembly.add_cost(beyond, rises[step, period] / self.base.price)
-        terms = [(diagonal(1, count), self.market.award[period]), (diagonal(-1, count), beyond)]
+        terms = [(diagonal(1, count), flexible[period]), (diagonal(-1, count), beyond)]
         assembly.add_rows(names, terms, upper=bids.steps.from_mw[step, period] / self.base.mw)
         padding = sp.eye_array(assembly.columns, fragment.program.columns, format="csr")
         bilinear = sp.csr_array(padding @ fragment.bilinear_cost)
         fragment = attrs.evolve(fragment, program=assembly.program(), bilinear_cost=bilinear)
-        return attrs.evolve(self.market, fragment=fragment)
+        return attrs.evolve(market, fragment=fragment)
+
+    @cached_property
+    def rival_rows(self) -> list[tuple[Rival, int]]:
+        """Each rival that bids, and the first of its two rows among the offers."""
+        bidding = [rival for rival in self.day.rivals if rival.bids is not None]
+        first = len(self.offers.names) - 2 * len(bidding)
+        return [(rival, first + 2 * place) for place, rival in enumerate(bidding)]
+
+    def with_rivals_steps(self) -> Self:
+        """The auction in which the rivals' curves have all of their steps."""
+        market, flexible = self.market, self.columns["energy_mw"].to_numpy(np.intp)
+        for rival, row in self.rival_rows:
+            assert rival.bids is not None
+            market = self._stepped(market, rival.bids, flexible[:, row])
+        steps = np.arange(self.market.fragment.program.columns, market.fragment.program.columns)
+        return attrs.evolve(self, market=market, step_columns=steps) if len(steps) else self
+
+    def _shared(self, market: Market, bids: Bids, cleared: ClearedMarket, solver: Solver) -> Floats:
+        """The clearing's values, with ties between aggregators shared pro rata."""
+        program, periods = market.fragment.at(self._linking(bids)), self.day.periods
+        tables = {name: table.to_numpy(np.intp) for name, table in self.columns.items()}
+        offered = [tables[f"{product}_mw"] for product in self.day.products]
+        chosen, first = sp.eye_array(program.columns, format="csr"), self.rival_rows[0][1]
+        sales = [market.sales @ chosen[market.trade]] + [
+            sp.vstack([chosen[each[:, row]] + chosen[each[:, row + 1]] for each in offered])
+            for _, row in self.rival_rows
+        ]
+        by_product = [
+            sp.csr_array(sp.vstack([sp.csr_array(own)[at : at + periods] for own in sales]))
+            for at in range(0, len(offered) * periods, periods)
+        ]
+        steps = np.arange(self.market.fragment.program.columns, program.columns)
+        theirs = market.trade, self.step_columns, steps, *(each[:, first:] for each in offered)
+        last_resorts = (tables[name] for name in ("shed_mw", "spill_mw", "shortfall_mw"))
+        held = *(each[:, :first] for each in offered), *last_resorts
+        parties, others = (np.concatenate(each, axis=None) for each in (theirs, held))
+        return share_ties(program, cleared, by_product, periods, parties, others, solver)
 
     def with_more_demand(self, day: Day, more_mw: Floats) -> Self:
         """The auction of a day that differs only in its demand, by bus and period."""

@@ -1,34 +1,41 @@
 """One day's Stackelberg game: the agents' fragments, linked, and the way back from them."""
 
-from collections.abc import Hashable
-from types import FunctionType
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, suppress
+from functools import cached_property, partial
 from typing import Self
 
 import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from derbid.agents.agent import is_our_own
-from derbid.agents.aggregator import Aggregator, FleetModel
+from derbid.agents.agent import has_own_equations
+from derbid.agents.aggregator import Aggregator
 from derbid.agents.auction import Auction
 from derbid.agents.dso import DSO
+from derbid.agents.fleet_model import FleetModel, LaterDay
 from derbid.agents.iso import ISO
 from derbid.agents.per_unit import Base
 from derbid.agents.schedule import Controls, Schedule
 from derbid.agents.security.checks import SecuritySubproblems
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.builder import ModelFactory, open_factory
+from derbid.algorithms.builder import ModelBuilder, ModelFactory, open_factory
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.markets.single_level import LinearForm
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats, Mask
 from derbid.algorithms.search.state import BilevelPoint
+from derbid.algorithms.solvers.gurobi import environment
 from derbid.algorithms.solvers.highs import Highs
+from derbid.algorithms.solvers.runtime import Clock
+from derbid.grid.validation import InputError
 from derbid.market import Award, Bids, Day, Prices, ReserveNeed
 from derbid.market.bids import BID_TERMS
+from derbid.market.day import State
 
-_latest_plan: dict[Hashable, FleetModel] = {}
+_MOST_MODELS = 24
+_VERIFYING_PER_BUILDING = 3.0  # both grow with the case, so one foretells the other
 _NO_POWER = 1e-9  # per-unit
 
 
@@ -40,44 +47,46 @@ class Game:
 
     Attributes:
         fleet_mw: The most that the units can inject or draw together.
+        aim: The state that they are to end in, if one was planned.
     """
 
     day: Day
-    units: tuple[Unit, ...]
+    aggregator: Aggregator
     reserve_need: ReserveNeed
     fleet_mw: float
     fleet: FleetModel
     auction: Auction
-    inspection: SecuritySubproblems | None
+    dso: DSO | None = None
+    inspection: SecuritySubproblems | None = None
+    aim: State = attrs.field(factory=dict)
 
     @classmethod
     def between(
         cls, aggregator: Aggregator, iso: ISO, dso: DSO | None, day: Day, base: Base | None = None
-    ) -> Self:
+    ) -> "Game":
         """Each agent writes its equations, which are put on `base` or on one that suits them."""
-        day = day.trading(iso.products)
-        need = aggregator.reserve_need(day)
-        with open_factory() as book:
-            plan = _plan_of(aggregator, book, day)
-            auction = iso.auction(book, day, need, (plan.bids, plan.award))
-            fleet_mw = plan.reach()
-            base = base or Base.of(fleet_mw, auction.typical_price)
-            game = cls(
-                day=day,
-                units=aggregator.units,
-                reserve_need=need,
-                fleet_mw=fleet_mw,
-                fleet=plan.per_unit(base),
-                auction=auction.per_unit(base),
-                inspection=None,
-            )
-            return game if dso is None else game.checked_by(dso, book)
+        return Games(Models(aggregator), iso, day, base).against(dso)
+
+    @property
+    def units(self) -> tuple[Unit, ...]:
+        return self.aggregator.units
+
+    def aiming_at(self, aim: State) -> Self:
+        """The game in which the units end in this state, as in `FleetModel.ending_near`."""
+        if not aim or aim is self.aim:
+            return self
+        return attrs.evolve(
+            self, fleet=(self.fleet.unaimed or self.fleet).ending_near(aim), aim=aim
+        )
 
     def checked_by(self, dso: DSO, book: ModelFactory) -> Self:
         """The game with this DSO's checks."""
         reach, links = implied_bounds(self.fleet.program), self.fleet.output_mw
         inspection = dso.inspection_of(book, self.day, self.units, self._negative(reach), links)
-        return attrs.evolve(self, inspection=inspection.per_unit(self.base).within(reach))
+        return attrs.evolve(self, dso=dso, inspection=inspection.per_unit(self.base).within(reach))
+
+    def unchecked(self) -> Self:
+        return attrs.evolve(self, dso=None, inspection=None)
 
     def _negative(self, reach: Interval) -> Mask:
         """By unit, scenario and period: whether a unit with reactive power draws.
@@ -99,6 +108,15 @@ class Game:
                 "write it as one unit that draws and one that injects."
             )
         return np.asarray(negative)
+
+    def checks_like(self, other: "Game") -> bool:
+        """Whether the DSO's checks are the same as in the `other`."""
+        if self.inspection is other.inspection:
+            return True
+        return len(self.followers) == len(other.followers) and all(
+            a.program.equals(b.program) and np.array_equal(a.leader_cost, b.leader_cost)
+            for a, b in zip(self.followers, other.followers, strict=True)
+        )
 
     @property
     def base(self) -> Base:
@@ -157,19 +175,162 @@ class Game:
         )
 
 
-def _plan_of(aggregator: Aggregator, book: ModelFactory, day: Day) -> FleetModel:
-    """The aggregator's fragment. Day after day it is often the same, and is then written once.
+class Models:
+    """One aggregator's models. Day after day they are often the same, and are then written once.
 
-    What a user's class reads is not known, so its fragment is always written anew.
+    What a user's own equations read is not known, so those are always written anew.
     """
-    if not is_our_own(aggregator, *aggregator.units):
-        return aggregator.plan(book, day)
-    kinds = [kind for each in (aggregator, *aggregator.units) for kind in type(each).__mro__]
-    methods = tuple(m for kind in kinds for m in vars(kind).values() if isinstance(m, FunctionType))
-    used = (use.column for unit in aggregator.units for use in unit.profile_uses())
-    profiles = tuple(day.profile(column).tobytes() for column in used)
-    key = repr(aggregator.units), methods, profiles, day.periods, day.period_hours, day.products
-    if (plan := _latest_plan.get(key)) is None:
-        _latest_plan.clear()
-        _latest_plan[key] = plan = aggregator.plan(book, day)
-    return plan
+
+    def __init__(self, aggregator: Aggregator) -> None:
+        self.aggregator, units = aggregator, aggregator.units
+        self.known = not any(map(has_own_equations, (aggregator, *units)))
+        self._columns = sorted({use.column for unit in units for use in unit.profile_uses()})
+        self._readers = [unit.name for unit in units if unit.reads_state]
+        self._kept: dict[Hashable, FleetModel] = {}
+
+    def of(self, aggregator: Aggregator) -> "Models":
+        """The models of an aggregator that may have learnt something since."""
+        same = self.known and not has_own_equations(aggregator)
+        if aggregator is self.aggregator or (same and aggregator.units == self.aggregator.units):
+            return self
+        return Models(aggregator)
+
+    def reads(self, day: Day) -> list[str]:
+        """The profiles that the units and their connection declare."""
+        return [*self._columns, *day.terms.connection.columns().values()]
+
+    def written(self, day: Day) -> FleetModel:
+        """In the user's units, and with an open start unless the day stands alone."""
+
+        def write() -> FleetModel:
+            with open_factory() as book:
+                return self.aggregator.plan(book, day)
+
+        return self._keep(self._key(day), write) if self.known else write()
+
+    def fleet(self, day: Day, base: Base, written: FleetModel | None = None) -> FleetModel:
+        """On a base, and from the day's state unless the day before is planned too."""
+        fleet, joined = self._scaled(written or self.written(day), base), day.midnights
+        if joined is None or (joined.before is not None and joined.owed_after):
+            return fleet
+        if joined.before is None:
+            fleet = fleet.starting(joined.state)
+        return self._kept_viable(fleet, day, base) if day.terms.connection.has_limits else fleet
+
+    def _kept_viable(self, fleet: FleetModel, day: Day, base: Base) -> FleetModel:
+        """Each unit ends where it could meet its later duties alone. Behind a connection they must
+        be able to meet them together, so the later days are added at no cost.
+
+        Duties that nothing can meet are the fault of their own day, and are left out here.
+        """
+        later, last = list[LaterDay](), fleet
+        with suppress(InputError):
+            for each in (*day.days_ahead(), day.morrow(self.reads(day))):
+                if last.fixed_end is not None:
+                    break
+                last = self._scaled(self.written(each), base)
+                later.append(LaterDay(last, last.program.relaxed(), 0.0))
+        viable = fleet.followed_by(later) if later else fleet
+        return (
+            viable if later and Highs().solve(viable.program.relaxed().aimless()).found else fleet
+        )
+
+    def _scaled(self, written: FleetModel, base: Base) -> FleetModel:
+        scale = partial(written.per_unit, base)
+        return self._keep((written, base), scale) if self.known else scale()
+
+    def _key(self, day: Day) -> Hashable:
+        names, joined = self.reads(day), day.midnights
+
+        def seen(each: Day | None) -> Hashable:
+            if each is None:
+                return None
+            given = (each.profiles.get(name) for name in names)
+            return each.periods, *(
+                None if x is None else x.to_numpy(float).tobytes() for x in given
+            )
+
+        key = seen(day), day.period_hours, day.products, day.terms
+        if joined is None:
+            return key, day.years
+        states = [sorted(joined.state.get(name, {}).items()) for name in self._readers]
+        others = tuple(map(seen, (joined.before, *joined.later)))
+        return key, others, joined.owed_after, joined.run_years, repr(states)
+
+    def _keep(self, key: Hashable, make: Callable[[], FleetModel]) -> FleetModel:
+        self._kept[key] = fleet = self._kept.pop(key, None) or make()
+        if len(self._kept) > _MOST_MODELS:
+            del self._kept[next(iter(self._kept))]
+        return fleet
+
+
+class Games:
+    """One day's games, against no DSO and against each, built when they are first asked for.
+
+    Attributes:
+        price: A typical one, for the per-unit base; by default the market's own.
+        clock: If it has run out, no check is begun. It keeps time for verifying the game.
+    """
+
+    def __init__(
+        self,
+        models: Models,
+        iso: ISO,
+        day: Day,
+        base: Base | None = None,
+        *,
+        price: float | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        self.models, self.iso, self.day = models, iso, day.trading(iso.products)
+        self.price, self.clock = price, clock or Clock()
+        self._base, self._games = base, dict[DSO | None, Game]()
+
+    @cached_property
+    def reserve_need(self) -> ReserveNeed:
+        return self.models.aggregator.reserve_need(self.day)
+
+    def against(self, dso: DSO | None, like: Game | None = None) -> Game:
+        """The game against a DSO. `like` is that against the same one with other corrections."""
+        if dso not in self._games:
+            alone = None if dso is None else self.against(None)
+            began, book = self.clock.elapsed, _TimedFactory(self.clock)
+            if alone is None or dso is None:
+                game = self._unchecked()
+            elif like is not None and like.inspection is not None:
+                game = attrs.evolve(
+                    alone, dso=dso, inspection=dso.reinspection(book, like.inspection)
+                )
+            else:
+                game = alone.checked_by(dso, book)
+            if len(self._games) < 2:  # only one DSO's game is verified
+                self.clock.hold_back(_VERIFYING_PER_BUILDING * (self.clock.elapsed - began))
+            self._games[dso] = game
+        return self._games[dso]
+
+    def _unchecked(self) -> Game:
+        day, written = self.day, self.models.written(self.day)
+        with open_factory() as book:
+            auction = self.iso.auction(book, day, self.reserve_need, (written.bids, written.award))
+        price = auction.typical_price if self.price is None else self.price
+        base = self._base or Base.of(written.reach(), price)
+        return Game(
+            day=day,
+            aggregator=self.models.aggregator,
+            reserve_need=self.reserve_need,
+            fleet_mw=written.reach(),
+            fleet=self.models.fleet(day, base, written),
+            auction=auction.per_unit(base),
+        )
+
+
+class _TimedFactory(ModelFactory):
+    """Begins no model once time has run out."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(environment())
+        self._clock = clock
+
+    def builder(self, name: str) -> AbstractContextManager[ModelBuilder]:  # type: ignore[override]
+        self._clock.check()
+        return super().builder(name)

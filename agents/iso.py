@@ -28,6 +28,7 @@ from derbid.grid.network import Floats
 from derbid.grid.validation import Default, Problem, out_of_range, several
 from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.bids import BID_TERMS
+from derbid.market.rivals import joint_need, with_rivals
 
 _SMALL_SHARE = 0.1  # of demand; it sets the per-unit base where nothing is bid
 
@@ -198,8 +199,9 @@ class ISO(Agent):
         return attrs.evolve(self, **limits)
 
     def offer_book(self, day: Day) -> OfferBook:
-        """The offers that hold on a day, as arrays by offer and period."""
-        return OfferBook.of(self.for_days([day]).offers, day)
+        """The offers that hold on a day, and its rivals' bids, as arrays by offer and period."""
+        own = self.for_days([day])
+        return with_rivals(OfferBook.of(own.offers, day), day.rivals, own.curtailment_penalty)
 
     def clear(self, bids: Bids, solver: str = "auto") -> Clearing:
         """Clear the market for these bids.
@@ -211,13 +213,17 @@ class ISO(Agent):
             bids: The aggregator's, for one day.
             solver: "highs", "gurobi" or "auto".
         """
-        with open_factory() as book:
-            auction = self.auction(book, bids.day, bids.reserve_need)
+        auction = self.auction_alone(bids.day, bids.reserve_need)
         sizes = [abs(values).max() for term, values in bids.terms().items() if term.endswith("_mw")]
         size = max(sizes) or _SMALL_SHARE * abs(self.demand_mw(bids.day)).sum(axis=0).max()
         return auction.per_unit(Base.of(size, auction.typical_price)).clear(
             bids, pick_solver(solver)
         )
+
+    def auction_alone(self, day: Day, need: ReserveNeed | None = None) -> Auction:
+        """The `auction` of a `day`, outside any game."""
+        with open_factory() as book:
+            return self.auction(book, day, need or ReserveNeed.none(day))
 
     def constrain(self, model: gp.Model, market: MarketVariables, day: Day) -> None:
         """Write its limits, (9d)-(9k). A subclass extends this to add a rule."""
@@ -351,14 +357,17 @@ class ISO(Agent):
                 size.UB = 0.0
 
     def demand_mw(self, day: Day) -> Floats:
-        """By bus and period: load, shunts less fixed generators, and the feeder's load."""
+        """By bus and period: load, shunts less fixed generators, and the feeders' load."""
         buses, profiles = self.network.buses, self.load_profile
         demand = np.repeat(self.network.fixed_demand_mw()[:, None], day.periods, axis=1)
         for area in set(buses["area"][buses["load_mw"] != 0]):
             profile = day.profile(profiles if isinstance(profiles, str) else profiles[area])
             demand += np.outer(buses["load_mw"].where(buses["area"] == area, 0.0), profile)
-        share = 1.0 if self.feeder_load_profile is None else day.profile(self.feeder_load_profile)
-        demand[self.network.positions([self.connects_at])] += self.feeder_load_mw * share
+        feeders = [(self.connects_at, self.feeder_load_mw, self.feeder_load_profile)]
+        feeders += [(rival.bus, rival.load_mw, rival.load_profile) for rival in day.rivals]
+        for bus, load_mw, name in feeders:
+            share = 1.0 if name is None else day.profile(name)
+            demand[self.network.positions([bus])] += load_mw * share
         return demand
 
     def auction(
@@ -391,7 +400,7 @@ class ISO(Agent):
             balance = builder.positions(self.balance_energy(model, market, day)).reshape(
                 -1, day.periods
             )
-            required = self.require_reserve(model, market, day, need)
+            required = self.require_reserve(model, market, day, joint_need(day, need))
             reserves = [builder.positions(rows) for rows in required if rows is not None]
             builder.minimise(self.hourly_cost(market), "hourly_cost")
             (own_bus,) = self.network.positions([self.connects_at])
@@ -424,7 +433,7 @@ class ISO(Agent):
                     )
                     for name, labels in tables.items()
                 },
-            )
+            ).with_rivals_steps()
 
     def problems(self) -> Iterator[Problem]:
         if wrong := [*wrong_kinds("offers", self.offers, Offer)]:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import attrs
 
-from derbid.agents.aggregator import FleetModel
 from derbid.agents.auction import Auction
+from derbid.agents.fleet_model import FleetModel
 from derbid.agents.game import Game
 from derbid.algorithms.coordinator import Method, SearchResult, StackelbergCoordinator, Status
 from derbid.algorithms.markets.single_level import Leader, MarketMethod, absorb_market
@@ -24,18 +25,21 @@ class NoPlanError(RuntimeError):
         super().__init__(status)
         self.status = status
 
+    def __str__(self) -> str:
+        return f"The search for a plan ended without one, with the status {self.status.value}."
 
-@attrs.define(kw_only=True, eq=False)
+
+@attrs.frozen(kw_only=True, eq=False)
 class Planner:
-    """Runs searches and keeps their results.
+    """Runs searches, and keeps a log of them.
 
     Attributes:
         exact_gap: Whether every search stops at `gap`. Otherwise one that is quick, as it has no
             followers, goes to within 0.01% whatever the gap.
         game_share: Of the remaining time, what the search of the game may take; None for all.
-        progress, accept: For the search of the game, as in `StackelbergCoordinator.solve`.
-        latest: The latest search of the game, from which the next goes on.
-        cut_short: Whether a strategy has left out work of its own for want of time.
+        patient, progress: As in `StackelbergCoordinator.solve`.
+        start: A search of the game, from which the first goes on.
+        searches: The log. A search of the game takes the place of the one that it goes on from.
     """
 
     workers: Workers
@@ -44,18 +48,21 @@ class Planner:
     gap: float
     exact_gap: bool = False
     game_share: float | None = None
+    patient: bool = True
     progress: Callable[[IterationRecord], None] | None = None
-    accept: Callable[[BilevelPoint], bool] | None = None
-    latest: SearchResult | None = None
-    cut_short: bool = False
+    start: SearchResult | None = None
     searches: list[SearchResult] = attrs.Factory(list)
     _leaders: dict[tuple[FleetModel, Auction], Leader] = attrs.Factory(dict)
 
+    def afresh(self, **changes: Any) -> Self:
+        """The same planner with an empty log."""
+        return attrs.evolve(self, searches=[], **changes)
+
     @property
-    def status(self) -> Status:
-        """Converged only if each search is."""
-        short = (each.status for each in self.searches[::-1] if each.status != Status.CONVERGED)
-        return next(short, Status.TIME_LIMIT if self.cut_short else Status.CONVERGED)
+    def latest(self) -> SearchResult | None:
+        """The latest search of a game."""
+        games = (each for each in self.searches[::-1] if each.leader in self._leaders.values())
+        return next(games, self.start)
 
     def leader(self, game: Game) -> Leader:
         """The aggregator and the market as one program. It is the same for every DSO."""
@@ -77,24 +84,26 @@ class Planner:
         slow = self.exact_gap or followers or leader.conditions
         return self.gap if slow else min(self.gap, _QUICK_GAP)
 
-    def solve_game(self, game: Game, gap: float) -> SearchResult:
+    def solve_game(
+        self, game: Game, gap: float, accept: Callable[[BilevelPoint], bool] | None = None
+    ) -> SearchResult:
         """Search the game, with ties going the aggregator's way, unless that is done already."""
-        leader = self.leader(game)
-        latest = self.latest if self.latest and self.latest.leader is leader else None
-        if latest is None or latest.followers != game.followers or latest.target_gap > gap:
-            coordinator = StackelbergCoordinator(leader, game.followers, self.workers)
-            latest = coordinator.solve(
+        leader, earlier = self.leader(game), self.latest
+        found = earlier if earlier and earlier.leader is leader else None
+        if found is None or found.followers != game.followers or found.target_gap > gap:
+            found = StackelbergCoordinator(leader, game.followers, self.workers).solve(
                 self.method,
                 gap=gap,
                 seconds=self.game_share and self.game_share * self.workers.clock.remaining,
-                start=latest,
-                accept=self.accept,
+                start=found,
+                accept=accept,
                 progress=self.progress,
+                patient=self.patient,
             )
-        self.searches = [each for each in self.searches if each is not self.latest]
-        self._keep(latest)
-        self.latest = latest
-        return latest
+        if earlier in self.searches:
+            self.searches.remove(earlier)
+        self._keep(found)
+        return found
 
     def search(
         self,
@@ -112,6 +121,7 @@ class Planner:
             seconds=share * self.workers.clock.remaining,
             start=known,
             heuristics=heuristics,
+            patient=self.patient,
         )
         self._keep(found)
         return found
@@ -133,6 +143,12 @@ class Planner:
     def _keep(self, found: SearchResult) -> None:
         incumbent_of(found)
         self.searches.append(found)
+
+
+def status_of(searches: Sequence[SearchResult]) -> Status:
+    """Converged only if each search is."""
+    short = (each.status for each in searches[::-1] if each.status != Status.CONVERGED)
+    return next(short, Status.CONVERGED)
 
 
 def incumbent_of(found: SearchResult) -> BilevelPoint:

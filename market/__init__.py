@@ -15,6 +15,7 @@ from derbid.market.ensemble import (
 from derbid.market.offers import Offer, OfferBook
 from derbid.market.products import Product
 from derbid.market.risk import Distribution
+from derbid.market.terms import Connection
 
 __all__ = [
     "Award",
@@ -22,6 +23,7 @@ __all__ = [
     "Bids",
     "ByScenario",
     "Clearing",
+    "Connection",
     "Day",
     "Distribution",
     "EnergySteps",

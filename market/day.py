@@ -1,8 +1,10 @@
 """A market day: its periods, its profiles and the scenarios in which it is checked."""
 
+import calendar
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
+from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
 import numpy as np
@@ -11,6 +13,13 @@ import pandas as pd
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.market.products import PRODUCTS, Product
+from derbid.market.terms import Terms
+
+if TYPE_CHECKING:
+    from derbid.market.rivals import Rival
+
+State: TypeAlias = Mapping[str, Mapping[str, float]]
+"""What the units carry over midnight: by the name of each unit, its values by their names."""
 
 
 class Scenario(IntEnum):
@@ -45,6 +54,32 @@ class ByScenario:
 
 
 @attrs.frozen(kw_only=True, eq=False)
+class Midnights:
+    """How a day is joined to those before and after it.
+
+    Attributes:
+        state: The units' state as the first of the days that are planned together begins. A value
+            that is left out is the unit's initial one.
+        since: The day that ended in that state; None as a run begins.
+        first: Whether an unbroken run of days begins with this one.
+        before: The day before, if that is planned with this one, whose start is then open.
+        later: The days that are planned with this one, and then the next, if it is known.
+        owed_after: After how many more days the units owe what they owe at a day's end.
+        run_years: The length of the run, for budgets that are given by the year.
+        days_left: How many days of the run come after this one.
+    """
+
+    state: State = attrs.field(factory=dict)
+    since: datetime.date | None = None
+    first: bool = False
+    before: "Day | None" = None
+    later: tuple["Day", ...] = ()
+    owed_after: int = 0
+    run_years: float = 0.0
+    days_left: int = 0
+
+
+@attrs.frozen(kw_only=True, eq=False)
 class Day:
     """One day of equally long periods.
 
@@ -56,6 +91,9 @@ class Day:
         starts: What the local clock shows as each period begins, with its offset where that is
             known. None if the profiles have no times.
         gaps: Where and why a profile lacks a value, for each that holds NaN.
+        terms: The site's connection and the market's rules for it. A case sets them.
+        midnights: How it is joined to other days; None if it stands alone. A run sets them.
+        rivals: The other aggregators in its market, with the bids that are expected of them.
     """
 
     profiles: pd.DataFrame = attrs.field(repr=False)
@@ -64,6 +102,9 @@ class Day:
     products: tuple[Product, ...] = attrs.field(default=PRODUCTS, repr=False)
     starts: tuple[datetime.datetime, ...] | None = attrs.field(default=None, repr=False)
     gaps: Mapping[str, Problem] = attrs.field(factory=dict, repr=False)
+    terms: Terms = attrs.field(default=Terms(), repr=False)
+    midnights: Midnights | None = attrs.field(default=None, repr=False)
+    rivals: tuple["Rival", ...] = attrs.field(default=(), repr=False)
 
     def __attrs_post_init__(self) -> None:
         refuse(mistyped(self) or out_of_range("period_hours", self.period_hours, 0, 24, above=True))
@@ -88,6 +129,59 @@ class Day:
         """The normal one, and one for each reserve that is traded."""
         return [s for s in Scenario if s is Scenario.NORMAL or s.label in self.products]
 
+    @property
+    def years(self) -> float:
+        """Its share of its calendar year."""
+        if self.date is None:
+            return self.periods * self.period_hours / (365 * 24)
+        return 1 / (365 + calendar.isleap(self.date.year))
+
+    @property
+    def ends_horizon(self) -> bool:
+        """Whether what a unit owes at a day's end, such as a final level, is owed on this one."""
+        return self.midnights is None or not self.midnights.owed_after
+
+    @property
+    def state(self) -> State:
+        """What is known of the units' state as it begins. The rest is their initial one."""
+        return {} if self.midnights is None else self.midnights.state
+
+    def starting_from(self, state: State, since: datetime.date | None = None) -> "Day":
+        """The same day with the units in the `state` that the day `since` left, unless it stands
+        alone."""
+        joined = self.midnights and attrs.evolve(self.midnights, state=state, since=since)
+        return attrs.evolve(self, midnights=joined)
+
+    def has(self, names: Iterable[str]) -> bool:
+        """Whether each of these profiles has a value in each period."""
+        table = self.profiles
+        return all(n in table and not np.isnan(table[n].to_numpy(float)).any() for n in names)
+
+    def days_ahead(self) -> list["Day"]:
+        """The days that are planned with this one, each joined to the one before."""
+        if (joined := self.midnights) is None or not joined.owed_after:
+            return []
+        days, ahead = [self, *joined.later], []
+        for place in range(1, joined.owed_after + 1):
+            own = attrs.evolve(
+                joined,
+                before=days[place - 1],
+                later=joined.later[place:],
+                owed_after=joined.owed_after - place,
+            )
+            ahead.append(attrs.evolve(days[place], midnights=own))
+        return ahead
+
+    def morrow(self, profiles: Iterable[str]) -> "Day":
+        """The day after those that are planned with this one, joined to the last of them.
+
+        If it is not known, or lacks one of these `profiles`, it is taken to be like its eve.
+        """
+        eve, joined = [self, *self.days_ahead()][-1], self.midnights or Midnights()
+        known = joined.later[joined.owed_after :]
+        own = attrs.evolve(joined, before=eve, later=(), owed_after=0)
+        return attrs.evolve(known[0] if known and known[0].has(profiles) else eve, midnights=own)
+
     def trading(self, products: tuple[Product, ...]) -> "Day":
         """The same day in a market that trades these `products`."""
         return self if products == self.products else attrs.evolve(self, products=products)
@@ -109,6 +203,10 @@ class Day:
             fault = f"{values.min():g} is not possible"
             raise InputError(Problem(field=field, fault=fault, fix="Give at least 0"))
         return values
+
+    def amounts(self, given: float | str) -> Floats:
+        """By period, what is `given` as a number or as a profile that cannot be negative."""
+        return self.share(given) if isinstance(given, str) else np.full(self.periods, float(given))
 
     def profile(self, name: str) -> Floats:
         """The values of the profile of this `name`, by period.

@@ -1,6 +1,7 @@
 """A distribution of profit over weighted realisations, and the measures that judge it."""
 
 import math
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -9,6 +10,17 @@ from derbid.grid.network import Floats
 from derbid.grid.validation import Problem
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+class RiskSettings(NamedTuple):
+    """How bids are fitted to realisations, and judged on them."""
+
+    risk_weight: float = 0.0
+    confidence: float = 0.9
+    bid_steps: int = 1
+
+
+RISK = RiskSettings()
 
 
 def _shares(weights: Floats) -> Floats:

@@ -21,19 +21,31 @@ def imbalance_charge(award: Award, delivered: Award, prices: Prices, premium: fl
 
 
 def settle(
-    clearing: Clearing, charge: Floats, network: Network, offers: OfferBook, hours: float
+    clearing: Clearing,
+    charge: Floats,
+    network: Network,
+    offers: OfferBook,
+    hours: float,
+    rivals: int = 0,
 ) -> pd.DataFrame:
     """The table of settlement.csv: by period, `load` pays what the other columns receive.
 
     Each column comes from its own quantities and none is a remainder, so the balance is a check.
     Buyers among the offers count as load.
+    The last rows of the book are those of so many `rivals`, who get a column of their own.
     `penalties` are the aggregator's `charge` and the value of shedding, spill and shortfall.
     """
     nodal, prices = clearing.nodal_prices.to_numpy(), clearing.prices
     reserve = np.column_stack([prices.up, prices.down])
     at_offers = nodal[:, network.positions(bus for bus in offers.buses if bus is not None)]
-    held = np.column_stack([clearing.up_mw.sum(axis=1), clearing.down_mw.sum(axis=1)])
-    traded, paid = np.hstack([clearing.energy_mw, held]), np.hstack([at_offers, reserve])
+    paid, first = np.hstack([at_offers, reserve]), len(offers.names) - 2 * rivals
+
+    def sold(rows: slice) -> Floats:
+        energy, held = np.zeros(at_offers.shape), (clearing.up_mw, clearing.down_mw)
+        energy[:, rows] = clearing.energy_mw.to_numpy()[:, rows]
+        return np.column_stack([energy, *(mw.to_numpy()[:, rows].sum(axis=1) for mw in held)])
+
+    traded = sold(slice(first))
     demanded = _worth(clearing.demand_mw, nodal) + _worth(clearing.required_mw, reserve)
     revenue = (clearing.award.to_array() * prices.to_array()).sum(axis=0)
     unserved = _worth(clearing.shed_mw - clearing.spill_mw, nodal)
@@ -44,7 +56,9 @@ def settle(
         "congestion_rent": -_worth(clearing.flow_mw, (network.incidence() @ nodal.T).T),
         "penalties": charge.sum(axis=0) + unserved + _worth(clearing.shortfall_mw, reserve),
     }
-    return hours * pd.DataFrame(hourly, clearing.nodal_prices.index, PARTIES)
+    if rivals:
+        hourly["rivals"] = _worth(sold(slice(first, None)), paid)
+    return hours * pd.DataFrame(hourly, clearing.nodal_prices.index)
 
 
 def _worth(mw: pd.DataFrame | Floats, prices: Floats) -> Floats:

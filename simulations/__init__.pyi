@@ -1,4 +1,4 @@
-from .case import Case, Options
+from .case import Case, Horizon, Participant
 from .day.api import play, solve
 from .day.export import write_model
 from .day.pipeline import Progress
@@ -14,25 +14,35 @@ from .inputs.importers.omie import import_omie
 from .inputs.importers.rts_gmlc import import_rts_gmlc
 from .inputs.load import load_case
 from .inputs.schema import BUNDLED_CASES, copy_case
+from .options import Options
 from .report import write_report
+from .results.market import PlayedMarket
 from .results.result import PlayedDay, Result
+from .runs.equilibrium import Equilibrium, equilibrium
 from .runs.record import FailedDaysError
 from .runs.simulate import compare, simulate
 from .runs.stress import Stress, stress
 from .runs.study import study
+from .simulation import MarketSimulation, Step
 from .verification import Verification, verify
 
 __all__ = [
     "BUNDLED_CASES",
     "Case",
+    "Equilibrium",
     "FailedDaysError",
+    "Horizon",
     "InputError",
     "InsecureError",
+    "MarketSimulation",
     "Options",
+    "Participant",
     "PlayedDay",
+    "PlayedMarket",
     "Progress",
     "Result",
     "SolverError",
+    "Step",
     "StoppedError",
     "Stress",
     "UnsupportedModelError",
@@ -40,6 +50,7 @@ __all__ = [
     "VerificationError",
     "compare",
     "copy_case",
+    "equilibrium",
     "import_omie",
     "import_rts_gmlc",
     "load_case",

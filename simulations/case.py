@@ -1,23 +1,119 @@
-"""A run's input: the case, and the options under which it is solved."""
+"""What is played: the days, the aggregators and the market."""
 
 import datetime
 import math
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal, Self, get_args
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import groupby, takewhile
+from operator import itemgetter
+from typing import Self, TypeAlias, cast, get_args
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from derbid.agents import DSO, ISO, Aggregator, Unit
-from derbid.agents.agent import wrong_kind, wrong_kinds
-from derbid.algorithms.coordinator import Method
-from derbid.algorithms.markets.single_level import MarketMethod
+from derbid.agents.agent import (
+    repeated_names,
+    unknown_bus,
+    wrong_kind,
+    wrong_kinds,
+)
 from derbid.grid import InputError
 from derbid.grid.validation import Problem, mistyped, out_of_range, refuse, several
-from derbid.market import Day, Ensemble, GivenRealisations, Realisation, Revision
-from derbid.market.ensemble import CONNECTED_SHARE, OFFER_SIZES, Forecast, Past, Uncertainty
-from derbid.simulations import notebook, terms
+from derbid.market import (
+    Bids,
+    Connection,
+    Day,
+    Ensemble,
+    ForecastErrors,
+    GivenRealisations,
+    Realisation,
+    Revision,
+)
+from derbid.market.day import Midnights
+from derbid.market.ensemble import (
+    CONNECTED_SHARE,
+    OFFER_SIZES,
+    Forecast,
+    Past,
+    Sample,
+    Uncertainty,
+    whole_number,
+)
+from derbid.market.rivals import Rival
+from derbid.market.terms import RULES, ReserveRule, Terms
+from derbid.simulations import notebook
+from derbid.simulations import terms as words
+
+SOLE = "aggregator"
+"""The name of a case's only aggregator."""
+
+Days: TypeAlias = str | datetime.date | Iterable[str | datetime.date] | None
+
+_A_DAY = datetime.timedelta(1)
+_MOST_DAYS_AHEAD = 31
+_NO_FOLDER = re.compile(r'[\\/:*?"<>|=\x00-\x1f]|^[. ]|[. ]$|^$|\.(csv|json|html)$|^.{65}', re.I)
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)  # which Windows reserves
+
+
+@attrs.frozen(kw_only=True)
+class Horizon:
+    """How days follow one another.
+
+    Attributes:
+        carry: Whether each day starts in the state in which the day before was delivered.
+        lookahead_days: How many later days a strategy plans together with each day.
+    """
+
+    carry: bool = True
+    lookahead_days: int = 0
+
+    def __attrs_post_init__(self) -> None:
+        refuse(whole_number("lookahead_days", self.lookahead_days, 0, _MOST_DAYS_AHEAD))
+        if self.lookahead_days and not self.carry:
+            fault, fix = "it has no effect on independent days", "Set it to 0, or carry to true"
+            refuse([Problem(field="lookahead_days", fault=fault, fix=fix)])
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Participant:
+    """One of several aggregators in a market.
+
+    Attributes:
+        name: Its label in results, and the name of its folder.
+        aggregator: Its units. If that is a `Strategy`, it is the one that plays.
+        strategy: Else the name of the one that plays, unless a run names another.
+        connects_at: Its bus, in a market with a network.
+        dso: That of its own feeder, if it has one.
+        connection: Its limits and fees.
+    """
+
+    name: str
+    aggregator: Aggregator
+    strategy: str = "price-maker"
+    connects_at: int | None = None
+    dso: DSO | None = None
+    connection: Connection = attrs.field(factory=Connection)
+
+    def __attrs_post_init__(self) -> None:
+        refuse(mistyped(self))
+        if _NO_FOLDER.search(self.name) or _DEVICES.match(self.name):
+            fix = "Give up to 64 letters, digits, hyphens or underscores"
+            refuse([Problem(field="name", fault=f"{self.name!r} cannot name a folder", fix=fix)])
+
+
+class _AllUnits(Aggregator):
+    """The units of several aggregators, for whatever describes a whole case."""
+
+
+class UnitDefaults(str):
+    """A sentence on the defaults of some units, which holds as long as a case has those."""
+
+    units: tuple[Unit, ...] = ()
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -27,9 +123,14 @@ class Case:
     Attributes:
         name, currency: Labels for the results. All prices and costs are in that currency.
         days: Each with its profiles.
-        aggregator: The units.
+        aggregator: The units. In a case with `aggregators`, it is left out and lists all of theirs.
+        aggregators: Several in one market, each with its own units, feeder and connection.
         iso: The market: an `ISO` on a network, a `Zone` or `GivenPrices`.
         dso: None if the case has no feeder, and so no security check.
+        connection: The limits and fees where the units meet the grid.
+        horizon: How the days follow one another.
+        reserve_rule: As in `Terms`; by default "paper" with a network, and else "deliverable".
+        rules: The edition of the rules, which is an older one only to verify an older result.
         imbalance_premium: The share of |price| lost on what is sold but not delivered.
         actual: For each day that can be played, what replaces its forecast once the bids are in.
             If there is none, the days happen as forecast.
@@ -58,9 +159,14 @@ class Case:
     name: str
     currency: str
     days: tuple[Day, ...] = attrs.field(converter=several, repr=False)
-    aggregator: Aggregator
+    aggregator: Aggregator = attrs.field(default=cast(Aggregator, None))
+    aggregators: tuple[Participant, ...] = attrs.field(default=(), converter=several)
     iso: ISO
     dso: DSO | None = None
+    connection: Connection = attrs.field(factory=Connection)
+    horizon: Horizon = Horizon()
+    reserve_rule: ReserveRule | None = None
+    rules: int = attrs.field(default=RULES, repr=False)
     imbalance_premium: float = 0.5
     actual: tuple[Revision, ...] = attrs.field(default=(), converter=several, repr=False)
     uncertainty: Uncertainty | None = attrs.field(default=None, repr=False)
@@ -70,6 +176,8 @@ class Case:
 
     def __attrs_post_init__(self) -> None:
         refuse(mistyped(self) or self._problems())
+        if self.aggregators:
+            object.__setattr__(self, "aggregator", self._all_units())
         refuse(self.uncertainty.problems(self.days) if self.uncertainty else ())
         # The market follows the feeder and the days, and the days the market, whichever changed.
         iso = self.iso.with_defaults(self.days)
@@ -78,7 +186,144 @@ class Case:
         else:
             iso = iso.serving(float(self.dso.network.buses["load_mw"].sum()), self.dso.load_profile)
         object.__setattr__(self, "iso", iso)
-        object.__setattr__(self, "days", tuple(day.trading(iso.products) for day in self.days))
+        products, terms = iso.products, self.terms
+        days = (
+            day
+            if (day.products, day.terms) == (products, terms)
+            else attrs.evolve(day, products=products, terms=terms)
+            for day in self.days
+        )
+        object.__setattr__(self, "days", tuple(days))
+        object.__setattr__(self, "defaults", tuple(self._standing_defaults()))
+
+    @property
+    def terms(self) -> Terms:
+        """What holds for the aggregator on each day."""
+        usual: ReserveRule = "paper" if self.iso.kind == "network" else "deliverable"
+        rule = "paper" if self.rules < RULES else self.reserve_rule or usual
+        return Terms(connection=self.connection, reserve_rule=rule, rules=self.rules)
+
+    @cached_property
+    def members(self) -> Mapping[str, "Case"]:
+        """By its name, the case of each aggregator without the others."""
+        if not self.aggregators:
+            return {SOLE: self}
+        iso, bus = self.iso, self.iso.connects_at
+        return {
+            each.name: attrs.evolve(
+                self,
+                aggregator=each.aggregator,
+                aggregators=(),
+                iso=iso
+                if each.connects_at in (None, bus)
+                else attrs.evolve(iso, connects_at=each.connects_at),
+                dso=each.dso,
+                connection=each.connection,
+            )
+            for each in self.aggregators
+        }
+
+    def played_by(self, aggregators: Mapping[str, Aggregator]) -> Self:
+        """The case with these `aggregators`, by name, in place of its own."""
+        if not self.aggregators:
+            return attrs.evolve(self, aggregator=aggregators[SOLE])
+        swapped = [attrs.evolve(p, aggregator=aggregators[p.name]) for p in self.aggregators]
+        return attrs.evolve(self, aggregators=swapped)
+
+    def sole(self) -> "Case":
+        """The case of its only aggregator, for work that is not defined for several."""
+        if len(self.members) > 1:
+            fault = f"the case has {len(self.members)}, and this is for one"
+            fix = "Use simulate or equilibrium, or keep one aggregator"
+            raise InputError(Problem(file=self.source, field="aggregator", fault=fault, fix=fix))
+        return next(iter(self.members.values()))
+
+    def rivals(self, day: Day, bids: Mapping[str, Bids | None]) -> tuple[Rival, ...]:
+        """The aggregators that are named in `bids`, with those bids, as a `day`'s market sees them.
+
+        They are in the order of their names. Where prices are given, nobody is anyone's rival.
+        """
+        members = {} if self.iso.price_profiles else {n: self.members[n] for n in sorted(bids)}
+        return tuple(
+            Rival(
+                name=name,
+                bus=own.iso.connects_at,
+                load_mw=own.iso.feeder_load_mw,
+                load_profile=own.iso.feeder_load_profile,
+                need=own.aggregator.reserve_need,
+            ).bidding(bids[name], day)
+            for name, own in members.items()
+        )
+
+    def run_of(self, days: Sequence[Day]) -> list[Day]:
+        """Some of its `days`, joined into a run.
+
+        The units start afresh wherever days of the case were skipped. The horizon ends there, and
+        before a gap in the data.
+        """
+        places = {date: place for place, date in enumerate(sorted(self._by_date, key=str))}
+        ranks = (places[day.date] - place for place, day in enumerate(days))
+        stretches = groupby(zip(ranks, days, strict=True), key=itemgetter(0))
+        return [day for _, own in stretches for day in self._unbroken([day for _, day in own])]
+
+    def _unbroken(self, days: list[Day]) -> Iterator[Day]:
+        years, most = math.fsum(day.years for day in days), self.horizon.lookahead_days
+        needed = list(self.profile_ranges)
+        budgeted = any(unit.has_budget for unit in self.aggregator.units)
+        whole = [bool(most) and day.has(needed) for day in days]
+        for place, day in enumerate(days):
+            if day.date is None or not self.horizon.carry or self.rules < RULES:
+                yield day
+                continue
+            later = enumerate(days[place + 1 : place + 1 + most], 1)
+            seen = (whole[place + n] and each.date == day.date + n * _A_DAY for n, each in later)
+            yield self.joined(
+                day,
+                ahead=sum(takewhile(bool, seen)),
+                first=not place,
+                run_years=years * budgeted,
+                days_left=(len(days) - place - 1) * budgeted,
+            )
+
+    def select(self, days: Days) -> list[Day]:
+        """Those of its `days` that are named, in order. Either end of a range may be left out."""
+        listed = sorted(self.days, key=lambda day: str(day.date))
+        if days is None:
+            return listed
+        spans = days.split(",") if isinstance(days, str) else days
+        chosen: set[int] = set()
+        for span in [spans] if isinstance(spans, datetime.date) else spans:
+            first, colon, last = (part.strip() for part in str(span).partition(":"))
+            start = listed.index(self.day(first)) if first or not colon else 0
+            end = listed.index(self.day(last)) if last else len(listed) - 1 if colon else start
+            if end < start:
+                fault = f"{span} ends before it starts"
+                raise InputError(Problem(field="days", fault=fault, fix="Give FIRST:LAST"))
+            chosen.update(range(start, end + 1))
+        if not chosen:
+            raise InputError(Problem(field="days", fault="there are none", fix="Name a day"))
+        return [listed[position] for position in sorted(chosen)]
+
+    def joined(self, day: Day, *, ahead: int, first: bool, run_years: float, days_left: int) -> Day:
+        """A `day` that is planned with so many `ahead`. The rest is as in `Midnights`.
+
+        Of the day after those, only the units' own profiles are known.
+        """
+        assert day.date is not None
+        later = [self.day(day.date + count * _A_DAY) for count in range(1, ahead + 1)]
+        morrow = self._by_date.get(day.date + (ahead + 1) * _A_DAY)
+        if morrow is not None and (
+            read := [n for n in self._site_profiles if n in morrow.profiles]
+        ):
+            later.append(attrs.evolve(morrow, profiles=morrow.profiles[read], gaps={}))
+        midnights = Midnights(
+            first=first,
+            later=tuple(later),
+            owed_after=ahead,
+            run_years=run_years,
+            days_left=days_left,
+        )
+        return attrs.evolve(day, midnights=midnights)
 
     def feeder(self) -> DSO:
         """The DSO, for work that cannot do without one."""
@@ -91,9 +336,9 @@ class Case:
         """The day with this `date`, which may be left out if the case has only one."""
         if date is None and len(self.days) == 1:
             return self.days[0]
-        for day in self.days:
-            if day.date is not None and day.date.isoformat() == str(date):
-                return day
+        with suppress(ValueError, KeyError):
+            if (named := datetime.date.fromisoformat(str(date))).isoformat() == str(date):
+                return self._by_date[named]
         first, last = self.days[0].date, self.days[-1].date
         how = ", as --day or the argument day" if date is None else ""
         raise InputError(
@@ -111,21 +356,21 @@ class Case:
         first, last, count = self.days[0], self.days[-1], len(self.days)
         days = f"{count}, from {first.date} to {last.date}" if count > 1 else first.date or 1
         facts = {
-            "Market": terms.MARKET_NAMES.get(self.iso.kind, self.iso.kind),
-            "Products": ", ".join(terms.PRODUCT_NAMES[each].lower() for each in first.products),
+            "Market": words.MARKET_NAMES.get(self.iso.kind, self.iso.kind),
+            "Products": ", ".join(words.PRODUCT_NAMES[each].lower() for each in first.products),
             "Days": str(days),
             "Period": f"{60 * first.period_hours:g} minutes",
             "Currency": self.currency,
         }
         units = pd.DataFrame(
-            [(unit.name, terms.kind_name(unit.kind), unit.bus) for unit in self.aggregator.units],
+            [(unit.name, words.kind_name(unit.kind), unit.bus) for unit in self.aggregator.units],
             columns=["Name", "Kind", "Bus"],
         )
         if self.dso is not None:
             facts["Feeder"] = f"{len(self.dso.network.buses)} buses"
         tables = {"Units": units.drop(columns="Bus") if self.dso is None else units}
-        if len(units) > terms.MOST_LISTED_UNITS:
-            tables["Units"] = terms.fleet_table(self.aggregator.units).reset_index()
+        if len(units) > words.MOST_LISTED_UNITS:
+            tables["Units"] = words.fleet_table(self.aggregator.units).reset_index()
         if self.defaults:
             tables["Defaults"] = pd.DataFrame({"": self.defaults})
         return notebook.card(self.name, facts, (f"Warning: {w}" for w in self.warnings), tables)
@@ -140,18 +385,66 @@ class Case:
         iso = self.iso.for_days([day])
         return attrs.evolve(self, days=(day,), iso=iso, actual=actual, uncertainty=uncertainty)
 
+    def around(self, days: Sequence[Day]) -> Self:
+        """The case with just what is needed to play these `days` of a run, as for a worker."""
+        dates = {each.date for day in days for each in (day, *day.days_ahead())}
+        dates |= {day.date - _A_DAY for day in days if day.date}
+        uncertainty = self.uncertainty
+        if isinstance(uncertainty, GivenRealisations):
+            own = [each for each in uncertainty.revisions if each.date in dates]
+            uncertainty = attrs.evolve(uncertainty, revisions=own)
+        elif uncertainty is not None and not isinstance(uncertainty, ForecastErrors):
+            dates |= {day.date for day in self.days if str(day.date) < str(days[-1].date)}
+        ordered = sorted(dates & self._by_date.keys(), key=str)
+        kept = [self._by_date[date] for date in ordered]
+        actual = [self._actual[date] for date in ordered if date in self._actual] or self.actual[:1]
+        iso = self.iso.for_days(kept)
+        return attrs.evolve(self, days=kept, iso=iso, actual=actual, uncertainty=uncertainty)
+
+    def revision_of(self, day: Day) -> Revision | None:
+        """A `day`'s actual data, if it has any."""
+        return self._actual.get(day.date)
+
+    def happening(self, day: Day, seed: int | None = None) -> Realisation | None:
+        """A `day` as it turns out; None if that is as forecast.
+
+        Without actual data, a `seed` picks one of its realisations, and never one that bids were
+        fitted to if there are others.
+        """
+        if self.actual:
+            return self._actual_of(day).of(self._expected(day))
+        if seed is None or self.uncertainty is None or (ensemble := self.realisations(day)).blind:
+            return None
+        if ensemble.drawn:
+            return ensemble.others(Sample.FRESH, 1, seed)[0]
+        random = np.random.default_rng([seed, day.date.toordinal() if day.date else 0])
+        return ensemble[int(random.choice(len(ensemble), p=ensemble.weights))]
+
+    def market_on(self, realisation: Realisation) -> ISO:
+        """The market of a day that turns out like this `realisation`."""
+        iso = self.iso.for_days([realisation.day])
+        same = realisation.offers == iso.offers
+        return iso if same else attrs.evolve(iso, offers=realisation.offers)
+
+    def day_before(self, day: Day) -> Realisation | None:
+        """The eve of a `day` as it turned out, if all that the market needs of it is known."""
+        eve = self._by_date.get(day.date - _A_DAY) if day.date else None
+        if eve is None or (self.actual and eve.date not in self._actual):
+            return None
+        past = self.happening(eve) or self._expected(eve)
+        return past if past.day.has(self.profile_ranges) else None
+
     def as_it_happens(self, day: Day) -> Self:
         """The case of one `day` with its actual data for a forecast. Without any, itself."""
-        if not self.actual:
+        if (actual := self.happening(day)) is None:
             return self
-        actual = self._actual_of(day).of(self._expected(day))
-        iso = attrs.evolve(self.iso.for_days([day]), offers=actual.offers)
+        iso = self.market_on(actual)
         return attrs.evolve(self, days=(actual.day,), iso=iso, actual=(), uncertainty=None)
 
-    def realisations(self, day: Day) -> Ensemble:
+    def realisations(self, day: Day, today: Day | None = None) -> Ensemble:
         """What a strategy may know of how a `day` can turn out. It holds nothing of the day's
         actual data, nor of a later day. It is empty if past days should stand in, and there are
-        none.
+        none. For a later day of a horizon, only days before `today` are past.
         """
         iso, ranges = self.iso.for_days([day]), self.profile_ranges
         for name in ranges.keys() & set(day.profiles) - set(iso.price_profiles.values()):
@@ -169,7 +462,7 @@ class Case:
             | {"up_price": reserve, "down_price": reserve},
         )
         if self.uncertainty is not None:
-            ensemble = self.uncertainty.ensemble(forecast, self._days_before(day))
+            ensemble = self.uncertainty.ensemble(forecast, self._days_before(today or day))
             if ensemble or (ensemble.blind and not self.actual):
                 return ensemble
         return Ensemble.certain(forecast)
@@ -179,31 +472,66 @@ class Case:
         """The least and the most that each profile may be, for those that the agents declare."""
         readers: tuple[ISO | Unit, ...] = (self.iso, *self.aggregator.units)
         uses = [(u.column, u.low, u.high) for each in readers for u in each.profile_uses()]
-        uses += [(self.dso.load_profile, -math.inf, math.inf)] if self.dso else []
+        for site in self._sites:
+            uses += [(site.dso.load_profile, -math.inf, math.inf)] if site.dso else []
+            uses += [(name, 0.0, math.inf) for name in site.connection.columns().values()]
         ranges: dict[str, tuple[float, float]] = {}
         for name, low, high in uses:
             least, most = ranges.get(name, (low, high))
             ranges[name] = max(low, least), min(high, most)
         return ranges
 
+    @property
+    def _sites(self) -> Sequence["Case | Participant"]:
+        return self.aggregators or [self]
+
+    @cached_property
+    def _site_profiles(self) -> list[str]:
+        names = {use.column for unit in self.aggregator.units for use in unit.profile_uses()}
+        return sorted(names.union(*(site.connection.columns().values() for site in self._sites)))
+
+    @cached_property
+    def _by_date(self) -> dict[datetime.date | None, Day]:
+        return {day.date: day for day in self.days}
+
+    @cached_property
+    def _actual(self) -> dict[datetime.date | None, Revision]:
+        return {revision.date: revision for revision in reversed(self.actual)}
+
+    def _all_units(self) -> Aggregator:
+        owned = ((each, unit) for each in self.aggregators for unit in each.aggregator.units)
+        return _AllUnits(units=[attrs.evolve(u, name=f"{each.name}/{u.name}") for each, u in owned])
+
+    def _standing_defaults(self) -> Iterator[str]:
+        units = [unit for site in self._sites for unit in site.aggregator.units]
+        present = set(map(id, units))
+        for sentence in self.defaults:
+            described = sentence.units if isinstance(sentence, UnitDefaults) else ()
+            if all(id(unit) in present or unit in units for unit in described):
+                yield sentence
+
     def _expected(self, day: Day) -> Realisation:
         return Realisation(day=day, offers=self.iso.for_days([day]).offers)
 
     def _actual_of(self, day: Day) -> Revision:
-        for revision in self.actual:
-            if revision.date == day.date:
-                return revision
+        if (revision := self.revision_of(day)) is not None:
+            return revision
         fault, fix = f"it has no data for {day.date}", "Add that day, or leave it out of the run"
         raise InputError(Problem(file=self.source, field="actual", fault=fault, fix=fix))
 
     def _days_before(self, day: Day) -> Iterator[Past]:
-        actual = {revision.date: revision for revision in self.actual}
+        actual = self._actual
         earlier = [each for each in self.days if each.date and day.date and each.date < day.date]
         for each in sorted(earlier, key=lambda each: str(each.date), reverse=True):
             if each.date in actual or not actual:
                 yield Past(forecast=self._expected(each), actual=actual.get(each.date))
 
     def _problems(self) -> Iterator[Problem]:
+        yield from wrong_kinds("aggregators", self.aggregators, Participant)
+        yield from self._participant_problems()
+        if self.reserve_rule not in (None, *get_args(ReserveRule)):
+            fault, fix = f"{self.reserve_rule!r} is unknown", "Give paper or deliverable"
+            yield Problem(field="reserve_rule", fault=fault, fix=fix)
         yield from wrong_kinds("actual", self.actual, Revision)
         if self.uncertainty is not None:
             yield from wrong_kind("uncertainty", self.uncertainty, Uncertainty)
@@ -217,57 +545,25 @@ class Case:
                 fault = "one of several has no date" if date is None else f"{date} is repeated"
                 yield Problem(field="days", fault=fault, fix="Give each day its own date")
 
-
-SolverName = Literal["auto", "highs", "gurobi"]
-
-
-@attrs.frozen(kw_only=True)
-class Options:
-    """The options of `solve`, which the command line has as flags.
-
-    Attributes:
-        security: Whether the DSO checks the schedule.
-        ac_secure: Correct the DSO's limits until the AC flow keeps the real ones.
-        optimistic: Give the paper's bids, which rest on ties, and not firm ones. Only `solve` and
-            `study` can, as a played day is cleared without favour.
-        method: "auto", or the exact "a-rbrd" or "rbrd".
-        market: How the ISO enters: "auto" and "regions" take critical regions wherever they apply.
-        solver: "auto" takes Gurobi under a full licence, and HiGHS otherwise.
-        gap: Stop once (bound - profit) / |profit| is this small.
-        time_limit: Seconds for the whole run, verification included.
-        workers: Processes for independent solves; by default one for each core, up to eight.
-    """
-
-    security: bool = True
-    ac_secure: bool = False
-    optimistic: bool = False
-    method: Method = "auto"
-    market: MarketMethod = "auto"
-    solver: SolverName = "auto"
-    gap: float = 0.005
-    time_limit: float = 120.0
-    workers: int | None = None
-
-    def __attrs_post_init__(self) -> None:
-        refuse(mistyped(self) or self._problems())
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """The options among a function's `arguments`."""
-        return cls(
-            **{name: arguments[name] for name in attrs.fields_dict(cls) if name in arguments}
-        )
-
-    def _problems(self) -> Iterator[Problem]:
-        for field, kind in (("method", Method), ("market", MarketMethod), ("solver", SolverName)):
-            if (value := getattr(self, field)) not in get_args(kind):
-                fix = f"Choose one of {', '.join(get_args(kind))}"
-                yield Problem(field=field, fault=f"{value!r} is unknown", fix=fix)
-        if self.ac_secure and not self.security:
-            fix = "Leave out --ac-secure or --no-security"
-            yield Problem(field="ac_secure", fault="it needs the security check", fix=fix)
-        yield from out_of_range("gap", self.gap, 0, 1)
-        if not self.time_limit > 0:
-            yield from out_of_range("time_limit", self.time_limit, 0, above=True)
-        if self.workers is not None:
-            yield from out_of_range("workers", self.workers, 1, 256)
+    def _participant_problems(self) -> Iterator[Problem]:
+        listed = [each for each in self.aggregators if isinstance(each, Participant)]
+        own_units = self.aggregator is not None and not isinstance(self.aggregator, _AllUnits)
+        if not listed and not own_units:
+            yield Problem(field="aggregator", fault="it is missing", fix="Give one, or aggregators")
+        given = {
+            "aggregator": own_units,
+            "dso": self.dso,
+            "connection": self.connection != Connection(),
+        }
+        for field in (field for field in given if given[field] and listed):
+            fault, fix = "the case has aggregators as well", "Give it to one of those"
+            yield Problem(field=field, fault=fault, fix=fix)
+        yield from repeated_names("aggregator.name", (each.name.casefold() for each in listed))
+        for place, each in enumerate(listed, 1):
+            field = f"aggregator[{place}].connects_at"
+            if each.connects_at is not None and self.iso.kind == "network":
+                yield from unknown_bus(field, each.connects_at, self.iso.network)
+            elif each.connects_at is not None:
+                yield Problem(
+                    field=field, fault="it has no effect without a network", fix="Remove it"
+                )

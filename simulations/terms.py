@@ -80,6 +80,21 @@ def firmness(firm: bool, *, optimistic: bool) -> str:
     return OPTIMISTIC if optimistic else FIRM if firm else TIED
 
 
+def verdict(status: str, tolerance: float) -> str:
+    """What the status of a search for an equilibrium says of its bids."""
+    within = f"every regret bound is within {100 * tolerance:g}%"
+    if status == "equilibrium":
+        return f"These bids are an equilibrium, usually one of many: {within}."
+    why = {
+        "cycling": "The best responses went round in a cycle",
+        "unsettled": "The best responses did not settle",
+        "unproven": "No better bids were found, but the bounds stayed too wide",
+        "time_limit": "Time ran out",
+        "interrupted": "The search was interrupted",
+    }
+    return f"{why[status]}, so these bids are only the best point that was found."
+
+
 def price_unit(currency: str, product: str) -> str:
     return currency + ("/MWh" if product == "energy" else "/MW/h")
 

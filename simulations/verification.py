@@ -25,7 +25,8 @@ from derbid.grid.validation import bad_input, listing
 from derbid.market import Clearing
 from derbid.market.products import PRODUCTS
 from derbid.market.settlement import PARTIES
-from derbid.simulations.case import Case, Options, SolverName
+from derbid.simulations.case import SOLE, Case
+from derbid.simulations.options import Options, SolverName
 from derbid.simulations.results.files import NUMBER
 from derbid.simulations.results.result import Claim, PlayedDay, ac_faults
 from derbid.simulations.results.saved import SavedResult, WrongRowsError
@@ -53,7 +54,12 @@ def check_units(
             for label in labels
         ]
     )
-    nearest = nearest_point(assembly.program(), columns[given], (claimed / bases)[given], solver)
+    states = list(_state_entries(game, claim))
+    at = np.array([column for _, column, _ in states], dtype=np.intp)
+    stated, scales = np.array([value for *_, value in states]), game.fleet.column_scales[at]
+    known = np.isfinite(stated)
+    targets = np.r_[(claimed / bases)[given], (stated / scales)[known]]
+    nearest = nearest_point(assembly.program(), np.r_[columns[given], at[known]], targets, solver)
     fitting = nearest[columns] * bases + 0.0
     rules = "the units' limits" + ", the bids and the award" * as_awarded
     faults = [
@@ -61,7 +67,29 @@ def check_units(
         f"{rules} is {fitting[row, period]:.7g}"
         for row, period in np.argwhere(~(abs(fitting - claimed) <= LIMIT_TOLERANCE * bases))
     ]
+    for place in np.flatnonzero(~(abs(nearest[at] - stated / scales) <= LIMIT_TOLERANCE)):
+        label, column, value = states[place]
+        fits = nearest[column] * scales[place] + 0.0
+        faults.append(f"{label} is {value:.7g}; the nearest that fits {rules} is {fits:.7g}")
     return nearest[game.fleet.hourly_cost] * base.money, faults
+
+
+def _state_entries(game: Game, claim: Claim) -> Iterator[tuple[str, int, float]]:
+    """A label, the plan's column and the claimed value. A day that stands alone claims none."""
+    program = game.fleet.program
+    for each in game.fleet.carried if game.day.midnights else ():
+        for when, column, state, needed in (
+            (
+                "start",
+                each.start,
+                claim.start_state,
+                program.lower[each.start] == program.upper[each.start],
+            ),
+            ("end", each.end, claim.end_state, True),
+        ):
+            if (value := each.given(state)) is not None or needed:
+                label = f"{each.name} of {each.unit} at the day's {when}"
+                yield label, column, math.nan if value is None else value
 
 
 # A label, and by period the plan's columns and their claimed values.
@@ -240,7 +268,8 @@ def balance_failures(settlement: pd.DataFrame, base: Base) -> Iterator[Failure]:
 
 def file_faults(saved: SavedResult, claim: Claim, premium: float, base: Base) -> Iterator[str]:
     """Where settlement.csv does not balance, or pays the aggregator another sum."""
-    settlement = pd.DataFrame(saved.by_period("settlement", PARTIES), claim.day.period_numbers)
+    parties = [*PARTIES, *["rivals"] * bool(claim.day.rivals)]
+    settlement = pd.DataFrame(saved.by_period("settlement", parties), claim.day.period_numbers)
     yield from (
         f"settlement.csv, {failure.message}" for failure in balance_failures(settlement, base)
     )
@@ -336,6 +365,7 @@ def verify(
     """
     workers = Workers(pick_solver(Options(solver=solver).solver))
     if isinstance(result, Claim):
+        case = case.members.get(getattr(result, "aggregator", None) or SOLE) or case.sole()
         if (played := isinstance(result, PlayedDay)) and case.actual:
             case = case.as_it_happens(case.day(result.day.date))
         return _verify_claim(case, result, workers, played)
@@ -362,8 +392,12 @@ def _verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> V
         None if controls is None else attrs.evolve(case.feeder(), corrections=controls.corrections)
     )
     check = partial(check_played, premium=case.imbalance_premium) if played else check_claim
-    iso = attrs.evolve(case).iso  # which follows an edit of the feeder's load in place
-    found = check(Game.between(case.aggregator, iso, dso, claim.day), claim, workers)
+    iso = (
+        case.iso if dso is None else attrs.evolve(case).iso
+    )  # follows an edit of the load in place
+    day = attrs.evolve(claim.day, terms=case.terms)
+    claim = attrs.evolve(claim, schedule=attrs.evolve(claim.schedule, day=day))
+    found = check(Game.between(case.aggregator, iso, dso, day), claim, workers)
     if controls is None or not found.passed:
         return found
     faults = tuple(ac_faults(Flows.of(case.feeder(), claim.schedule, controls)))

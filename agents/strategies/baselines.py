@@ -1,6 +1,7 @@
 """The two benchmarks: the price taker, and bidding at marginal cost."""
 
 import datetime
+import math
 from collections.abc import Iterator
 from typing import Literal, Self
 
@@ -10,8 +11,10 @@ import numpy as np
 from derbid.agents.game import Game
 from derbid.agents.planner import at_no_cost, incumbent_of
 from derbid.agents.strategies.firm import firmness, free_offers, lowest_offers, with_offers
-from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy, Tender
+from derbid.agents.strategies.lookahead import plan_ahead
+from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy
 from derbid.agents.trading.redispatch import SAME_SALE
+from derbid.agents.trading.tender import Tender
 from derbid.algorithms.markets.clearing import prices_at
 from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.model.fragment import Follower
@@ -24,12 +27,15 @@ from derbid.algorithms.model.program import (
     diagonal,
     numbered,
 )
+from derbid.algorithms.search.projection import add_distance
 from derbid.grid.validation import InputError, Problem
 from derbid.market import Bids, Day, Prices, Product, Scenario
 from derbid.market.ensemble import same_clock
 from derbid.market.products import PRODUCTS
 
 FORECASTS = ("market", "yesterday", "profiles")
+
+_IDLING = 1e-3  # for each MW that a unit moves, where the price is taken to be 1
 
 
 @attrs.frozen(kw_only=True, eq=False, slots=False, getstate_setstate=True)
@@ -47,22 +53,34 @@ class PriceTaker(Strategy):
     last: Outcome | None = attrs.field(default=None, repr=False)
 
     def bid(self, outlook: Outlook) -> Tender:
-        game, prices = outlook.game, self.expected_prices(outlook)
-        search = outlook.planner.search(at_prices(outlook, prices), game.followers)
-        plan = incumbent_of(search)
-        notes = []
-        if self.forecast == "yesterday" and self._yesterday(outlook.day) is None:
-            notes.append(
-                "The day before was not played, so the plan rests on this day's own data. "
-                "Leave this day's profit out when you judge yesterday's prices as a forecast."
+        prices = [self.expected_prices(each) for each in (outlook, *outlook.ahead)]
+        blind = self.forecast == "yesterday"
+        if blind:  # not even the per-unit base may follow from the prices to come
+            typical = float(np.median(abs(prices[0].energy)))
+            ahead = tuple(each.imagining(price=typical) for each in outlook.ahead)
+            outlook = attrs.evolve(outlook.imagining(price=typical), ahead=ahead)
+        dark = blind and self._yesterday(outlook) is None
+
+        def leader(seen: Outlook) -> Leader:
+            taking = at_prices(seen, prices[seen.days_off])
+            return _moving_least(taking, seen.game) if dark else taking
+
+        def bid(seen: Outlook) -> Tender:
+            game = seen.game
+            search = seen.planner.search(leader(seen), game.followers)
+            plan = incumbent_of(search)
+            return Tender(
+                bids=_at_own_cost(seen, plan.values, prices[0], blind),
+                planned_profit=game.profit(plan.objective),
+                plan=plan,
+                search=search,
             )
-        return Tender(
-            bids=_at_own_cost(outlook, plan.values, prices),
-            planned_profit=game.profit(plan.objective),
-            plan=plan,
-            search=search,
-            notes=tuple(notes),
-        )
+
+        tender = plan_ahead(outlook, bid, lambda later: leader(later).program, self.respect_feeder)
+        if not dark:
+            return tender
+        note = "No prices of the day before are known, so the plan takes all periods to be alike."
+        return attrs.evolve(tender, planned_profit=math.nan, horizon=None, notes=(note,))
 
     def expected_prices(self, outlook: Outlook) -> Prices:
         """The prices that it plans on, given the `outlook`. Override it to bring a forecast."""
@@ -71,7 +89,9 @@ class PriceTaker(Strategy):
             return _one_for_each_period(self.forecast, day)
         if self.forecast == "profiles":
             return Prices.of({product: day.profile(f"{product}_price") for product in day.products})
-        return self._yesterday(day) or outlook.prices_alone()
+        if self.forecast == "yesterday":
+            return self._yesterday(outlook) or Prices.of({Product.ENERGY: np.ones(day.periods)})
+        return outlook.prices_alone()
 
     def observe(self, outcome: Outcome) -> Self:
         return attrs.evolve(self, last=outcome) if self.forecast == "yesterday" else self
@@ -86,11 +106,12 @@ class PriceTaker(Strategy):
             fix = f"Give Prices, or one of {', '.join(FORECASTS)}"
             yield Problem(field="forecast", fault="it is of no known kind", fix=fix)
 
-    def _yesterday(self, day: Day) -> Prices | None:
+    def _yesterday(self, outlook: Outlook) -> Prices | None:
         """Yesterday's prices at the same time on the clock, should the days differ in length."""
-        last = self.last
-        if last is None or day.date is None or last.day.date != day.date - datetime.timedelta(1):
-            return None
+        last, day = self.last, outlook.day
+        eve = day.date and day.date - datetime.timedelta(1 + outlook.days_off)
+        if last is None or last.error is not None or eve is None or last.day.date != eve:
+            return outlook.prices_yesterday()
         return Prices.from_array(last.prices.to_array()[:, same_clock(day, last.day)])
 
 
@@ -104,16 +125,24 @@ def at_prices(outlook: Outlook, prices: Prices) -> Leader:
     )
 
 
-def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices) -> Bids:
+def _moving_least(leader: Leader, game: Game) -> Leader:
+    """Where all periods are alike, a store without losses would otherwise cycle at random."""
+    assembly, outputs = Assembly.starting_from(leader.program), game.fleet.output_mw.ravel()
+    add_distance(assembly, outputs, np.zeros(len(outputs)), _IDLING / game.base.price)
+    return Leader(program=assembly.program())
+
+
+def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices, blind: bool) -> Bids:
     """The plan's bids. What units could give up in one period alone is offered at their cost.
 
     One offer covers the whole range, and beside up reserve it must be high enough that the ISO
     does not take energy instead, which storage could not deliver. There the offer stands in for
-    a self-schedule, so it is set by the prices at which the plan would clear.
+    a self-schedule, so it is set by the prices at which the plan would clear, unless one is `blind`
+    to the day's market.
     """
     game, own, market = outlook.game, outlook.game.fleet, outlook.game.auction.market
     prices = forecast
-    if plan[own.award_columns.up_mw].max() > SAME_SALE:
+    if not blind and plan[own.award_columns.up_mw].max() > SAME_SALE:
         sales = market.sales @ plan[market.trade_links]
         cleared = prices_at(market, sales, outlook.planner.workers.solver)
         prices = forecast if cleared is None else game.auction.prices(cleared)
@@ -124,7 +153,8 @@ def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices) -> Bids:
     held, energy = own.output_mw[~free].ravel(), own.award_columns.flexible_mw
     rest = under_bid_rules(own.program, market).fixed(held, plan[held])
     lowest = _furthest(outlook, rest, energy, -1, [])
-    room, saved = (plan - lowest)[energy], (plan - lowest)[own.hourly_cost[free]].sum(axis=0)
+    above = plan[: len(lowest)] - lowest
+    room, saved = above[energy], above[own.costs_of(free)].sum(axis=0)
     cost = game.base.price * saved / np.where(room > SAME_SALE, room, np.inf)
     # A unit that the feeder needs is planned at a loss, and must not be priced out.
     at_cost = (room > SAME_SALE) & (least.energy <= cost) & (cost < forecast.energy + forecast.down)
@@ -161,14 +191,19 @@ class MarginalCost(Strategy):
     """
 
     def bid(self, outlook: Outlook) -> Tender:
+        return plan_ahead(outlook, self._bid, self._taking, self.respect_feeder)
+
+    def _taking(self, outlook: Outlook) -> Program:
+        stores = outlook.game.fleet.output_mw[scheduled_units(outlook.game)]
+        return _without_reserve(at_prices(outlook, outlook.prices_alone()).program, stores)
+
+    def _bid(self, outlook: Outlook) -> Tender:
         game, plan = outlook.game, outlook.game.fleet
         stores = scheduled_units(game)
         flexible = np.array([unit.flexible for unit in game.units])
-        taking = _without_reserve(
-            at_prices(outlook, outlook.prices_alone()).program, plan.output_mw[stores]
-        )
         free = at_no_cost(game.followers)
-        taken = outlook.planner.best(Leader(program=taking), free, share=0.3)
+        search = outlook.planner.search(Leader(program=self._taking(outlook)), free, share=0.3)
+        taken = incumbent_of(search)
 
         settled = np.r_[
             plan.output_mw[stores].ravel(), plan.output_mw[~flexible, Scenario.NORMAL].ravel()
@@ -179,7 +214,7 @@ class MarginalCost(Strategy):
         energy, up, down = award.flexible_mw, award.up_mw, award.down_mw
         lowest, highest = (_furthest(outlook, rest, energy, way, free) for way in (-1, 1))
         low, high = lowest[energy], np.maximum(lowest[energy], highest[energy])
-        dearer = (highest - lowest)[plan.hourly_cost[flexible & ~stores]].sum(axis=0)
+        dearer = (highest - lowest)[plan.costs_of(flexible & ~stores)].sum(axis=0)
         cost = np.divide(dearer, high - low, out=np.zeros(len(low)), where=high - low > SAME_SALE)
         mw, price = game.base.mw, game.base.price
         bids = outlook.bids(
@@ -192,7 +227,7 @@ class MarginalCost(Strategy):
             up_max_mw=mw * _furthest(outlook, rest, up, 1, [])[up].clip(0),
             down_max_mw=mw * _furthest(outlook, rest, down, 1, [])[down].clip(0),
         )
-        return Tender(bids=bids, planned_profit=game.profit(taken.objective))
+        return Tender(bids=bids, planned_profit=game.profit(taken.objective), search=search)
 
 
 def _without_reserve(program: Program, outputs: Indices) -> Program:

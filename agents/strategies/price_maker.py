@@ -2,16 +2,22 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from itertools import chain
+from typing import ClassVar
 
 import attrs
 
+from derbid.agents.agent import has_own_equations
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.planner import NoPlanError, incumbent_of
 from derbid.agents.strategies.firm import FirmPlan, FirmSearch, free_offers
-from derbid.agents.strategies.strategy import Outlook, Strategy, Tender
+from derbid.agents.strategies.lookahead import plan_ahead
+from derbid.agents.strategies.strategy import Outlook, Strategy
+from derbid.agents.trading.tender import Tender
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.markets.firmness import least_margin
+from derbid.algorithms.model.program import Program
 from derbid.algorithms.search.state import relative_gap
 
 GAME_SHARE = 0.95
@@ -30,8 +36,15 @@ class PriceMaker(Strategy):
     clearing may pay far less. Firm bids have only one best award, and one price for it.
     """
 
+    plays_game: ClassVar[bool] = True
+
     def bid(self, outlook: Outlook) -> Tender:
-        return firm_tender(self, outlook)
+        return plan_ahead(outlook, partial(firm_tender, self), moving_prices, self.respect_feeder)
+
+
+def moving_prices(outlook: Outlook) -> Program:
+    """A later day to one who allows for its own effect on the prices."""
+    return outlook.planner.leader(outlook.game).program
 
 
 def optimistic_tender(outlook: Outlook, share: float = 1.0) -> Tender:
@@ -44,7 +57,7 @@ def optimistic_tender(outlook: Outlook, share: float = 1.0) -> Tender:
 def firm_tender(aggregator: Aggregator, outlook: Outlook) -> Tender:
     """The best firm bids that are found, with a bound that holds for all bids."""
     game = outlook.game
-    if type(aggregator).size_bids is not Aggregator.size_bids or not free_offers(game).all():
+    if has_own_equations(aggregator, "size_bids") or not free_offers(game).all():
         return _not_firm(
             optimistic_tender(outlook), "it has its own rules for their size or offers"
         )

@@ -1,8 +1,9 @@
 """A bidding strategy: its information set, its bid submission, and what it learns."""
 
-import math
 from abc import ABC, abstractmethod
-from typing import Self
+from collections.abc import Callable
+from functools import cached_property
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -10,46 +11,81 @@ import numpy.typing as npt
 
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.dso import DSO
-from derbid.agents.game import Game
+from derbid.agents.game import Game, Games, Models
 from derbid.agents.iso import ISO
 from derbid.agents.planner import Planner
-from derbid.agents.trading.assessment import Assessment
-from derbid.algorithms.coordinator import SearchResult
-from derbid.algorithms.search.state import BilevelPoint
+from derbid.agents.trading.tender import Tender
 from derbid.market import Award, Bids, Clearing, Day, EnergySteps, Ensemble, Prices
 from derbid.market.bids import BID_TERMS
+from derbid.market.day import State
 from derbid.market.ensemble import Forecast
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Outlook:
-    """What a strategy knows of the day ahead.
+    """What a strategy knows of the day ahead. Each part is built when it is first asked for.
 
     Attributes:
-        game: The day's equations. It has no DSO if there is no check, or the strategy ignores it.
         iso: The market, with the other participants' offers.
         planner: Searches the game within the run's gap and time limit.
         dso: The one in its game, if there is one.
-        realisations: The ways in which the day may turn out, each with its `day`, its `offers` and
-            its `weight`. In a case without uncertainty, that is the forecast alone.
         imbalance_premium: The share of the price's size that is lost on each MW of imbalance.
+        ahead: The outlooks on the later days that are planned with this one.
+        days_off: For one of those, how many days it comes after the day that is bid for.
     """
 
-    game: Game
+    _game: Game | Games = attrs.field(repr=False)
     iso: ISO
-    planner: Planner
+    planner: Planner = attrs.field(repr=False)
     dso: DSO | None = None
-    realisations: Ensemble = attrs.field(repr=False)
+    _realisations: Ensemble | Callable[[], Ensemble] | None = attrs.field(default=None, repr=False)
     imbalance_premium: float = 0.5
+    ahead: tuple["Outlook", ...] = attrs.field(default=(), repr=False)
+    days_off: int = 0
+    _yesterday: Callable[[Day], Prices | None] | None = attrs.field(default=None, repr=False)
 
-    @realisations.default
-    def _forecast_alone(self) -> Ensemble:
-        return Ensemble.certain(Forecast(day=self.day, offers=self.iso.for_days([self.day]).offers))
+    @property
+    def game(self) -> Game:
+        """The day's equations. It has no DSO if there is no check, or the strategy ignores it."""
+        return self._game.against(self.dso) if isinstance(self._game, Games) else self._game
 
     @property
     def day(self) -> Day:
-        """The day's date, periods and profiles."""
-        return self.game.day
+        """The day's date, periods and profiles, and in `state` how the units start it."""
+        return self._game.day
+
+    @cached_property
+    def realisations(self) -> Ensemble:
+        """The ways in which the day may turn out, each with its `day`, its `offers` and its
+        `weight`. In a case without uncertainty, that is the forecast alone."""
+        if (given := self._realisations) is not None:
+            return given() if callable(given) else given
+        return Ensemble.certain(Forecast(day=self.day, offers=self.iso.for_days([self.day]).offers))
+
+    def prices_yesterday(self) -> Prices | None:
+        """The prices of the last day that is over, at the same times on the clock.
+
+        If that day was not played, they are those of its market without the aggregator, and None
+        if the case has no such day. In a run, only a strategy that `learns` may ask.
+        """
+        return self._yesterday(self.day) if self._yesterday else None
+
+    def imagining(
+        self, day: Day | None = None, iso: ISO | None = None, price: float | None = None
+    ) -> Self:
+        """The outlook on another `day` or `iso`, or with a typical `price` of one's own."""
+        known, iso = self._game, iso or self.iso
+        models = known.models if isinstance(known, Games) else Models(known.aggregator)
+        games = Games(models, iso, day or self.day, price=price)
+        return attrs.evolve(self, game=games, iso=iso)
+
+    def without_feeder(self) -> Self:
+        """The outlook of one who plans as if there were no security check."""
+        if self.dso is None:
+            return self
+        known, ahead = self._game, tuple(each.without_feeder() for each in self.ahead)
+        game = known if isinstance(known, Games) else known.unchecked()
+        return attrs.evolve(self, game=game, dso=None, ahead=ahead)
 
     def bids(
         self,
@@ -76,7 +112,7 @@ class Outlook:
         """
         arguments = locals()
         terms = {term: arguments[term] for term in BID_TERMS}
-        return Bids.of(self.day, self.game.reserve_need, steps=steps, **terms)
+        return Bids.of(self.day, self._game.reserve_need, steps=steps, **terms)
 
     def clear(self, bids: Bids) -> Clearing:
         """How the market would clear these `bids`."""
@@ -88,42 +124,6 @@ class Outlook:
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Tender:
-    """Bids, with what the strategy expects of them.
-
-    Attributes:
-        bids: What is sent to the market.
-        planned_profit: In the case's currency; NaN if the strategy names none.
-        plan: The decisions behind the bids. They are kept if they deliver the award securely.
-        bound: No bids of this strategy's kind are paid more, in that currency; infinite if that is
-            not known.
-        market_method: How the ISO entered the plan, if it did.
-        notes: Sentences that the result passes on to its reader.
-        search: The search that the plan, the bound and the bound's proof come from.
-        optimistic_prices: If the bids rest on ties, the prices when those go the aggregator's way.
-        assessment: What the bids earned over realisations, if the strategy tried them.
-    """
-
-    bids: Bids
-    planned_profit: float = math.nan
-    plan: BilevelPoint | None = None
-    bound: float = math.inf
-    market_method: str = ""
-    notes: tuple[str, ...] = ()
-    search: SearchResult | None = attrs.field(default=None, repr=False)
-    optimistic_prices: Prices | None = attrs.field(default=None, repr=False)
-    assessment: Assessment | None = attrs.field(default=None, repr=False)
-
-    def revised(self, **terms: npt.ArrayLike) -> Self:
-        """The tender with other values for some `terms` of its bids."""
-        old = self.bids
-        bids = Bids.of(old.day, old.reserve_need, steps=old.steps, **old.terms() | terms)
-        return attrs.evolve(
-            self, bids=bids, bound=math.inf, optimistic_prices=None, assessment=None
-        )
-
-
-@attrs.frozen(kw_only=True, eq=False)
 class Outcome:
     """What an aggregator knows of a day once it is settled.
 
@@ -132,6 +132,10 @@ class Outcome:
         bids, award, prices: What was bid, what the market took, and what it paid.
         delivered: What the units gave. Its distance from the award is the imbalance.
         profit, planned_profit: As settled and as the strategy expected, in the case's currency.
+        state: That in which the day has left the units, by unit and then by name.
+        status: "converged", why a search fell short of that, or "failed". A failed day has NaN for
+            whatever it did not come to, and leaves the units as they were.
+        error: Why it failed.
     """
 
     day: Day
@@ -141,6 +145,9 @@ class Outcome:
     delivered: Award = attrs.field(repr=False)
     profit: float
     planned_profit: float
+    state: State = attrs.field(factory=dict, repr=False)
+    status: str = "converged"
+    error: Exception | None = None
 
 
 # Strategies have no slots, so that they mix with a user's own subclass of Aggregator.
@@ -150,6 +157,9 @@ class Strategy(Aggregator, ABC):
 
     Attributes:
         respect_feeder: Whether it plans with the DSO's check. It is checked either way.
+        plays_game: Whether its plan is a search of the game, which can then be started for it.
+        uses_realisations: Whether it plays its bids on realisations, which is worth workers.
+        pools: Whether all aggregators that play it are dispatched together, at cost.
 
     Example:
         >>> from derbid.simulations import load_case, play
@@ -160,6 +170,10 @@ class Strategy(Aggregator, ABC):
         >>> played.award.energy_mw.round(6).tolist()
         [2.0, 2.0]
     """
+
+    plays_game: ClassVar[bool] = False
+    uses_realisations: ClassVar[bool] = False
+    pools: ClassVar[bool] = False
 
     respect_feeder: bool = True
 

@@ -1,24 +1,25 @@
 """Ex-post simulation: bids that are cleared, delivered and settled on days other than their own.
 
-It takes the steps of a played day, but rebuilds only what a realisation changes.
+It takes the stages of a played day, but rebuilds only what a realisation changes.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Protocol
 
 import attrs
 import numpy as np
 
-from derbid.agents.agent import is_our_own
-from derbid.agents.aggregator import Aggregator, FleetModel
-from derbid.agents.dso import DSO
-from derbid.agents.game import Game
+from derbid.agents.agent import has_own_equations
+from derbid.agents.fleet_model import FleetModel
+from derbid.agents.game import Game, Models
 from derbid.agents.iso import ISO
 from derbid.agents.planner import NoPlanError, Planner
 from derbid.agents.schedule import Schedule
 from derbid.agents.trading.assessment import Payoff, Payoffs
-from derbid.agents.trading.redispatch import SAME_SALE, Delivery, Redispatcher
+from derbid.agents.trading.redispatch import SAME_SALE, Delivery
+from derbid.agents.trading.stages import clear, deliver
+from derbid.agents.trading.tender import Tender
 from derbid.algorithms.builder import open_factory
 from derbid.algorithms.coordinator import Method, Status
 from derbid.algorithms.markets.single_level import MarketMethod
@@ -26,7 +27,9 @@ from derbid.algorithms.model.program import Floats
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Clock, Deadline, OutOfTimeError, Workers
-from derbid.market import Award, Bids, Day, Ensemble, Prices, Realisation
+from derbid.algorithms.solvers.sharing import Task
+from derbid.market import Bids, Day, Ensemble, Realisation
+from derbid.market.rivals import joint_need
 
 BATCH = 25
 """Realisations in one task. It does not follow the number of workers, so no figure does."""
@@ -34,53 +37,12 @@ BATCH = 25
 FORESIGHT_BATCH = 4
 
 _MOST_DELIVERIES = 32
-_FEASIBLE = 1e-7
 
 
-class Submission(NamedTuple):
-    """Bids, and decisions that are kept wherever they deliver the award securely."""
+class Batches(Protocol):
+    """Where batches run, as `Workers.map` runs them."""
 
-    bids: Bids
-    plan: BilevelPoint | None = None
-
-
-def carried_over(plan: BilevelPoint | None, made_in: Game, game: Game) -> BilevelPoint | None:
-    """A plan as a point of another day's game; None unless the units can keep it there.
-
-    The DSO's responses carry over only if its checks are the same.
-    """
-    if plan is None:
-        return None
-    if game.fleet is not made_in.fleet:
-        program, before = game.fleet.program, made_in.fleet
-        if program.columns != before.program.columns:
-            return None
-        values = plan.values[: program.columns] * before.column_scales / game.fleet.column_scales
-        misses = np.r_[
-            program.row_violations(values), program.lower - values, values - program.upper
-        ]
-        if misses.max() > _FEASIBLE:
-            return None
-        plan = attrs.evolve(plan, values=values)
-    return plan if _same_checks(made_in, game) else attrs.evolve(plan, responses=())
-
-
-def _same_checks(one: Game, other: Game) -> bool:
-    if one.inspection is other.inspection:
-        return True
-    return len(one.followers) == len(other.followers) and all(
-        ours.program.equals(theirs.program) and np.array_equal(ours.leader_cost, theirs.leader_cost)
-        for ours, theirs in zip(one.followers, other.followers, strict=True)
-    )
-
-
-def settled_profit(
-    game: Game, point: BilevelPoint, award: Award, prices: Prices, premium: float
-) -> float:
-    """The profit of a delivery: it is paid the prices, less the premium on any imbalance."""
-    short = award.to_array() - game.award(point.values).to_array()
-    lost = premium * game.day.period_hours * float(abs(short * prices.to_array()).sum())
-    return game.profit(game.objective(point, prices)) - lost
+    def map(self, function: Callable[..., Floats], tasks: Iterable[Task]) -> list[Floats]: ...
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -89,14 +51,11 @@ class Replay:
 
     Attributes:
         iso: With the offers of that day alone.
-        dso: None without a security check.
         premium: The share of the price's size that is lost on each MW of imbalance.
         seconds: The time limit for one realisation.
     """
 
-    aggregator: Aggregator
     iso: ISO
-    dso: DSO | None
     game: Game
     premium: float
     respect_feeder: bool = True
@@ -106,24 +65,22 @@ class Replay:
     seconds: float = math.inf
 
     def notes(self) -> Iterator[str]:
-        agents = (self.aggregator, *self.aggregator.units, self.iso, self.dso)
-        if own := dict.fromkeys(type(each).__name__ for each in agents if not is_our_own(each)):
+        agents = (self.game.aggregator, *self.game.units, self.iso, self.game.dso)
+        if own := dict.fromkeys(type(each).__name__ for each in agents if has_own_equations(each)):
             yield (
                 f"The equations of {', '.join(own)} are written anew for each realisation, which "
                 "is slower than for derbid's own classes."
             )
 
     def unchecked(self) -> "Replay":
-        return attrs.evolve(self, dso=None, game=attrs.evolve(self.game, inspection=None))
+        return attrs.evolve(self, game=self.game.unchecked())
 
     def plan_on(self, day: Day) -> FleetModel:
         """The aggregator's fragment on a realised day; the forecast's own if they are alike."""
-        known, units, changed = self.game, self.aggregator.units, self._changed(day)
-        read = {use.column for unit in units for use in unit.profile_uses()}
-        if not changed or (changed.isdisjoint(read) and is_our_own(self.aggregator, *units)):
+        known, models, changed = self.game, Models(self.game.aggregator), self._changed(day)
+        if not changed or (models.known and changed.isdisjoint(models.reads(day))):
             return known.fleet
-        with open_factory() as book:
-            plan = self.aggregator.plan(book, day).per_unit(known.base)
+        plan = models.fleet(day, known.base).ending_near(known.aim)
         return known.fleet if plan.program.equals(known.fleet.program) else plan
 
     def _changed(self, day: Day) -> set[str]:
@@ -139,19 +96,20 @@ class Replay:
 
     def game_on(self, realisation: Realisation) -> Game:
         """The game of a realisation, on the forecast's base."""
-        known, day, units = self.game, realisation.day, self.aggregator.units
+        known, day, units = self.game, realisation.day, self.game.units
         need, plan, changed = (
-            self.aggregator.reserve_need(day),
+            known.aggregator.reserve_need(day),
             self.plan_on(day),
             self._changed(day),
         )
         with open_factory() as book:
             iso = self.iso_on(realisation)
+            needs = joint_need(day, need), joint_need(known.day, known.reserve_need)
             if (
                 iso is self.iso
-                and is_our_own(iso)
+                and not has_own_equations(iso)
                 and iso.moves_only_demand(changed)
-                and np.array_equal(attrs.astuple(need), attrs.astuple(known.reserve_need))
+                and np.array_equal(attrs.astuple(needs[0]), attrs.astuple(needs[1]))
                 and np.array_equal(plan.award, known.fleet.award)
             ):
                 more_mw = iso.demand_mw(day) - iso.demand_mw(known.day)
@@ -159,33 +117,34 @@ class Replay:
             else:
                 auction = iso.auction(book, day, need, (plan.bids, plan.award)).per_unit(known.base)
             game = attrs.evolve(known, day=day, reserve_need=need, fleet=plan, auction=auction)
-            if self.dso is None or not changed:
+            if (dso := known.dso) is None or not changed:
                 return game
             same_plan = plan is known.fleet
-            if same_plan and self.dso.load_profile not in changed and is_our_own(self.dso, *units):
+            usual = not any(map(has_own_equations, (dso, *units)))
+            if same_plan and usual and dso.load_profile not in changed:
                 return game
-            checked = game.checked_by(self.dso, book)
-            return game if same_plan and _same_checks(known, checked) else checked
+            checked = game.checked_by(dso, book)
+            return game if same_plan and known.checks_like(checked) else checked
 
     def _planner(self, workers: Workers) -> Planner:
         return Planner(workers=workers, method=self.method, market=self.market, gap=self.gap)
 
-    def with_plan(self, bids: Bids, schedule: Schedule | None, workers: Workers) -> Submission:
+    def with_plan(self, bids: Bids, schedule: Schedule | None, workers: Workers) -> Tender:
         """Bids with their delivery on the forecast, which spares many realisations a search.
 
         That is the `schedule` that they came with, if the units can keep it.
         """
-        clearing = self.game.auction.clear(bids, workers.solver)
-        planner = self._planner(workers)
-        redispatcher = self._redispatcher(self.game, clearing.award, clearing.prices, planner)
+        planner, alone = self._planner(workers), self.submitted(bids)
+        kept = self.submitted(bids, self._keeping(schedule, workers.solver) if schedule else None)
         try:
-            delivery = redispatcher.deliver(
-                None if schedule is None else self._keeping(schedule, workers.solver),
-                self.respect_feeder,
-            )
+            delivery = deliver(clear(kept, self.game, self.premium, planner), planner).delivery
         except NoPlanError:
-            return Submission(bids)
-        return Submission(bids, None if delivery.refused else delivery.point)
+            return alone
+        return alone if delivery.refused else self.submitted(bids, delivery.point)
+
+    def submitted(self, bids: Bids, plan: BilevelPoint | None = None) -> Tender:
+        """Bids and a plan for the forecast, with nothing that a worker has no use for."""
+        return Tender(bids=bids, plan=plan, made_in=self.game, respect_feeder=self.respect_feeder)
 
     def _keeping(self, schedule: Schedule, solver: Solver) -> BilevelPoint | None:
         plan, scenarios = self.game.fleet, self.game.day.scenarios
@@ -197,13 +156,13 @@ class Replay:
 
     def payoffs(
         self,
-        submissions: Sequence[Submission],
+        tenders: Sequence[Tender],
         ensemble: Ensemble,
-        workers: Workers,
+        workers: Batches,
         deadline: Deadline,
     ) -> list[Payoffs]:
         """`play`, in batches side by side."""
-        tasks = [(self, submissions, batch, deadline) for batch in ensemble.batches(BATCH)]
+        tasks = [(self, tenders, batch, deadline) for batch in ensemble.batches(BATCH)]
         rows = np.concatenate(workers.map(Replay.play, tasks), axis=1)
         if np.isnan(rows[0, :, 0]).all():
             raise NoPlanError(Status.INFEASIBLE)
@@ -211,78 +170,66 @@ class Replay:
 
     def play(
         self,
-        submissions: Sequence[Submission],
+        tenders: Sequence[Tender],
         ensemble: Ensemble,
         deadline: Deadline,
         solver: Solver,
     ) -> Floats:
-        """A `Payoff` by submission and realisation.
+        """A `Payoff` by tender and realisation.
 
         Raises:
             OutOfTimeError: The deadline has passed, or a realisation's time has run out.
         """
-        payoffs = np.empty((len(submissions), len(ensemble), len(Payoff._fields)))
-        deliveries: list[dict[bytes, tuple[Delivery, bool]]] = [{} for _ in submissions]
+        payoffs = np.empty((len(tenders), len(ensemble), len(Payoff._fields)))
+        deliveries: list[dict[bytes, tuple[Delivery, bool]]] = [{} for _ in tenders]
         for column, realisation in enumerate(ensemble):
             game = self.game_on(realisation)
             as_known = game.fleet is self.game.fleet and game.inspection is self.game.inspection
-            for row, submission in enumerate(submissions):
+            for row, tender in enumerate(tenders):
                 if deadline.passed:
                     raise OutOfTimeError
                 clock = Clock(min(self.seconds, deadline.remaining))
                 planner = self._planner(Workers(solver, 1, clock))
                 known = deliveries[row] if as_known else {}
-                payoffs[row, column] = self._payoff(submission, game, planner, known)
+                payoffs[row, column] = self._payoff(tender, game, planner, known)
         return payoffs
 
     def _payoff(
         self,
-        submission: Submission,
+        tender: Tender,
         game: Game,
         planner: Planner,
         known: dict[bytes, tuple[Delivery, bool]],
     ) -> Payoff:
         """An award that is met in full is met in the same way at any prices, so that is `known`."""
-        clearing = game.auction.clear(submission.bids, planner.workers.solver)
-        award, prices, least = clearing.award, clearing.prices, SAME_SALE * game.base.mw
-        key = np.rint(award.to_array() / (least / 100)).astype(np.int64).tobytes()
-        if key in known:
-            delivery, converged = known[key]
-        else:
-            plan = carried_over(submission.plan, self.game, game)
-            try:
-                redispatcher = self._redispatcher(game, award, prices, planner)
-                delivery = redispatcher.deliver(plan, self.respect_feeder)
-            except NoPlanError as error:
-                if error.status is not Status.INFEASIBLE:
-                    raise OutOfTimeError from None
-                return Payoff(math.nan, math.nan, True, True)
-            converged = planner.status is Status.CONVERGED
+        cleared, least = clear(tender, game, self.premium, planner), SAME_SALE * game.base.mw
+        award = cleared.award.to_array()
+        key = np.rint(award / (least / 100)).astype(np.int64).tobytes()
+        delivery, converged = known.get(key, (None, True))
+        try:
+            trade = deliver(cleared, planner, delivery)
+        except NoPlanError as error:
+            if error.status is not Status.INFEASIBLE:
+                raise OutOfTimeError from None
+            return Payoff(math.nan, math.nan, True, True)
+        delivery, converged = trade.delivery, converged and trade.status is Status.CONVERGED
         cut, unchecked = (
-            abs(award.to_array() - game.award(values).to_array())
+            abs(award - game.award(values).to_array())
             for values in (delivery.point.values, delivery.unchecked)
         )
         if cut.max() <= least and len(known) < _MOST_DELIVERIES:
             known[key] = delivery, converged
         return Payoff(
-            profit=settled_profit(game, delivery.point, award, prices, self.premium),
+            profit=trade.profit,
             cut_mwh=game.day.period_hours * float(cut[cut > least].sum()),
             cut_by_feeder=bool(delivery.refused and (cut > unchecked + least).any()),
             converged=converged,
         )
 
-    def _redispatcher(
-        self, game: Game, award: Award, prices: Prices, planner: Planner
-    ) -> Redispatcher:
-        return Redispatcher(
-            game=game, award=award, prices=prices, premium=self.premium, planner=planner
-        )
-
-    def foresight(self, ensemble: Ensemble, workers: Workers, spare: float = 0.0) -> Floats:
-        """`bounds`, side by side. `spare` seconds of the workers' clock are left unused."""
-        deadline = workers.clock.deadline(spare)
+    def foresight(self, ensemble: Ensemble, workers: Batches, deadline: Deadline) -> Floats:
+        """`bounds`, in batches side by side."""
         tasks = [(self.unchecked(), batch, deadline) for batch in ensemble.batches(FORESIGHT_BATCH)]
-        return np.concatenate(workers.map(Replay.bounds, tasks))
+        return np.concatenate([np.empty(0), *workers.map(Replay.bounds, tasks)])
 
     def bounds(self, ensemble: Ensemble, deadline: Deadline, solver: Solver) -> Floats:
         """By realisation, the most that bids can earn that are delivered in full, even if they are

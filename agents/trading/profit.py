@@ -12,7 +12,10 @@ def profit_by_unit(
     schedule: Schedule, controls: Controls | None, prices: Prices, hourly_cost: Floats
 ) -> pd.DataFrame:
     """A row for each unit: its `kind`, and its profit from `energy`, `up` and `down` reserve, its
-    `reactive_cost`, and the `profit` that is left. Running costs are charged to energy."""
+    `reactive_cost`, and the `profit` that is left. Running costs are charged to energy.
+
+    A connection with fees has a row too.
+    """
     units, hours = schedule.units, schedule.day.period_hours
     normal, up, down = (schedule.p_mw[:, scenario] for scenario in Scenario)
     sells_reserve = np.array([unit.flexible for unit in units])
@@ -30,6 +33,14 @@ def profit_by_unit(
     )
     table["profit"] = table["energy"] + table["up"] + table["down"] - table["reactive_cost"]
     table.insert(0, "kind", [unit.kind for unit in units])
+    if (site := schedule.day.terms.connection).has_fees:
+        net, amounts = normal.sum(axis=0), schedule.day.amounts
+        fees = hours * (
+            amounts(site.export_fee) @ net.clip(0) - amounts(site.import_fee) @ net.clip(max=0)
+        )
+        row = dict.fromkeys(table.columns, 0.0) | {"energy": -fees, "profit": -fees}
+        paid = pd.DataFrame(row, pd.Index(["connection"], name="unit")).assign(kind="fees")
+        return pd.concat([table, paid])
     return table
 
 

@@ -22,6 +22,7 @@ class StorageVariables:
     energy_mwh: gp.MVar
     up_reserve_mw: gp.MVar
     down_reserve_mw: gp.MVar
+    capacity_mwh: gp.MVar | None = None  # as the day starts, if it fades
 
     @property
     def output_mw(self) -> gp.MLinExpr:
@@ -69,14 +70,43 @@ class Battery(Unit):
         charged = day.period_hours * self.charge_efficiency
         drawn = day.period_hours / self.discharge_efficiency
         up = battery.output_mw + battery.up_reserve_mw
-        model.addConstr(idle - charged * up >= low, name="up_call_charging")
-        model.addConstr(idle - drawn * up >= low, name="up_call_discharging")
+        down = battery.output_mw - battery.down_reserve_mw
+        lasting = self.call_hours(day) / day.period_hours
+        share, further = min(lasting, 1.0), max(lasting - 1, 0.0)
+        if share < 1:
+            self._limit_short_calls(model, battery, share * charged, share * drawn, day)
+            idle = share * idle + (1 - share) * battery.energy_mwh[1:]
+        lowered = idle - further * drawn * battery.up_reserve_mw if further else idle
+        model.addConstr(lowered - share * charged * up >= low, name="up_call_charging")
+        model.addConstr(lowered - share * drawn * up >= low, name="up_call_discharging")
         # Where it may have to discharge to stay viable, the exact limit is not convex.
-        fullest = store.retention * np.r_[store.initial_mwh, high[:-1]] + store.gain_mwh
+        fullest = store.retention * np.r_[store.start_range_mwh()[1], high[:-1]] + store.gain_mwh
         overfull = 1.0 * ((fullest > high + store.rounding_mwh) & (store.drain_mwh > 0))
-        exact = idle - charged * (battery.output_mw - battery.down_reserve_mw)
-        at_most = battery.energy_mwh[1:] + drawn * battery.down_reserve_mw
-        model.addConstr((1 - overfull) * exact + overfull * at_most <= high, name="down_call")
+        exact = idle - share * charged * down
+        at_most = battery.energy_mwh[1:] + share * drawn * battery.down_reserve_mw
+        raised = (1 - overfull) * exact + overfull * at_most
+        if further:
+            raised += further * charged * battery.down_reserve_mw
+        model.addConstr(raised <= high + self.room_gained_mwh(battery), name="down_call")
+
+    def _limit_short_calls(
+        self, model: gp.Model, battery: StorageVariables, charged: float, drawn: float, day: Day
+    ) -> None:
+        """A call that is shorter than the period may come at its very start."""
+        before, output = battery.energy_mwh[:-1], battery.output_mw
+        emptiest = before - drawn * (output + battery.up_reserve_mw)
+        fullest = before - charged * (output - battery.down_reserve_mw)
+        model.addConstr(emptiest >= self.energy_min_mwh, name="early_up_call")
+        most = self.energy_max_mwh + self.room_gained_mwh(battery)
+        model.addConstr(fullest <= most, name="early_down_call")
+
+    def call_hours(self, day: Day) -> float:
+        """How long it must be able to keep up its reserve on this `day`."""
+        return day.period_hours
+
+    def room_gained_mwh(self, battery: StorageVariables) -> gp.MLinExpr | float:
+        """How far the `battery`'s capacity is above `energy_max_mwh`. Fade makes it negative."""
+        return 0.0 if battery.capacity_mwh is None else battery.capacity_mwh - self.energy_max_mwh
 
     def unused_keys(self) -> tuple[str, ...]:
         return () if self.discharge_max_mw else ("discharge_efficiency", "discharge_cost")

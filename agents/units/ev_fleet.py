@@ -9,8 +9,8 @@ import numpy as np
 from gurobipy import GRB
 
 from derbid.agents.units.battery import Battery, StorageVariables
-from derbid.agents.units.store import ROUNDING, Store
-from derbid.agents.units.unit import ProfileUse, UnitVariables
+from derbid.agents.units.store import ROUNDING, Store, over_midnights
+from derbid.agents.units.unit import ProfileUse, UnitVariables, following
 from derbid.grid.network import Floats
 from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
@@ -41,17 +41,17 @@ class EVFleet(Battery):
         profile: The column of the connected share, from 0 to 1.
         energy_departure_mwh: The charge with which vehicles leave.
         trip_mwh: How much less they come back with.
-        energy_initial_mwh: The charge of those that are connected as the day starts, and the least
-            of those that are connected as it ends.
+        energy_initial_mwh: The charge of those that are connected as a run starts, and the least
+            of those that stay connected as a day, or the days that are planned together, end.
     """
 
     kind: ClassVar[str] = "ev_fleet"
 
     profile: str
     discharge_max_mw: float = 0.0
-    energy_departure_mwh: float = attrs.Factory(_full, takes_self=True)
+    energy_departure_mwh: float = following(_full)
     trip_mwh: float
-    energy_initial_mwh: float = attrs.Factory(_half_charged, takes_self=True)
+    energy_initial_mwh: float = following(_half_charged)
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         connected, store = self.connected_share(day), self.store(day)  # (U5)
@@ -59,6 +59,7 @@ class EVFleet(Battery):
         fleet = self.add_variables(model, store, day)  # (U1)
         self.limit_power(model, fleet, connected)  # (U6)
         self.limit_calls(model, fleet, store, day)  # (U3)
+        self.carry_charge(model, fleet, store, connected)
         return UnitVariables(
             normal_mw=fleet.output_mw,
             up_mw=fleet.output_mw + fleet.up_reserve_mw,
@@ -75,19 +76,63 @@ class EVFleet(Battery):
 
     def store(self, day: Day) -> Store:
         """The charge of the connected vehicles, which come and go between periods."""
+        if day.midnights is None:
+            connected = self.connected_share(day)
+            return self._store(day, connected[0], connected[-1], self._first_mwh(day), owes=True)
+
+        def store_of(before: Day | None, own: Day, after: Day, owes: bool) -> Store:
+            morning = self.connected_share(after)[0]
+            if before is not None:
+                return self._store(own, self.connected_share(before)[-1], morning, None, owes)
+            known = self.state_before(day)
+            evening = known.get("connected", self.connected_share(own)[0])
+            initial = known.get("energy_mwh", self._first_mwh(own))
+            return self._store(own, evening, morning, initial, owes)
+
+        return over_midnights(day, [self.profile], store_of)
+
+    def _first_mwh(self, day: Day) -> float:
+        return float(self.energy_initial_mwh * self.connected_share(day)[0])
+
+    def _store(
+        self, day: Day, evening: float, morning: float, initial_mwh: float | None, owes: bool
+    ) -> Store:
+        """`evening` and `morning` are the shares that are connected just before and after it."""
         connected, due = self.connected_share(day), self.energy_departure_mwh
-        change = np.diff(connected)
-        arrived, left = np.r_[0.0, change.clip(0)], np.r_[0.0, (-change).clip(0)]
-        leaving = np.r_[left[1:], 0.0]
+        change = np.diff(np.r_[evening, connected, morning])
+        arrived, left, leaving = change[:-1].clip(0), (-change[:-1]).clip(0), (-change[1:]).clip(0)
         staying, plugged_hours = connected - leaving, day.period_hours * connected
-        return Store(
-            initial_mwh=self.energy_initial_mwh * connected[0],
-            gain_mwh=(due - self.trip_mwh) * arrived - due * left,
+        taken = due * left
+        held = np.array([self.energy_min_mwh, self.energy_max_mwh]) * (evening - left[0])
+        if initial_mwh is not None and left[0]:
+            # Those that leave at midnight against the forecast take the charge that they have.
+            taken[0] = np.clip(taken[0], *(initial_mwh - held[::-1]))
+        store = Store(
+            initial_mwh=initial_mwh,
+            open_mwh=tuple(held + taken[0]),
+            gain_mwh=(due - self.trip_mwh) * arrived - taken,
             fill_mwh=plugged_hours * self.charge_max_mw * self.charge_efficiency,
             drain_mwh=plugged_hours * self.discharge_max_mw / self.discharge_efficiency,
             least_mwh=self.energy_min_mwh * staying + due * leaving,
             most_mwh=self.energy_max_mwh * staying + due * leaving,
-        ).ending(self.energy_initial_mwh * connected[-1])
+        )
+        owed = self.energy_initial_mwh * staying[-1] + due * leaving[-1]
+        return store.ending(owed) if owes else store
+
+    def carry_charge(
+        self, model: gp.Model, fleet: StorageVariables, store: Store, connected: Floats
+    ) -> None:
+        """Its state is the share that is `connected` before midnight, and what those hold."""
+        energy, last = fleet.energy_mwh, connected[-1]
+        self.carry(model, "energy_mwh", start=energy[0], end=energy[-1], initial=store.initial_mwh)
+        share = model.addMVar(2, lb=np.array([0, last]), ub=np.array([1, last]), name="connected")
+        self.carry(
+            model, "connected", start=share[0], end=share[1], initial=connected[0], stock=False
+        )
+
+    @property
+    def reads_state(self) -> bool:
+        return True
 
     def add_variables(self, model: gp.Model, store: Store, day: Day) -> StorageVariables:
         """Its power, mode, energy and reserve as variables."""

@@ -7,8 +7,8 @@ import attrs
 import gurobipy as gp
 import numpy as np
 
-from derbid.agents.units.store import Store, leak_problems
-from derbid.agents.units.unit import ProfileUse, Unit, UnitVariables
+from derbid.agents.units.store import Store, leak_problems, over_midnights
+from derbid.agents.units.unit import ProfileUse, Unit, UnitVariables, following
 from derbid.grid.network import Floats
 from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day
@@ -48,7 +48,8 @@ class FlexibleLoad(Unit):
         shift_hours: How much earlier or later each MWh may be drawn, within the day.
         shed_cost: For each MWh that is never drawn. Without it, nothing may be shed.
         energy_max_mwh: The size of a store, such as of heat, as the electricity that fills it.
-        energy_initial_mwh: What the store starts the day with, and the least that it ends it with.
+        energy_initial_mwh: What the store starts a run with, and the least that it ends a day with,
+            or the days that are planned together.
         self_discharge_per_hour: The share of its energy that the store loses in an hour.
     """
 
@@ -56,12 +57,12 @@ class FlexibleLoad(Unit):
 
     capacity_mw: float
     profile: str
-    up_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
-    down_max_mw: float = attrs.Factory(_whole_rating, takes_self=True)
+    up_max_mw: float = following(_whole_rating)
+    down_max_mw: float = following(_whole_rating)
     shift_hours: float = 0.0
     shed_cost: float | None = None
     energy_max_mwh: float = 0.0
-    energy_initial_mwh: float = attrs.Factory(_half_full, takes_self=True)
+    energy_initial_mwh: float = following(_half_full)
     self_discharge_per_hour: float = 0.0
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
@@ -69,6 +70,9 @@ class FlexibleLoad(Unit):
         store.require_feasible(self.name, day, "Raise capacity_mw, or lower energy_initial_mwh")
         load = self.add_variables(model, store, day)  # (U1)
         self.limit_reserve(model, load, store, day)  # (U8)
+        if self.energy_max_mwh:
+            first, last = load.energy_mwh[0], load.energy_mwh[-1]
+            self.carry(model, "energy_mwh", start=first, end=last, initial=store.initial_mwh)
         return UnitVariables(
             normal_mw=-load.drawn_mw,
             up_mw=load.up_reserve_mw - load.drawn_mw,
@@ -88,6 +92,21 @@ class FlexibleLoad(Unit):
 
     def store(self, day: Day) -> Store:
         """It may lag by the baseline of the past `shift_hours`, and lead by that of the next."""
+        if day.midnights is None or not self.energy_max_mwh:
+            return self._store(day, self.energy_initial_mwh).ending(self.energy_initial_mwh)
+
+        def store_of(before: Day | None, own: Day, _: Day, owes: bool) -> Store:
+            known = self.state_before(day).get("energy_mwh", self.energy_initial_mwh)
+            store = self._store(own, None if before else known)
+            return store.ending(self.energy_initial_mwh) if owes else store
+
+        return over_midnights(day, [self.profile], store_of)
+
+    @property
+    def reads_state(self) -> bool:
+        return True
+
+    def _store(self, day: Day, initial_mwh: float | None) -> Store:
         hours, baseline = day.period_hours, self.baseline_mw(day)
         times, so_far = hours * np.arange(day.periods + 1), np.r_[0.0, hours * baseline.cumsum()]
         lag, lead = (
@@ -95,14 +114,15 @@ class FlexibleLoad(Unit):
             for shift in (-self.shift_hours, self.shift_hours)
         )
         return Store(
-            initial_mwh=self.energy_initial_mwh,
+            initial_mwh=initial_mwh,
+            open_mwh=(0.0, self.energy_max_mwh),
             retention=(1 - self.self_discharge_per_hour) ** hours,
             gain_mwh=-hours * baseline,
             fill_mwh=hours * (self.capacity_mw + self.sheddable_mw(day)),
             drain_mwh=np.zeros(day.periods),
             least_mwh=lag,
             most_mwh=lead + self.energy_max_mwh,
-        ).ending(self.energy_initial_mwh)
+        )
 
     def add_variables(self, model: gp.Model, store: Store, day: Day) -> LoadVariables:
         """What it draws, sheds, stores and holds as reserve, as variables."""

@@ -3,6 +3,7 @@
 A battery's charge, that of parked vehicles, a tank's heat and a load's backlog are all such stores.
 """
 
+from collections.abc import Callable, Iterable
 from typing import Self
 
 import attrs
@@ -23,13 +24,16 @@ class Store:
     """A store over one day. Arrays are by period.
 
     Attributes:
+        initial_mwh: What it starts with; None if that is open, as the day before is planned too.
+        open_mwh: The least and the most that an open start can be.
         retention: The share of its energy that outlasts a period.
         gain_mwh: What it gains, or loses, whatever the unit does.
         fill_mwh, drain_mwh: The most that the unit can add, and take out.
         least_mwh, most_mwh: What it must, and may, hold at the period's end.
     """
 
-    initial_mwh: float
+    initial_mwh: float | None
+    open_mwh: tuple[float, float] = (0.0, np.inf)
     retention: float = 1.0
     gain_mwh: Floats
     fill_mwh: Floats
@@ -49,13 +53,38 @@ class Store:
         for t in range(len(low) - 1, 0, -1):
             needed = low[t] - self.gain_mwh[t] - self.fill_mwh[t]
             allowed = high[t] - self.gain_mwh[t] + self.drain_mwh[t]
-            low[t - 1], high[t - 1] = np.clip(
-                np.array([needed, allowed]) / self.retention, low[t - 1], high[t - 1]
-            )
+            least, most = low[t - 1], high[t - 1]
+            low[t - 1] = min(max(needed / self.retention, least), most)
+            high[t - 1] = min(max(allowed / self.retention, least), most)
         return low, high
+
+    def viable_start_mwh(self) -> tuple[float, float]:
+        """The range from which all of the day's duties can be met."""
+        (low, high), gain = self.viable_mwh(), self.gain_mwh[0]
+        needed, allowed = low[0] - gain - self.fill_mwh[0], high[0] - gain + self.drain_mwh[0]
+        least, most = np.clip(np.array([needed, allowed]) / self.retention, *self.open_mwh)
+        return float(least), float(most)
+
+    def start_range_mwh(self) -> tuple[float, float]:
+        if self.initial_mwh is None:
+            return self.viable_start_mwh()
+        return self.initial_mwh, self.initial_mwh
+
+    def followed_by(self, later: "Store") -> Self:
+        """The store that ends where the next day's can go on, or as near to that as it can come.
+
+        A duty that nothing can meet is thus the next day's fault, and not this one's.
+        """
+        low, high = self.start_range_mwh()
+        for t, (least, most) in enumerate(zip(self.least_mwh, self.most_mwh, strict=True)):
+            low = max(self.retention * low + self.gain_mwh[t] - self.drain_mwh[t], least)
+            high = min(self.retention * high + self.gain_mwh[t] + self.fill_mwh[t], most)
+        return self if low > high else self.ending(*np.clip(later.viable_start_mwh(), low, high))
 
     def require_feasible(self, unit: str, day: Day, fix: str) -> None:
         """Raise an `InputError` for the first period whose duty no schedule can meet."""
+        if self.initial_mwh is None:
+            return
         low = high = self.initial_mwh
         for t, (least, most) in enumerate(zip(self.least_mwh, self.most_mwh, strict=True)):
             low = self.retention * low + self.gain_mwh[t] - self.drain_mwh[t]
@@ -70,7 +99,7 @@ class Store:
 
     def track(self, model: gp.Model, inflow_mwh: Expression) -> gp.MVar:
         """The energy at the start of the day, and then at the end of each period."""
-        low, high = (np.r_[self.initial_mwh, bound] for bound in self.viable_mwh())
+        low, high = map(np.append, self.start_range_mwh(), self.viable_mwh())
         energy = model.addMVar(len(low), lb=low, ub=high, name="energy_mwh")
         model.addConstr(energy[1:] == self.idle_mwh(energy) + inflow_mwh, name="energy")
         return energy
@@ -82,6 +111,33 @@ class Store:
     @property
     def rounding_mwh(self) -> float:
         return ROUNDING * float(np.abs([self.least_mwh, self.most_mwh, self.gain_mwh]).max())
+
+
+def over_midnights(
+    day: Day, profiles: Iterable[str], store_of: Callable[[Day | None, Day, Day, bool], Store]
+) -> Store:
+    """The store of a day that ends where the duties of the later days can be met.
+
+    Args:
+        day: It must be joined to others.
+        profiles: Those that the store reads. A next day that lacks one is taken to be like its eve.
+        store_of: The store of a day, given the day before it (None if its start is known), that
+            day, the day after it, and whether it owes its final level.
+    """
+    assert day.midnights is not None
+    days, owed_after = [day, *day.midnights.later], day.midnights.owed_after
+    if len(days) > owed_after + 1 and not days[-1].has(profiles):
+        days.pop()
+    days += days[-1:] * (len(days) == owed_after + 1)
+    eves, morrows = [day.midnights.before, *days], [*days[1:], days[-1]]
+    stores = [
+        store_of(eves[place], each, morrows[place], place >= owed_after)
+        for place, each in enumerate(days)
+    ]
+    store = stores.pop()
+    while stores:
+        store = stores.pop().followed_by(store)
+    return store
 
 
 def impossible_duty(unit: str, day: Day, period: int, fault: str, fix: str) -> InputError:

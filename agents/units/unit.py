@@ -3,7 +3,7 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import attrs
@@ -12,7 +12,7 @@ import numpy as np
 
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, mistyped, out_of_range, refuse
-from derbid.market import ByScenario, Day, ReserveNeed, Scenario
+from derbid.market import ByScenario, Day, Prices, ReserveNeed, Scenario
 
 Expression: TypeAlias = gp.MVar | gp.MLinExpr
 
@@ -33,6 +33,39 @@ class ProfileUse(NamedTuple):
     role: str = "a unit's profile"
     low: float = -math.inf
     high: float = math.inf
+
+
+class Carry(NamedTuple):
+    """A value that a unit carries over midnight, with the arguments of `Unit.carry`.
+
+    Its start is fixed at `initial`. A day that is joined to others gives it its `bounds` back.
+    """
+
+    unit: str
+    name: str
+    start: gp.MVar
+    end: gp.MVar
+    initial: float | None
+    stock: bool
+    bounds: tuple[float, float]
+
+
+def carried_in(model: gp.Model) -> list[Carry]:
+    """What the units have declared so far. gurobipy keeps attributes with an underscore for us."""
+    holder: Any = model
+    if not hasattr(holder, "_carried"):
+        holder._carried = []
+    carried: list[Carry] = holder._carried
+    return carried
+
+
+class _Following(float):
+    """A default that follows from other fields."""
+
+
+def following(derive: Callable[[Any], float]) -> Any:
+    """A default that is derived from a unit's other fields, and again whenever they change."""
+    return attrs.Factory(lambda unit: _Following(derive(unit)), takes_self=True)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -88,11 +121,84 @@ class Unit(ABC):
             _register(cls)
 
     def __attrs_post_init__(self) -> None:
-        refuse(mistyped(self) or self.problems())
+        refuse(mistyped(self))
+        for field in attrs.fields(type(self)):
+            # `attrs.evolve` passes the old default on, as if it had been given.
+            derived = getattr(field.default, "takes_self", False)
+            if derived and isinstance(getattr(self, field.name, None), _Following):
+                object.__setattr__(self, field.name, field.default.factory(self))
+        refuse(self.problems())
 
     @abstractmethod
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         """Add the unit's variables and limits to the aggregator's model."""
+
+    def carry(
+        self,
+        model: gp.Model,
+        name: str,
+        *,
+        start: gp.MVar,
+        end: gp.MVar,
+        initial: float | None,
+        stock: bool = True,
+    ) -> None:
+        """Declare a part of its state, so that each day starts where the day before has ended.
+
+        Args:
+            model: The one that `constrain` was given.
+            name: Its label in results, with its unit, such as "energy_mwh".
+            start, end: One variable each, for the day's first and last moment. derbid fixes
+                `start`, so the unit's own equations must not.
+            initial: Its value as a run begins; None if any will do.
+            stock: Whether a redispatch should end the day with as much of it as was planned.
+        """
+        if start.size != 1 or end.size != 1:
+            fault, fix = "its start and end must be one variable each", "Give x[0] and x[-1]"
+            raise InputError(Problem(field=f"{name} of {self.name}", fault=fault, fix=fix))
+        model.update()
+        bounds = np.asarray(start.LB).item(), np.asarray(start.UB).item()
+        carried_in(model).append(Carry(self.name, name, start, end, initial, stock, bounds))
+        if initial is not None:
+            start.LB = start.UB = float(initial)
+
+    def state_before(self, day: Day) -> Mapping[str, float]:
+        """What is known of its state as the first of the days that are planned with `day` starts.
+
+        A value that is left out is the initial one.
+        """
+        return day.state.get(self.name, {})
+
+    @property
+    def reads_state(self) -> bool:
+        """Whether its equations call `state_before`, and so are written anew for each state."""
+        return False
+
+    @property
+    def has_budget(self) -> bool:
+        """Whether it has a budget for a whole run, so that a day depends on the run's length."""
+        return False
+
+    def shadow_prices(self, day: Day, end: Mapping[str, float], prices: Prices) -> dict[str, float]:
+        """What the next plans should pay for each unit of a part of its state, to keep a budget.
+
+        Each is named like its part, with "_price" added, and is carried with the state.
+
+        Args:
+            day: The day that is over.
+            end: Its state as that day ended.
+            prices: What that day paid.
+        """
+        return {}
+
+    def overdrawn_mwh(self, day: Day, p_mw: Floats, stored_mwh: Floats) -> Floats:
+        """By period, how far a call of all of its reserve would take it out of its range of energy.
+
+        Args:
+            day: The day of the schedule.
+            p_mw, stored_mwh: Its output by scenario and period, and its level as each period ends.
+        """
+        return np.zeros(day.periods)
 
     @property
     def feeder_bus(self) -> int:

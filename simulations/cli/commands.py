@@ -20,6 +20,7 @@ for command in (
     day_commands.solve,
     run_commands.simulate,
     run_commands.compare,
+    run_commands.equilibrium,
     run_commands.stress,
     day_commands.study,
     flags.report,

@@ -7,13 +7,13 @@ import typer
 
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.simulations import verification
-from derbid.simulations.case import Options
 from derbid.simulations.cli import flags
-from derbid.simulations.cli.flags import DEFAULTS, NoReportFlag, open_case, report_saved
+from derbid.simulations.cli.flags import NoReportFlag, open_case, report_saved
 from derbid.simulations.cli.output import ExitStatus, live_progress, show
 from derbid.simulations.cli.summaries import show_result, show_study, show_verification
 from derbid.simulations.day.export import write_model
 from derbid.simulations.day.pipeline import solve_day
+from derbid.simulations.options import DEFAULTS, Options
 from derbid.simulations.results.files import check_writable, default_directory
 from derbid.simulations.runs import study as studies
 

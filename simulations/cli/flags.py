@@ -7,15 +7,14 @@ import typer
 
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
-from derbid.simulations.case import Case, Options, SolverName
+from derbid.simulations.case import Case
 from derbid.simulations.cli.output import say, show, show_table
 from derbid.simulations.inputs.load import load_case
 from derbid.simulations.inputs.modules import import_users
 from derbid.simulations.inputs.schema import CASE_NAMES
+from derbid.simulations.options import SolverName
 from derbid.simulations.report import write_report
 from derbid.simulations.terms import MOST_LISTED_UNITS, fleet_table
-
-DEFAULTS = Options()
 
 CaseArgument = Annotated[
     str, typer.Argument(metavar="CASE", help=f"A case file, or one of: {CASE_NAMES}.")

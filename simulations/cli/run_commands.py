@@ -7,12 +7,16 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
+from derbid.grid.validation import bad_input
+from derbid.market.risk import RISK
 from derbid.simulations.cli import flags
-from derbid.simulations.cli.flags import DEFAULTS, NoReportFlag, open_case, report_saved
-from derbid.simulations.cli.output import ExitStatus, day_progress, show, status_of
-from derbid.simulations.cli.summaries import show_days, show_stress
-from derbid.simulations.day.strategies import STRATEGIES
+from derbid.simulations.cli.flags import NoReportFlag, open_case, report_saved
+from derbid.simulations.cli.output import ExitStatus, day_progress, say, show, status_of
+from derbid.simulations.cli.summaries import show_days, show_equilibrium, show_stress
+from derbid.simulations.inputs.strategy_names import STRATEGIES
+from derbid.simulations.options import DEFAULTS
 from derbid.simulations.results.files import check_writable, default_directory
+from derbid.simulations.runs import equilibrium as equilibria
 from derbid.simulations.runs import simulate as runs
 from derbid.simulations.runs.record import FailedDaysError
 from derbid.simulations.runs.stress import stress as stress_bids
@@ -55,11 +59,21 @@ SeedFlag = Annotated[
 ForesightFlag = Annotated[
     int, typer.Option(metavar="N", help="Bound perfect foresight on so many of the realisations.")
 ]
+RegretFlag = Annotated[
+    bool, typer.Option("--regret", help="Also prove what the best response would have gained.")
+]
 
 
 def simulate(
     case: flags.CaseArgument,
-    strategy: Annotated[str, typer.Option(metavar="NAME", help=_STRATEGY_HELP)] = "price-maker",
+    strategy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help=f"{_STRATEGY_HELP} With several aggregators, repeat it as north=NAME.",
+            show_default="price-maker, or as the case says",
+        ),
+    ] = None,
     days: DaysFlag = None,
     out: flags.OutFlag = None,
     scheduler: SchedulerFlag = None,
@@ -71,14 +85,25 @@ def simulate(
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: DayLimitFlag = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
-    risk_weight: RiskWeightFlag = 0.0,
-    confidence: ConfidenceFlag = 0.9,
-    bid_steps: BidStepsFlag = 1,
+    risk_weight: RiskWeightFlag = RISK.risk_weight,
+    confidence: ConfidenceFlag = RISK.confidence,
+    bid_steps: BidStepsFlag = RISK.bid_steps,
+    regret: RegretFlag = False,
     no_report: NoReportFlag = False,
     modules: flags.ImportFlag = None,
 ) -> None:
     """Play market days: bid, clear, deliver and settle. A rerun resumes."""
+    strategy = _as_one(strategy or [])  # type: ignore[assignment]
     _run(runs.simulate, **locals())
+
+
+def _as_one(strategies: list[str]) -> str | None:
+    """Those that name an aggregator, joined. Of plain ones the last counts."""
+    named = [each for each in strategies if "=" in each]
+    if named and len(named) < len(strategies):
+        fault, fix = "some name an aggregator and some do not", "Give each as north=NAME"
+        raise bad_input("", "--strategy", fault, fix)
+    return ",".join(named) or (strategies[-1] if strategies else None)
 
 
 def compare(
@@ -103,9 +128,10 @@ def compare(
     realisations: RealisationsFlag = None,
     seed: SeedFlag = None,
     foresight: ForesightFlag = 0,
-    risk_weight: RiskWeightFlag = 0.0,
-    confidence: ConfidenceFlag = 0.9,
-    bid_steps: BidStepsFlag = 1,
+    risk_weight: RiskWeightFlag = RISK.risk_weight,
+    confidence: ConfidenceFlag = RISK.confidence,
+    bid_steps: BidStepsFlag = RISK.bid_steps,
+    regret: RegretFlag = False,
     no_report: NoReportFlag = False,
     modules: flags.ImportFlag = None,
 ) -> None:
@@ -116,12 +142,57 @@ def compare(
     _run(runs.compare, **locals())
 
 
+def equilibrium(
+    case: flags.CaseArgument,
+    tolerance: Annotated[
+        float, typer.Option(help="For each regret bound, as a share of the profit.")
+    ] = equilibria.TOLERANCE,
+    starts: Annotated[int, typer.Option(metavar="N", help="Search from so many points.")] = 1,
+    days: DaysFlag = None,
+    out: flags.OutFlag = None,
+    no_security: flags.NoSecurityFlag = False,
+    method: flags.MethodFlag = DEFAULTS.method,
+    market: flags.MarketFlag = DEFAULTS.market,
+    solver: flags.SolverFlag = DEFAULTS.solver,
+    gap: flags.GapFlag = DEFAULTS.gap,
+    time_limit: DayLimitFlag = equilibria.TIME_LIMIT,
+    workers: flags.WorkersFlag = None,
+    no_report: NoReportFlag = False,
+    modules: flags.ImportFlag = None,
+) -> None:
+    """Find bids from which no aggregator gains by moving alone.
+
+    At the time limit, or on Ctrl-C, the best point so far is verified and written.
+    """
+    loaded = open_case(case, modules)
+    directory = out or default_directory(loaded.name)
+    found = equilibria.equilibrium(
+        loaded,
+        tolerance=tolerance,
+        starts=starts,
+        days=days,
+        out=directory,
+        progress=say,
+        security=not no_security,
+        method=method,
+        market=market,
+        solver=solver,
+        gap=gap,
+        time_limit=time_limit,
+        workers=workers,
+    )
+    show_equilibrium(loaded, found)
+    show(f"Saved in {directory}")
+    if not no_report:
+        report_saved(directory)
+
+
 def stress(
     case: flags.CaseArgument,
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of one day.")],
     realisations: RealisationsFlag = None,
     seed: SeedFlag = None,
-    confidence: ConfidenceFlag = 0.9,
+    confidence: ConfidenceFlag = RISK.confidence,
     foresight: ForesightFlag = 0,
     scheduler: SchedulerFlag = None,
     no_security: flags.NoSecurityFlag = False,
@@ -182,7 +253,7 @@ def _run(
         )
     except FailedDaysError as failure:
         table, errors = failure.table, set(map(status_of, failure.errors))
-    rows = table if "strategy" in table else table.assign(strategy=strategy)
+    rows = table if "strategy" in table else table.assign(strategy=strategy or "price-maker")
     show_days(loaded, rows, security=not no_security)
     if len(table) > 1 or not errors:
         show(f"Saved in {out}")

@@ -11,13 +11,16 @@ from derbid.simulations.report import tables, uncertainty, wording
 from derbid.simulations.report.data import Shown, read
 from derbid.simulations.report.wording import easing_gain
 from derbid.simulations.results.result import AcCost, Result
+from derbid.simulations.runs.diagonalisation import SETTLED
+from derbid.simulations.runs.equilibrium import Equilibrium
 from derbid.simulations.runs.stress import Stress
-from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like
+from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like, verdict
 from derbid.simulations.verification import Verification
 
 _MOST_FAILURES_OF_A_KIND = 10
 _MOST_BINDING = 8
 _MOST_PERIODS = 25
+_REGRETS = {"regret": "Regret", "regret_bound": "Regret bound"}
 
 
 def show_result(result: Result) -> None:
@@ -53,16 +56,19 @@ def _check_clause(has_feeder: bool, checked: bool) -> str:
 
 def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
     """A run, from its row for each strategy and day. One with a failed day has no total."""
+    if "aggregator" in rows:
+        rows = rows.assign(strategy=rows["aggregator"] + ", " + rows["strategy"])
     run = Shown(
         summary={"kind": "comparison", "currency": case.currency}, tables={"comparison": rows}
     )
-    has_feeder = case.dso is not None
+    has_feeder = any(own.dso for own in case.members.values())
     show(f"{case.name}{_check_clause(has_feeder, security)}\n")
     if rows["day"].nunique() > tables.MOST_DAYS:
         show_table(tables.months(run), "Settled profit by month")
     elif run.has_many_days:
         show_table(tables.days(run), "Settled profit by day")
     names = {"profit": "Settled", "planned_profit": "Planned", "cut_mwh": "Imbalance, MWh"}
+    names |= _REGRETS if "regret" in rows else {}
     totals = rows.groupby("strategy", sort=False)[list(names)].agg(_total)
     said = totals.apply(lambda column: column.map(numbers_like(column))).rename(columns=names)
     show_table(said.rename_axis(case.currency), "Totals")
@@ -75,6 +81,30 @@ def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
             show("The bids of each played day are firm.")
         dso = "the DSO's responses, " if has_feeder and security else ""
         show(f"Each played day is verified: unit limits, market clearing, {dso}and settlement.")
+
+
+def show_equilibrium(case: Case, found: Equilibrium) -> None:
+    def in_words(table: pd.DataFrame) -> pd.DataFrame:
+        said = {name: own.map(numbers_like(own)) for name, own in table.items()}
+        return pd.DataFrame(said).rename_axis(case.currency)
+
+    show(f"{case.name}\n{verdict(found.status, found.tolerance)}\n")
+    money = found.table.set_index("aggregator").drop(columns="strategy")
+    show_table(in_words(money).rename(columns={"profit": "Profit"} | _REGRETS), "Aggregators")
+    settled = found.starts[found.starts["status"] == SETTLED]
+    if len(found.days) == 1 and settled["start"].nunique() > 1:
+        profits = settled.pivot_table("profit", "aggregator", "start")
+        ends = pd.concat([profits, profits.sum().to_frame("All together").T]).agg(
+            ["min", "max"], axis=1
+        )
+        title = f"Profit in the {profits.shape[1]} equilibria that were found"
+        show_table(in_words(ends.set_axis(["Least", "Most"], axis=1)), title)
+    if len(found.conduct):
+        ways = {"profit": "sum", "mean_price": "mean", "buyers_pay": "sum", "welfare": "sum"}
+        rows = found.conduct.groupby("conduct", sort=False).agg(ways).rename(index=str.capitalize)
+        named = rows.set_axis(["Profit", "Mean price", "Buyers pay", "Welfare"], axis=1)
+        show_table(in_words(named), "Between competition and cartel")
+    show("Each aggregator's day is verified: unit limits, market clearing, and settlement.")
 
 
 def show_stress(case: Case, found: Stress) -> None:

@@ -17,7 +17,7 @@ from derbid.algorithms.model.program import Mask
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError
 from derbid.grid.network import Floats
 from derbid.market import Day, Scenario
-from derbid.simulations.day.bidding import Attempt, Bidding
+from derbid.simulations.day.desk import Attempt, Desk
 from derbid.simulations.day.infeasibility import short_of_gap
 from derbid.simulations.errors import InsecureError, StoppedError
 from derbid.simulations.results.result import AcCost, ac_faults
@@ -174,15 +174,15 @@ def _away_from_collapse(flows: Flows) -> Floats:
 _MOST_TRIES = 4
 
 
-def search_ac_secure(bidding: Bidding, dso: DSO, gap: float) -> tuple[Attempt, AcCost]:
+def search_ac_secure(desk: Desk, dso: DSO, gap: float) -> tuple[Attempt, AcCost]:
     """An incumbent that is secure under the AC flow, with the bound of its corrected model.
 
     Quick rounds settle the corrections, and long ones the bound. A bound never outlives its
     corrections: tighter limits change the DSO's responses, which can also favour the aggregator.
     """
-    clock = bidding.clock
-    correction = AcCorrection[Attempt](dso, bidding.day, clock)
-    quickly = _QuickRounds(bidding)
+    clock = desk.clock
+    correction = AcCorrection[Attempt](dso, desk.day, clock)
+    quickly = _QuickRounds(desk)
 
     def is_secure(found: Attempt) -> bool:
         return correction.flows(found).secure
@@ -190,7 +190,7 @@ def search_ac_secure(bidding: Bidding, dso: DSO, gap: float) -> tuple[Attempt, A
     candidates = [correction.settle(quickly)]
     with suppress(InsecureError, StoppedError):  # a secure incumbent is at hand
         while (last := candidates[-1]).search.gap > gap and not clock.expired:
-            candidates[-1] = last = bidding.attempt(last.dso, gap, last, is_secure)
+            candidates[-1] = last = desk.attempt(last.dso, gap, last, is_secure)
             if last.search.rejected is None or last.search.gap <= gap:
                 break
             quickly.latest = insecure = last.at(last.search.rejected)
@@ -200,39 +200,37 @@ def search_ac_secure(bidding: Bidding, dso: DSO, gap: float) -> tuple[Attempt, A
     best = min(candidates, key=lambda found: (found.search.gap, found.search.objective))
     status = Status.CONVERGED if best.search.gap <= gap else short_of_gap(clock)
     ended = attrs.evolve(best.search, status=status, target_gap=gap)
-    return attrs.evolve(best, search=ended), _cost(bidding, correction, best)
+    return attrs.evolve(best, search=ended), _cost(desk, correction, best)
 
 
-def ac_remedies(bidding: Bidding, failed: DSO) -> Iterator[Remedy]:
+def ac_remedies(desk: Desk, failed: DSO) -> Iterator[Remedy]:
     """The first remedy with which the quick rounds really reach a secure schedule.
 
     Other limits lead to other corrections, so what is enough for the present ones may fall short.
     """
-    for first in remedies(bidding.elastic(failed)):
+    for first in remedies(desk.elastic(failed)):
         remedy: Remedy | None = first
         for _ in range(_MOST_TRIES):
             if remedy is None or not remedy.changes:
                 break
             eased = attrs.evolve(failed, **remedy.changes)
             try:
-                AcCorrection[Attempt](eased, bidding.day, bidding.clock).settle(
-                    _QuickRounds(bidding)
-                )
+                AcCorrection[Attempt](eased, desk.day, desk.clock).settle(_QuickRounds(desk))
             except StoppedError:
                 raise OutOfTimeError from None
             except InsecureError as error:
-                bidding.clock.check()
-                remedy = _wider(bidding, failed, remedy, error.nearest)
+                desk.clock.check()
+                remedy = _wider(desk, failed, remedy, error.nearest)
             else:
                 yield remedy
                 return
 
 
-def _wider(bidding: Bidding, dso: DSO, remedy: Remedy, nearest: Flows | None) -> Remedy | None:
+def _wider(desk: Desk, dso: DSO, remedy: Remedy, nearest: Flows | None) -> Remedy | None:
     """The remedy of the same kind, for the corrections under which this one fell short."""
     if nearest is None:
         return None
-    found = remedies(bidding.elastic(attrs.evolve(dso, corrections=nearest.corrections)))
+    found = remedies(desk.elastic(attrs.evolve(dso, corrections=nearest.corrections)))
     wider = next((new for new in found if new.changes.keys() >= remedy.changes.keys()), None)
     return None if wider == remedy else wider
 
@@ -241,24 +239,24 @@ def _wider(bidding: Bidding, dso: DSO, remedy: Remedy, nearest: Flows | None) ->
 class _QuickRounds:
     """A step that stops at its first incumbent, which it looks for near the latest."""
 
-    bidding: Bidding
+    desk: Desk
     latest: Attempt | None = None
 
     def __call__(self, dso: DSO) -> Attempt:
-        self.latest = self.bidding.attempt(dso, math.inf, self.latest)
+        self.latest = self.desk.attempt(dso, math.inf, self.latest)
         return self.latest
 
 
-def _cost(bidding: Bidding, correction: AcCorrection[Attempt], best: Attempt) -> AcCost:
+def _cost(desk: Desk, correction: AcCorrection[Attempt], best: Attempt) -> AcCost:
     """The first round's incumbent is rough. If the last beats it, that gets the linear check."""
     first, rounds = correction.linear, len(correction.outcomes)
     if first is None:
         return AcCost(rounds=rounds, linear_profit=None, linear_bound=None)
     searches = [first.search]
     beaten = best.search.objective < first.search.objective
-    if beaten and best.dso is not first.dso and not bidding.clock.expired:
+    if beaten and best.dso is not first.dso and not desk.clock.expired:
         with suppress(StoppedError):
-            searches.append(bidding.attempt(first.dso, math.inf, best).search)
+            searches.append(desk.attempt(first.dso, math.inf, best).search)
     return AcCost(
         rounds=rounds,
         linear_profit=max(first.game.profit(search.objective) for search in searches),

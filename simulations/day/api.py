@@ -6,9 +6,12 @@ from collections.abc import Callable
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
-from derbid.simulations.case import Case, Options, SolverName
-from derbid.simulations.day.pipeline import Progress, play_day, solve_day
-from derbid.simulations.day.strategies import StrategyLike, enter, tuned
+from derbid.market.risk import RISK
+from derbid.simulations.case import SOLE, Case
+from derbid.simulations.day.pipeline import MarketDay, Progress, Session, solve_day, succeeded
+from derbid.simulations.day.strategies import Strategies, enter_all, strategies_of, tuned
+from derbid.simulations.options import DEFAULTS, Options, SolverName
+from derbid.simulations.results.market import PlayedMarket
 from derbid.simulations.results.result import PlayedDay, Result
 
 
@@ -20,11 +23,11 @@ def solve(
     security: bool = True,
     ac_secure: bool = False,
     optimistic: bool = False,
-    method: Method = "auto",
-    market: MarketMethod = "auto",
-    solver: SolverName = "auto",
-    gap: float = 0.005,
-    time_limit: float = 120.0,
+    method: Method = DEFAULTS.method,
+    market: MarketMethod = DEFAULTS.market,
+    solver: SolverName = DEFAULTS.solver,
+    gap: float = DEFAULTS.gap,
+    time_limit: float = DEFAULTS.time_limit,
     workers: int | None = None,
 ) -> Result:
     """Find the bids that maximise the aggregator's profit on one day, and verify them.
@@ -62,31 +65,36 @@ def solve(
 
 def play(
     case: Case,
-    strategy: StrategyLike | None = None,
+    strategy: Strategies = None,
     *,
     day: datetime.date | str | None = None,
-    risk_weight: float = 0.0,
-    confidence: float = 0.9,
-    bid_steps: int = 1,
+    risk_weight: float = RISK.risk_weight,
+    confidence: float = RISK.confidence,
+    bid_steps: int = RISK.bid_steps,
+    regret: bool = False,
     security: bool = True,
     ac_secure: bool = False,
-    method: Method = "auto",
-    market: MarketMethod = "auto",
-    solver: SolverName = "auto",
-    gap: float = 0.005,
-    time_limit: float = 120.0,
+    method: Method = DEFAULTS.method,
+    market: MarketMethod = DEFAULTS.market,
+    solver: SolverName = DEFAULTS.solver,
+    gap: float = DEFAULTS.gap,
+    time_limit: float = DEFAULTS.time_limit,
     workers: int | None = None,
-) -> PlayedDay:
+) -> PlayedDay | PlayedMarket:
     """Play one day with a strategy: its bids are cleared, delivered, settled and verified.
 
     The strategy bids on the forecast. All else happens on the case's actual data, if it has any.
+    The day is a run of its own, so it is planned without later days. A case with `aggregators`
+    gives a `PlayedMarket`.
 
     Args:
         case: What to play, as from `load_case`.
         strategy: A name such as "price-taker+ignore-feeder", a class or an instance. By default
-            it is the price maker.
+            it is the price maker. With `aggregators`, a mapping gives some of them another strategy
+            than their own.
         day, security, ac_secure, method, market, solver, gap, time_limit, workers: As in `solve`.
         risk_weight, confidence, bid_steps: For the strategy "stochastic", as in `Stochastic`.
+        regret: Also prove what the best response to the same day and rivals would have gained.
 
     Raises:
         InputError, InsecureError, StoppedError, VerificationError, SolverError: As `solve` does.
@@ -97,6 +105,11 @@ def play(
         >>> played.profit < played.planned_profit  # its own sales lower the prices
         True
     """
-    options, entries = Options.among(locals()), [enter(case, strategy)]
-    (entry,) = tuned(entries, risk_weight=risk_weight, confidence=confidence, bid_steps=bid_steps)
-    return play_day(case, entry, case.day(day), options)
+    options, (chosen,) = Options.among(locals()), case.run_of([case.day(day)])
+    settings = {"risk_weight": risk_weight, "confidence": confidence, "bid_steps": bid_steps}
+    (entries,) = tuned([enter_all(case, strategy)], **settings)
+    strategies = strategies_of(entries)
+    replays = any(each.uses_realisations for each in strategies.values())
+    with Session(case.played_by(strategies), options, replays) as session:
+        played = succeeded(MarketDay(session, chosen).play_entries(entries))
+    return PlayedMarket(days=played) if case.aggregators else played[SOLE]

@@ -13,7 +13,8 @@ from derbid.algorithms.search.master import Master
 from derbid.algorithms.solvers.highs import SUFFIXES, write_program
 from derbid.algorithms.solvers.runtime import Workers, pick_solver
 from derbid.grid.validation import bad_input
-from derbid.simulations.case import Case, Options
+from derbid.simulations.case import Case
+from derbid.simulations.options import Options
 
 
 def write_model(
@@ -41,7 +42,9 @@ def write_model(
         raise bad_input(path, "", "its suffix names no format", f"Use {' or '.join(SUFFIXES)}")
     if path.exists() or not path.parent.is_dir():
         raise bad_input(path, "", "it exists, or its folder does not", "Name a new file")
-    game = Game.between(case.aggregator, case.iso, case.dso if security else None, case.day(day))
+    case = case.sole()
+    (chosen,) = case.run_of([case.day(day)])
+    game = Game.between(case.aggregator, case.iso, case.dso if security else None, chosen)
     workers = Workers(pick_solver(options.solver))
     with game.auction.naming_periods():
         leader = absorb_market(game.fleet.program, game.auction.market, options.market, workers)

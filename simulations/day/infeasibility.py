@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
 import pandas as pd
 
 from derbid.agents import DSO
@@ -9,8 +10,11 @@ from derbid.agents.game import Game
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import ElasticModel, Remedy
 from derbid.algorithms import SolverError, Status
+from derbid.algorithms.builder import open_factory
 from derbid.algorithms.markets.single_level import under_bid_rules
+from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError, Workers
+from derbid.grid.validation import InputError, Problem
 from derbid.simulations.errors import InsecureError, StoppedError
 from derbid.simulations.results.result import violation_lines
 
@@ -25,12 +29,37 @@ def why_no_plan(status: Status, game: Game, dso: DSO | None, workers: Workers) -
     if status is not Status.INFEASIBLE:
         return SolverError(f"The search ended with no solution: {status.value}.")
     program = under_bid_rules(game.fleet.program, game.auction.market)
-    if dso is None or not workers.solver.solve(program.aimless()).found:
-        return SolverError("The aggregator has no feasible bids, even without a security check.")
+    if not workers.solver.solve(program.aimless()).found:
+        return _why_no_schedule(game, workers.solver)
+    if dso is None:
+        return SolverError(
+            "The units can meet their duties on this day, but not with what this strategy sells, "
+            "or not on the later days that it plans."
+        )
     error = _unexplained(ElasticModel(program, dso, game, workers))
     if error.nearest is not None and not error.nearest.refused.any():
         return SolverError("The feeder can be kept secure, but not with what this strategy sells.")
     return error
+
+
+def _why_no_schedule(game: Game, solver: Solver) -> Exception:
+    """Each unit checks its own duties as it writes its equations, which a kept model skips."""
+    try:
+        with open_factory() as book:
+            game.aggregator.plan(book, game.day)
+    except InputError as error:
+        return error
+    program, net = game.fleet.program, game.fleet.net_mw.ravel()
+    lower, upper, endless = program.lower[net], program.upper[net], np.full(len(net), np.inf)
+    eased = {"import_max_mw": (-endless, upper), "export_max_mw": (lower, endless)}
+    eased["import_max_mw and export_max_mw"] = -endless, endless
+    for key, bounds in eased.items() if len(net) else ():
+        if solver.solve(program.bounded(net, *bounds).aimless()).found:
+            when = f" on {game.day.date}" if game.day.date else ""
+            fault = f"the units cannot meet their duties within it{when}"
+            fix = "Raise it, or ease what the units must draw, give or hold"
+            return InputError(Problem(field=f"connection.{key}", fault=fault, fix=fix))
+    return SolverError("The aggregator has no feasible bids, even without a security check.")
 
 
 def short_of_gap(clock: Clock) -> Status:

@@ -1,45 +1,51 @@
-"""One day, from a case to a verified result: bid, clear, deliver, settle and verify."""
+"""The one way that a day takes: all bid, the market clears once, and each delivers and is paid."""
 
+import datetime
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import attrs
-import pandas as pd
 
-from derbid.agents import DSO, Controls, Outlook, Schedule, Stochastic, Tender
-from derbid.agents.game import Game
-from derbid.agents.per_unit import Base
-from derbid.agents.planner import Planner, incumbent_of
-from derbid.agents.security.flows import Flows
-from derbid.agents.security.limits import LimitValuation, remedies
+from derbid.agents import DSO, Aggregator, Outcome, Strategy, Tender
+from derbid.agents.game import Game, Games, Models
+from derbid.agents.planner import NoPlanError, Planner
+from derbid.agents.security.limits import remedies
+from derbid.agents.strategies.competitive import plan_together
+from derbid.agents.strategies.lookahead import looks_beyond
 from derbid.agents.strategies.price_maker import GAME_SHARE, firm_tender, optimistic_tender
-from derbid.agents.trading.evaluation import carried_over, settled_profit
-from derbid.agents.trading.redispatch import Delivery, Redispatcher, imbalance_table
-from derbid.algorithms import Status
-from derbid.algorithms.coordinator import SearchResult
+from derbid.agents.trading import stages
+from derbid.agents.trading.stages import Trade
+from derbid.algorithms import SolverError, UnsupportedModelError
 from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.processes import default_workers, end_unused_worker
-from derbid.algorithms.solvers.runtime import Clock, Workers, pick_solver
-from derbid.grid.validation import listing
-from derbid.market import Award, Clearing, Day, Prices
-from derbid.market.settlement import imbalance_charge, settle
-from derbid.simulations.case import Case, Options
+from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError, Workers, pick_solver
+from derbid.grid.validation import InputError, Problem, refuse
+from derbid.market import Bids, Clearing, Day, Prices, Realisation
+from derbid.market.day import State
+from derbid.market.ensemble import same_clock
+from derbid.simulations.case import SOLE, Case
 from derbid.simulations.day.ac_security import AcCorrection, ac_remedies, search_ac_secure
-from derbid.simulations.day.bidding import Bidder, Bidding
-from derbid.simulations.day.infeasibility import explained, short_of_gap
-from derbid.simulations.day.strategies import NamedStrategy
-from derbid.simulations.errors import InsecureError, VerificationError
-from derbid.simulations.results.result import AcCost, Claim, PlayedDay, Result, iteration_table
-from derbid.simulations.verification import (
-    Verification,
-    balance_failures,
-    check_claim,
-    check_played,
-    money_faults,
+from derbid.simulations.day.desk import Bidder, Desk, Maker
+from derbid.simulations.day.infeasibility import explained, stopped
+from derbid.simulations.day.regret import Regret, best_response, held_for_later
+from derbid.simulations.day.reporting import Delivered, bound_of, played_day, solved_day
+from derbid.simulations.day.strategies import Entries, strategies_of
+from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
+from derbid.simulations.options import Options
+from derbid.simulations.results.result import AcCost, PlayedDay, Result
+
+FAILURES = (
+    InputError,
+    InsecureError,
+    SolverError,
+    StoppedError,
+    UnsupportedModelError,
+    VerificationError,
 )
+"""The ways in which a day can fail, after which a run goes on."""
 
 _PLAN_SHARE = 0.8  # of a played day's time; the rest is for a redispatch
 
@@ -66,64 +72,376 @@ class Progress:
         return relative_gap(-self.profit, -self.bound, rounding=0.0)
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Round:
-    """A day's moves against one DSO, not yet verified. AC security may take several rounds.
+class Session:
+    """What outlasts a day: the workers, and each aggregator's models.
 
-    Attributes:
-        clearing: The ISO's own; None if the game's optimistic award and prices stand.
+    Args:
+        replays: Whether bids are played on realisations.
     """
 
-    dso: DSO | None
-    game: Game
-    tender: Tender
-    clearing: Clearing | None
-    award: Award
-    prices: Prices
-    delivery: Delivery
-    premium: float
-    status: Status
-    searches: tuple[SearchResult, ...]
+    def __init__(self, case: Case, options: Options, replays: bool = False) -> None:
+        # Built again, so that the market serves the feeder's load even after an edit in place.
+        self.case = case if case.dso is None else attrs.evolve(case)
+        self.options, self._models = options, dict[str, Models]()
+        checked = options.security and any(own.dso for own in self.case.members.values())
+        # Only a feeder's checks, a network's regions and realisations are worth starting workers.
+        busy = checked or (replays and case.uncertainty is not None) or case.iso.kind == "network"
+        count = (options.workers or default_workers()) if busy else 1
+        self.workers = Workers(pick_solver(options.solver), count)
+        end_unused_worker()
 
-    @property
-    def schedule(self) -> Schedule:
-        return self.game.schedule(self.delivery.point.values)
+    def __enter__(self) -> Self:
+        self.workers.__enter__()
+        return self
 
-    @property
-    def controls(self) -> Controls | None:
-        return self.game.controls(self.delivery.point)
+    def __exit__(self, *_: object) -> None:
+        self.workers.__exit__()
 
-    @cached_property
-    def claim(self) -> Claim:
-        point = self.delivery.point
-        return Claim(
-            profit=settled_profit(self.game, point, self.award, self.prices, self.premium),
-            bids=self.tender.bids,
-            award=self.award,
-            prices=self.prices,
-            schedule=self.schedule,
-            controls=self.controls,
+    def models(self, name: str, aggregator: Aggregator) -> Models:
+        known = self._models.get(name)
+        self._models[name] = Models(aggregator) if known is None else known.of(aggregator)
+        return self._models[name]
+
+    def planner(self, clock: Clock) -> Planner:
+        options = self.options
+        return Planner(
+            workers=self.workers.against(clock),
+            method=options.method,
+            market=options.market,
+            gap=options.gap,
+            game_share=_PLAN_SHARE,
+            patient=options.patient,
         )
 
-    @property
-    def bound(self) -> float:
-        """A bound on plans says nothing of a day that was paid more than its plan."""
-        profit, bound, base = self.claim.profit, self.tender.bound, self.game.base
-        if relative_gap(-profit / base.money, -bound / base.money) > 0:
-            return bound
-        return math.inf if any(money_faults("", profit, bound, base)) else profit
+
+class Eve(NamedTuple):
+    """What an aggregator takes into a day from the last one that it delivered."""
+
+    state: State
+    date: datetime.date | None
+    outcome: Outcome | None = None
+
+    @classmethod
+    def after(cls, outcome: Outcome) -> Self:
+        return cls(outcome.state, outcome.day.date, outcome)
+
+
+def taken_into(day: Day, eves: Mapping[str, Eve]) -> Mapping[str, Eve]:
+    """Nothing is taken into the first day of a run."""
+    return {} if day.midnights is not None and day.midnights.first else eves
+
+
+class _Stopwatch(Clock):
+    """A clock that starts when it is first read, so that nobody's time runs while others bid."""
+
+    def __init__(self, limit: float, already: float = 0.0) -> None:
+        super().__init__(limit)
+        self._already = already
+        self._offset: float | None = None
 
     @property
-    def planned_gap(self) -> float:
-        """Between the plan and its bound, if there is one."""
-        planned, bound, money = self.tender.planned_profit, self.tender.bound, self.game.base.money
-        return relative_gap(-planned / money, -bound / money) if math.isfinite(bound) else 0.0
+    def elapsed(self) -> float:
+        if self._offset is None:
+            self._offset = super().elapsed - self._already
+        return super().elapsed - self._offset
 
-    def settlement(self, clearing: Clearing, case: Case) -> pd.DataFrame:
-        delivered = self.game.award(self.delivery.point.values)
-        charge = imbalance_charge(self.award, delivered, self.prices, self.premium)
-        offers, hours = self.game.auction.offers, self.game.day.period_hours
-        return settle(clearing, charge, case.iso.network, offers, hours)
+
+class MarketDay:
+    """One day of a run, for all of a case's aggregators.
+
+    Args:
+        day: As the run has joined it to the others.
+        eves: By name, what each takes over.
+        aggregators: By name, those that play in place of the case's own.
+        seed: Picks how an uncertain day turns out, as in `Case.happening`.
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        day: Day,
+        eves: Mapping[str, Eve] | None = None,
+        aggregators: Mapping[str, Aggregator] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.session, self.day, self._seed = session, day, seed
+        self._case, self._options = session.case, session.options
+        self.eves, self._aggregators = taken_into(day, eves or {}), aggregators or {}
+        self.clearings: dict[str, Clearing] = {}
+        self._rehearsed: dict[str, Delivered] = {}
+        self._used: dict[str, float] = {}  # seconds, by each one's own bidding
+        last = {name: eve.outcome.bids for name, eve in self.eves.items() if eve.outcome}
+        self.expected = {name: last.get(name) for name in self._case.members}
+        self.desks = {name: self.desk(name, self.expected) for name in self._case.members}
+
+    def desk(self, name: str, bids: Mapping[str, Bids | None], clock: Clock | None = None) -> Desk:
+        """An aggregator's forecast, in which it expects these `bids` of its rivals."""
+        case, day, eve = self._case.members[name], self.day, self.eves.get(name)
+        if eve is not None:
+            day = day.starting_from(eve.state, eve.date)
+        if self._case.aggregators:
+            rivals = self._case.rivals(day, {n: b for n, b in bids.items() if n != name})
+            day = attrs.evolve(day, terms=case.terms, rivals=rivals)
+        models = self.session.models(name, self._aggregators.get(name, case.aggregator))
+        clock = clock or _Stopwatch(self._options.time_limit)
+        return Desk(
+            case=case,
+            games=Games(models, case.iso.for_days([day]), day, clock=clock),
+            planner=self.session.planner(clock),
+            dso=case.dso if self._options.security else None,
+            yesterday=partial(self._prices_yesterday, name),
+        )
+
+    def bid(self, name: str, bidder: Bidder) -> Tender:
+        """A strategy's tender. For AC security it bids again, until the forecast is secure."""
+        desk = self.desks[name]
+        if not getattr(bidder, "learns", True):
+            desk = attrs.evolve(desk, yesterday=partial(_no_past, bidder))
+        with _explaining(desk):
+            if desk.dso is None or not self._options.ac_secure:
+                with desk.explaining_failure(desk.dso):
+                    tender = desk.tender(bidder, desk.dso)
+            else:
+                self._rehearsed[name] = _rehearse(desk, desk.dso, bidder, self._options)
+                tender = self._rehearsed[name].trade.tender
+        self._used[name] = desk.clock.elapsed
+        return tender
+
+    def bids(self, strategies: Mapping[str, Strategy]) -> dict[str, Tender]:
+        """The tenders of these strategies, by the name of each one's aggregator."""
+        pool = {name: each for name, each in strategies.items() if each.pools}
+        tenders = (
+            self.pooled({n: s.respect_feeder for n, s in pool.items()}) if len(pool) > 1 else {}
+        )
+        return {name: tenders.get(name) or self.bid(name, s) for name, s in strategies.items()}
+
+    def pooled(
+        self, respecting: Mapping[str, bool], conduct: float = 0.0, clock: Clock | None = None
+    ) -> dict[str, Tender]:
+        """The tenders of aggregators that plan together, as in `plan_together`.
+
+        Args:
+            respecting: By name, whether each plans with its DSO's check.
+        """
+        expected, names = self.expected | dict.fromkeys(respecting), sorted(respecting)
+        clock = clock or Clock(self._options.time_limit)
+        desks = [self.desk(name, expected, clock) for name in names]
+        outlooks = [
+            d.outlook(d.dso if respecting[n] else None) for n, d in zip(names, desks, strict=True)
+        ]
+        try:
+            tenders = plan_together(outlooks, conduct)
+        except NoPlanError as error:
+            for desk, outlook in zip(desks, outlooks, strict=True):  # one of them fails alone too
+                with _explaining(desk), desk.explaining_failure(outlook.dso):
+                    plan_together([outlook])
+            raise SolverError(f"The aggregators have no plan together. {error}") from None
+        except OutOfTimeError:
+            raise stopped(clock) from None
+        searches = tuple(outlooks[0].planner.searches)
+        return {
+            name: attrs.evolve(tender, respect_feeder=respecting[name], searches=searches)
+            for name, tender in zip(names, tenders, strict=True)
+        }
+
+    def play_entries(self, entries: Entries) -> dict[str, PlayedDay | Exception]:
+        """`play`, with what these strategies bid."""
+        names = {name: entry.name for name, entry in entries.items()}
+        return self.play(self.bids(strategies_of(entries)), names)
+
+    def play(
+        self, tenders: Mapping[str, Tender], strategies: Mapping[str, str]
+    ) -> dict[str, PlayedDay | Exception]:
+        """Clear, deliver, check, settle and verify. Each gets its result, or why it has none.
+
+        Raises:
+            InputError: The market does not accept some bids.
+        """
+        try:
+            desks = self._happening(tenders)
+            games = {name: desk.games.against(None) for name, desk in desks.items()}
+        except FAILURES as error:
+            return dict.fromkeys(tenders, error)
+        for name, game in games.items():
+            prefix = f"{name}: " * bool(self._case.aggregators)
+            problems = game.auction.bid_problems(tenders[name].bids)
+            refuse(attrs.evolve(each, field=prefix + each.field) for each in problems)
+        played: dict[str, PlayedDay | Exception] = {}
+        try:
+            self.clearings = self.clear(desks, {name: each.bids for name, each in tenders.items()})
+        except FAILURES as error:
+            return dict.fromkeys(tenders, error)
+        for name, desk in desks.items():
+            try:
+                desk.games.clock = desk.clock
+                delivered = self.deliver(name, desk, tenders[name], self.clearings[name])
+                played[name] = played_day(
+                    delivered,
+                    desk,
+                    self._options,
+                    strategy=strategies[name],
+                    aggregator=name if self._case.aggregators else None,
+                    on_actual_data=self._actual is not None,
+                    **(
+                        self._regret(desk, delivered.trade)._asdict()
+                        if self._options.regret
+                        else {}
+                    ),
+                )
+            except FAILURES as error:
+                played[name] = error
+        return played
+
+    def clear(self, desks: Mapping[str, Desk], bids: Mapping[str, Bids]) -> dict[str, Clearing]:
+        """The market's one clearing, as each sees it."""
+        games, solver = [desks[name].games for name in sorted(desks)], self.session.workers.solver
+        if not games[0].day.rivals:
+            return {
+                n: d.games.against(None).auction.clear(bids[n], solver) for n, d in desks.items()
+            }
+        day = attrs.evolve(games[0].day, rivals=self._case.rivals(games[0].day, bids))
+        iso = self._case.market_on(self._actual) if self._actual else self._case.iso
+        finest = min((each.against(None).base for each in games), key=lambda base: base.mw)
+        auction = iso.auction_alone(day).per_unit(finest)
+        joint = auction.clear(Bids.of(day), solver)
+        return {name: auction.view_of(name, joint) for name in desks}
+
+    def deliver(
+        self, name: str, desk: Desk, tender: Tender, jointly: Clearing | None, hopeful: bool = False
+    ) -> Delivered:
+        """The trade under the DSO's check, whose limits are corrected if AC security is asked for.
+
+        If `hopeful`, a tender that rests on ties gets the award and the prices that it hopes for.
+        """
+        rehearsed, last = self._rehearsed.get(name), None
+        as_forecast = desk.games is self.desks[name].games
+        if rehearsed and rehearsed.trade.tender is tender and as_forecast:
+            return rehearsed
+
+        def step(dso: DSO | None) -> Trade:
+            nonlocal last
+            with desk.explaining_failure(dso):
+                last = desk.games.against(dso, last)
+                return _trade(desk, tender, last, jointly, hopeful)
+
+        with _explaining(desk):
+            if desk.dso is None or not self._options.ac_secure:
+                return Delivered(step(desk.dso), None)
+            tender = attrs.evolve(tender, bound=math.inf)  # it is not for the corrected limits
+            correction = AcCorrection[Trade](desk.dso, desk.day, desk.clock)
+            return Delivered(correction.settle(step), _cost(correction))
+
+    def _regret(self, desk: Desk, trade: Trade) -> Regret:
+        """The search has a time limit of its own. Without any answer in it, nothing is known."""
+        desk = attrs.evolve(desk, planner=self.session.planner(Clock(self._options.time_limit)))
+        with suppress(StoppedError):
+            return best_response(desk, trade.game, held_for_later(trade)).over(trade.profit)
+        return Regret()
+
+    @cached_property
+    def _actual(self) -> Realisation | None:
+        return self._case.happening(self.day, self._seed)
+
+    def _happening(self, tenders: Mapping[str, Tender]) -> dict[str, Desk]:
+        """The desks on the day as it happens, with the rivals' real bids and time to deliver."""
+        desks, limit, actual = {}, self._options.time_limit, self._actual
+        for name, desk in self.desks.items():
+            used, made_in = self._used.get(name, desk.clock.elapsed), tenders[name].made_in
+            clock = _Stopwatch(max(limit, used + (1 - _PLAN_SHARE) * limit), already=used)
+            games, day = desk.games, desk.day
+            if day.rivals:
+                others = {n: each.bids for n, each in tenders.items() if n != name}
+                day = attrs.evolve(day, rivals=self._case.rivals(day, others))
+            if actual is not None:
+                day = attrs.evolve(day, profiles=actual.day.profiles, gaps=actual.day.gaps)
+            if day is not desk.day:
+                iso = desk.case.market_on(actual) if actual else games.iso
+                games = Games(games.models, iso, day, made_in.base if made_in else None)
+            desks[name] = attrs.evolve(desk, games=games, planner=self.session.planner(clock))
+        return desks
+
+    def _prices_yesterday(self, name: str, day: Day) -> Prices | None:
+        eve, today = self.eves.get(name), self.day.date
+        if eve and eve.outcome and today and eve.date == today - datetime.timedelta(1):
+            then, prices = eve.outcome.day, eve.outcome.prices
+        elif (past := self._case.day_before(self.day)) is not None:
+            own = self._case.members[name]
+            others = dict.fromkeys(self._case.members.keys() - {name})
+            then = attrs.evolve(past.day, rivals=self._case.rivals(past.day, others))
+            nothing = Bids.of(then, own.aggregator.reserve_need(then))
+            prices = own.market_on(past).clear(nothing, self._options.solver).prices
+        else:
+            return None
+        return Prices.from_array(prices.to_array()[:, same_clock(day, then)])
+
+
+def succeeded(played: Mapping[str, PlayedDay | Exception]) -> dict[str, PlayedDay]:
+    """The results, unless any aggregator's day has failed."""
+    for result in played.values():
+        if isinstance(result, Exception):
+            raise result
+    return {name: each for name, each in played.items() if isinstance(each, PlayedDay)}
+
+
+def _no_past(bidder: Bidder, _: Day) -> None:
+    fault = "it asks for yesterday's prices, though its days are played side by side"
+    fix = "Give the class `learns = True`, or a method observe"
+    raise InputError(Problem(field=f"{type(bidder).__name__}.bid", fault=fault, fix=fix))
+
+
+def _trade(
+    desk: Desk, tender: Tender, game: Game, jointly: Clearing | None, hopeful: bool
+) -> Trade:
+    premium, planner = desk.case.imbalance_premium, desk.planner
+    cleared = stages.clear(tender, game, premium, planner, jointly=jointly, optimistic=hopeful)
+    return stages.deliver(cleared, planner)
+
+
+def _rehearse(desk: Desk, dso: DSO, bidder: Bidder, options: Options) -> Delivered:
+    """Bid and deliver on the forecast with corrected limits, until the AC flow keeps the real
+    ones. A search of the game settles the corrections first."""
+    cost, game, start = None, None, None
+    searched = bidder.plays_game and bidder.respect_feeder
+    if searched and not looks_beyond(desk.outlook(None)):
+        share = 1.0 if options.optimistic else GAME_SHARE
+        found, cost = search_ac_secure(desk, dso, share * options.gap)
+        start, dso, game = found.search, found.dso, found.game
+
+    def step(corrected: DSO) -> Trade:
+        nonlocal game, start
+        with desk.explaining_failure(corrected):
+            game = desk.games.against(corrected, game)
+            tender = desk.tender(bidder, corrected, start)
+            start = attrs.evolve(desk.planner, searches=list(tender.searches)).latest
+            return _trade(desk, tender, game, None, isinstance(bidder, Maker))
+
+    correction = AcCorrection[Trade](dso, desk.day, desk.clock, settled=cost is not None)
+    last, rounds = correction.settle(step), len(correction.outcomes)
+    return Delivered(
+        last, attrs.evolve(cost, rounds=cost.rounds + rounds - 1) if cost else _cost(correction)
+    )
+
+
+def _cost(correction: AcCorrection[Trade]) -> AcCost:
+    first = correction.linear
+    return AcCost(
+        rounds=len(correction.outcomes),
+        linear_profit=first.profit if first else None,
+        linear_bound=bound_of(first) if first else None,
+    )
+
+
+@contextmanager
+def _explaining(desk: Desk) -> Iterator[None]:
+    """Say what would let a schedule pass the check, if none does."""
+    try:
+        yield
+    except InsecureError as error:
+        if (nearest := error.nearest) is None:
+            raise
+        model = desk.elastic(nearest.dso)
+        enough = ac_remedies(desk, nearest.dso) if nearest.corrected else remedies(model)
+        raise explained(error, nearest, model, enough) from None
 
 
 def solve_day(
@@ -133,265 +451,25 @@ def solve_day(
     clock: Clock,
     progress: Callable[[Progress], None] | None = None,
 ) -> Result:
-    """`solve`, against a clock that may have been running already."""
+    """`solve`, against a clock that may have been running already. The day is as forecast."""
+
+    def enter(phase: str, profit: float = -math.inf, bound: float = math.inf) -> None:
+        if progress is not None:
+            progress(Progress(phase=phase, seconds=clock.elapsed, profit=profit, bound=bound))
+
+    def report(now: IterationRecord) -> None:
+        game = desk.games.against(None)
+        enter(now.phase, game.profit(now.objective), game.profit(now.bound))
+
+    case = case.sole()
     bid = optimistic_tender if options.optimistic else partial(firm_tender, case.aggregator)
-    bidder = Bidder(aggregator=case.aggregator, bid=bid)
-    with clock.catching_interrupt(), _Pipeline.open(case, options, clock, progress) as pipeline:
-        pipeline.planner.exact_gap = True
-        last, ac_cost = pipeline.run(bidder, day, optimistic=True)
-        verified = check_claim(last.game, last.claim, pipeline.planner.workers)
-        fields = pipeline.result_fields(last, verified, ac_cost)
-    return Result(**fields, valuation=_valuation(last))
-
-
-def play_day(case: Case, entry: NamedStrategy, day: Day, options: Options) -> PlayedDay:
-    """`play`, for a strategy that has been entered."""
-    actual, bidder = case.as_it_happens(day), Bidder.of(entry.strategy)
-    replays = isinstance(entry.strategy, Stochastic) and case.uncertainty is not None
-    with _Pipeline.open(case, options, Clock(options.time_limit), replays=replays) as pipeline:
-        pipeline.planner.game_share, workers = _PLAN_SHARE, pipeline.planner.workers
-        if actual is case:
-            last, ac_cost = pipeline.run(bidder, day, optimistic=False)
-        else:
-            pipeline, bidder, base = pipeline.after_bidding(bidder, day, actual)
-            last, ac_cost = pipeline.run(bidder, actual.days[0], optimistic=False, base=base)
-        game, clearing, premium = last.game, last.clearing, case.imbalance_premium
-        assert clearing is not None
-        settlement = last.settlement(clearing, actual)
-        verified = check_played(game, last.claim, workers, premium)
-        failures = (*verified.failures, *balance_failures(settlement, game.base))
-        cuts = imbalance_table(game, clearing, last.delivery, premium, workers.solver)
-        fields = pipeline.result_fields(last, attrs.evolve(verified, failures=failures), ac_cost)
-    return PlayedDay(
-        **fields,
-        strategy=entry.name,
-        planned_profit=last.tender.planned_profit,
-        respect_feeder=bidder.respect_feeder,
-        on_actual_data=actual is not case,
-        assessment=last.tender.assessment,
-        cuts=cuts,
-        settlement=settlement.reset_index(),
-    )
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class _Pipeline:
-    case: Case
-    options: Options
-    planner: Planner
-    progress: Callable[[Progress], None] | None
-    earlier: tuple[SearchResult, ...] = ()  # the searches behind bids that are in already
-
-    @classmethod
-    @contextmanager
-    def open(
-        cls,
-        case: Case,
-        options: Options,
-        clock: Clock,
-        progress: Callable[[Progress], None] | None = None,
-        replays: bool = False,
-    ) -> Iterator["_Pipeline"]:
-        checked = options.security and case.dso is not None
-        count = options.workers or default_workers()
-        # Only a feeder's checks, a network's regions and realisations are worth starting workers.
-        count = count if checked or replays or case.iso.kind == "network" else 1
-        with Workers(pick_solver(options.solver), count, clock) as workers:
-            end_unused_worker()
-            planner = Planner(
-                workers=workers, method=options.method, market=options.market, gap=options.gap
-            )
-            yield cls(case=case, options=options, planner=planner, progress=progress)
-
-    def after_bidding(self, bidder: Bidder, day: Day, actual: Case) -> tuple[Self, Bidder, Base]:
-        """Take the bids for the forecast. Returns the pipeline of the actual day, a bidder who
-        holds to those bids in it, and their per-unit base."""
-        dso = self.case.dso if self.options.security else None
-        if dso is not None and self.options.ac_secure:
-            last, _ = self.run(bidder, day, optimistic=False)
-            game, tender = last.game, last.tender
-        else:
-            bidding = Bidding(self.case, bidder, day, self.planner)
-            with _explaining(bidding), bidding.explaining_failure(dso):
-                game = bidding.game(dso if bidder.respect_feeder else None)
-                tender = bidding.tender(game)
-
-        def held(outlook: Outlook) -> Tender:
-            """The forecast's bound says nothing of another day."""
-            return attrs.evolve(
-                tender,
-                bids=attrs.evolve(
-                    tender.bids, day=outlook.day, reserve_need=outlook.game.reserve_need
-                ),
-                plan=carried_over(tender.plan, game, outlook.game),
-                bound=math.inf,
-            )
-
-        return (
-            attrs.evolve(self, case=actual, earlier=tuple(self.planner.searches)),
-            attrs.evolve(bidder, bid=held, plays_game=False),
-            game.base,
-        )
-
-    def run(
-        self, bidder: Bidder, day: Day, optimistic: bool, base: Base | None = None
-    ) -> tuple[Round, AcCost | None]:
-        """The day's last round. If `optimistic`, a tender's own award and prices may stand."""
-        self._enter("model")
-        bidding = Bidding(self.case, bidder, day, self.planner, base)
-        self.planner.progress = partial(self._report, bidding.game(None))
-        dso = self.case.dso if self.options.security else None
-        with _explaining(bidding):
-            if dso is not None and self.options.ac_secure:
-                last, cost = self._secure_round(bidding, dso, optimistic)
-            else:
-                last, cost = self._round(bidding, dso, None, optimistic), None
-        self._enter("verifying", last.tender.planned_profit, last.tender.bound)
-        return last, cost
-
-    def _round(
-        self, bidding: Bidding, dso: DSO | None, like: Game | None, optimistic: bool
-    ) -> Round:
-        planner, premium = self.planner, self.case.imbalance_premium
-        planner.searches, clearing = list(self.earlier), None
-        with bidding.explaining_failure(dso):
-            game = bidding.game(dso, like)
-            tender = bidding.tender(game)
-            if optimistic and tender.plan is not None and tender.optimistic_prices is not None:
-                award, prices = game.award(tender.plan.values), tender.optimistic_prices
-            else:
-                clearing = game.auction.clear(tender.bids, planner.workers.solver)
-                award, prices = clearing.award, clearing.prices
-            delivery = Redispatcher(
-                game=game, award=award, prices=prices, premium=premium, planner=planner
-            ).deliver(tender.plan, bidding.bidder.respect_feeder)
-        return Round(
-            dso=dso,
-            game=game,
-            tender=tender,
-            clearing=clearing,
-            award=award,
-            prices=prices,
-            delivery=delivery,
-            premium=premium,
-            status=planner.status,
-            searches=tuple(planner.searches),
-        )
-
-    def _secure_round(self, bidding: Bidding, dso: DSO, optimistic: bool) -> tuple[Round, AcCost]:
-        """Repeat the round with corrected limits. A search of the game settles them first."""
-        cost, game = None, None
-        if bidding.bidder.plays_game:
-            share = 1.0 if self.options.optimistic else GAME_SHARE
-            found, cost = search_ac_secure(bidding, dso, share * self.options.gap)
-            self.planner.latest, dso, game = found.search, found.dso, found.game
-
-        def step(corrected: DSO) -> Round:
-            nonlocal game
-            played = self._round(bidding, corrected, game, optimistic)
-            game = played.game
-            return played
-
-        correction = AcCorrection[Round](dso, bidding.day, bidding.clock, settled=cost is not None)
-        last, first = correction.settle(step), correction.linear
-        if cost is not None:
-            return last, attrs.evolve(cost, rounds=cost.rounds + len(correction.outcomes) - 1)
-        return last, AcCost(
-            rounds=len(correction.outcomes),
-            linear_profit=first.claim.profit if first else None,
-            linear_bound=first.bound if first else None,
-        )
-
-    def result_fields(
-        self, last: Round, verified: Verification, ac_cost: AcCost | None
-    ) -> dict[str, Any]:
-        """What every result has. Raises if the verification failed."""
-        if not verified.passed or verified.clearing is None:
-            failures = "\n".join(map(str, verified.failures))
-            raise VerificationError(f"The result failed its verification:\n{failures}")
-        case, claim, tender, search = self.case, last.claim, last.tender, last.tender.search
-        clearing = last.clearing or verified.clearing
-        notes = [*clearing.emergencies(), *last.game.fleet.notes(), *tender.notes]
-        notes += [note for each in last.searches for note in each.notes]
-        tied = None
-        if last.clearing is None:
-            notes.append(
-                "These bids are optimistic: they earn this profit only if every tie goes the "
-                "aggregator's way, and a real clearing may pay far less."
-            )
-        elif tied := tuple(
-            last.game.auction.tied_periods(tender.bids, self.planner.workers.solver)
-        ):
-            notes.append(
-                f"The bids are not firm in period {listing(tied, most=len(tied))}: another award "
-                "or price clears the market as well, and another solver may choose it."
-            )
-        if ac_cost is not None and math.isfinite(tender.bound):
-            notes.append(
-                "The DSO's limits were corrected for the linear flow's error. The bound is for "
-                "that corrected model, not for every schedule that the AC flow would allow."
-            )
-        return attrs.asdict(claim, recurse=False) | {
-            "case": case.name,
-            "currency": case.currency,
-            "market_kind": case.iso.kind,
-            "has_feeder": case.dso is not None,
-            "defaults": case.defaults,
-            "status": self._status(last),
-            "tied_periods": tied,
-            "optimistic_profit": last.game.profit(search.objective)
-            if search and math.isfinite(tender.bound)
-            else None,
-            "bound": last.bound,
-            "bound_proven": math.isfinite(tender.bound) and bool(search and search.bound_proven),
-            "method": self.options.method,
-            "market_method": tender.market_method,
-            "solver": self.planner.workers.solver.name,
-            "clearing": clearing,
-            "iso_program": last.game.auction,
-            "profit_by_unit": verified.profit_by_unit,
-            "flows": last.dso
-            and claim.controls
-            and Flows.of(last.dso, claim.schedule, claim.controls),
-            "ac_cost": ac_cost,
-            "iterations": iteration_table(search.iterations if search else (), last.game.base),
-            "notes": tuple(dict.fromkeys(notes)),
-            "seconds": self.planner.workers.clock.elapsed,
-        }
-
-    def _status(self, last: Round) -> Status:
-        """Searches that converged may still leave firm bids short of the gap."""
-        if last.status is not Status.CONVERGED or last.planned_gap <= self.options.gap:
-            return last.status
-        return short_of_gap(self.planner.workers.clock)
-
-    def _enter(self, phase: str, profit: float = -math.inf, bound: float = math.inf) -> None:
-        if self.progress is not None:
-            seconds = self.planner.workers.clock.elapsed
-            self.progress(Progress(phase=phase, seconds=seconds, profit=profit, bound=bound))
-
-    def _report(self, game: Game, now: IterationRecord) -> None:
-        self._enter(now.phase, game.profit(now.objective), game.profit(now.bound))
-
-
-@contextmanager
-def _explaining(bidding: Bidding) -> Iterator[None]:
-    """Say what would let a schedule pass the check, if none does."""
-    try:
-        yield
-    except InsecureError as error:
-        if (nearest := error.nearest) is None:
-            raise
-        model = bidding.elastic(nearest.dso)
-        enough = ac_remedies(bidding, nearest.dso) if nearest.corrected else remedies(model)
-        raise explained(error, nearest, model, enough) from None
-
-
-def _valuation(last: Round) -> LimitValuation | None:
-    """From the search that found the plan, or else the game's, whose incumbent is next to it."""
-    own = (each for each in last.searches if each.incumbent is last.tender.plan)
-    if (search := next(own, last.tender.search)) is None or last.game.inspection is None:
-        return None
-    return LimitValuation(
-        leader=search.leader.program, inspection=last.game.inspection, point=incumbent_of(search)
-    )
+    with clock.catching_interrupt(), Session(case, options) as session:
+        enter("model")
+        market = MarketDay(session, session.case.run_of([session.case.day(day.date)])[0])
+        desk = market.desk(SOLE, {}, clock)
+        planner = attrs.evolve(desk.planner, exact_gap=True, game_share=None, progress=report)
+        desk = market.desks[SOLE] = attrs.evolve(desk, planner=planner)
+        tender = market.bid(SOLE, Maker(bid))
+        delivered = market.deliver(SOLE, desk, tender, None, hopeful=True)
+        enter("verifying", tender.planned_profit, tender.bound)
+        return solved_day(delivered, desk, options)

@@ -1,29 +1,22 @@
 """From a name, a class or an instance to the strategy that plays a case."""
 
 import inspect
-from typing import Any, NamedTuple, TypeAlias
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import attrs
 
-from derbid.agents import Aggregator, MarginalCost, PriceMaker, PriceTaker, Stochastic, Strategy
-from derbid.grid.validation import InputError, Problem
+from derbid.agents import Aggregator, PriceMaker, PriceTaker, Strategy
+from derbid.grid.validation import InputError, Problem, refuse
+from derbid.market.risk import RISK
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.findings import suggestion
 from derbid.simulations.inputs.modules import import_users
+from derbid.simulations.inputs.strategy_names import STRATEGIES, VARIANTS, name_problems
 
 StrategyLike: TypeAlias = str | type[Strategy] | Strategy
-
-STRATEGIES: dict[str, type[Strategy]] = {
-    "price-maker": PriceMaker,
-    "price-taker": PriceTaker,
-    "marginal-cost": MarginalCost,
-    "stochastic": Stochastic,
-}
-_VARIANTS: dict[str, tuple[str, Any]] = {
-    "ignore-feeder": ("respect_feeder", False),
-    "yesterday": ("forecast", "yesterday"),
-    "profiles": ("forecast", "profiles"),
-}
+Strategies: TypeAlias = StrategyLike | Mapping[str, StrategyLike] | None
 
 
 class NamedStrategy(NamedTuple):
@@ -33,7 +26,11 @@ class NamedStrategy(NamedTuple):
     strategy: Strategy
 
 
-def enter(case: Case, given: StrategyLike | None) -> NamedStrategy:
+Entries: TypeAlias = Mapping[str, NamedStrategy]
+"""Those of one run, by the name of each aggregator."""
+
+
+def enter(case: Case, given: StrategyLike | None, may_import: bool = True) -> NamedStrategy:
     """A name or a class gets the case's units; an instance brings its own."""
     if given is None:
         given = case.aggregator if isinstance(case.aggregator, Strategy) else PriceMaker
@@ -42,36 +39,75 @@ def enter(case: Case, given: StrategyLike | None) -> NamedStrategy:
     if not isinstance(given, str):
         strategy = _joined(case, given, {})
         return NamedStrategy(_name_of(strategy), strategy)
+    refuse(name_problems(given, imported=None if may_import else sys.modules))
     base, *variants = given.split("+")
-    for variant in variants:
-        if variant not in _VARIANTS:
-            raise _bad(f"+{variant} is unknown", suggestion(variant, _VARIANTS))
-    if ":" not in base and base not in STRATEGIES:
-        raise _bad(f"{base!r} is unknown", f"{suggestion(base, STRATEGIES)}, or MODULE:CLASS")
-    changes = dict(_VARIANTS[variant] for variant in variants)
-    if len(changes) < len(variants):
-        raise _bad(f"the variants in {given!r} overlap", "Keep one of each kind")
+    changes = dict(VARIANTS[variant] for variant in variants)
     return NamedStrategy(given, _joined(case, STRATEGIES.get(base) or _imported(base), changes))
 
 
+def enter_all(case: Case, given: Strategies) -> dict[str, NamedStrategy]:
+    """By aggregator, the strategy that is given for it or for all, or else its own."""
+    named = _by_aggregator(given)
+    if named is not None:
+        for name in named.keys() - case.members.keys():
+            raise _bad(f"the case has no aggregator {name!r}", suggestion(name, case.members))
+    own = {each.name: each.strategy for each in case.aggregators}
+    entries = {}
+    for name, member in case.members.items():
+        chosen = named.get(name) if named is not None else cast(StrategyLike | None, given)
+        if named is None and isinstance(chosen, Strategy) and case.aggregators:
+            chosen = attrs.evolve(chosen, units=member.aggregator.units)
+        if chosen is None and name in own and not isinstance(member.aggregator, Strategy):
+            entries[name] = enter(member, own[name], may_import=False)
+        else:
+            entries[name] = enter(member, chosen)
+    return entries
+
+
+def _by_aggregator(given: Strategies) -> Mapping[str, StrategyLike] | None:
+    """What a mapping gives, or text such as "north=price-taker,south=competitive"."""
+    if not isinstance(given, str) or "=" not in given:
+        return given if isinstance(given, Mapping) else None
+    pairs = [[side.strip() for side in part.partition("=")[::2]] for part in given.split(",")]
+    if not all(strategy for _, strategy in pairs) or len(dict(pairs)) < len(pairs):
+        raise _bad(f"{given!r} is not possible", "Give NAME=STRATEGY once for each aggregator")
+    return dict(pairs)
+
+
 def usual_strategies(case: Case) -> list[str]:
-    """Those that are compared by default. The stochastic one needs uncertainty."""
-    return [name for name, kind in STRATEGIES.items() if case.uncertainty or kind is not Stochastic]
+    """Those that are compared by default. The stochastic one needs uncertainty, and where prices
+    are given the competitive one is the price taker."""
+    return [
+        name
+        for name, kind in STRATEGIES.items()
+        if (case.uncertainty or not kind.uses_realisations)
+        and not (kind.pools and case.iso.price_profiles)
+    ]
 
 
-def tuned(entries: list[NamedStrategy], **settings: float) -> list[NamedStrategy]:
-    """The entries, whose stochastic strategies get those settings that are not the defaults."""
-    defaults = attrs.fields_dict(Stochastic)
-    changes: dict[str, Any] = {k: v for k, v in settings.items() if v != defaults[k].default}
-    if changes and not any(isinstance(entry.strategy, Stochastic) for entry in entries):
+def tuned(plays: list[Entries], **settings: float) -> list[Entries]:
+    """The entries, whose strategies that use realisations get the settings that are no defaults."""
+    changes: dict[str, Any] = {k: v for k, v in settings.items() if v != getattr(RISK, k)}
+
+    def takes(strategy: Strategy) -> bool:
+        return strategy.uses_realisations and all(hasattr(strategy, key) for key in changes)
+
+    if changes and not any(takes(each.strategy) for own in plays for each in own.values()):
         fault, fix = "only the strategy stochastic takes it", "Play that one, or leave this out"
         raise InputError(Problem(field=next(iter(changes)), fault=fault, fix=fix))
     return [
-        entry._replace(strategy=attrs.evolve(entry.strategy, **changes))
-        if changes and isinstance(entry.strategy, Stochastic)
-        else entry
-        for entry in entries
+        {
+            name: entry._replace(strategy=attrs.evolve(entry.strategy, **changes))
+            if changes and takes(entry.strategy)
+            else entry
+            for name, entry in own.items()
+        }
+        for own in plays
     ]
+
+
+def strategies_of(entries: Entries) -> dict[str, Strategy]:
+    return {name: entry.strategy for name, entry in entries.items()}
 
 
 def _joined(case: Case, kind: object, changes: dict[str, Any]) -> Strategy:
@@ -92,8 +128,6 @@ def _joined(case: Case, kind: object, changes: dict[str, Any]) -> Strategy:
 def _imported(path: str) -> object:
     """MODULE:CLASS, where the module may also be a file in the working directory."""
     name, _, attribute = path.partition(":")
-    if not all(part.isidentifier() for part in name.split(".")) or name.endswith(".py"):
-        raise _bad(f"{name!r} is no module's name", "For Mine in mine.py, give mine:Mine")
     module = import_users(name, "strategy")
     if not hasattr(module, attribute):
         classes = [key for key, value in vars(module).items() if isinstance(value, type)]
@@ -104,7 +138,7 @@ def _imported(path: str) -> object:
 def _name_of(strategy: Strategy) -> str:
     known = {kind: name for name, kind in STRATEGIES.items()}
     variants = [
-        name for name, (key, value) in _VARIANTS.items() if getattr(strategy, key, None) == value
+        name for name, (key, value) in VARIANTS.items() if getattr(strategy, key, None) == value
     ]
     return "+".join([known.get(type(strategy), type(strategy).__name__), *variants])
 

@@ -12,6 +12,7 @@ from derbid.agents.agent import unknown_bus
 from derbid.agents.units.unit import full_name, namesakes
 from derbid.grid import Network, limits
 from derbid.grid.validation import InputError, Problem, refuse
+from derbid.simulations.case import UnitDefaults
 from derbid.simulations.inputs.findings import first_few, nearest, suggestion
 from derbid.simulations.inputs.networks import (
     NetworkSource,
@@ -138,10 +139,11 @@ class _Group:
             f"{key} = {values[0]}" if len(set(values)) == 1 else f"their own default {key}"
             for key, values in taken.items()
         )
-        if told and self.rows:
-            yield f"Where they give no value, the {self.rows.label} have {told}."
-        elif told:
-            yield f"{self.units[0].name} has {told}."
+        if told:
+            who = f"Where they give no value, the {self.rows.label} have" if self.rows else None
+            sentence = UnitDefaults(f"{who or self.units[0].name + ' has'} {told}.")
+            sentence.units = tuple(self.units)
+            yield sentence
 
 
 @attrs.frozen

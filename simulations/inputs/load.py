@@ -4,16 +4,23 @@ import math
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import attrs
 import pandas as pd
 
-from derbid.agents import ISO
+from derbid.agents import ESS, ISO, Aggregator
 from derbid.grid import Network
 from derbid.grid.validation import InputError, Problem, out_of_range, refuse
 from derbid.market import Day
 from derbid.simulations.case import Case
+from derbid.simulations.inputs.aggregators import (
+    Member,
+    connection_uses,
+    participants,
+    read_members,
+    together,
+)
 from derbid.simulations.inputs.doubts import doubts
 from derbid.simulations.inputs.findings import Findings, first_few
 from derbid.simulations.inputs.fleet import Fleet, fleet_tables, read_fleet
@@ -75,26 +82,36 @@ def load_case(
     path, findings = find_case(case), Findings()
     structurer = Structurer(str(path), findings, KEYS)
     document = read_document(path, findings)
-    own = fleet_tables(document, attrs.fields_dict(CaseFile), "", structurer)
+    own = fleet_tables(document, [*attrs.fields_dict(CaseFile), "aggregator"], "", structurer)
+    members = read_members(document, own, structurer, feeder_network)
     file: CaseFile = structurer.build(CaseFile, document)
-    fleet = read_fleet(own, "", structurer, feeder_network)
-    loader = _Loader(path, file, fleet, structurer, findings)
+    fleet = (
+        together(members)
+        if members is not None
+        else read_fleet(own, "", structurer, feeder_network)
+    )
+    loader = _Loader(path, file, fleet, structurer, findings, members)
 
     kind = loader.kind(market_network is not None, offers is not None)
     grid = loader.market_network(market_network) if kind is NODAL else None
     offer_source = loader.offer_source(offers, kind, grid)
     days = loader.days(profiles, kind, offer_source)
     iso = loader.iso(kind, grid, loader.offers(offer_source, days, grid))
+    aggregators = participants(members or [], file.market, kind, grid, structurer)
     findings.raise_problems()
 
     # A part is missing only where a problem was found.
-    assert iso and fleet.aggregator and file.currency  # noqa: PT018
+    assert iso and file.market and file.currency  # noqa: PT018
     with findings.catch(str(path)):
         loaded = Case(
             name=file.name or _name_from(path),
             currency=file.currency,
             days=days,
-            aggregator=fleet.aggregator,
+            aggregator=cast(Aggregator, fleet.aggregator),
+            aggregators=aggregators,
+            connection=file.connection,
+            horizon=file.horizon,
+            reserve_rule=file.market.reserve_rule,
             iso=iso,
             dso=fleet.dso,
             imbalance_premium=file.settlement.imbalance_premium,
@@ -103,8 +120,9 @@ def load_case(
     findings.raise_problems()
     loaded = with_uncertainty(loaded, file, findings)
     findings.raise_problems()
-    for source, doubt in doubts(loaded):
-        findings.warn(source, doubt)
+    for member in loaded.members.values():
+        for source, doubt in doubts(member):
+            findings.warn(source, doubt)
     defaults = tuple(loader.defaults(loaded, kind, offer_source))
     return attrs.evolve(loaded, warnings=tuple(dict.fromkeys(findings.warnings)), defaults=defaults)
 
@@ -122,6 +140,7 @@ class _Loader:
     fleet: Fleet
     structurer: Structurer
     findings: Findings
+    members: list[Member] | None
 
     def kind(self, network_given: bool, offers_given: bool) -> MarketKind | None:
         if not (market := self.file.market):
@@ -246,6 +265,9 @@ class _Loader:
     def _connection(self, kind: MarketKind) -> tuple[str, int | None]:
         """The section that says where the aggregator joins the network, and the bus."""
         own = self.file.market.connects_at if self.file.market else None
+        if self.members is not None:  # each names its own; the market's is only their default
+            buses = (own, *(member.bus for member in self.members))
+            return "market", next((bus for bus in buses if bus is not None), None)
         feeders = self.fleet.feeder.connects_at if self.fleet.feeder else None
         if kind is not NODAL:
             if feeders is not None:
@@ -278,11 +300,15 @@ class _Loader:
         for way in case.iso.products[1:]:
             if f"{way}_max_mw" in columns and f"{way}_price" not in columns:
                 yield f"{way}_price is 0 for all offers."
+        stores = any(isinstance(unit, ESS) for unit in case.aggregator.units)
+        if stores and len(case.iso.products) > 1 and case.reserve_rule is None:
+            yield f'market.reserve_rule is "{case.terms.reserve_rule}".'
         yield from self.fleet.defaults
 
     def _uses(self, kind: MarketKind | None, offers: OfferTable | OfferList | None) -> list[Use]:
         market = self.file.market
         uses = [*(market_uses(market, kind) if market and kind else ()), *self.fleet.uses]
+        uses += connection_uses(self.file.connection)
         if isinstance(offers, OfferTable):
             uses += [Use(name, "an offer's multiplier", 0) for name in offers.profiles]
         return uses

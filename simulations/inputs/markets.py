@@ -55,7 +55,7 @@ def key_problems(kind: MarketKind | None, keys: Set[str]) -> Iterator[Problem]:
         fix = "Add energy_price for given prices, offers for a price zone, or network"
         yield Problem(field="market", fault="it does not say where prices come from", fix=fix)
         return
-    for key in sorted(keys - {*kind.keys, *_LIMITS}):
+    for key in sorted(keys - {*kind.keys, *_LIMITS, "reserve_rule"}):
         homes = " or ".join(other.words for other in (NODAL, ZONE, PRICES) if key in other.keys)
         fault = f"it has no effect {kind.words}, only {homes}"
         fix = f"Remove it; this market takes {listing(kind.keys)}"

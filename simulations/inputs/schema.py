@@ -17,6 +17,8 @@ import attrs
 from derbid.agents import CapacitorBank, LineLimit, TapChanger
 from derbid.grid import limits
 from derbid.grid.validation import InputError, Problem, bad_input, out_of_range, refuse
+from derbid.market.terms import Connection, ReserveRule
+from derbid.simulations.case import Horizon
 from derbid.simulations.inputs.findings import Findings, nearest, read_text, suggestion
 from derbid.simulations.inputs.tables.profile_file import ProfileFile
 
@@ -34,7 +36,7 @@ BUNDLED_CASES: Mapping[str, Path] = MappingProxyType(
 """Each bundled case's file, by its name."""
 
 STARTERS: Mapping[str, Path] = MappingProxyType(
-    {name: _FOLDER / name / "case.toml" for name in ("battery", "zone", "uncertain")}
+    {name: _FOLDER / name / "case.toml" for name in ("battery", "zone", "uncertain", "rivals")}
 )
 """Small cases without a network, into which users put their own data."""
 
@@ -311,6 +313,7 @@ class MarketSection:
     reserve_price_cap: float | None = None
     curtailment_penalty: float | None = None
     offer_floor: float | None = None
+    reserve_rule: ReserveRule | None = None
 
 
 @attrs.frozen(kw_only=True)
@@ -323,6 +326,16 @@ class FeederSection:
     tap: TapChanger | None = None
     capacitors: tuple[CapacitorBank, ...] = ()
     line_limits: tuple[LineLimit, ...] = ()
+
+
+@attrs.frozen(kw_only=True)
+class AggregatorSection:
+    """The keys of one `[[aggregator]]` beside its fleet."""
+
+    name: str
+    strategy: str = "price-maker"
+    connects_at: int | None = None
+    connection: Connection = attrs.field(factory=Connection)
 
 
 @attrs.frozen(kw_only=True)
@@ -371,6 +384,8 @@ class CaseFile:
     period_hours: float | None = None
     profiles: ProfileEntries = ()
     market: MarketSection | None
+    connection: Connection = attrs.field(factory=Connection)
+    horizon: Horizon = attrs.field(factory=Horizon)
     settlement: SettlementSection = SettlementSection()
     actual: ActualSection | None = None
     uncertainty: UncertaintySection | None = None

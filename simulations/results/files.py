@@ -179,16 +179,25 @@ def write_folder(
     return directory
 
 
-def write_run(case: Case, directory: Path, name: str, table: pd.DataFrame, **more: object) -> None:
+def write_run(
+    case: Case,
+    directory: Path,
+    name: str,
+    table: pd.DataFrame,
+    others: Mapping[str, pd.DataFrame] | None = None,
+    **more: object,
+) -> None:
     """Write the table of a whole run, with a summary that marks it as ours."""
     summary = {"format": RESULT_FORMAT, "kind": name, "case": case.name, "currency": case.currency}
     summary |= {
         "market_kind": case.iso.kind,
         "products": [product.value for product in case.iso.products],
-        "has_feeder": case.dso is not None,
+        "has_feeder": any(own.dso for own in case.members.values()),
         "defaults": list(case.defaults),
     }
-    write_folder(directory, summary | more | {"version": version()}, {name: table})
+    write_folder(
+        directory, summary | more | {"version": version()}, {name: table, **(others or {})}
+    )
 
 
 def add_file(directory: Path, summary: Mapping[str, Any], name: str, text: str) -> Path:

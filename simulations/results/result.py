@@ -13,7 +13,6 @@ import pandas as pd
 
 from derbid.agents import Controls, Outcome, Schedule
 from derbid.agents.auction import Auction, price_curves
-from derbid.agents.per_unit import Base
 from derbid.agents.schedule import long_table
 from derbid.agents.security.checks import CURRENT, VOLTAGE_MIN
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
@@ -21,11 +20,13 @@ from derbid.agents.security.limits import LimitValuation
 from derbid.agents.trading.assessment import Assessment
 from derbid.agents.trading.profit import profit_by_kind
 from derbid.agents.trading.redispatch import imbalance_mwh
+from derbid.agents.trading.tender import HorizonValue
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
 from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, pick_solver
 from derbid.grid.validation import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
+from derbid.market.day import State
 from derbid.simulations import notebook, terms
 from derbid.simulations.results import display
 from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
@@ -37,6 +38,8 @@ class Claim:
 
     Attributes:
         controls: None without a security check.
+        start_state, end_state: What the units carry into the day and out of it, by unit and name.
+        aim: The state that was planned for midnight, if later days were planned too.
     """
 
     profit: float
@@ -45,6 +48,9 @@ class Claim:
     prices: Prices = attrs.field(repr=False)
     schedule: Schedule = attrs.field(repr=False)
     controls: Controls | None = attrs.field(repr=False)
+    start_state: State = attrs.field(factory=dict, repr=False)
+    end_state: State = attrs.field(factory=dict, repr=False)
+    aim: State = attrs.field(factory=dict, repr=False)
 
     @property
     def day(self) -> Day:
@@ -256,7 +262,11 @@ class Result(Claim):
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        starts = self.day.starts
+        return self.figures() | {"notes": [*self.notes, *self._price_curves[1]]}
+
+    def figures(self) -> dict[str, Any]:
+        """The summary without what only its tables can tell, which takes no solver."""
+        starts, joined = self.day.starts, self.day.midnights
         return {
             "format": RESULT_FORMAT,
             "case": self.case,
@@ -286,7 +296,18 @@ class Result(Claim):
             "solver": self.solver,
             "version": version(),
             "breakdown": self.breakdown.to_dict(orient="index"),
-            "notes": [*self.notes, *self._price_curves[1]],
+            "rules": self.day.terms.rules,
+            "reserve_rule": self.day.terms.reserve_rule,
+            "state": joined and {"start": self.start_state, "end": self.end_state, "aim": self.aim},
+            "horizon": joined
+            and {
+                "first": joined.first,
+                "since": joined.since and joined.since.isoformat(),
+                "lookahead_days": joined.owed_after,
+                "run_years": joined.run_years,
+                "days_left": joined.days_left,
+            },
+            "notes": list(self.notes),
             "warnings": list(self.warnings),
             "defaults": list(self.defaults),
         }
@@ -348,13 +369,13 @@ class Result(Claim):
         }
 
 
-def iteration_table(records: Iterable[IterationRecord], base: Base) -> pd.DataFrame:
+def iteration_table(records: Iterable[IterationRecord], money: float) -> pd.DataFrame:
     rows = [
         (
             number,
             record.seconds,
-            -record.objective * base.money,
-            -record.bound * base.money,
+            -record.objective * money,
+            -record.bound * money,
             record.integer_variables,
         )
         for number, record in enumerate(records, start=1)
@@ -375,7 +396,11 @@ class PlayedDay(Result):
     """A result whose award and prices are the ISO's own, and whose `profit` is as settled.
 
     Attributes:
-        bound: For the price maker, no bids earn more. Otherwise it is infinite.
+        bound: For a price maker who plans this day alone, no bids earn more. Else it is infinite.
+        horizon: What the plan was worth together with the later days, if it weighed any.
+        regret, regret_bound: If they were asked for, what the best other bids that were found would
+            have gained, and what no bids can beat. They are NaN and infinite if time ran out.
+        aggregator: Its name, in a case with `aggregators`.
         strategy: Its name.
         planned_profit: What the strategy expected, in the case's currency; NaN if it named nothing.
         respect_feeder: Whether the strategy planned with the DSO's check.
@@ -387,11 +412,20 @@ class PlayedDay(Result):
 
     strategy: str
     planned_profit: float
+    horizon: HorizonValue | None = None
+    aggregator: str | None = None
+    regret: float | None = None
+    regret_bound: float | None = None
     respect_feeder: bool = True
     on_actual_data: bool = False
     assessment: Assessment | None = attrs.field(default=None, repr=False)
     cuts: pd.DataFrame = attrs.field(repr=False)
     settlement: pd.DataFrame = attrs.field(repr=False)
+
+    @property
+    def outcome(self) -> Outcome:
+        """What the aggregator learns of the day."""
+        return outcome_of(self, self.planned_profit, self.status.value)
 
     @property
     def delivered(self) -> Award:
@@ -400,17 +434,28 @@ class PlayedDay(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tried = self.assessment.tables() if self.assessment else {}
-        return super().tables() | {"cuts": self.cuts, "settlement": self.settlement} | tried
+        own = {"cuts": self.cuts, "settlement": self.settlement}
+        return super().tables() | own | tried | _rival_tables(self.day)
 
-    def summary(self) -> dict[str, Any]:
-        return super().summary() | {
-            "strategy": self.strategy,
-            "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
-            "respect_feeder": self.respect_feeder,
-            "on_actual_data": self.on_actual_data,
-            "uncertainty": self.assessment and self.assessment.summary(),
-            "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
-        }
+    def figures(self) -> dict[str, Any]:
+        horizon, judged = self.horizon or (None, None), self.regret is not None
+        regrets = {key: _finite_or_none(getattr(self, key)) for key in ("regret", "regret_bound")}
+        named = {"aggregator": self.aggregator, "rivals": [each.name for each in self.day.rivals]}
+        return (
+            super().figures()
+            | (named if self.aggregator else {})
+            | (regrets if judged else {})
+            | {
+                "horizon_profit": _finite_or_none(horizon[0]),
+                "horizon_bound": _finite_or_none(horizon[1]),
+                "strategy": self.strategy,
+                "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
+                "respect_feeder": self.respect_feeder,
+                "on_actual_data": self.on_actual_data,
+                "uncertainty": self.assessment and self.assessment.summary(),
+                "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
+            }
+        )
 
     def _facts(self) -> dict[str, str]:
         imbalance = imbalance_mwh(self.cuts, self.day.period_hours)
@@ -422,7 +467,17 @@ class PlayedDay(Result):
         }
 
 
-def outcome_of(claim: Claim, planned_profit: float | None) -> Outcome:
+def _rival_tables(day: Day) -> dict[str, pd.DataFrame]:
+    """The rivals' bids, so that a folder can be verified alone."""
+    tables: dict[str, list[pd.DataFrame]] = {}
+    for rival in day.rivals:
+        for name, table in rival.bids.tables().items() if rival.bids else ():
+            table.insert(0, "aggregator", rival.name)
+            tables.setdefault(f"rival_{name}", []).append(table)
+    return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
+
+
+def outcome_of(claim: Claim, planned_profit: float | None, status: str) -> Outcome:
     """What the aggregator learns. All of it is in the day's files, so a rerun learns the same."""
     return Outcome(
         day=claim.day,
@@ -432,4 +487,6 @@ def outcome_of(claim: Claim, planned_profit: float | None) -> Outcome:
         delivered=claim.schedule.sales(),
         profit=claim.profit,
         planned_profit=math.nan if planned_profit is None else planned_profit,
+        state=claim.end_state,
+        status=status,
     )

@@ -1,7 +1,10 @@
 """Reading a result folder back, against the case that it is said to solve."""
 
+import datetime
+import math
 from collections.abc import Sequence
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import attrs
@@ -11,14 +14,17 @@ import pandas as pd
 from derbid.agents import Controls, Schedule
 from derbid.agents.schedule import TAP, long_table
 from derbid.grid.network import Floats
-from derbid.grid.validation import InputError, Problem, bad_input
-from derbid.market import Award, Bids, Day, EnergySteps, Prices, Scenario
+from derbid.grid.validation import InputError, Problem, bad_input, listing
+from derbid.market import Award, Bids, Day, EnergySteps, Prices, ReserveNeed, Scenario
 from derbid.market.bids import BID_TERMS
 from derbid.market.curves import BID_CURVE_COLUMNS
+from derbid.market.day import State
 from derbid.market.products import PRODUCTS
-from derbid.simulations.case import Case
+from derbid.market.terms import RULES
+from derbid.simulations.case import SOLE, Case
 from derbid.simulations.results.files import (
     DAY_KINDS,
+    NUMBER,
     RESTORE,
     SUMMARY,
     as_number,
@@ -37,7 +43,8 @@ class WrongRowsError(InputError):
 class SavedResult:
     """A result folder. Rows may be in any order, but each must be there exactly once.
 
-    The `case` and the `day` of a played result are those that happened, not the forecast.
+    The `case` and the `day` of a played result are those that happened, not the `forecast`. That
+    case is of the folder's aggregator alone, under the rules that the folder was saved with.
     """
 
     def __init__(self, case: Case, directory: Path) -> None:
@@ -47,8 +54,72 @@ class SavedResult:
         self.played = "planned_profit" in self.summary
         if "default_limits" not in self.summary:
             case = attrs.evolve(case, iso=case.iso.with_former_limits(case.days))
-        self.case = case.as_it_happens(case.day(date)) if self.played else case
-        self.day: Day = self.case.day(date)
+        if (rules := self._entry("rules", (int,), absent=1)) != case.rules:
+            if not 1 <= rules <= RULES:
+                raise bad_input(
+                    self._path, "rules", f"edition {rules} is unknown", "Upgrade derbid"
+                )
+            case = attrs.evolve(case, rules=rules)
+        own = case.members.get(self._entry("aggregator", (str,), absent=SOLE)) or case.sole()
+        self.forecast = self._with_rivals(case, self._joined(case, own.day(date)))
+        self.case = own.as_it_happens(self.forecast) if self.played else own
+        self.day: Day = self.forecast if self.case is own else self.case.days[0]
+
+    @property
+    def _path(self) -> Path:
+        return self.directory / SUMMARY
+
+    def _entry(self, key: str, kinds: tuple[type, ...], absent: Any = ...) -> Any:
+        """An entry of the summary, such as "horizon.first"."""
+        value: Any = self.summary
+        for part in key.split("."):
+            value = value.get(part, absent) if isinstance(value, dict) else ...
+        if type(value) not in kinds:
+            raise bad_input(self._path, key, "it is missing or of the wrong kind", RESTORE)
+        return value
+
+    def state(self, which: str) -> State:
+        """The summary's "start", "end" or "aim". A day that stands alone has none."""
+        if self.summary.get("horizon") is None:
+            return {}
+        state: State = self._entry(f"state.{which}", (dict,))
+        for unit, own in state.items():
+            values = own.values() if isinstance(own, dict) else [math.nan]
+            if not all(type(value) in NUMBER and math.isfinite(value) for value in values):
+                raise bad_input(self._path, f"state.{which}.{unit}", "it is no number", RESTORE)
+        return state
+
+    def _joined(self, case: Case, day: Day) -> Day:
+        if self.summary.get("horizon") is None or day.date is None:
+            return day
+        day = case.joined(
+            day,
+            ahead=max(self._entry("horizon.lookahead_days", (int,)), 0),
+            first=self._entry("horizon.first", (bool,)),
+            run_years=self._entry("horizon.run_years", NUMBER),
+            days_left=self._entry("horizon.days_left", (int,)),
+        )
+        if (since := self._entry("horizon.since", (str, NoneType))) is None:
+            return day
+        try:
+            return day.starting_from(self.state("start"), datetime.date.fromisoformat(since))
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise bad_input(self._path, "horizon.since", "it is no date", RESTORE) from None
+
+    def _with_rivals(self, case: Case, day: Day) -> Day:
+        own = self.summary.get("aggregator")
+        others = [
+            each.name for each in case.rivals(day, dict.fromkeys(case.members.keys() - {own}))
+        ]
+        if len(case.members) == 1 and not self.summary.get("rivals"):
+            return day
+        if self.summary.get("rivals") != others:
+            fault = f"they are not the case's other aggregators, {listing(others) or 'none'}"
+            raise bad_input(self._path, "rivals", fault, "Name the case that was played")
+        bids = {name: self._bids(day, ReserveNeed.none(day), name) for name in others}
+        return attrs.evolve(day, rivals=case.rivals(day, bids))
 
     def claim(self) -> Claim:
         day, aggregator = self.day, self.case.aggregator
@@ -59,7 +130,10 @@ class SavedResult:
         (stored,) = self.by_check("schedule", names, ["stored_mwh"], may_be_empty=True)
         return Claim(
             profit=self.summary["profit"],
-            bids=self._bids(),
+            start_state=self.state("start"),
+            end_state=self.state("end"),
+            aim=self.state("aim"),
+            bids=self._bids(day, aggregator.reserve_need(day)),
             award=Award(**sales),
             prices=Prices(**{product: prices[f"{product}_price"] for product in PRODUCTS}),
             schedule=Schedule(
@@ -91,15 +165,19 @@ class SavedResult:
         values[..., self.day.scenarios, :] = given
         return self.day.in_all_scenarios(values)
 
-    def _bids(self) -> Bids:
-        terms: dict[str, Any] = self.by_period("bids", BID_TERMS)
-        bids = Bids.of(self.day, self.case.aggregator.reserve_need(self.day), **terms)
-        if not self.has("bid_curves"):
+    def _bids(self, day: Day, need: ReserveNeed, rival: str | None = None) -> Bids:
+        own, curves = (f"{'rival_' if rival else ''}{name}" for name in ("bids", "bid_curves"))
+        periods = day.period_numbers
+        given = self.numbers(own, periods.to_frame(), BID_TERMS, of=rival)
+        terms: dict[str, Any] = dict(zip(BID_TERMS, given.T, strict=True))
+        bids, path = Bids.of(day, need, **terms), self.directory / f"{curves}.csv"
+        if not self.has(curves):
             return bids
-        path, periods = self.directory / "bid_curves.csv", self.day.period_numbers
-        count = max(len(read_cells(path, BID_CURVE_COLUMNS)) // len(periods), 2)
+        if not (steps := len(_rows_of(path, BID_CURVE_COLUMNS, rival))) and rival:
+            return bids
+        count = max(steps // len(periods), 2)
         rows = pd.MultiIndex.from_product([periods, range(1, count + 1)], names=["period", "step"])
-        numbers = self.numbers("bid_curves", rows.to_frame(), BID_CURVE_COLUMNS[2:])
+        numbers = self.numbers(curves, rows.to_frame(), BID_CURVE_COLUMNS[2:], of=rival)
         start, end, price = numbers.reshape(len(periods), count, -1).T
         joined = np.vstack([bids.flexible_min_mw, end]) == np.vstack([start, bids.flexible_max_mw])
         for period in periods[~joined.all(axis=0) | (price[0] != bids.energy_offer)]:
@@ -126,11 +204,17 @@ class SavedResult:
         )
 
     def numbers(
-        self, name: str, rows: pd.DataFrame, columns: Sequence[str], may_be_empty: bool = False
+        self,
+        name: str,
+        rows: pd.DataFrame,
+        columns: Sequence[str],
+        may_be_empty: bool = False,
+        of: str | None = None,
     ) -> Floats:
-        """By row and column. `rows` holds the keys of exactly the rows that the table must have."""
+        """By row and column. `rows` holds the keys of exactly the rows that the table must have,
+        or that it must have `of` one aggregator."""
         path, key_columns = self.directory / f"{name}.csv", list(map(str, rows.columns))
-        table = read_cells(path, [*key_columns, *columns])
+        table = _rows_of(path, [*key_columns, *columns], of)
         keys = pd.MultiIndex.from_frame(rows.astype(str).map(as_text).astype(str))
         found = pd.MultiIndex.from_frame(table[key_columns])
         for fault, wrong in (
@@ -147,9 +231,16 @@ class SavedResult:
         cells = table[list(columns)].to_numpy(str)[order]
         numbers = np.vectorize(as_number, otypes=[float])(cells)
         for row, place in np.argwhere(~np.isfinite(numbers) & ((cells != "") | (not may_be_empty))):
-            field = f"row {order[row] + 2}, {columns[place]}"
+            field = f"row {table.index[order[row]] + 2}, {columns[place]}"
             raise bad_input(path, field, f"{str(cells[row, place])!r} is not a number", RESTORE)
         return np.asarray(numbers, dtype=float)
+
+
+def _rows_of(path: Path, columns: Sequence[str], aggregator: str | None) -> pd.DataFrame:
+    if aggregator is None:
+        return read_cells(path, columns)
+    table = read_cells(path, ["aggregator", *columns])
+    return table[table["aggregator"] == as_text(aggregator)]
 
 
 def _day_summary(path: Path) -> dict[str, Any]:

@@ -12,15 +12,17 @@ import pandas as pd
 from derbid.agents import Outcome
 from derbid.grid import InputError
 from derbid.market import Day
-from derbid.simulations.case import Case
+from derbid.simulations.case import SOLE, Case
 from derbid.simulations.results.files import (
     REPORT,
     RESULT_FILES,
     SUMMARY,
     check_writable,
+    read_summary,
     write_folder,
     write_run,
 )
+from derbid.simulations.results.market import KIND, aggregator_table, joint_settlement
 from derbid.simulations.results.result import outcome_of
 from derbid.simulations.results.saved import SavedResult
 from derbid.simulations.terms import ENDINGS, number
@@ -28,6 +30,7 @@ from derbid.simulations.terms import ENDINGS, number
 FAILED, PENDING = "failed", "pending"
 
 _DAY_FILES = (*RESULT_FILES, "cuts.csv", "settlement.csv")
+_TOTALS = ["profit", "regret", "regret_bound"]
 _FLAGS = ("bound_proven", "firm", "ac_secure")
 _FIGURES = (
     "profit",
@@ -70,7 +73,7 @@ class Finished:
 
 
 class Record:
-    """One strategy's days. Without a `directory`, only their rows are kept."""
+    """One aggregator's days. Without a `directory`, only their rows are kept."""
 
     def __init__(
         self,
@@ -79,48 +82,61 @@ class Record:
         days: Sequence[Day],
         directory: Path | None,
         progress: Callable[[str], None] | None,
+        aggregator: str = SOLE,
     ) -> None:
-        self.errors: list[BaseException] = []
+        self.errors: dict[datetime.date | None, BaseException] = {}
         self.stressed: dict[datetime.date | None, pd.DataFrame] = {}
-        self._case, self._strategy, self._directory = case, strategy, directory
-        self._progress = progress
+        self.settled: dict[datetime.date | None, pd.DataFrame] = {}
+        self._case, self.strategy, self._directory = case, strategy, directory
+        self._progress, self._aggregator = progress, aggregator
         self._rows = {day.date: _row({"status": PENDING}) for day in days}
+        self._refused: set[tuple[datetime.date | None, str]] = set()
         if directory is not None and len(days) > 1:
             check_writable(directory, [SUMMARY, "days.csv"])
         for day in days:
             if (folder := self._folder(day)) is not None:
                 check_writable(folder, _DAY_FILES)
 
-    def resume(self, day: Day, inputs: str) -> Outcome | None:
-        """Take the day from its folder, if that is whole and was played with these inputs."""
-        if (folder := self._folder(day)) is None or not (folder / SUMMARY).exists():
+    def holds(self, day: Day) -> bool:
+        """Whether the day has a folder that no step of this run has written."""
+        folder, untouched = self._folder(day), self._rows[day.date]["status"] == PENDING
+        return untouched and folder is not None and (folder / SUMMARY).exists()
+
+    def saved(self, day: Day, inputs: str) -> Finished | None:
+        """The day from its folder, if that is whole and was played with these inputs."""
+        if (folder := self._folder(day)) is None or (day.date, inputs) in self._refused:
             return None
         try:
-            saved = SavedResult(self._case, folder)
-            tables = set(saved.summary["files"]) - {REPORT}
-            whole = all((folder / name).is_file() for name in tables)
-            if whole and saved.summary.get("inputs") == inputs:
-                outcome = outcome_of(saved.claim(), saved.summary["planned_profit"])
-                if "stress" in saved.summary:
-                    self.stressed[day.date] = pd.read_csv(
-                        folder / "stress.csv", float_precision="round_trip"
+            if (summary := read_summary(folder / SUMMARY)).get("inputs") == inputs:
+                saved = SavedResult(self._case, folder)
+                if all((folder / name).is_file() for name in set(summary["files"]) - {REPORT}):
+                    wanted = ["stress"] * ("stress" in summary) + ["settlement"] * self._of_several
+                    tables = {
+                        name: pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
+                        for name in wanted
+                    }
+                    outcome = outcome_of(
+                        saved.claim(), summary["planned_profit"], summary["status"]
                     )
-                self._enter(day, _row(saved.summary), "kept from an earlier run")
-                return outcome
+                    return Finished(summary=summary, tables=tables, outcome=outcome)
         except (InputError, KeyError, ValueError):
             pass  # it is another case's, or damaged
+        self._refused.add((day.date, inputs))
         self._say(day, "its inputs or its saved files have changed, so it is played again")
         return None
 
+    def keep(self, day: Day, result: Finished) -> None:
+        self._note(day, result)
+        self._enter(day, _row(result.summary), "kept from an earlier run")
+
     def finish(self, day: Day, inputs: str, result: Finished | BaseException) -> None:
         if isinstance(result, BaseException):
-            self.errors.append(result)
+            self.errors[day.date] = result
             reason = " ".join(f"{type(result).__name__}: {result}".split())
             self._enter(day, _row({"status": FAILED}, reason), f"failed: {reason}")
             return
         summary = result.summary
-        if "stress" in result.tables:
-            self.stressed[day.date] = result.tables["stress"]
+        self._note(day, result)
         if (folder := self._folder(day)) is not None:
             write_folder(folder, summary | {"inputs": inputs}, result.tables)
         ending = "" if summary["status"] == "converged" else f", {ENDINGS[summary['status']]}"
@@ -135,7 +151,22 @@ class Record:
     def save(self) -> None:
         """Write days.csv, unless the folder is a single day's."""
         if self._directory is not None and len(self._rows) > 1:
-            write_run(self._case, self._directory, "days", self.table(), strategy=self._strategy)
+            own = self._case.members[self._aggregator]
+            named = {"aggregator": self._aggregator} if self._of_several else {}
+            write_run(
+                own, self._directory, "days", self.table(), {}, strategy=self.strategy, **named
+            )
+
+    @property
+    def _of_several(self) -> bool:
+        return bool(self._case.aggregators)
+
+    def _note(self, day: Day, result: Finished) -> None:
+        self.errors.pop(day.date, None)
+        if "stress" in result.tables:
+            self.stressed[day.date] = result.tables["stress"]
+        if self._of_several and "settlement" in result.tables:
+            self.settled[day.date] = result.tables["settlement"]
 
     def _folder(self, day: Day) -> Path | None:
         if self._directory is None or len(self._rows) == 1:
@@ -148,9 +179,93 @@ class Record:
 
     def _say(self, day: Day, message: str) -> None:
         if self._progress is not None:
-            self._progress(f"{self._strategy}{f' on {day.date}' if day.date else ''}: {message}")
+            who = f"{self._aggregator} ({self.strategy})" if self._of_several else self.strategy
+            self._progress(f"{who}{f' on {day.date}' if day.date else ''}: {message}")
+
+
+class Ledger:
+    """A run's records. Of several aggregators each has a folder, beside the market's own tables."""
+
+    def __init__(
+        self,
+        case: Case,
+        strategies: Mapping[str, str],
+        days: Sequence[Day],
+        directory: Path | None,
+        progress: Callable[[str], None] | None,
+    ) -> None:
+        self._case, self._directory, several = case, directory, bool(case.aggregators)
+        self._dates = [day.date for day in days]
+        if directory is not None and several:
+            check_writable(directory, [SUMMARY, f"{KIND}.csv", "settlement.csv"])
+        self.records = {
+            name: Record(
+                case, strategy, days, directory and directory / (name * several), progress, name
+            )
+            for name, strategy in strategies.items()
+        }
+
+    @property
+    def errors(self) -> list[BaseException]:
+        own = (record.errors.get(date) for date in self._dates for record in self.records.values())
+        return [error for error in own if error is not None]
+
+    def holds(self, day: Day) -> bool:
+        return all(record.holds(day) for record in self.records.values())
+
+    def resume(self, day: Day, inputs: str) -> dict[str, Outcome] | None:
+        """Take the day from its folders, if all of them stand."""
+        kept = {}
+        for name, record in self.records.items():
+            if (saved := record.saved(day, inputs)) is None:
+                return None
+            kept[name] = saved
+        for name, result in kept.items():
+            self.records[name].keep(day, result)
+        return {name: result.outcome for name, result in kept.items()}
+
+    def finish(self, day: Day, inputs: str, results: Mapping[str, Finished | Exception]) -> None:
+        for name, result in results.items():
+            self.records[name].finish(day, inputs, result)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each day, and for each of several aggregators."""
+        if not self._case.aggregators:
+            return self.records[SOLE].table()
+        tables = {(name, each.strategy): each.table() for name, each in self.records.items()}
+        table = pd.concat(tables, names=["aggregator", "strategy"]).reset_index([0, 1])
+        return table.reset_index(drop=True)
+
+    def save(self, tables: Mapping[str, pd.DataFrame] | None = None, **figures: object) -> None:
+        """Write the run's own files. A market may have further `tables` and `figures`."""
+        for record in self.records.values():
+            record.save()
+        if self._directory is None or not self._case.aggregators:
+            return
+        totals = {
+            name: {"strategy": each.strategy, **each.table().filter(_TOTALS).sum(skipna=False)}
+            for name, each in self.records.items()
+        }
+        records = self.records.values()
+        days = [
+            joint_settlement([each.settled[date] for each in records]).assign(day=str(date or ""))
+            for date in self._dates
+            if all(date in each.settled for each in records)
+        ]
+        more = {"settlement": pd.concat(days).set_index("day").reset_index()} if days else {}
+        table, more = aggregator_table(totals), more | dict(tables or {})
+        write_run(
+            self._case,
+            self._directory,
+            KIND,
+            table,
+            more,
+            aggregators=list(self.records),
+            **figures,
+        )
 
 
 def _row(summary: Mapping[str, Any], error: str = "") -> dict[str, Any]:
-    figures = {key: summary.get(key) for key in _FIGURES}
+    judged = [key for key in _TOTALS[1:] if key in summary]
+    figures = {key: summary.get(key) for key in (*_FIGURES, *judged)}
     return {k: math.nan if v is None else v for k, v in figures.items()} | {"error": error}

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from derbid.agents.game import Game
-from derbid.agents.trading.assessment import Payoff, Payoffs
+from derbid.agents.planner import NoPlanError
+from derbid.agents.trading.assessment import Payoffs
 from derbid.agents.trading.evaluation import BATCH, FORESIGHT_BATCH, Replay
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
+from derbid.algorithms.model.program import Floats
+from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.processes import default_workers
 from derbid.algorithms.solvers.runtime import (
     Clock,
@@ -27,12 +29,14 @@ from derbid.algorithms.solvers.runtime import (
     Workers,
     pick_solver,
 )
+from derbid.algorithms.solvers.sharing import Task
 from derbid.grid.validation import InputError, bad_input, listing, refuse
 from derbid.market import Bids, Day, Distribution, Ensemble
 from derbid.market.ensemble import MOST_REALISATIONS, Sample, whole_number
-from derbid.market.risk import confidence_problems
-from derbid.simulations.case import Case, Options, SolverName
+from derbid.market.risk import RISK, confidence_problems
+from derbid.simulations.case import Case
 from derbid.simulations.errors import InsecureError, StoppedError
+from derbid.simulations.options import DEFAULTS, Options, SolverName
 from derbid.simulations.results.files import SUMMARY, add_file, read_summary, write_table
 from derbid.simulations.results.result import Claim
 from derbid.simulations.results.saved import SavedResult
@@ -55,7 +59,7 @@ class Sampling:
 
     realisations: int | None = None
     seed: int | None = None
-    confidence: float = 0.9
+    confidence: float = RISK.confidence
     foresight: int = 0
 
     def __attrs_post_init__(self) -> None:
@@ -140,16 +144,16 @@ def stress(
     *,
     realisations: int | None = None,
     seed: int | None = None,
-    confidence: float = 0.9,
+    confidence: float = RISK.confidence,
     foresight: int = 0,
     executor: Executor | None = None,
     scheduler: str | None = None,
     security: bool | None = None,
-    method: Method = "auto",
-    market: MarketMethod = "auto",
-    solver: SolverName = "auto",
-    gap: float = 0.005,
-    time_limit: float = 120.0,
+    method: Method = DEFAULTS.method,
+    market: MarketMethod = DEFAULTS.market,
+    solver: SolverName = DEFAULTS.solver,
+    gap: float = DEFAULTS.gap,
+    time_limit: float = DEFAULTS.time_limit,
     workers: int | None = None,
 ) -> Stress:
     """Clear, deliver and settle a result's bids on each of a case's realisations.
@@ -183,10 +187,15 @@ def stress(
     sampling = Sampling(
         realisations=realisations, seed=seed, confidence=confidence, foresight=foresight
     )
-    respect_feeder = getattr(result, "respect_feeder", True)
+    respect_feeder, name = (
+        getattr(result, "respect_feeder", True),
+        getattr(result, "aggregator", ""),
+    )
     if not isinstance(result, Claim | Bids):
         saved = SavedResult(case, Path(result))
         result, respect_feeder = saved.claim(), saved.summary.get("respect_feeder") is not False
+        name = saved.summary.get("aggregator")
+    case = case.members.get(str(name)) or case.sole()
     if security is None:
         security = isinstance(result, Bids) or result.security_check
     options = Options.among(locals())
@@ -204,7 +213,10 @@ def run_stress(
     runner: Runner,
 ) -> Stress:
     """`stress`, with a runner that is open."""
-    day = case.day(result.day.date)
+    day, played = case.day(result.day.date), result.day
+    if played.midnights is None and isinstance(result, Bids):
+        (day,) = case.run_of([day])
+    day = attrs.evolve(day, midnights=played.midnights or day.midnights, rivals=played.rivals)
     if case.uncertainty is None:
         raise no_uncertainty(case)
     if not (ensemble := sampling.ensemble(case, day)):
@@ -221,11 +233,10 @@ def run_stress(
     dso, iso = case.dso if options.security else None, case.iso.for_days([day])
     if dso is not None and claim is not None and claim.controls is not None:
         dso = attrs.evolve(dso, corrections=claim.controls.corrections)
+    game = Game.between(case.aggregator, iso, dso, day)
     replay = Replay(
-        aggregator=case.aggregator,
         iso=iso,
-        dso=dso,
-        game=Game.between(case.aggregator, iso, dso, day),
+        game=game.aiming_at(claim.aim) if claim else game,
         premium=case.imbalance_premium,
         respect_feeder=respect_feeder,
         method=options.method,
@@ -233,37 +244,41 @@ def run_stress(
         gap=options.gap,
         seconds=options.time_limit,
     )
-    solver, never = pick_solver(options.solver), Deadline()
-    rows = np.empty((len(ensemble), len(Payoff._fields)))
-    bounds = np.empty(min(sampling.foresight, len(ensemble)))
+    batches, never = _Batches(runner, pick_solver(options.solver)), Deadline()
     try:
-        here = Workers(solver, 1, Clock(options.time_limit))
-        submissions = [replay.with_plan(bids, claim.schedule if claim else None, here)]
-
-        def tasks() -> Iterator[tuple[tuple[Any, int], Any]]:
-            for at, batch in enumerate(ensemble.batches(BATCH)):
-                yield (rows, at * BATCH), partial(replay.play, submissions, batch, never, solver)
-            for at, batch in enumerate(ensemble[: len(bounds)].batches(FORESIGHT_BATCH)):
-                task = partial(replay.unchecked().bounds, batch, never, solver)
-                yield (bounds, at * FORESIGHT_BATCH), task
-
-        with closing(runner.run_all(tasks())) as results:
-            for (target, start), found in results:
-                if isinstance(found, Exception):
-                    raise found
-                values = found[0] if target is rows else found
-                target[start : start + len(values)] = values
+        here = Workers(batches.solver, 1, Clock(options.time_limit))
+        tender = replay.with_plan(bids, claim.schedule if claim else None, here)
+        (payoffs,) = replay.payoffs([tender], ensemble, batches, never)
+        bounds = replay.foresight(ensemble[: sampling.foresight], batches, never)
     except OutOfTimeError:
         raise StoppedError("Time ran out in a realisation. Raise the time limit.") from None
-    if (payoffs := Payoffs.of(ensemble, rows).with_foresight(bounds)).table.empty:
-        raise InsecureError("No schedule passes the security check in any realisation.")
+    except NoPlanError:
+        raise InsecureError("No schedule passes the security check in any realisation.") from None
     return Stress(
-        payoffs=payoffs,
+        payoffs=payoffs.with_foresight(bounds),
         confidence=sampling.confidence,
         seed=ensemble.seed if ensemble.drawn else None,
         security_check=dso is not None,
         notes=(*replay.notes(), *_notes(payoffs, replay)),
     )
+
+
+@attrs.frozen
+class _Batches:
+    """A runner that takes batches as workers do."""
+
+    runner: Runner
+    solver: Solver
+
+    def map(self, function: Callable[..., Floats], tasks: Iterable[Task]) -> list[Floats]:
+        calls = enumerate(partial(function, *task, self.solver) for task in tasks)
+        found = {}
+        with closing(self.runner.run_all(calls)) as results:
+            for place, result in results:
+                if isinstance(result, Exception):
+                    raise result
+                found[place] = result
+        return [found[place] for place in sorted(found)]
 
 
 def no_uncertainty(case: Case) -> InputError:
@@ -284,7 +299,7 @@ def _notes(payoffs: Payoffs, replay: Replay) -> Iterator[str]:
         )
     if short := int((~payoffs.table["converged"]).sum()):
         yield f"In {short} realisations the redispatch ended short of the gap."
-    if replay.dso is not None and replay.dso.corrections is not None:
+    if (dso := replay.game.dso) is not None and dso.corrections is not None:
         yield "The DSO keeps the result's corrected limits. The AC flow was not run again."
 
 

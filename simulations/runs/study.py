@@ -19,8 +19,9 @@ from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.grid.validation import bad_input
 from derbid.market import Day
-from derbid.simulations.case import Case, Options, SolverName
+from derbid.simulations.case import Case
 from derbid.simulations.day.pipeline import Progress, solve_day
+from derbid.simulations.options import DEFAULTS, Options, SolverName
 from derbid.simulations.results.files import SUMMARY, check_writable, write_run
 from derbid.simulations.results.result import Result
 
@@ -38,11 +39,11 @@ def study(
     security: bool = True,
     ac_secure: bool = False,
     optimistic: bool = False,
-    method: Method = "auto",
-    market: MarketMethod = "auto",
-    solver: SolverName = "auto",
-    gap: float = 0.005,
-    time_limit: float = 120.0,
+    method: Method = DEFAULTS.method,
+    market: MarketMethod = DEFAULTS.market,
+    solver: SolverName = DEFAULTS.solver,
+    gap: float = DEFAULTS.gap,
+    time_limit: float = DEFAULTS.time_limit,
     workers: int | None = None,
 ) -> pd.DataFrame:
     """Solve a day with no check, with voltage limits and with all limits: a row for each.
@@ -65,7 +66,8 @@ def study(
         >>> study(load_case("tiny"), gap=0.02, workers=1)["profit"].round().tolist()
         [1708.0, 1689.0]
     """
-    chosen, directory = case.day(day), None if out is None else Path(out)
+    case, directory = case.sole(), None if out is None else Path(out)
+    chosen = case.day(day)
     cases = _cases(case, chosen, Options.among(locals()))
     if directory is not None:
         check_writable(directory, [SUMMARY, "study.csv"])

@@ -6,8 +6,9 @@ import pytest
 
 import feeders
 from builders import as_case
-from derbid.agents import Schedule, checks
+from derbid.agents import Schedule
 from derbid.agents.game import Game
+from derbid.agents.security import checks
 from derbid.algorithms.followers.response import best_response
 from derbid.algorithms.milp import row_generation
 from derbid.algorithms.solvers.highs import Highs

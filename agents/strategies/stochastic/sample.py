@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
-from derbid.agents.aggregator import FleetModel
 from derbid.agents.auction import price_steps
 from derbid.agents.exchange import GivenPrices, Zone
+from derbid.agents.fleet_model import FleetModel
 from derbid.agents.game import Game
 from derbid.agents.trading.evaluation import BATCH, Replay
 from derbid.algorithms.markets.single_level import under_bid_rules
@@ -68,7 +68,8 @@ class FittingSample:
 
 def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solver) -> list[_Seen]:
     seen, known, usual = [], replay.game, _reach(replay.game, replay.game.fleet)
-    by_merit = type(replay.iso) is Zone and known.day.products == (Product.ENERGY,)
+    curved = any(rival.bids and rival.bids.steps for rival in known.day.rivals)
+    by_merit = type(replay.iso) is Zone and known.day.products == (Product.ENERGY,) and not curved
     steady = by_merit and not any(offer.profile for offer in replay.iso.offers)
     for realisation in ensemble:
         day, iso, plan = (

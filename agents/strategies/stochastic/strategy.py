@@ -3,27 +3,31 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import ClassVar
 
 import attrs
 import pandas as pd
 
-from derbid.agents.game import Game
 from derbid.agents.planner import NoPlanError
 from derbid.agents.strategies.baselines import PriceTaker
-from derbid.agents.strategies.price_maker import firm_tender
+from derbid.agents.strategies.lookahead import looks_beyond, plan_ahead, shadow_prices
+from derbid.agents.strategies.price_maker import firm_tender, moving_prices, optimistic_tender
 from derbid.agents.strategies.stochastic.sample import FittingSample
 from derbid.agents.strategies.stochastic.stepped import SteppedBids
 from derbid.agents.strategies.stochastic.two_stage import TwoStage, keeps_usual_rules
-from derbid.agents.strategies.strategy import Outlook, Strategy, Tender
+from derbid.agents.strategies.strategy import Outlook, Strategy
 from derbid.agents.trading.assessment import Assessment, Payoffs
-from derbid.agents.trading.evaluation import Replay, Submission
+from derbid.agents.trading.evaluation import Replay
+from derbid.agents.trading.tender import Tender
 from derbid.algorithms.coordinator import Status
+from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.runtime import OutOfTimeError
 from derbid.grid.validation import Problem, out_of_range
-from derbid.market import Distribution, Ensemble
+from derbid.market import Bids, Distribution, Ensemble
 from derbid.market.curves import MOST_BID_STEPS
+from derbid.market.day import State
 from derbid.market.ensemble import Sample, whole_number
-from derbid.market.risk import confidence_problems
+from derbid.market.risk import RISK, confidence_problems
 
 _HELD_OUT = (20, 100)  # the fewest and the most draws; between them, as many as are fitted
 _FRESH = (20, 200)
@@ -46,28 +50,53 @@ class Stochastic(Strategy):
         bid_steps: The most steps in a period's energy bid.
     """
 
-    risk_weight: float = 0.0
-    confidence: float = 0.9
-    bid_steps: int = 1
+    uses_realisations: ClassVar[bool] = True
+
+    risk_weight: float = RISK.risk_weight
+    confidence: float = RISK.confidence
+    bid_steps: int = RISK.bid_steps
 
     def bid(self, outlook: Outlook) -> Tender:
         ensemble = outlook.realisations
         if not ensemble:
             note = "No earlier day can stand in for this one, so nothing is bid."
             return Tender(bids=outlook.bids(), planned_profit=0.0, notes=(note,))
-        if not ensemble.blind:
-            return _Fit(self, outlook).tender()
-        # The outlook's own day is the one that will happen, so their mean takes its place.
-        mean = ensemble.mean()
-        iso = attrs.evolve(outlook.iso, offers=mean.offers)
-        game = Game.between(self, iso, outlook.dso, mean.day)
-        tender = _Fit(self, attrs.evolve(outlook, game=game, iso=iso)).tender()
-        bids = attrs.evolve(tender.bids, day=outlook.day, reserve_need=outlook.game.reserve_need)
-        return attrs.evolve(tender, bids=bids, plan=None)
+        outlook = outlook if self.respect_feeder else outlook.without_feeder()
+        seen = attrs.evolve(_expected(outlook), ahead=tuple(map(_expected, outlook.ahead)))
+        if looks_beyond(seen):
+            seen = attrs.evolve(seen, game=seen.game.aiming_at(self._aim(seen)), ahead=())
+        tender = attrs.evolve(
+            _Fit(self, seen).tender(),
+            aim=seen.game.aim,
+            made_in=seen.game,
+            respect_feeder=self.respect_feeder,
+        )
+        return attrs.evolve(tender, plan=None) if ensemble.blind else tender
+
+    def _aim(self, outlook: Outlook) -> State:
+        """Where the price maker would end the day, and how much of its budgets it would use."""
+        planner = attrs.evolve(outlook.planner, game_share=_GAME_SHARE)
+        planned = plan_ahead(
+            attrs.evolve(outlook, planner=planner), optimistic_tender, moving_prices
+        )
+        assert planned.plan is not None
+        end = outlook.game.fleet.end_state(planned.plan.values)
+        aim = {unit: dict(stocks) for unit, stocks in planned.aim.items()}
+        for each in shadow_prices(outlook.game):
+            aim.setdefault(each.unit, {})[each.name] = end[each.unit][each.name]
+        return aim
 
     def problems(self) -> Iterator[Problem]:
         yield from super().problems()
         yield from risk_problems(self.risk_weight, self.confidence, self.bid_steps)
+
+
+def _expected(outlook: Outlook) -> Outlook:
+    """Where the outlook's own day is the one that will happen, the mean takes its place."""
+    if not outlook.realisations.blind:
+        return outlook
+    mean = outlook.realisations.mean()
+    return outlook.imagining(mean.day, attrs.evolve(outlook.iso, offers=mean.offers))
 
 
 def risk_problems(risk_weight: float, confidence: float, bid_steps: int) -> Iterator[Problem]:
@@ -97,16 +126,15 @@ class _Fit:
         self._outlook, self._planner = outlook, outlook.planner
         self._workers = outlook.planner.workers
         self._replay = Replay(
-            aggregator=strategy,
             iso=outlook.iso.for_days([outlook.day]),
-            dso=outlook.dso,
             game=outlook.game,
             premium=outlook.imbalance_premium,
             method=self._planner.method,
             market=self._planner.market,
             gap=self._planner.gap,
         )
-        self._candidates: dict[str, Submission] = {}
+        self._candidates: dict[str, Tender] = {}
+        self._cut_short = False
         self._neutral = 0  # how many of them come first, and are the same at any risk weight
         self._notes = list(self._replay.notes())
         self._spare = _KEPT_FOR_DELIVERY * min(self._workers.clock.remaining, 1e9)
@@ -127,6 +155,7 @@ class _Fit:
             bids=submission.bids,
             plan=submission.plan,
             planned_profit=math.nan if reported is None else reported.profit.mean,
+            cut_short=self._cut_short,
             notes=(*self._notes, *self._account(chosen, samples)),
             assessment=Assessment(
                 risk_weight=strategy.risk_weight,
@@ -140,26 +169,25 @@ class _Fit:
 
     def _propose(self) -> None:
         strategy, outlook, planner = self._strategy, self._outlook, self._planner
-        share, planner.game_share = planner.game_share, _GAME_SHARE
-        maker = firm_tender(strategy, outlook)
-        planner.game_share = share
-        self._add("price maker", Submission(maker.bids, maker.plan))
+        hurried = attrs.evolve(planner, game_share=_GAME_SHARE)
+        maker = firm_tender(strategy, attrs.evolve(outlook, planner=hurried))
+        self._add("price maker", maker.bids, maker.plan)
         self._neutral = 1
         with self._unless_late("not all candidates were fitted"):
             taker = PriceTaker.like(strategy).bid(outlook)
-            self._add("price taker", Submission(taker.bids, taker.plan))
+            self._add("price taker", taker.bids, taker.plan)
             self._neutral = len(self._candidates)
             reference = outlook.game.auction.by_row(outlook.clear(maker.bids).award)
             sample = FittingSample.of(self._replay, self._ensemble, reference, self._workers)
             usual = keeps_usual_rules(strategy, outlook)
             program = TwoStage(outlook, sample, recourse=usual)
             schedule = program.best(0.0, strategy.confidence, checked=True)
-            self._add("schedule", Submission(schedule.bids, schedule.plan))
+            self._add("schedule", schedule.bids, schedule.plan)
             self._neutral = len(self._candidates)
             if usual:
                 stepped = SteppedBids(outlook, sample, schedule, strategy.bid_steps)
                 for name, bids in stepped.candidates():
-                    self._add(name, Submission(bids))
+                    self._add(name, bids)
                     self._neutral = len(self._candidates)
             else:
                 self._notes.append(
@@ -168,12 +196,12 @@ class _Fit:
                 )
             if strategy.risk_weight:
                 for number, safer in enumerate(program.frontier(schedule, strategy.confidence), 1):
-                    self._add(f"safer schedule {number}", Submission(safer.bids, safer.plan))
+                    self._add(f"safer schedule {number}", safer.bids, safer.plan)
 
-    def _add(self, name: str, submission: Submission) -> None:
+    def _add(self, name: str, bids: Bids, plan: BilevelPoint | None = None) -> None:
         known = (each.bids.to_bytes() for each in self._candidates.values())
-        if submission.bids.to_bytes() not in known:
-            self._candidates[name] = submission
+        if bids.to_bytes() not in known:
+            self._candidates[name] = self._replay.submitted(bids, plan)
 
     def _choose(self) -> tuple[str, dict[str, Payoffs], pd.DataFrame]:
         strategy, names, everyone = (
@@ -206,18 +234,19 @@ class _Fit:
         )
         return names[chosen], samples | {judged[chosen].sample: judged[chosen]}, table
 
-    def _assess(self, submission: Submission, samples: dict[str, Payoffs]) -> None:
+    def _assess(self, submission: Tender, samples: dict[str, Payoffs]) -> None:
         reported = self._others(Sample.FRESH, _FRESH)
         for ensemble in (reported, self._ensemble):
             if ensemble.sample not in samples:
                 (samples[ensemble.sample.value],) = self._play([submission], ensemble)
-        bounds = self._replay.foresight(reported[:_FORESIGHT], self._workers, self._spare)
+        deadline = self._workers.clock.deadline(self._spare)
+        bounds = self._replay.foresight(reported[:_FORESIGHT], self._workers, deadline)
         samples[reported.sample] = samples[reported.sample].with_foresight(bounds)
 
     def _others(self, sample: Sample, limits: tuple[int, int]) -> Ensemble:
         return self._ensemble.others(sample, min(max(len(self._ensemble), limits[0]), limits[1]))
 
-    def _play(self, submissions: list[Submission], ensemble: Ensemble) -> list[Payoffs]:
+    def _play(self, submissions: list[Tender], ensemble: Ensemble) -> list[Payoffs]:
         deadline = self._workers.clock.deadline(self._spare)
         return self._replay.payoffs(submissions, ensemble, self._workers, deadline)
 
@@ -246,4 +275,4 @@ class _Fit:
                 self._notes.append(f"A fit had no solution, so {outcome}.")
             else:
                 self._notes.append(f"Time ran out, so {outcome}. Raise the time limit.")
-                self._planner.cut_short = True
+                self._cut_short = True

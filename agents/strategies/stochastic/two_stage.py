@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from derbid.agents.agent import has_own_equations
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.planner import NoPlanError
 from derbid.agents.strategies.firm import free_offers, lowest_offers, with_offers
@@ -64,8 +65,7 @@ class FittedSchedule(NamedTuple):
 def keeps_usual_rules(aggregator: Aggregator, outlook: Outlook) -> bool:
     """Whether no subclass has rules of its own for the size of bids or for their offers."""
     methods = ("constrain", "limit_bids", "size_bids", "allocate")
-    usual = all(getattr(type(aggregator), name) is getattr(Aggregator, name) for name in methods)
-    return usual and bool(free_offers(outlook.game).all())
+    return not has_own_equations(aggregator, *methods) and bool(free_offers(outlook.game).all())
 
 
 class TwoStage:
@@ -278,7 +278,7 @@ def _varying_columns(outlook: Outlook, sample: FittingSample) -> Mask | None:
         columns |= (other.cost != program.cost) | (plan.column_scales != known.column_scales)
         rows |= (other.row_lower != program.row_lower) | (other.row_upper != program.row_upper)
         rows |= abs(other.matrix - program.matrix).sum(axis=1) > 0
-    trade = np.r_[known.bids.ravel(), known.award.ravel()]
+    trade = known.joint_columns
     of_units = ~program.rows_with(trade)
     columns[program.matrix[np.flatnonzero(rows & of_units)].indices] = columns[trade] = True
     links = abs(program.matrix[np.flatnonzero(of_units)])

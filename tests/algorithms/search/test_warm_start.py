@@ -5,13 +5,13 @@ import math
 import attrs
 import numpy as np
 
-from derbid.agents import PriceMaker
+from derbid.agents.game import Games, Models
 from derbid.agents.planner import Planner
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Clock, Workers
 from derbid.market import Scenario
 from derbid.simulations import load_case
-from derbid.simulations.day.bidding import Bidder, Bidding
+from derbid.simulations.day.desk import Desk
 
 
 def tightened(dso, by):
@@ -27,9 +27,10 @@ def test_a_search_that_goes_on_under_other_corrections_encloses_their_optimum():
     first, second = tightened(case.dso, 0.012), tightened(case.dso, 0.0)
 
     planner = Planner(workers=Workers(Highs()), method="auto", market="auto", gap=0.004)
-    bidding = Bidding(case, Bidder.of(PriceMaker.like(case.aggregator)), case.day(), planner)
-    earlier = bidding.attempt(first, 0.004)
-    later = bidding.attempt(second, 0.004, bidding.attempt(second, math.inf, earlier))
+    games = Games(Models(case.aggregator), case.iso, case.day())
+    desk = Desk(case=case, games=games, planner=planner, dso=case.dso)
+    earlier = desk.attempt(first, 0.004)
+    later = desk.attempt(second, 0.004, desk.attempt(second, math.inf, earlier))
     pairs = zip(earlier.game.followers, later.game.followers, strict=True)
     assert [old is new for old, new in pairs] == [True] * 3 + [False] * 3
 

@@ -1,0 +1,282 @@
+"""A run's days in order, and side by side wherever the start of a day is known beforehand.
+
+A day that was played from a guessed start stands only if the day before really ended there.
+"""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
+
+import attrs
+
+from derbid.agents import Strategy
+from derbid.agents.game import Models
+from derbid.grid.validation import InputError, Problem
+from derbid.market import Day
+from derbid.market.day import State
+from derbid.simulations.case import Case
+from derbid.simulations.day.pipeline import Eve, MarketDay, Session, taken_into
+from derbid.simulations.day.strategies import Entries, strategies_of
+from derbid.simulations.options import Options
+from derbid.simulations.results.result import PlayedDay
+from derbid.simulations.runs.executors import Runner, open_runner
+from derbid.simulations.runs.fingerprint import fingerprint
+from derbid.simulations.runs.record import Finished, Ledger
+from derbid.simulations.runs.stress import Sampling, run_stress
+
+Eves: TypeAlias = Mapping[str, Eve]
+Results: TypeAlias = Mapping[str, Finished | Exception]
+
+_MOST_IN_A_CHUNK = 16  # of quick days, which share a task and its models
+_CHUNKS_FOR_EACH = 4  # at least, for each task that a runner takes at a time
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Job:
+    """How days are played, wherever that is.
+
+    Attributes:
+        sampling: If given, each day's bids are also played on its realisations.
+        saving: Whether the days' tables are wanted.
+    """
+
+    case: Case
+    options: Options
+    sampling: Sampling | None = None
+    saving: bool = False
+
+    def session(self, entries: Entries) -> Session:
+        replays = any(entry.strategy.uses_realisations for entry in entries.values())
+        return Session(self.case, self.options, replays)
+
+    def play(self, session: Session, entries: Entries, day: Day, eves: Eves) -> Results:
+        entries = copy.deepcopy(entries)  # so that nothing it does to them depends on the venue
+        played = MarketDay(session, day, eves, strategies_of(entries)).play_entries(entries)
+        return {
+            name: each if isinstance(each, Exception) else self._finish(name, each)
+            for name, each in played.items()
+        }
+
+    def play_chunk(self, entries: Entries, days: Sequence[Day], eves: Eves) -> list[Results]:
+        """Days in order. One that raises ends the chunk, and is left to a task of its own."""
+        results: list[Results] = []
+        with self.session(entries) as session, suppress(*[Exception] * (len(days) > 1)):
+            for day in days:
+                results.append(self.play(session, entries, day, eves))
+                eves = _after(day, eves, results[-1])
+        return results
+
+    def _finish(self, name: str, played: PlayedDay) -> Finished:
+        summary = played.summary() if self.saving else played.figures()
+        tables = played.tables() if self.saving else {}
+        case, sampling = self.case.members[name], self.sampling
+        if sampling is not None and case.realisations(day := case.day(played.day.date)):
+            with open_runner(None, None, sampling.workers(case, day, self.options.workers)) as own:
+                found = run_stress(case, played, played.respect_feeder, sampling, self.options, own)
+            summary["stress"], tables["stress"] = found.summary(), found.table
+        return Finished(summary=summary, tables=tables, outcome=played.outcome)
+
+
+def _after(day: Day, eves: Eves, results: Results) -> Eves:
+    """An aggregator whose day has failed goes on from its last state."""
+    delivered = {
+        n: Eve.after(each.outcome) for n, each in results.items() if isinstance(each, Finished)
+    }
+    return {**taken_into(day, eves), **delivered}
+
+
+class _Chunk(NamedTuple):
+    """Days that go out as one task: their places in the run, and what the first takes over."""
+
+    places: range
+    eves: Eves
+
+
+class Series:
+    """One run's days, played into a ledger. Those that the ledger has already are kept."""
+
+    def __init__(self, job: Job, entries: Entries, days: Sequence[Day], ledger: Ledger) -> None:
+        self.job, self.entries, self.days, self.ledger = job, copy.deepcopy(entries), days, ledger
+        self.learns = any(entry.strategy.learns for entry in entries.values())
+        self._place, self._eves = 0, dict[str, Eve]()
+        # By place, the start that a day was played from, and what it left.
+        self._settled: dict[int, tuple[object, Eves]] = {}
+        self._alone: set[int] = set()
+
+    @cached_property
+    def fixed_end(self) -> Mapping[str, State] | None:
+        """The state that every day is expected to leave; None if the days must go in order."""
+        if self._looks_back:
+            return None
+        if self.days[0].midnights is None:
+            return {name: {} for name in self.entries}
+        ((name, entry),) = self.entries.items()
+        with suppress(Exception):  # the day itself will report it
+            day = attrs.evolve(self.days[0], terms=self.job.case.members[name].terms)
+            end = Models(entry.strategy).written(day).fixed_end
+            return None if end is None else {name: end}
+        return None
+
+    def play_guessed(self, runner: Runner) -> None:
+        """Play all days side by side, each as if the day before had ended as expected."""
+        ends, size = self.fixed_end or {}, self._chunk_size(runner)
+
+        def guess(place: int) -> Eves:
+            eve = self.days[place - 1].date
+            return {name: Eve(state, eve) for name, state in ends.items() if place}
+
+        def chunks() -> Iterator[_Chunk]:
+            start = 0
+            for place in range(len(self.days) + 1):
+                kept = place == len(self.days) or self._resume(place, guess(place))
+                end = place + (not kept)
+                if end > start and (kept or end - start == size):
+                    yield _Chunk(range(start, end), guess(start))
+                if kept or end - start == size:
+                    start = place + 1
+
+        with closing(runner.run_all((each, self._task(each)) for each in chunks())) as results:
+            for chunk, result in results:
+                self.accept(chunk, result)
+
+    def advance(self) -> bool:
+        """Pass the days that stand. True if one is left to play."""
+        while self._place < len(self.days):
+            place, day = self._place, self.days[self._place]
+            start, eves = self._settled.get(place, (..., {}))
+            if start != self._start(day, self._eves):
+                if not self._resume(place, self._eves):
+                    return True
+                continue
+            del self._settled[place]
+            self._eves = {**taken_into(day, self._eves), **eves}
+            self._learn({n: eve for n, eve in eves.items() if eve.date == day.date})
+            self._place += 1
+        return False
+
+    def next_task(self, runner: Runner) -> tuple[_Chunk, Callable[[], list[Results]]]:
+        alone = self._looks_back or self._place in self._alone or self._settled
+        end = min(self._place + (1 if alone else self._chunk_size(runner)), len(self.days))
+        chunk = _Chunk(range(self._place, end), self._eves)
+        return chunk, self._task(chunk)
+
+    def play_here(self) -> None:
+        """Play what is left in this process, whose workers the days then use themselves."""
+        with ExitStack() as stack:
+            session = None
+            while self.advance():
+                session = session or stack.enter_context(self.job.session(self.entries))
+                day, chunk = (
+                    self.days[self._place],
+                    _Chunk(range(self._place, self._place + 1), self._eves),
+                )
+                result = Runner().run(
+                    partial(self.job.play, session, self.entries, day, self._eves)
+                )
+                self.accept(chunk, result if isinstance(result, Exception) else [result])
+
+    def accept(self, chunk: _Chunk, played: list[Results] | Exception) -> None:
+        if isinstance(played, Exception):
+            played = [dict.fromkeys(self.entries, played)] if len(chunk.places) == 1 else []
+        self._alone.update(chunk.places[len(played) : len(played) + 1])
+        eves = chunk.eves
+        for place, results in zip(chunk.places, played, strict=False):
+            day = self.days[place]
+            self.ledger.finish(day, self._inputs(day, eves), results)
+            self._settle(place, eves, _after(day, {}, results))
+            eves = _after(day, eves, results)
+
+    @property
+    def _looks_back(self) -> bool:
+        return self.learns or len(self.entries) > 1
+
+    def _settle(self, place: int, eves: Eves, left: Eves) -> None:
+        if not self._looks_back:  # a long run keeps no more than it needs
+            left = {name: eve._replace(outcome=None) for name, eve in left.items()}
+        self._settled[place] = self._start(self.days[place], eves), left
+
+    def _resume(self, place: int, eves: Eves) -> bool:
+        day = self.days[place]
+        if not self.ledger.holds(day):
+            return False
+        outcomes = self.ledger.resume(day, self._inputs(day, eves))
+        if outcomes is not None:
+            self._settle(place, eves, {name: Eve.after(each) for name, each in outcomes.items()})
+        return outcomes is not None
+
+    def _learn(self, eves: Eves) -> None:
+        entries = dict(self.entries)
+        for name, eve in eves.items():
+            if eve.outcome is not None and (entry := entries[name]).strategy.learns:
+                if not isinstance(learnt := entry.strategy.observe(eve.outcome), Strategy):
+                    field, fix = f"{entry.name}.observe", "Return attrs.evolve(self, ...) or self"
+                    raise InputError(Problem(field=field, fault="it gave no strategy", fix=fix))
+                entries[name] = entry._replace(strategy=learnt)
+        self.entries = entries
+
+    def _start(self, day: Day, eves: Eves) -> object:
+        taken = {} if day.midnights is None else taken_into(day, eves)
+        return {name: (eve.state, eve.date) for name, eve in taken.items()}
+
+    def _chunk_size(self, runner: Runner) -> int:
+        case = self.job.case
+        slow = (
+            case.iso.kind == "network"
+            or case.uncertainty
+            or any(m.dso for m in case.members.values())
+        )
+        share = len(self.days) // (_CHUNKS_FOR_EACH * min(runner.width, _MOST_IN_A_CHUNK))
+        return 1 if slow else min(max(share, 1), _MOST_IN_A_CHUNK)
+
+    def _task(self, chunk: _Chunk) -> Callable[[], list[Results]]:
+        days, job = [self.days[place] for place in chunk.places], self.job
+        sent = attrs.evolve(
+            job, case=job.case.around(days), options=attrs.evolve(job.options, workers=1)
+        )
+        return partial(sent.play_chunk, self.entries, days, chunk.eves)
+
+    def _inputs(self, day: Day, eves: Eves) -> str:
+        """All that decides a day. What was learnt is among it, so a change reaches each day that
+        it should."""
+        if not self.job.saving:
+            return ""
+        job, case, planned = self.job, self.job.case, [day, *day.days_ahead()]
+        sites = [(own.dso, own.connection, own.iso.connects_at) for own in case.members.values()]
+        known = case.uncertainty and [case.realisations(each, day).source for each in planned]
+        past = None
+        if self._looks_back:
+            last = (eve.outcome for eve in taken_into(day, eves).values())
+            past = case.day_before(day), [(o.bids.to_bytes(), o.prices) for o in last if o]
+        return fingerprint(
+            (case.name, case.currency, case.imbalance_premium, case.iso.for_days(planned), sites),
+            (day, self._start(day, eves), case.revision_of(day), bool(case.actual), known, past),
+            (
+                job.sampling,
+                self.entries,
+                attrs.evolve(job.options, workers=None),
+                job.options.patient,
+            ),
+        )
+
+
+def play_all(runs: Sequence[Series], runner: Runner, *, remote: bool) -> None:
+    """Play runs side by side. Unless the runner is `remote`, the last one left is played here."""
+    for series in runs:
+        series.ledger.save()  # so that an earlier run's totals never stand beside this run's days
+    try:
+        for series in runs:
+            if runner.executor is not None and series.fixed_end is not None:
+                series.play_guessed(runner)
+        while live := [series for series in runs if series.advance()]:
+            if runner.executor is None or (len(live) == 1 and not remote and not live[0].fixed_end):
+                live[0].play_here()
+                continue
+            tasks = [(series, *series.next_task(runner)) for series in live]
+            with closing(runner.run_all(((s, c), task) for s, c, task in tasks)) as results:
+                for (series, chunk), result in results:
+                    series.accept(chunk, result)
+    finally:
+        for series in runs:
+            series.ledger.save()
