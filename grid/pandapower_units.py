@@ -20,7 +20,7 @@ def take_units(net: Any) -> tuple[pd.DataFrame, list[str]]:
         net[kind][net[kind]["in_service"].astype(bool)] for kind in ("sgen", "storage")
     )
     plants, stores = plants.add_prefix("sgen", axis=0), stores.add_prefix("storage", axis=0)
-    types = plants.reindex(columns=["type"])["type"].astype(object).fillna("").astype(str)
+    types = plants.reindex(columns=["type"])["type"].astype("string").fillna("").astype(str)
     wind = types.str.contains(_WIND)
     most_mwh = column_or(stores, "max_e_mwh", np.nan)
     least_mwh = column_or(stores, "min_e_mwh", np.nan)
