@@ -117,7 +117,7 @@ class Bids(BidTerms[Floats]):
             [150.0, 150.0]
         """
         arguments = locals()
-        given = {term: np.asarray(arguments[term], dtype=float) for term in BID_TERMS}
+        given = {term: _numbers(arguments[term]) for term in BID_TERMS}
         terms = {term: x if x.ndim else np.full(day.periods, x) for term, x in given.items()}
         return cls(
             day=day, reserve_need=reserve_need or ReserveNeed.none(day), steps=steps, **terms
@@ -152,3 +152,11 @@ class Bids(BidTerms[Floats]):
             if np.shape(values) != (self.day.periods,) or not np.isfinite(values).all():
                 fix = f"Give {self.day.periods} finite numbers, one for each period"
                 yield Problem(field=name, fault="this is not a number for each period", fix=fix)
+
+
+def _numbers(given: npt.ArrayLike) -> Floats:
+    """NaN for what is no number, so that the term is named."""
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)

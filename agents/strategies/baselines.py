@@ -59,11 +59,11 @@ class PriceTaker(Strategy):
             typical = float(np.median(abs(prices[0].energy)))
             ahead = tuple(each.imagining(price=typical) for each in outlook.ahead)
             outlook = attrs.evolve(outlook.imagining(price=typical), ahead=ahead)
-        dark = blind and self._yesterday(outlook) is None
+        if blind and self._yesterday(outlook) is None:
+            return _in_the_dark(outlook, prices, self.respect_feeder)
 
         def leader(seen: Outlook) -> Leader:
-            taking = at_prices(seen, prices[seen.days_off])
-            return _moving_least(taking, seen.game) if dark else taking
+            return at_prices(seen, prices[seen.days_off])
 
         def bid(seen: Outlook) -> Tender:
             game = seen.game
@@ -76,11 +76,7 @@ class PriceTaker(Strategy):
                 search=search,
             )
 
-        tender = plan_ahead(outlook, bid, lambda later: leader(later).program, self.respect_feeder)
-        if not dark:
-            return tender
-        note = "No prices of the day before are known, so the plan takes all periods to be alike."
-        return attrs.evolve(tender, planned_profit=math.nan, horizon=None, notes=(note,))
+        return plan_ahead(outlook, bid, lambda later: leader(later).program, self.respect_feeder)
 
     def expected_prices(self, outlook: Outlook) -> Prices:
         """The prices that it plans on, given the `outlook`. Override it to bring a forecast."""
@@ -125,11 +121,19 @@ def at_prices(outlook: Outlook, prices: Prices) -> Leader:
     )
 
 
-def _moving_least(leader: Leader, game: Game) -> Leader:
-    """Where all periods are alike, a store without losses would otherwise cycle at random."""
-    assembly, outputs = Assembly.starting_from(leader.program), game.fleet.output_mw.ravel()
-    add_distance(assembly, outputs, np.zeros(len(outputs)), _IDLING / game.base.price)
-    return Leader(program=assembly.program())
+def _in_the_dark(outlook: Outlook, flat: list[Prices], respect_feeder: bool) -> Tender:
+    """With no prices to go by, the units are offered at cost, and stores move only as they must."""
+
+    def taking(seen: Outlook) -> Program:
+        game = seen.game
+        assembly = Assembly.starting_from(_taking(seen, flat[seen.days_off]))
+        outputs = game.fleet.output_mw[scheduled_units(game)].ravel()
+        add_distance(assembly, outputs, np.zeros(len(outputs)), _IDLING / game.base.price)
+        return assembly.program()
+
+    tender = plan_ahead(outlook, lambda seen: _at_cost(seen, taking(seen)), taking, respect_feeder)
+    note = "No prices of the day before are known, so the units are offered at their cost."
+    return attrs.evolve(tender, planned_profit=math.nan, horizon=None, notes=(note,))
 
 
 def _at_own_cost(outlook: Outlook, plan: Floats, forecast: Prices, blind: bool) -> Bids:
@@ -191,43 +195,49 @@ class MarginalCost(Strategy):
     """
 
     def bid(self, outlook: Outlook) -> Tender:
-        return plan_ahead(outlook, self._bid, self._taking, self.respect_feeder)
+        def taking(seen: Outlook) -> Program:
+            return _taking(seen, seen.prices_alone())
 
-    def _taking(self, outlook: Outlook) -> Program:
-        stores = outlook.game.fleet.output_mw[scheduled_units(outlook.game)]
-        return _without_reserve(at_prices(outlook, outlook.prices_alone()).program, stores)
-
-    def _bid(self, outlook: Outlook) -> Tender:
-        game, plan = outlook.game, outlook.game.fleet
-        stores = scheduled_units(game)
-        flexible = np.array([unit.flexible for unit in game.units])
-        free = at_no_cost(game.followers)
-        search = outlook.planner.search(Leader(program=self._taking(outlook)), free, share=0.3)
-        taken = incumbent_of(search)
-
-        settled = np.r_[
-            plan.output_mw[stores].ravel(), plan.output_mw[~flexible, Scenario.NORMAL].ravel()
-        ]
-        rest = under_bid_rules(plan.program, game.auction.market)
-        rest = rest.fixed(settled, taken.values[settled])
-        award = plan.award_columns
-        energy, up, down = award.flexible_mw, award.up_mw, award.down_mw
-        lowest, highest = (_furthest(outlook, rest, energy, way, free) for way in (-1, 1))
-        low, high = lowest[energy], np.maximum(lowest[energy], highest[energy])
-        dearer = (highest - lowest)[plan.costs_of(flexible & ~stores)].sum(axis=0)
-        cost = np.divide(dearer, high - low, out=np.zeros(len(low)), where=high - low > SAME_SALE)
-        mw, price = game.base.mw, game.base.price
-        bids = outlook.bids(
-            flexible_min_mw=mw * low,
-            flexible_max_mw=mw * high,
-            inflexible_mw=game.bids(taken.values).inflexible_mw,
-            energy_offer=(price * cost).clip(
-                outlook.iso.lowest_offer, outlook.iso.energy_price_cap
-            ),
-            up_max_mw=mw * _furthest(outlook, rest, up, 1, [])[up].clip(0),
-            down_max_mw=mw * _furthest(outlook, rest, down, 1, [])[down].clip(0),
+        return plan_ahead(
+            outlook, lambda seen: _at_cost(seen, taking(seen)), taking, self.respect_feeder
         )
-        return Tender(bids=bids, planned_profit=game.profit(taken.objective), search=search)
+
+
+def _taking(outlook: Outlook, prices: Prices) -> Program:
+    stores = outlook.game.fleet.output_mw[scheduled_units(outlook.game)]
+    return _without_reserve(at_prices(outlook, prices).program, stores)
+
+
+def _at_cost(outlook: Outlook, taking: Program) -> Tender:
+    """The bids of `MarginalCost`, where stores and PV follow the optimum of `taking`."""
+    game, plan = outlook.game, outlook.game.fleet
+    stores = scheduled_units(game)
+    flexible = np.array([unit.flexible for unit in game.units])
+    free = at_no_cost(game.followers)
+    search = outlook.planner.search(Leader(program=taking), free, share=0.3)
+    taken = incumbent_of(search)
+
+    settled = np.r_[
+        plan.output_mw[stores].ravel(), plan.output_mw[~flexible, Scenario.NORMAL].ravel()
+    ]
+    rest = under_bid_rules(plan.program, game.auction.market)
+    rest = rest.fixed(settled, taken.values[settled])
+    award = plan.award_columns
+    energy, up, down = award.flexible_mw, award.up_mw, award.down_mw
+    lowest, highest = (_furthest(outlook, rest, energy, way, free) for way in (-1, 1))
+    low, high = lowest[energy], np.maximum(lowest[energy], highest[energy])
+    dearer = (highest - lowest)[plan.costs_of(flexible & ~stores)].sum(axis=0)
+    cost = np.divide(dearer, high - low, out=np.zeros(len(low)), where=high - low > SAME_SALE)
+    mw, price = game.base.mw, game.base.price
+    bids = outlook.bids(
+        flexible_min_mw=mw * low,
+        flexible_max_mw=mw * high,
+        inflexible_mw=game.bids(taken.values).inflexible_mw,
+        energy_offer=(price * cost).clip(outlook.iso.lowest_offer, outlook.iso.energy_price_cap),
+        up_max_mw=mw * _furthest(outlook, rest, up, 1, [])[up].clip(0),
+        down_max_mw=mw * _furthest(outlook, rest, down, 1, [])[down].clip(0),
+    )
+    return Tender(bids=bids, planned_profit=game.profit(taken.objective), search=search)
 
 
 def _without_reserve(program: Program, outputs: Indices) -> Program:

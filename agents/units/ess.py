@@ -17,7 +17,7 @@ from derbid.grid.validation import Problem, out_of_range
 from derbid.market import Day, Prices
 
 _STEERING = 1.0  # how strongly a day's cycles move the price of wear
-_FIRST_WEAR = 0.5  # of the standard deviation of a day's prices
+_FIRST_WEAR = 1.0  # of the standard deviation of a day's prices
 
 
 def _half_full(battery: Battery) -> float:

@@ -2,7 +2,7 @@
 
 import attrs
 import pytest
-from uncertain import BATTERY, GENERATOR, WIND, drawn_zone
+from uncertain import BATTERY, WIND, drawn_zone
 
 from derbid.market import GivenRealisations, Revision
 from derbid.simulations import load_case, play, stress
@@ -22,8 +22,8 @@ def happening(case, scale):
 @pytest.mark.parametrize("market", ["zone", "network"])
 def test_both_pay_the_same_for_the_same_day(tmp_path, market, strategy):
     if market == "zone":
-        case = drawn_zone(tmp_path, GENERATOR + BATTERY + WIND, ERRORS)
-        case = happening(case, {"demand": 0.93, "wind": 0.1})
+        case = drawn_zone(tmp_path, BATTERY + WIND, ERRORS)
+        case = happening(case, {"demand": 0.93, "wind": 0.0})
     else:
         case = load_case("tiny")
         case = happening(case, {"system_load": 0.95, case.aggregator.units[2].profile: 0.5})

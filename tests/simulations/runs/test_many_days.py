@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 from builders import bundled_data, write_case
 from derbid.agents import ISO, PriceTaker
 from derbid.grid import InputError
+from derbid.market import Bids
 from derbid.simulations import FailedDaysError, compare, load_case, play, simulate
 from derbid.simulations.cli import app
 
@@ -161,15 +162,18 @@ def test_yesterdays_prices_are_the_forecast(week):
     table = simulate(
         week, "price-taker+yesterday", days="2025-06-01:2025-06-02,2025-06-05", **ALONE
     )
-    first = play(week, "price-taker", day="2025-06-01", **ALONE)
-    second = play(
-        week, PriceTaker.like(week.aggregator, forecast=first.prices), day="2025-06-02", **ALONE
+    first = play(week, "price-taker+yesterday", day="2025-06-01", **ALONE)
+    unplayed = week.iso.clear(
+        Bids.of(eve := week.day("2025-06-04"), week.aggregator.reserve_need(eve))
     )
-    after_gap = play(week, "price-taker", day="2025-06-05", **ALONE)
-    assert list(table["planned_profit"]) == [
-        day.planned_profit for day in (first, second, after_gap)
+    planned = [
+        play(
+            week, PriceTaker.like(week.aggregator, forecast=prices), day=day, **ALONE
+        ).planned_profit
+        for day, prices in (("2025-06-02", first.prices), ("2025-06-05", unplayed.prices))
     ]
-    assert second.planned_profit != pytest.approx(first.planned_profit)
+    assert list(table["planned_profit"]) == pytest.approx([np.nan, *planned], nan_ok=True)
+    assert "No prices of the day before are known" in " ".join(first.notes)
 
 
 @pytest.mark.parametrize(
@@ -206,10 +210,10 @@ def test_a_failed_day_is_raised_with_the_table_and_the_rest_are_saved(week, tmp_
     assert [path.name for path in sorted(tmp_path.glob("2025*"))] == ["2025-06-01", "2025-06-03"]
 
 
-def test_days_that_would_have_learnt_from_a_failed_one_fail_too(week):
+def test_a_strategy_that_learns_goes_on_after_a_failed_day(week):
     with pytest.raises(FailedDaysError) as caught:
         simulate(week, Fragile.like(week.aggregator, forecast="yesterday"), days=THREE, **ALONE)
-    assert list(caught.value.table["status"]) == ["converged", "failed", "failed"]
+    assert list(caught.value.table["status"]) == ["converged", "failed", "converged"]
 
 
 def test_the_command_shows_no_total_for_a_strategy_with_a_failed_day(
