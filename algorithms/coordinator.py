@@ -9,6 +9,7 @@ import attrs
 
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.markets.single_level import Leader
+from derbid.algorithms.milp.alternatives import solve_among_few
 from derbid.algorithms.milp.parts import solve_in_parts
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.search.lagrangian import WarmStart, run_lagrangian
@@ -185,7 +186,10 @@ def _solve_alone(leader: Leader, state: SearchState) -> None:
     program, deadline = leader.program, state.clock.deadline()
     state.integer_variables = int(program.integer.sum())
     gap, work = min(state.target_gap, _WIDEST_GAP), math.inf if state.patient else _PRICING_WORK
-    if (found := solve_in_parts(program, gap, deadline, leader.takes_prices, work)) is not None:
+    found = solve_among_few(program, gap, deadline)
+    if (
+        found := found or solve_in_parts(program, gap, deadline, leader.takes_prices, work)
+    ) is not None:
         state.raise_bound(found.bound)
         if found.found:
             state.offer(BilevelPoint(values=found.values, responses=(), objective=found.objective))

@@ -30,6 +30,8 @@ from derbid.algorithms.search.state import BilevelPoint
 from derbid.market import Prices
 from derbid.market.bids import BID_TERMS
 
+_GAP = 1e-3
+
 # All in per-unit.
 _SLIVER = 1e-3  # of power, which is offered beyond the plan to set the price
 _ABOVE = 1e-4  # how far above the price, so that it is not taken
@@ -65,6 +67,8 @@ def plan_together(outlooks: Sequence[Outlook], conduct: float = 0.0) -> list[Ten
         LaterDay(each.fleet, each.valued(each.fleet.program, conduct)[0], each.money / today.money)
         for each in ahead
     ]
+    if conduct:  # with regions to choose among, the last hundredths of a percent take long
+        planner = attrs.evolve(planner, gap=min(planner.gap, _GAP), exact_gap=True)
     program = today.fleet.followed_by(later, today.shadow_prices()).program
     leader = Leader(program=today.valued(program, conduct)[0])
     values = planner.best(leader, today.followers(), share=0.8).values[: program.columns]
