@@ -1,3 +1,4 @@
+from .audit.day import verify
 from .case import Case, Horizon, Participant
 from .day.api import play, solve
 from .day.export import write_model
@@ -24,7 +25,7 @@ from .runs.simulate import compare, simulate
 from .runs.stress import Stress, stress
 from .runs.study import study
 from .simulation import MarketSimulation, Step
-from .verification import Verification, verify
+from .verification import Verification
 
 __all__ = [
     "BUNDLED_CASES",

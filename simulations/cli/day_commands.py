@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from derbid.algorithms.solvers.runtime import Clock
-from derbid.simulations import verification
+from derbid.simulations.audit import day as audit
 from derbid.simulations.cli import flags
 from derbid.simulations.cli.flags import NoReportFlag, open_case, report_saved
 from derbid.simulations.cli.output import ExitStatus, live_progress, show
@@ -79,7 +79,7 @@ def verify(
 
     It checks the units, the market, the DSO, the AC flow and the profit, but not the bound.
     """
-    found = verification.verify(open_case(case, modules), directory, solver=solver)
+    found = audit.verify(open_case(case, modules), directory, solver=solver)
     show_verification(found)
     if not found.passed:
         raise typer.Exit(ExitStatus.FAILED)

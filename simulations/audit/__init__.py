@@ -1,0 +1,1 @@
+"""Checking saved folders: every file against the case, and against the other files."""

@@ -1,0 +1,175 @@
+"""Checking the folder of one day against its case."""
+
+import math
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from derbid.agents.per_unit import Base
+from derbid.agents.security.flows import Flows
+from derbid.agents.trading.profit import profit_by_kind
+from derbid.agents.trading.redispatch import imbalance_figures, imbalance_mwh
+from derbid.algorithms.search.state import relative_gap
+from derbid.algorithms.solvers.runtime import Workers, pick_solver
+from derbid.market.settlement import PARTIES
+from derbid.simulations.case import SOLE, Case
+from derbid.simulations.options import Options, SolverName
+from derbid.simulations.results.files import NUMBER
+from derbid.simulations.results.result import Claim, PlayedDay
+from derbid.simulations.results.saved import SavedResult, WrongRowsError
+from derbid.simulations.verification import (
+    LIMIT_TOLERANCE,
+    PROFIT_TOLERANCE,
+    Failure,
+    Verification,
+    balance_failures,
+    money_faults,
+    verify_claim,
+)
+
+
+def verify(
+    case: Case, result: Claim | str | PathLike[str], *, solver: SolverName = "auto"
+) -> Verification:
+    """Check a result, or the folder that holds one, against a case.
+
+    A played day is checked against the case's actual data, if it has any.
+    A result with corrected limits must also keep the real ones under the AC flow.
+
+    Args:
+        case: The case that the result is said to be for.
+        result: A `Result`, or the path of its folder.
+        solver: "highs", "gurobi" or "auto".
+
+    Raises:
+        InputError: The folder cannot be read, or its rows are not those of this case.
+
+    Example:
+        >>> from derbid.simulations import load_case, solve
+        >>> case = load_case("tiny")
+        >>> verify(case, solve(case, security=False, workers=1)).passed
+        True
+    """
+    workers = Workers(pick_solver(Options(solver=solver).solver))
+    if isinstance(result, Claim):
+        case = case.members.get(getattr(result, "aggregator", None) or SOLE) or case.sole()
+        if (played := isinstance(result, PlayedDay)) and case.actual:
+            case = case.as_it_happens(case.day(result.day.date))
+        return verify_claim(case, result, workers, played)
+    saved = SavedResult(case, Path(result))
+    case, claim, played = saved.case, saved.claim(), saved.played
+    found = verify_claim(case, claim, workers, played)
+    faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim, found.base)]
+    if played:
+        faults += file_faults(saved, claim, found)
+    if found.passed:  # impossible controls have no flow to compare with
+        faults += derived_faults(saved, claim, played, found.base)
+    failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
+    return attrs.evolve(found, failures=failures)
+
+
+def file_faults(saved: SavedResult, claim: Claim, found: Verification) -> Iterator[str]:
+    """Where settlement.csv does not balance, or pays the aggregator another sum."""
+    base, by_unit = found.base, found.profit_by_unit
+    parties = [*PARTIES, *["rivals"] * bool(claim.day.rivals)]
+    settlement = pd.DataFrame(saved.by_period("settlement", parties), claim.day.period_numbers)
+    yield from (
+        f"settlement.csv, {failure.message}" for failure in balance_failures(settlement, base)
+    )
+    delivered, hours = claim.schedule.sales(), claim.day.period_hours
+    revenue = hours * float((delivered.to_array() * claim.prices.to_array()).sum())
+    paid = revenue + float(by_unit.loc[by_unit["kind"] == "imbalance", "profit"].sum())
+    yield from money_faults(
+        "aggregator in settlement.csv", settlement["aggregator"].sum(), paid, base
+    )
+
+
+_REQUIRED = ("voltages",)  # by format 1; any other is checked if it is there or is listed
+_CHOSEN_ROWS = ("violations", "cuts")  # here a row too many or too few is itself a false claim
+_KEYS = ("period", "scenario", "limit", "element", "bus", "line", "unit", "product")
+
+
+def derived_faults(saved: SavedResult, claim: Claim, played: bool, base: Base) -> Iterator[str]:
+    tables = {"sales": claim.schedule.sales_by_unit().drop(columns="kind")}
+    if played:
+        premium, hours = saved.case.imbalance_premium, claim.day.period_hours
+        delivered = claim.schedule.sales()
+        tables["cuts"] = imbalance_figures(
+            claim.award, delivered, claim.prices, premium, hours, base
+        )
+        cut_mwh = imbalance_mwh(tables["cuts"], hours)
+        given = saved.summary.get("cut_mwh", cut_mwh)
+        if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE * base.mw:
+            yield f"cut_mwh is given as {given}, but comes to {cut_mwh:.6f}"
+    said, secure = saved.summary.get("ac_secure"), None
+    if claim.controls is not None:
+        flows = Flows.of(saved.case.feeder(), claim.schedule, claim.controls)
+        tables, secure = tables | flows.tables(), flows.secure
+    if "ac_secure" in saved.summary and said is not secure:
+        found = (
+            "there was no security check" if secure is None else f"the AC flow makes it {secure}"
+        )
+        yield f"ac_secure is given as {said}, but {found}"
+    for name, table in tables.items():
+        if name in _REQUIRED or saved.has(name):
+            yield from _table_faults(saved, name, table, base)
+
+
+def _table_faults(saved: SavedResult, name: str, true: pd.DataFrame, base: Base) -> Iterator[str]:
+    *places, label = keys = [column for column in true.columns if column in _KEYS]
+    numbers = true.drop(columns=keys)
+    try:
+        given = saved.numbers(name, true[keys], list(numbers.columns), may_be_empty=True)
+    except WrongRowsError as error:
+        if name not in _CHOSEN_ROWS:
+            raise
+        yield f"{name}.csv, {error.problems[0].field}: {error.problems[0].fault}"
+        return
+    values = numbers.to_numpy(float)
+    least = LIMIT_TOLERANCE * min(1.0, base.mw, base.money)
+    wrong = ~np.isclose(given, values, rtol=PROFIT_TOLERANCE, atol=least, equal_nan=True)
+    for row, column in np.argwhere(wrong):
+        place = ", ".join(f"{key} {true[key].iloc[row]}" for key in places)
+        yield (
+            f"{name}.csv, {place}: {numbers.columns[column]} at {label} {true[label].iloc[row]} is "
+            f"given as {given[row, column]:.6f}, but comes to {values[row, column]:.6f}"
+        )
+
+
+def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
+    summary = saved.summary
+    profit = summary["profit"]
+    bound, gap = _or_infinite(summary["bound"]), _or_infinite(summary["gap"])
+    if not bound >= profit:
+        yield f"the bound, {bound:.4f}, is below the profit"
+    elif not math.isclose(
+        gap, true_gap := relative_gap(-profit, -bound, rounding=0.0), abs_tol=1e-9
+    ):
+        yield f"the gap is given as {gap:.6g}, but profit and bound make it {true_gap:.6g}"
+    for kind, row in profit_by_kind(found.profit_by_unit).to_dict(orient="index").items():
+        for part, money in row.items():
+            try:
+                claimed = float(summary["breakdown"][kind][part])
+            except (KeyError, TypeError, ValueError):
+                claimed = math.nan
+            yield from money_faults(f"breakdown.{kind}.{part}", claimed, money, found.base)
+
+
+def _schedule_faults(saved: SavedResult, claim: Claim, base: Base) -> Iterator[str]:
+    """The cells of schedule.csv that the claim does not carry."""
+    names = pd.Index([unit.name for unit in claim.schedule.units], name="unit")
+    q_mvar, stored = saved.by_check("schedule", names, ["q_mvar", "stored_mwh"], True)
+    if claim.controls is None and q_mvar.any():
+        yield "schedule.csv has reactive power, though there was no security check"
+    if not np.allclose(
+        stored, stored[:, :1], rtol=0, atol=LIMIT_TOLERANCE * base.mw, equal_nan=True
+    ):
+        yield "stored_mwh in schedule.csv differs between scenarios"
+
+
+def _or_infinite(value: float | None) -> float:
+    return math.inf if value is None else value
