@@ -12,6 +12,8 @@ nav:
   - How-to guides:
       - profiles.md
       - playing-days.md
+      - days.md
+      - rivals.md
       - uncertainty.md
       - your-own-network.md
       - security.md

@@ -141,9 +141,21 @@ def test_extending_shows_its_examples_as_they_are_tested():
         assert shown[f"{name}.py"] == text(f"../examples/{name}.py")
 
 
+def test_the_example_of_look_ahead_runs(derbid):
+    assert follow("days.md", derbid) == [f"[{-10 * 20}, {10 * 90}]\n"]
+
+
+@pytest.mark.slow
+def test_the_examples_of_rivals_run(derbid):
+    _, played, settled, _ = follow("rivals.md", derbid)
+    assert "Regret bound" in played
+    assert "These bids are an equilibrium" in settled
+
+
 def test_the_examples_in_python_run(derbid):
-    *_, home_made = follow("python.md", derbid)
+    *_, home_made, stepped = follow("python.md", derbid)
     assert home_made == f"{10 * 60 - 20 * 20 + 10 * 140 + 12 * 20:,} EUR\n"
+    assert len(stepped.splitlines()) == 3
 
 
 def test_the_two_sellers_print_what_their_page_says(derbid):
