@@ -1,5 +1,5 @@
 from .audit.day import verify
-from .case import Case, Horizon, Participant
+from .case import Case
 from .day.api import play, solve
 from .day.export import write_model
 from .day.pipeline import Progress
@@ -11,11 +11,13 @@ from .errors import (
     UnsupportedModelError,
     VerificationError,
 )
+from .horizon import Horizon
 from .inputs.importers.omie import import_omie
 from .inputs.importers.rts_gmlc import import_rts_gmlc
 from .inputs.load import load_case
 from .inputs.schema import BUNDLED_CASES, copy_case
 from .options import Options
+from .participants import Participant
 from .report import write_report
 from .results.market import PlayedMarket
 from .results.result import PlayedDay, Result

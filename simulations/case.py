@@ -2,14 +2,11 @@
 
 import datetime
 import math
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import groupby, takewhile
-from operator import itemgetter
-from typing import Self, TypeAlias, cast, get_args
+from typing import Self, cast, get_args
 
 import attrs
 import numpy as np
@@ -17,8 +14,6 @@ import pandas as pd
 
 from derbid.agents import DSO, ISO, Aggregator, Unit
 from derbid.agents.agent import (
-    repeated_names,
-    unknown_bus,
     wrong_kind,
     wrong_kinds,
 )
@@ -42,72 +37,16 @@ from derbid.market.ensemble import (
     Past,
     Sample,
     Uncertainty,
-    whole_number,
 )
 from derbid.market.rivals import Rival
 from derbid.market.terms import RULES, ReserveRule, Terms
 from derbid.simulations import notebook
 from derbid.simulations import terms as words
+from derbid.simulations.horizon import A_DAY, Calendar, Days, Horizon
+from derbid.simulations.participants import AllUnits, Participant, participant_problems
 
 SOLE = "aggregator"
 """The name of a case's only aggregator."""
-
-Days: TypeAlias = str | datetime.date | Iterable[str | datetime.date] | None
-
-_A_DAY = datetime.timedelta(1)
-_MOST_DAYS_AHEAD = 31
-_NO_FOLDER = re.compile(r'[\\/:*?"<>|=\x00-\x1f]|^[. ]|[. ]$|^$|\.(csv|json|html)$|^.{65}', re.I)
-_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.I)  # which Windows reserves
-
-
-@attrs.frozen(kw_only=True)
-class Horizon:
-    """How days follow one another.
-
-    Attributes:
-        carry: Whether each day starts in the state in which the day before was delivered.
-        lookahead_days: How many later days a strategy plans together with each day.
-    """
-
-    carry: bool = True
-    lookahead_days: int = 0
-
-    def __attrs_post_init__(self) -> None:
-        refuse(whole_number("lookahead_days", self.lookahead_days, 0, _MOST_DAYS_AHEAD))
-        if self.lookahead_days and not self.carry:
-            fault, fix = "it has no effect on independent days", "Set it to 0, or carry to true"
-            refuse([Problem(field="lookahead_days", fault=fault, fix=fix)])
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Participant:
-    """One of several aggregators in a market.
-
-    Attributes:
-        name: Its label in results, and the name of its folder.
-        aggregator: Its units. If that is a `Strategy`, it is the one that plays.
-        strategy: Else the name of the one that plays, unless a run names another.
-        connects_at: Its bus, in a market with a network.
-        dso: That of its own feeder, if it has one.
-        connection: Its limits and fees.
-    """
-
-    name: str
-    aggregator: Aggregator
-    strategy: str = "price-maker"
-    connects_at: int | None = None
-    dso: DSO | None = None
-    connection: Connection = attrs.field(factory=Connection)
-
-    def __attrs_post_init__(self) -> None:
-        refuse(mistyped(self))
-        if _NO_FOLDER.search(self.name) or _DEVICES.match(self.name):
-            fix = "Give up to 64 letters, digits, hyphens or underscores"
-            refuse([Problem(field="name", fault=f"{self.name!r} cannot name a folder", fix=fix)])
-
-
-class _AllUnits(Aggregator):
-    """The units of several aggregators, for whatever describes a whole case."""
 
 
 class UnitDefaults(str):
@@ -164,7 +103,7 @@ class Case:
     iso: ISO
     dso: DSO | None = None
     connection: Connection = attrs.field(factory=Connection)
-    horizon: Horizon = Horizon()
+    horizon: Horizon = attrs.field(factory=Horizon)
     reserve_rule: ReserveRule | None = None
     rules: int = attrs.field(default=RULES, repr=False)
     imbalance_premium: float = 0.5
@@ -177,7 +116,7 @@ class Case:
     def __attrs_post_init__(self) -> None:
         refuse(mistyped(self) or self._problems())
         if self.aggregators:
-            object.__setattr__(self, "aggregator", self._all_units())
+            object.__setattr__(self, "aggregator", AllUnits.of(self.aggregators))
         refuse(self.uncertainty.problems(self.days) if self.uncertainty else ())
         # The market follows the feeder and the days, and the days the market, whichever changed.
         iso = self.iso.with_defaults(self.days)
@@ -255,75 +194,28 @@ class Case:
             for name, own in members.items()
         )
 
+    def select(self, days: Days) -> list[Day]:
+        """Those of its `days` that are named, in order. Either end of a range may be left out."""
+        return self._calendar.select(days, self.day)
+
     def run_of(self, days: Sequence[Day]) -> list[Day]:
         """Some of its `days`, joined into a run.
 
         The units start afresh wherever days of the case were skipped. The horizon ends there, and
         before a gap in the data.
         """
-        places = {date: place for place, date in enumerate(sorted(self._by_date, key=str))}
-        ranks = (places[day.date] - place for place, day in enumerate(days))
-        stretches = groupby(zip(ranks, days, strict=True), key=itemgetter(0))
-        return [day for _, own in stretches for day in self._unbroken([day for _, day in own])]
-
-    def _unbroken(self, days: list[Day]) -> Iterator[Day]:
-        years, most = math.fsum(day.years for day in days), self.horizon.lookahead_days
-        needed = list(self.profile_ranges)
+        if not self.horizon.carry or self.rules < RULES or days[0].date is None:
+            return list(days)
         budgeted = any(unit.has_budget for unit in self.aggregator.units)
-        whole = [bool(most) and day.has(needed) for day in days]
-        for place, day in enumerate(days):
-            if day.date is None or not self.horizon.carry or self.rules < RULES:
-                yield day
-                continue
-            later = enumerate(days[place + 1 : place + 1 + most], 1)
-            seen = (whole[place + n] and each.date == day.date + n * _A_DAY for n, each in later)
-            yield self.joined(
-                day,
-                ahead=sum(takewhile(bool, seen)),
-                first=not place,
-                run_years=years * budgeted,
-                days_left=(len(days) - place - 1) * budgeted,
-            )
-
-    def select(self, days: Days) -> list[Day]:
-        """Those of its `days` that are named, in order. Either end of a range may be left out."""
-        listed = sorted(self.days, key=lambda day: str(day.date))
-        if days is None:
-            return listed
-        spans = days.split(",") if isinstance(days, str) else days
-        chosen: set[int] = set()
-        for span in [spans] if isinstance(spans, datetime.date) else spans:
-            first, colon, last = (part.strip() for part in str(span).partition(":"))
-            start = listed.index(self.day(first)) if first or not colon else 0
-            end = listed.index(self.day(last)) if last else len(listed) - 1 if colon else start
-            if end < start:
-                fault = f"{span} ends before it starts"
-                raise InputError(Problem(field="days", fault=fault, fix="Give FIRST:LAST"))
-            chosen.update(range(start, end + 1))
-        if not chosen:
-            raise InputError(Problem(field="days", fault="there are none", fix="Name a day"))
-        return [listed[position] for position in sorted(chosen)]
+        ahead, needed = self.horizon.lookahead_days, list(self.profile_ranges)
+        return self._calendar.run_of(days, ahead, needed, budgeted)
 
     def joined(self, day: Day, *, ahead: int, first: bool, run_years: float, days_left: int) -> Day:
-        """A `day` that is planned with so many `ahead`. The rest is as in `Midnights`.
-
-        Of the day after those, only the units' own profiles are known.
-        """
+        """A `day` that is planned with so many `ahead`. The rest is as in `Midnights`."""
         assert day.date is not None
-        later = [self.day(day.date + count * _A_DAY) for count in range(1, ahead + 1)]
-        morrow = self._by_date.get(day.date + (ahead + 1) * _A_DAY)
-        if morrow is not None and (
-            read := [n for n in self._site_profiles if n in morrow.profiles]
-        ):
-            later.append(attrs.evolve(morrow, profiles=morrow.profiles[read], gaps={}))
-        midnights = Midnights(
-            first=first,
-            later=tuple(later),
-            owed_after=ahead,
-            run_years=run_years,
-            days_left=days_left,
-        )
-        return attrs.evolve(day, midnights=midnights)
+        self.day(day.date + ahead * A_DAY)  # which says so if the case lacks it
+        joined = Midnights(owed_after=ahead, first=first, run_years=run_years, days_left=days_left)
+        return self._calendar.joined(day, joined)
 
     def feeder(self) -> DSO:
         """The DSO, for work that cannot do without one."""
@@ -338,7 +230,7 @@ class Case:
             return self.days[0]
         with suppress(ValueError, KeyError):
             if (named := datetime.date.fromisoformat(str(date))).isoformat() == str(date):
-                return self._by_date[named]
+                return self._calendar.days[named]
         first, last = self.days[0].date, self.days[-1].date
         how = ", as --day or the argument day" if date is None else ""
         raise InputError(
@@ -388,15 +280,15 @@ class Case:
     def around(self, days: Sequence[Day]) -> Self:
         """The case with just what is needed to play these `days` of a run, as for a worker."""
         dates = {each.date for day in days for each in (day, *day.days_ahead())}
-        dates |= {day.date - _A_DAY for day in days if day.date}
+        dates |= {day.date - A_DAY for day in days if day.date}
         uncertainty = self.uncertainty
         if isinstance(uncertainty, GivenRealisations):
             own = [each for each in uncertainty.revisions if each.date in dates]
             uncertainty = attrs.evolve(uncertainty, revisions=own)
         elif uncertainty is not None and not isinstance(uncertainty, ForecastErrors):
             dates |= {day.date for day in self.days if str(day.date) < str(days[-1].date)}
-        ordered = sorted(dates & self._by_date.keys(), key=str)
-        kept = [self._by_date[date] for date in ordered]
+        ordered = sorted(dates & self._calendar.days.keys(), key=str)
+        kept = [self._calendar.days[date] for date in ordered]
         actual = [self._actual[date] for date in ordered if date in self._actual] or self.actual[:1]
         iso = self.iso.for_days(kept)
         return attrs.evolve(self, days=kept, iso=iso, actual=actual, uncertainty=uncertainty)
@@ -428,7 +320,7 @@ class Case:
 
     def day_before(self, day: Day) -> Realisation | None:
         """The eve of a `day` as it turned out, if all that the market needs of it is known."""
-        eve = self._by_date.get(day.date - _A_DAY) if day.date else None
+        eve = self._calendar.days.get(day.date - A_DAY) if day.date else None
         if eve is None or (self.actual and eve.date not in self._actual):
             return None
         past = self.happening(eve) or self._expected(eve)
@@ -486,21 +378,14 @@ class Case:
         return self.aggregators or [self]
 
     @cached_property
-    def _site_profiles(self) -> list[str]:
+    def _calendar(self) -> Calendar:
         names = {use.column for unit in self.aggregator.units for use in unit.profile_uses()}
-        return sorted(names.union(*(site.connection.columns().values() for site in self._sites)))
-
-    @cached_property
-    def _by_date(self) -> dict[datetime.date | None, Day]:
-        return {day.date: day for day in self.days}
+        names.update(*(site.connection.columns().values() for site in self._sites))
+        return Calendar({day.date: day for day in self.days}, sorted(names))
 
     @cached_property
     def _actual(self) -> dict[datetime.date | None, Revision]:
         return {revision.date: revision for revision in reversed(self.actual)}
-
-    def _all_units(self) -> Aggregator:
-        owned = ((each, unit) for each in self.aggregators for unit in each.aggregator.units)
-        return _AllUnits(units=[attrs.evolve(u, name=f"{each.name}/{u.name}") for each, u in owned])
 
     def _standing_defaults(self) -> Iterator[str]:
         units = [unit for site in self._sites for unit in site.aggregator.units]
@@ -529,7 +414,7 @@ class Case:
     def _problems(self) -> Iterator[Problem]:
         yield from wrong_kinds("aggregators", self.aggregators, Participant)
         yield from self._participant_problems()
-        if self.reserve_rule not in (None, *get_args(ReserveRule)):
+        if self.reserve_rule is not None and str(self.reserve_rule) not in get_args(ReserveRule):
             fault, fix = f"{self.reserve_rule!r} is unknown", "Give paper or deliverable"
             yield Problem(field="reserve_rule", fault=fault, fix=fix)
         yield from wrong_kinds("actual", self.actual, Revision)
@@ -547,7 +432,7 @@ class Case:
 
     def _participant_problems(self) -> Iterator[Problem]:
         listed = [each for each in self.aggregators if isinstance(each, Participant)]
-        own_units = self.aggregator is not None and not isinstance(self.aggregator, _AllUnits)
+        own_units = self.aggregator is not None and not isinstance(self.aggregator, AllUnits)
         if not listed and not own_units:
             yield Problem(field="aggregator", fault="it is missing", fix="Give one, or aggregators")
         given = {
@@ -558,12 +443,4 @@ class Case:
         for field in (field for field in given if given[field] and listed):
             fault, fix = "the case has aggregators as well", "Give it to one of those"
             yield Problem(field=field, fault=fault, fix=fix)
-        yield from repeated_names("aggregator.name", (each.name.casefold() for each in listed))
-        for place, each in enumerate(listed, 1):
-            field = f"aggregator[{place}].connects_at"
-            if each.connects_at is not None and self.iso.kind == "network":
-                yield from unknown_bus(field, each.connects_at, self.iso.network)
-            elif each.connects_at is not None:
-                yield Problem(
-                    field=field, fault="it has no effect without a network", fix="Remove it"
-                )
+        yield from participant_problems(listed, self.iso)

@@ -11,8 +11,9 @@ from derbid.agents import Outcome, Outlook, Strategy, Tender
 from derbid.grid.validation import InputError, Problem, listing, refuse
 from derbid.market import Award, Bids, Prices
 from derbid.market.ensemble import whole_number
-from derbid.simulations.case import Case, Days
+from derbid.simulations.case import Case
 from derbid.simulations.day.pipeline import Eve, MarketDay, Session
+from derbid.simulations.horizon import Days
 from derbid.simulations.options import Options
 from derbid.simulations.results.result import PlayedDay
 

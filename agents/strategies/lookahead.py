@@ -7,9 +7,10 @@ import attrs
 
 from derbid.agents.fleet_model import Carried, LaterDay
 from derbid.agents.game import Game
-from derbid.agents.planner import incumbent_of
+from derbid.agents.planner import NoPlanError, incumbent_of
 from derbid.agents.strategies.strategy import Outlook
 from derbid.agents.trading.tender import HorizonValue, Tender
+from derbid.algorithms.coordinator import Status
 from derbid.algorithms.model.program import Assembly, Program
 
 
@@ -40,10 +41,26 @@ def plan_ahead(
         value: Minus a later day's profit, as a program whose first columns are that day's fleet's.
     """
     outlook = outlook if respect_feeder else outlook.without_feeder()
-    game, own = outlook.game, outlook.game.fleet.program
+    game = outlook.game
     if not looks_beyond(outlook):
         return attrs.evolve(bid(outlook), made_in=game, respect_feeder=respect_feeder)
-    money = game.base.money
+    try:
+        return attrs.evolve(_with_later_days(outlook, bid, value), respect_feeder=respect_feeder)
+    except NoPlanError as error:
+        if error.status is not Status.INFEASIBLE or not outlook.ahead:
+            raise
+    # Duties that nothing can meet are the fault of their own day.
+    shorter = plan_ahead(
+        attrs.evolve(outlook, ahead=outlook.ahead[:-1]), bid, value, respect_feeder
+    )
+    note = f"No plan reaches through {outlook.ahead[-1].day.date}, so that day was not weighed."
+    return attrs.evolve(shorter, bound=math.inf, notes=(*shorter.notes, note))
+
+
+def _with_later_days(
+    outlook: Outlook, bid: Callable[[Outlook], Tender], value: Callable[[Outlook], Program]
+) -> Tender:
+    game, own, money = outlook.game, outlook.game.fleet.program, outlook.game.base.money
     later = [
         LaterDay(day.game.fleet, within_limits(value(day), day.game), day.game.base.money / money)
         for day in outlook.ahead
@@ -63,7 +80,6 @@ def plan_ahead(
         aim=game.fleet.end_state(values, stocks_only=True) if later else {},
         horizon=HorizonValue(tender.planned_profit, tender.bound),
         made_in=game,
-        respect_feeder=respect_feeder,
     )
 
 

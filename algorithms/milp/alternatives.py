@@ -6,6 +6,7 @@ presolve and cuts take seconds over a row of a thousand, though only a few can b
 
 import attrs
 import numpy as np
+import scipy.sparse as sp
 
 from derbid.algorithms.model.program import Floats, Indices, Program
 from derbid.algorithms.solvers.highs import Highs
@@ -32,7 +33,7 @@ def solve_among_few(program: Program, gap: float, deadline: Deadline) -> Solutio
     if len(rows) < _MANY or relaxed.status is not SolverStatus.OPTIMAL:
         return None
     ties = program.matrix[rows]
-    penalties = _penalties(program, relaxed, ties.indices, ties.indptr)
+    penalties = _penalties(program, relaxed, ties)
     allowed = np.sort(penalties)[: _FIRST_TRY * max(int(np.isneginf(penalties).sum()), 1)].max()
     slack, found = gap * abs(relaxed.objective) / 2, None
     for _ in range(2):
@@ -68,13 +69,14 @@ def _tying_rows(program: Program, binaries: Indices) -> Indices:
     )
 
 
-def _penalties(program: Program, relaxed: Solution, entries: Indices, starts: Indices) -> Floats:
+def _penalties(program: Program, relaxed: Solution, ties: sp.csr_array) -> Floats:
     """By alternative, the least that choosing it adds to the relaxation's objective.
 
     It is minus infinity for those that the relaxation uses.
     """
+    entries, firsts = ties.indices, ties.indptr[:-1]
     reduced = (program.cost - program.matrix.T @ relaxed.duals)[entries]
-    binary, firsts = program.integer[entries], starts[:-1]
+    binary = program.integer[entries]
     least = reduced[binary] + np.minimum.reduceat(np.where(binary, np.inf, reduced), firsts)
     return np.where(np.add.reduceat(relaxed.values[entries], firsts) > 0, -np.inf, least)
 

@@ -10,12 +10,12 @@ from derbid.agents.agent import unknown_bus
 from derbid.grid import Network
 from derbid.grid.validation import Problem
 from derbid.market import Connection
-from derbid.simulations.case import Participant
 from derbid.simulations.inputs.fleet import Fleet, fleet_tables, read_fleet
 from derbid.simulations.inputs.markets import NODAL, MarketKind
 from derbid.simulations.inputs.schema import AggregatorSection, MarketSection, Structurer
 from derbid.simulations.inputs.strategy_names import name_problems
 from derbid.simulations.inputs.tables.profiles import Use
+from derbid.simulations.participants import Participant
 
 
 class Member(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from derbid.agents import DSO, ISO, CapacitorBank, Unit
+from derbid.agents import DSO, ESS, ISO, CapacitorBank, EVFleet, FlexibleLoad, Unit
 from derbid.grid.network import Floats
 from derbid.grid.validation import Default, listing
 from derbid.market import Day, GivenRealisations, Product
@@ -41,6 +41,7 @@ def doubts(case: Case) -> Iterator[tuple[str, str]]:
     for doubt in (
         *_few(_multipliers(case, peak)),
         *_few(_sizes(case)),
+        *_independent_days(case),
         *of_market,
         *_revisions(case),
     ):
@@ -57,6 +58,25 @@ def _few(doubts: Iterable[str]) -> list[str]:
     if (more := len(found) - _MOST_ALIKE) > 0:
         found[_MOST_ALIKE - 1 :] = [f"{found[_MOST_ALIKE - 1]}, as for {more:,} more"]
     return found
+
+
+def _independent_days(case: Case) -> Iterator[str]:
+    """Without carried state, a store that may end a day at another level starts the next afresh."""
+
+    def may_differ(unit: Unit) -> bool:
+        if isinstance(unit, ESS):
+            return unit.energy_final_mwh not in (None, unit.energy_initial_mwh)
+        return isinstance(unit, EVFleet) or (
+            isinstance(unit, FlexibleLoad) and unit.energy_max_mwh > 0
+        )
+
+    names = [unit.name for unit in case.aggregator.units if may_differ(unit)]
+    if names and len(case.days) > 1 and not case.horizon.carry:
+        yield (
+            f"horizon.carry is false, which creates or destroys energy at midnight wherever "
+            f"{listing(names)} ends a day at another level than energy_initial_mwh, as with "
+            "energy_final_mwh"
+        )
 
 
 def _multipliers(case: Case, peak: Day) -> Iterator[str]:

@@ -18,7 +18,7 @@ from derbid.agents import CapacitorBank, LineLimit, TapChanger
 from derbid.grid import limits
 from derbid.grid.validation import InputError, Problem, bad_input, out_of_range, refuse
 from derbid.market.terms import Connection, ReserveRule
-from derbid.simulations.case import Horizon
+from derbid.simulations.horizon import Horizon
 from derbid.simulations.inputs.findings import Findings, nearest, read_text, suggestion
 from derbid.simulations.inputs.tables.profile_file import ProfileFile
 

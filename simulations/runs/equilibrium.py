@@ -18,10 +18,12 @@ from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.grid.validation import bad_input, out_of_range, refuse
 from derbid.market.ensemble import whole_number
-from derbid.simulations.case import SOLE, Case, Days, Participant
+from derbid.simulations.case import SOLE, Case
 from derbid.simulations.day.pipeline import Eve, MarketDay, Session, succeeded
 from derbid.simulations.errors import StoppedError
+from derbid.simulations.horizon import Days
 from derbid.simulations.options import DEFAULTS, Options, SolverName
+from derbid.simulations.participants import Participant
 from derbid.simulations.results.files import SUMMARY, check_writable
 from derbid.simulations.results.market import KIND, PlayedMarket, aggregator_table
 from derbid.simulations.runs.diagonalisation import (

@@ -15,7 +15,7 @@ from derbid.algorithms.solvers.processes import default_workers
 from derbid.grid.validation import InputError, Problem, refuse
 from derbid.market import Day
 from derbid.market.risk import RISK
-from derbid.simulations.case import SOLE, Case, Days
+from derbid.simulations.case import SOLE, Case
 from derbid.simulations.day.strategies import (
     Entries,
     Strategies,
@@ -25,6 +25,7 @@ from derbid.simulations.day.strategies import (
     tuned,
     usual_strategies,
 )
+from derbid.simulations.horizon import Days
 from derbid.simulations.options import DEFAULTS, Options, SolverName
 from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
 from derbid.simulations.runs.executors import open_runner

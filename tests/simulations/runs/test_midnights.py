@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, milp
+from uncertain import BATTERY, PRICES, by_hour, written
 from weeks import ALONE, MARKETS, battery, date, drawn, on_prices
 
 from derbid.agents import CDG, PV, EVFleet, GivenPrices, Strategy, Unit, UnitVariables
@@ -292,3 +293,25 @@ def test_a_day_is_verified_from_its_state(tmp_path, which):
 def test_a_value_that_makes_no_sense_is_named(build, field):
     with pytest.raises(InputError, match=field):
         build()
+
+
+def test_a_later_day_that_cannot_be_met_fails_alone():
+    """On the second day the vans come home for one hour, and gain only 1 of their trip's 2 MWh."""
+    vans = EVFleet(
+        name="v",
+        profile="home",
+        charge_max_mw=1,
+        energy_max_mwh=6,
+        trip_mwh=2,
+        energy_initial_mwh=6,
+    )
+    days = ({"price": [10] * 4, "home": home} for home in ([1, 1, 1, 1], [0, 1, 0, 0]))
+    with pytest.raises(FailedDaysError, match="v, at the end of period 2") as failure:
+        simulate(on_prices([vans], *days, ahead=1), **ALONE)
+    assert failure.value.table["status"].tolist() == ["converged", "failed"]
+
+
+def test_a_case_file_warns_of_independent_days_that_create_energy(tmp_path):
+    tables = PRICES + BATTERY + "energy_final_mwh = 5\n[horizon]\ncarry = false\n"
+    case = written(tmp_path, tables, profiles=by_hour("price", [1] * 24, [2] * 24))
+    assert "creates or destroys energy" in " ".join(case.warnings)
