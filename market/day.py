@@ -108,6 +108,10 @@ class Day:
 
     def __attrs_post_init__(self) -> None:
         refuse(mistyped(self) or out_of_range("period_hours", self.period_hours, 0, 24, above=True))
+        if not isinstance(self.rivals, tuple):
+            raise InputError(
+                Problem(field="rivals", fault="it is no tuple", fix="Leave it to a run")
+            )
         if not self.periods:
             raise InputError(Problem(field="profiles", fault="no rows", fix="Add a row a period"))
         if self.starts is not None and len(self.starts) != self.periods:

@@ -61,6 +61,8 @@ class Options:
             if (value := getattr(self, field)) not in get_args(kind):
                 fix = f"Choose one of {', '.join(get_args(kind))}"
                 yield Problem(field=field, fault=f"{value!r} is unknown", fix=fix)
+        if self.regret not in (True, False):
+            yield Problem(field="regret", fault="it is not possible", fix="Give True or False")
         if self.ac_secure and not self.security:
             fix = "Leave out --ac-secure or --no-security"
             yield Problem(field="ac_secure", fault="it needs the security check", fix=fix)

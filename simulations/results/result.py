@@ -437,6 +437,10 @@ class PlayedDay(Result):
         own = {"cuts": self.cuts, "settlement": self.settlement}
         return super().tables() | own | tried | _rival_tables(self.day)
 
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json, which also has the strategy and what it planned."""
+        return super().summary()
+
     def figures(self) -> dict[str, Any]:
         horizon, judged = self.horizon or (None, None), self.regret is not None
         regrets = {key: _finite_or_none(getattr(self, key)) for key in ("regret", "regret_bound")}
