@@ -63,7 +63,7 @@ class PriceTaker(Strategy):
             return _in_the_dark(outlook, prices, self.respect_feeder)
 
         def leader(seen: Outlook) -> Leader:
-            return at_prices(seen, prices[seen.days_off])
+            return at_prices(seen, prices[seen.days_off - outlook.days_off])
 
         def bid(seen: Outlook) -> Tender:
             game = seen.game
@@ -126,7 +126,7 @@ def _in_the_dark(outlook: Outlook, flat: list[Prices], respect_feeder: bool) -> 
 
     def taking(seen: Outlook) -> Program:
         game = seen.game
-        assembly = Assembly.starting_from(_taking(seen, flat[seen.days_off]))
+        assembly = Assembly.starting_from(_taking(seen, flat[seen.days_off - outlook.days_off]))
         outputs = game.fleet.output_mw[scheduled_units(game)].ravel()
         add_distance(assembly, outputs, np.zeros(len(outputs)), _IDLING / game.base.price)
         return assembly.program()

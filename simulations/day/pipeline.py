@@ -315,7 +315,7 @@ class MarketDay:
         """
         rehearsed, last = self._rehearsed.get(name), None
         as_forecast = desk.games is self.desks[name].games
-        if rehearsed and rehearsed.trade.tender is tender and as_forecast:
+        if rehearsed and rehearsed.trade.tender.bids is tender.bids and as_forecast:
             return rehearsed
 
         def step(dso: DSO | None) -> Trade:

@@ -92,22 +92,13 @@ class Diagonalisation:
         )
 
     def search(self, starts: int) -> list[Point]:
-        """The end of each start. More are tried if none has settled.
-
-        Raises:
-            StoppedError: Time ran out before all had bids.
-        """
+        """The end of each start. More are tried if none has settled."""
         points: list[Point] = []
         for start in count(1):
             settled = any(point.status == SETTLED for point in points)
             if start > starts + _SPARE_STARTS * (not settled) or (points and self._late):
                 break
-            try:
-                points.append(self._settle(start, *self._start(start)))
-            except StoppedError:
-                if not points:
-                    raise
-                break
+            points.append(self._settle(start, *self._start(start)))
         return points
 
     def pooled(self, conduct: float) -> Profile:
@@ -128,15 +119,18 @@ class Diagonalisation:
             bid = partial(
                 plan_ahead, bid=partial(firm_tender, desk.case.aggregator), value=moving_prices
             )
-            with desk.explaining_failure(desk.dso):
+            profile[name] = Tender(bids=desk.outlook(None).bids())  # if there is no time for more
+            with suppress(StoppedError), desk.explaining_failure(desk.dso):
+                self._clock.check()
                 profile[name] = desk.tender(Maker(bid), desk.dso)
         return profile, order
 
     def _settle(self, start: int, first: Profile, order: Sequence[str]) -> Point:
         profile, seen = dict(first), set[tuple[bytes, ...]]()
-        profits = {name: self._profit(name, profile) for name in order}
+        profits = dict.fromkeys(order, math.nan)
         best, status = Point(start, CRAWLING, first, dict(profits), {}, math.inf, 0), CRAWLING
         with suppress(StoppedError):
+            profits |= {name: self._profit(name, profile) for name in order}
             for number in range(1, _MOST_ROUNDS + 1):
                 began, before = self._clock.elapsed, dict(profile)
                 gains = list(self._round(start, number, order, profile, profits))
@@ -194,6 +188,8 @@ class Diagonalisation:
 
     def excess(self, point: Point, profits: Mapping[str, float]) -> float:
         """The largest regret bound of those who were paid these `profits`, as a share."""
+        if len(point.responses) < len(profits):
+            return math.inf
         bounds = {n: point.regret(n, profits[n]).regret_bound - self._nothing for n in profits}
         shares = (
             x / scale if (scale := scales(profits)[n]) else math.inf

@@ -162,6 +162,8 @@ def equilibrium(
         ('equilibrium', 3)
     """
     options = Options.among(locals())
+    # Whatever point the search has reached must still be delivered.
+    options = attrs.evolve(options, time_limit=max(time_limit, DEFAULTS.time_limit))
     refuse(
         out_of_range("tolerance", tolerance, 0, 1, above=True) + whole_number("starts", starts, 1)
     )

@@ -233,3 +233,9 @@ def test_what_is_for_one_aggregator_says_so():
     stray = Participant(name="a", aggregator=tiny.aggregator, connects_at=99)
     with pytest.raises(InputError, match=r"aggregator\[1\].connects_at.*no bus 99"):
         attrs.evolve(tiny, aggregator=None, dso=None, aggregators=[stray])
+
+
+def test_with_no_time_the_point_is_that_of_no_bids():
+    found = equilibrium(storage(2), time_limit=1e-3, **ALONE)
+    assert (found.status, found.profit) == ("time_limit", 0)
+    assert found.table["regret_bound"].isna().all()
