@@ -174,6 +174,7 @@ class Aggregator(Agent):
         """The state at the `end` of a day, with what the units charge their next plans.
 
         Args:
+            end: As in `Outcome.state`.
             prices: What that day paid.
         """
         return {

@@ -152,12 +152,12 @@ class Day:
 
     def starting_from(self, state: State, since: datetime.date | None = None) -> "Day":
         """The same day with the units in the `state` that the day `since` left, unless it stands
-        alone."""
+        alone. Each value is in its own unit."""
         joined = self.midnights and attrs.evolve(self.midnights, state=state, since=since)
         return attrs.evolve(self, midnights=joined)
 
     def has(self, names: Iterable[str]) -> bool:
-        """Whether each of these profiles has a value in each period."""
+        """Whether each profile of these `names` has a value in each period."""
         table = self.profiles
         return all(n in table and not np.isnan(table[n].to_numpy(float)).any() for n in names)
 
@@ -209,7 +209,7 @@ class Day:
         return values
 
     def amounts(self, given: float | str) -> Floats:
-        """By period, what is `given` as a number or as a profile that cannot be negative."""
+        """By period, what is `given` in any unit as a number, or as a profile of at least 0."""
         return self.share(given) if isinstance(given, str) else np.full(self.periods, float(given))
 
     def profile(self, name: str) -> Floats:

@@ -211,7 +211,11 @@ class Case:
         return self._calendar.run_of(days, ahead, needed, budgeted)
 
     def joined(self, day: Day, *, ahead: int, first: bool, run_years: float, days_left: int) -> Day:
-        """A `day` that is planned with so many `ahead`. The rest is as in `Midnights`."""
+        """A `day` that is planned with so many `ahead`.
+
+        Args:
+            first, run_years, days_left: As in `Midnights`.
+        """
         assert day.date is not None
         self.day(day.date + ahead * A_DAY)  # which says so if the case lacks it
         joined = Midnights(owed_after=ahead, first=first, run_years=run_years, days_left=days_left)

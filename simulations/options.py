@@ -27,7 +27,6 @@ class Options:
         gap: Stop once (bound - profit) / |profit| is this small.
         time_limit: Seconds for the whole run, verification included.
         workers: Processes for independent solves; by default one for each core, up to eight.
-        regret: Also prove what each played day's best response would have gained.
     """
 
     security: bool = True
@@ -39,7 +38,6 @@ class Options:
     gap: float = 0.005
     time_limit: float = Default(120.0)
     workers: int | None = None
-    regret: bool = False
 
     def __attrs_post_init__(self) -> None:
         refuse(mistyped(self) or self._problems())
@@ -48,6 +46,11 @@ class Options:
     def patient(self) -> bool:
         """Whether a time limit was given, which asks a search to go on however slowly it gains."""
         return not isinstance(self.time_limit, Default)
+
+    @property
+    def regret(self) -> bool:
+        """Whether each day's regret is proven too, which only a played day's can be."""
+        return False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -61,8 +64,6 @@ class Options:
             if (value := getattr(self, field)) not in get_args(kind):
                 fix = f"Choose one of {', '.join(get_args(kind))}"
                 yield Problem(field=field, fault=f"{value!r} is unknown", fix=fix)
-        if self.regret not in (True, False):
-            yield Problem(field="regret", fault="it is not possible", fix="Give True or False")
         if self.ac_secure and not self.security:
             fix = "Leave out --ac-secure or --no-security"
             yield Problem(field="ac_secure", fault="it needs the security check", fix=fix)
@@ -71,6 +72,13 @@ class Options:
             yield from out_of_range("time_limit", self.time_limit, 0, above=True)
         if self.workers is not None:
             yield from out_of_range("workers", self.workers, 1, 256)
+
+
+@attrs.frozen(kw_only=True)
+class PlayOptions(Options):
+    """Those of days that are played."""
+
+    regret: bool = False
 
 
 DEFAULTS = Options()

@@ -14,7 +14,7 @@ from derbid.market.ensemble import whole_number
 from derbid.simulations.case import Case
 from derbid.simulations.day.pipeline import Eve, MarketDay, Session
 from derbid.simulations.horizon import Days
-from derbid.simulations.options import Options
+from derbid.simulations.options import PlayOptions
 from derbid.simulations.results.result import PlayedDay
 
 FAILED = "failed"
@@ -44,7 +44,8 @@ class MarketSimulation:
     Args:
         case: What to play, as from `load_case`.
         days: A date, "FIRST:LAST", or several of those; by default all of the case's.
-        options: Those of `solve`, but for `optimistic`. The time limit is for each day.
+        options: Those of `solve`, but for `optimistic`, and `regret` as in `play`. The time limit
+            is for each day.
 
     Example:
         >>> from derbid.agents import PriceMaker
@@ -62,14 +63,14 @@ class MarketSimulation:
     """
 
     def __init__(self, case: Case, *, days: Days = None, **options: Any) -> None:
-        known = [name for name in attrs.fields_dict(Options) if name != "optimistic"]
+        known = [name for name in attrs.fields_dict(PlayOptions) if name != "optimistic"]
         if not options.get("optimistic"):
             options.pop("optimistic", None)
         for name in options.keys() - known:
             raise _misuse(
                 name, "a simulation has no such option", f"Name one of {listing(known, 9)}"
             )
-        self.case, self.options = case, Options(**options)
+        self.case, self.options = case, PlayOptions(**options)
         self.days = case.run_of(case.select(days))
         self._session: Session | None = None
         self._today: MarketDay | None = None

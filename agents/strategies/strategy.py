@@ -73,7 +73,7 @@ class Outlook:
     def imagining(
         self, day: Day | None = None, iso: ISO | None = None, price: float | None = None
     ) -> Self:
-        """The outlook on another `day` or `iso`, or with a typical `price` of one's own."""
+        """The outlook on another `day` or `iso`, or with a typical `price` for a MWh."""
         known, iso = self._game, iso or self.iso
         models = known.models if isinstance(known, Games) else Models(known.aggregator)
         games = Games(models, iso, day or self.day, price=price)
@@ -132,7 +132,8 @@ class Outcome:
         bids, award, prices: What was bid, what the market took, and what it paid.
         delivered: What the units gave. Its distance from the award is the imbalance.
         profit, planned_profit: As settled and as the strategy expected, in the case's currency.
-        state: That in which the day has left the units, by unit and then by name.
+        state: That in which the day has left the units, by unit and then by name. Each
+            value is in its own unit.
         status: "converged", why a search fell short of that, or "failed". A failed day has NaN for
             whatever it did not come to, and leaves the units as they were.
         error: Why it failed.

@@ -42,7 +42,7 @@ class Tender:
         search: The search that the plan, the bound and the bound's proof come from.
         optimistic_prices: If the bids rest on ties, the prices when those go the aggregator's way.
         assessment: What the bids earned over realisations, if the strategy tried them.
-        aim: The state at midnight that a redispatch aims at, if later days were planned.
+        aim: The state at midnight that a redispatch aims at, as in `Outcome.state`.
         horizon: What the plan is worth with those days.
         made_in: The game that the plan is for; by default the outlook's.
         respect_feeder: Whether it was planned with the DSO's check.

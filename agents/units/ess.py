@@ -40,7 +40,7 @@ class ESS(Battery):
             No call of reserve may put it at risk.
         self_discharge_per_hour: The share of its energy that it loses in an hour.
         max_cycles_per_day: The most that may be drawn in a day, as a ratio to its usable energy.
-        max_cycles_per_year: The same as a budget for a whole run, in proportion to its days.
+        max_cycles_per_year: The same ratio as a budget for a run, in proportion to its days.
         fade_per_cycle: The share of `energy_max_mwh` that each full cycle takes away.
         up_max_mw, down_max_mw: The most reserve that it sells.
         reserve_hours: How long it must be able to keep its reserve up; by default for one period.

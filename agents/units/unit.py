@@ -150,7 +150,7 @@ class Unit(ABC):
             name: Its label in results, with its unit, such as "energy_mwh".
             start, end: One variable each, for the day's first and last moment. derbid fixes
                 `start`, so the unit's own equations must not.
-            initial: Its value as a run begins; None if any will do.
+            initial: Its value as a run begins, in its own unit; None if any will do.
             stock: Whether a redispatch should end the day with as much of it as was planned.
         """
         if start.size != 1 or end.size != 1:
@@ -186,7 +186,7 @@ class Unit(ABC):
 
         Args:
             day: The day that is over.
-            end: Its state as that day ended.
+            end: Its state as that day ended, each part in its own unit.
             prices: What that day paid.
         """
         return {}

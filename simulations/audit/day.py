@@ -57,7 +57,8 @@ def verify(
     workers = Workers(pick_solver(Options(solver=solver).solver))
     if isinstance(result, Claim):
         case = case.members.get(getattr(result, "aggregator", None) or SOLE) or case.sole()
-        if (played := isinstance(result, PlayedDay)) and case.actual:
+        played = isinstance(result, PlayedDay)
+        if isinstance(result, PlayedDay) and case.actual and not result.forecast_only:
             case = case.as_it_happens(case.day(result.day.date))
         return verify_claim(case, result, workers, played)
     saved = SavedResult(case, Path(result))

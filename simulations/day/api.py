@@ -10,7 +10,7 @@ from derbid.market.risk import RISK
 from derbid.simulations.case import SOLE, Case
 from derbid.simulations.day.pipeline import MarketDay, Progress, Session, solve_day, succeeded
 from derbid.simulations.day.strategies import Strategies, enter_all, strategies_of, tuned
-from derbid.simulations.options import DEFAULTS, Options, SolverName
+from derbid.simulations.options import DEFAULTS, Options, PlayOptions, SolverName
 from derbid.simulations.results.market import PlayedMarket
 from derbid.simulations.results.result import PlayedDay, Result
 
@@ -105,7 +105,7 @@ def play(
         >>> played.profit < played.planned_profit  # its own sales lower the prices
         True
     """
-    options, (chosen,) = Options.among(locals()), case.run_of([case.day(day)])
+    options, (chosen,) = PlayOptions.among(locals()), case.run_of([case.day(day)])
     settings = {"risk_weight": risk_weight, "confidence": confidence, "bid_steps": bid_steps}
     (entries,) = tuned([enter_all(case, strategy)], **settings)
     strategies = strategies_of(entries)

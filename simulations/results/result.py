@@ -144,6 +144,8 @@ class Result(Claim):
         bids, award, prices: What is bid, what the market takes, and what it pays.
         schedule: What each unit does.
         controls: The DSO's best response; None without a security check.
+        start_state, end_state: What the units carry into the day and out, as in `Outcome.state`.
+        aim: As in `Tender`.
         case, currency: The case's labels.
         status: Why the search ended.
         bound: No bids earn more, in that currency; infinite if the run ended before it had a bound.
@@ -399,7 +401,9 @@ class PlayedDay(Result):
         bound: For a price maker who plans this day alone, no bids earn more. Else it is infinite.
         horizon: What the plan was worth together with the later days, if it weighed any.
         regret, regret_bound: If they were asked for, what the best other bids that were found would
-            have gained, and what no bids can beat. They are NaN and infinite if time ran out.
+            have gained, and what no bids can beat, in that currency. They are NaN and infinite if
+            time ran out.
+        forecast_only: Whether it was played on the forecast whatever actual data its case has.
         aggregator: Its name, in a case with `aggregators`.
         strategy: Its name.
         planned_profit: What the strategy expected, in the case's currency; NaN if it named nothing.
@@ -414,6 +418,7 @@ class PlayedDay(Result):
     planned_profit: float
     horizon: HorizonValue | None = None
     aggregator: str | None = None
+    forecast_only: bool = False
     regret: float | None = None
     regret_bound: float | None = None
     respect_feeder: bool = True
@@ -456,6 +461,7 @@ class PlayedDay(Result):
                 "planned_profit": None if math.isnan(self.planned_profit) else self.planned_profit,
                 "respect_feeder": self.respect_feeder,
                 "on_actual_data": self.on_actual_data,
+                **({"forecast_only": True} if self.forecast_only else {}),
                 "uncertainty": self.assessment and self.assessment.summary(),
                 "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
             }

@@ -62,7 +62,8 @@ class SavedResult:
             case = attrs.evolve(case, rules=rules)
         own = case.members.get(self._entry("aggregator", (str,), absent=SOLE)) or case.sole()
         self.forecast = self._with_rivals(case, self._joined(case, own.day(date)))
-        self.case = own.as_it_happens(self.forecast) if self.played else own
+        happened = self.played and not self._entry("forecast_only", (bool,), absent=False)
+        self.case = own.as_it_happens(self.forecast) if happened else own
         self.day: Day = self.forecast if self.case is own else self.case.days[0]
 
     @property

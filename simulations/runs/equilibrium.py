@@ -149,7 +149,7 @@ def equilibrium(
         out: A folder to save the result in.
         progress: Is given a line for each round.
         security, method, market, solver, workers: As in `solve`.
-        gap: Of each best response. It is narrowed as far as the tolerance needs.
+        gap: As in `solve`, for each best response. It is narrowed as far as the tolerance needs.
         time_limit: In seconds, for each day.
 
     Raises:
@@ -171,7 +171,7 @@ def equilibrium(
         raise bad_input("", "day", "days is given as well", "Give one of them")
     if out is not None:
         check_folder(Path(out))
-    case = attrs.evolve(_with_names(case), actual=())
+    has_actual, case = bool(case.actual), attrs.evolve(_with_names(case), actual=())
     eves, played, statuses = dict[str, Eve](), list[PlayedMarket](), list[str]()
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in _TABLES}
     with Session(case, options) as session:
@@ -189,7 +189,8 @@ def equilibrium(
                     raise
                 statuses.append(INTERRUPTED)
                 break
-            played.append(result)
+            marked = {n: attrs.evolve(d, forecast_only=has_actual) for n, d in result.items()}
+            played.append(PlayedMarket(days=marked))
             statuses.append(INTERRUPTED if clock.interrupted else status)
             for name in _TABLES:
                 rows[name] += [{"day": str(each.date or "")} | row for row in own[name]]

@@ -26,7 +26,7 @@ from derbid.simulations.day.strategies import (
     usual_strategies,
 )
 from derbid.simulations.horizon import Days
-from derbid.simulations.options import DEFAULTS, Options, SolverName
+from derbid.simulations.options import DEFAULTS, Options, PlayOptions, SolverName
 from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
 from derbid.simulations.runs.executors import open_runner
 from derbid.simulations.runs.record import FailedDaysError, Ledger
@@ -86,7 +86,7 @@ def simulate(
         >>> days["profit"].round().tolist()
         [1708.0]
     """
-    options, chosen = Options.among(locals()), case.select(days)
+    options, chosen = PlayOptions.among(locals()), case.select(days)
     settings = {"risk_weight": risk_weight, "confidence": confidence, "bid_steps": bid_steps}
     (entries,) = tuned([enter_all(case, strategy)], **settings)
     series = series_of(case, entries, chosen, options, None if out is None else Path(out), progress)
@@ -144,7 +144,7 @@ def compare(
         >>> table.set_index("strategy")["profit"].idxmax()
         'price-maker'
     """
-    settings, chosen = Options.among(locals()), case.select(days)
+    settings, chosen = PlayOptions.among(locals()), case.select(days)
     directory = None if out is None else Path(out)
     names, plays = _entries(case, usual_strategies(case) if strategies is None else strategies)
     sampling = Sampling(

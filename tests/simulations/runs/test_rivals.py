@@ -10,7 +10,7 @@ import pytest
 from weeks import ALONE, battery, drawn
 
 from derbid.agents import CDG, Aggregator, Zone
-from derbid.market import Day, EnergySteps, Offer
+from derbid.market import Day, EnergySteps, Offer, Revision
 from derbid.simulations import (
     Case,
     Horizon,
@@ -239,3 +239,12 @@ def test_with_no_time_the_point_is_that_of_no_bids():
     found = equilibrium(storage(2), time_limit=1e-3, **ALONE)
     assert (found.status, found.profit) == ("time_limit", 0)
     assert found.table["regret_bound"].isna().all()
+
+
+def test_an_equilibrium_is_of_the_forecast_and_verifies_as_such(tmp_path):
+    case = among({"a": engine(4), "b": engine(4)}, zone([20, 100], 10), demand=[19])
+    case = attrs.evolve(case, actual=[Revision(profiles=pd.DataFrame({"demand": [9.0]}))])
+    found = equilibrium(case, out=tmp_path, **ALONE)
+    assert found.profit == pytest.approx(800, abs=0.5)
+    assert verify(case, tmp_path / "a").passed
+    assert play(case, **ALONE).profit == pytest.approx(160, abs=0.5)
