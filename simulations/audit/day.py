@@ -18,9 +18,10 @@ from derbid.algorithms.solvers.runtime import Workers, pick_solver
 from derbid.market.settlement import PARTIES
 from derbid.simulations.case import SOLE, Case
 from derbid.simulations.options import Options, SolverName
-from derbid.simulations.results.files import NUMBER
+from derbid.simulations.results.files import NUMBER, as_number
 from derbid.simulations.results.result import Claim, PlayedDay
 from derbid.simulations.results.saved import SavedResult, WrongRowsError
+from derbid.simulations.results.totals import MONEY, day_totals
 from derbid.simulations.verification import (
     LIMIT_TOLERANCE,
     PROFIT_TOLERANCE,
@@ -87,6 +88,10 @@ def file_faults(saved: SavedResult, claim: Claim, found: Verification) -> Iterat
     yield from money_faults(
         "aggregator in settlement.csv", settlement["aggregator"].sum(), paid, base
     )
+    if (totals := saved.summary.get("totals")) is not None:
+        for key, true in day_totals(claim.award, claim.prices, claim.schedule, by_unit).items():
+            given = as_number(str(totals.get(key) if isinstance(totals, dict) else None))
+            yield from money_faults(f"totals.{key}", given, true, base if key in MONEY else Base())
 
 
 _REQUIRED = ("voltages",)  # by format 1; any other is checked if it is there or is listed

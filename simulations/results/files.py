@@ -1,5 +1,6 @@
 """A result's files: written whole or not at all, and never over a file that is not ours."""
 
+import csv
 import functools
 import json
 import math
@@ -7,7 +8,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -42,6 +43,18 @@ def as_number(cell: str) -> float:
         return float(cell)
     except ValueError:
         return math.nan
+
+
+Table = pd.DataFrame | Iterator[Sequence[str]]
+"""One that is too long to hold comes row by row, as the text of its cells."""
+
+
+def _write(table: Table, path: Path) -> None:
+    if isinstance(table, pd.DataFrame):
+        write_table(table, path)
+        return
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(table)
 
 
 def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
@@ -153,9 +166,7 @@ def check_writable(directory: Path, names: Iterable[str] = RESULT_FILES) -> None
             raise bad_input(path, "--out", fault, "Move it, or choose another folder")
 
 
-def write_folder(
-    directory: Path, summary: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
-) -> Path:
+def write_folder(directory: Path, summary: Mapping[str, Any], tables: Mapping[str, Table]) -> Path:
     """Write summary.json and a CSV for each table. The summary lists them as ours, in `files`."""
     names = [f"{name}.csv" for name in tables]
     check_writable(directory, [SUMMARY, *names])
@@ -164,7 +175,7 @@ def write_folder(
     try:
         stage.mkdir(parents=True)
         for name, table in zip(names, tables.values(), strict=True):
-            write_table(table, stage / name)
+            _write(table, stage / name)
         text = json.dumps({**summary, "files": names}, indent=2, allow_nan=False)
         (stage / SUMMARY).write_text(text + "\n", encoding="utf-8")
         if exists:
@@ -184,7 +195,7 @@ def write_run(
     directory: Path,
     name: str,
     table: pd.DataFrame,
-    others: Mapping[str, pd.DataFrame] | None = None,
+    others: Mapping[str, Table] | None = None,
     **more: object,
 ) -> None:
     """Write the table of a whole run, with a summary that marks it as ours."""

@@ -30,6 +30,7 @@ from derbid.market.day import State
 from derbid.simulations import notebook, terms
 from derbid.simulations.results import display
 from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
+from derbid.simulations.results.totals import day_totals
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -464,6 +465,7 @@ class PlayedDay(Result):
                 **({"forecast_only": True} if self.forecast_only else {}),
                 "uncertainty": self.assessment and self.assessment.summary(),
                 "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
+                "totals": day_totals(self.award, self.prices, self.schedule, self.profit_by_unit),
             }
         )
 

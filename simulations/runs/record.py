@@ -25,6 +25,9 @@ from derbid.simulations.results.files import (
 from derbid.simulations.results.market import KIND, aggregator_table, joint_settlement
 from derbid.simulations.results.result import outcome_of
 from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.results.totals import TOTALS
+from derbid.simulations.runs.facts import knew, run_facts
+from derbid.simulations.runs.periods import period_rows
 from derbid.simulations.terms import ENDINGS, number
 
 FAILED, PENDING = "failed", "pending"
@@ -90,9 +93,10 @@ class Record:
         self._case, self.strategy, self._directory = case, strategy, directory
         self._progress, self._aggregator = progress, aggregator
         self._rows = {day.date: _row({"status": PENDING}) for day in days}
+        self.days = days
         self._refused: set[tuple[datetime.date | None, str]] = set()
         if directory is not None and len(days) > 1:
-            check_writable(directory, [SUMMARY, "days.csv"])
+            check_writable(directory, [SUMMARY, "days.csv", "periods.csv"])
         for day in days:
             if (folder := self._folder(day)) is not None:
                 check_writable(folder, _DAY_FILES)
@@ -153,9 +157,15 @@ class Record:
         if self._directory is not None and len(self._rows) > 1:
             own = self._case.members[self._aggregator]
             named = {"aggregator": self._aggregator} if self._of_several else {}
-            write_run(
-                own, self._directory, "days", self.table(), {}, strategy=self.strategy, **named
-            )
+            folders = [(day, self._directory / str(day.date)) for day in self.played]
+            periods = {"periods": period_rows(own, folders)} if folders else {}
+            facts = {"strategy": self.strategy, "knew": knew(own), **run_facts(own, self.days)}
+            write_run(own, self._directory, "days", self.table(), periods, **facts, **named)
+
+    @property
+    def played(self) -> list[Day]:
+        """The days that have a result."""
+        return [d for d in self.days if self._rows[d.date]["status"] not in (PENDING, FAILED)]
 
     @property
     def _of_several(self) -> bool:
@@ -268,4 +278,5 @@ class Ledger:
 def _row(summary: Mapping[str, Any], error: str = "") -> dict[str, Any]:
     judged = [key for key in _TOTALS[1:] if key in summary]
     figures = {key: summary.get(key) for key in (*_FIGURES, *judged)}
-    return {k: math.nan if v is None else v for k, v in figures.items()} | {"error": error}
+    figures |= {"error": error} | {key: summary.get("totals", {}).get(key) for key in TOTALS}
+    return {k: math.nan if v is None else v for k, v in figures.items()}

@@ -29,6 +29,7 @@ from derbid.simulations.horizon import Days
 from derbid.simulations.options import DEFAULTS, Options, PlayOptions, SolverName
 from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
 from derbid.simulations.runs.executors import open_runner
+from derbid.simulations.runs.facts import knew, run_facts
 from derbid.simulations.runs.record import FailedDaysError, Ledger
 from derbid.simulations.runs.series import Job, Series, play_all
 from derbid.simulations.runs.stress import Sampling, no_uncertainty, paired_figures
@@ -199,7 +200,7 @@ def compare(
             )
         if directory is not None:
             folders = {name: _folder(name) for name in runs}
-            write_run(case, directory, "comparison", table, strategies=folders)
+            write_run(case, directory, "comparison", table, strategies=folders, **_facts(runs))
         return table
 
     if directory is not None:
@@ -233,6 +234,15 @@ def _entries(
         raise InputError(Problem(field="strategies", fault="there are none", fix="Name one"))
     refuse(repeated_names("strategies", (_folder(name).casefold() for name in names)))
     return names, plays
+
+
+def _facts(runs: Mapping[str, Series]) -> dict[str, Any]:
+    """What a comparison's summary says of its runs. Of several aggregators, their folders do."""
+    first = next(iter(runs.values()))
+    if first.job.case.aggregators:
+        return {}
+    known = {name: knew(series.job.case) for name, series in runs.items()}
+    return {"knew": known, **run_facts(first.job.case, first.days)}
 
 
 def _folder(name: str) -> str:
