@@ -1,4 +1,4 @@
-"""A kind of unit for case files: a hydro plant with a pond, which it leaves as full as it finds."""
+"""A kind of unit for case files: a hydro plant with a pond, whose water lasts over midnight."""
 
 import attrs
 
@@ -21,7 +21,9 @@ class Hydro(Unit):
         pond = model.addMVar(day.periods + 1, ub=self.pond_mwh, name="pond_mwh")
         gain = day.period_hours * (day.profile(self.inflow) - mw)
         model.addConstr(pond[1:] <= pond[:-1] + gain, name="water")  # the rest is spilled
-        model.addConstr(pond[[0, -1]] == self.pond_mwh / 2, name="start_and_end")
+        self.carry(model, "pond_mwh", start=pond[0], end=pond[-1], initial=self.pond_mwh / 2)
+        if day.ends_horizon:
+            model.addConstr(pond[-1] == self.pond_mwh / 2, name="final_level")
         return UnitVariables(
             normal_mw=mw, up_mw=mw, down_mw=mw, hourly_cost=0 * mw, highest_mw=self.max_mw
         )

@@ -225,7 +225,21 @@ def read_matpower(path: str | PathLike[str]) -> Network:
     """Read the `.m` or `.mat` case of version 1 or 2 at `path`.
 
     A `.m` file is never run. Its arithmetic is evaluated, such as the conversion from ohms and kW
-    that follows the tables of many feeders.
+    that follows the tables of many feeders. This much of MATLAB is understood:
+
+    - Matrices, with comments, block comments, commas, continuations and `Inf`
+    - `+ - * / ^` element by element, transposes, ranges of whole numbers and `pi`
+    - `sqrt`, `abs`, `sin`, `cos`, `tan`, `asin`, `acos` and `atan`
+    - Reading and assigning `name(rows, columns)`, with `:` and `end`
+    - `define_constants`, `idx_bus`, `idx_brch`, `idx_gen` and `idx_cost`
+    - `if` on a number, and `return`
+
+    Three details follow MATPOWER's own optimal power flow:
+
+    - A generator whose `Pmax` is not above zero is a dispatchable load. It takes `-Pmax` in every
+      period, and bids for the rest down to `Pmin` at the slope of its cost. No profile scales it.
+    - `angmin` and `angmax` hold as in MATPOWER 8: not if both are zero, and not from 360 degrees.
+    - Columns that a DC optimal power flow does not read, such as ramps and `rateB`, are not used.
 
     Raises:
         InputError: The tables are faulty, or a statement that changes them is not understood.

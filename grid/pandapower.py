@@ -291,6 +291,22 @@ def read_pandapower(
 ) -> Network:
     """Read a pandapower network, or the JSON file of one. A bus's number is its index.
 
+    Bus zones serve as areas if all are whole numbers. The elements are translated as follows:
+
+    - A `line`, `trafo` or `impedance` is a branch, rated at `max_loading_percent`, or else at 100
+      (in transmission with a warning). A `trafo3w` is three, and a bus numbered after the last.
+    - A closed bus switch makes one bus with the lower index, and a case may name either. A branch
+      that it bypasses becomes a shunt.
+    - An open switch removes its branch. In a feeder, its charging stays at the closed end.
+    - A `load`, `motor`, `ward` or `asymmetric_load` is balanced constant power, times `scaling`.
+    - A `shunt` is fixed at its present step. One that the DSO switches goes in `capacitors`.
+    - In transmission, an `ext_grid`, `gen` or controllable `sgen` is a generator with `max_p_mw`
+      and its `poly_cost` or `pwl_cost`. A `gen` that is not controllable gives `p_mw` in every
+      period, also beside an offers file. A controllable `load` with `max_p_mw` is a buyer from
+      `min_p_mw` to `max_p_mw`, at minus its marginal cost.
+    - Any other `sgen`, `storage`, `xward`, DC and FACTS elements, controllers, `user_pf_options`
+      and buses that reach no slack are left out with a warning.
+
     Args:
         source: The network, or the path of its file.
         feeder: Whether it is to serve as a feeder. Its substation transformers are then put at

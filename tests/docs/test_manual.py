@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from derbid.simulations import load_case
 from derbid.simulations.report import figures
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -70,8 +71,22 @@ def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, tmp_p
         10 * 60 - 20 * 20 + 10 * 140, abs=0.5
     )
     zone = pd.read_csv(results / "zone" / "comparison.csv").groupby("strategy")
-    for total in zone[["profit", "planned_profit"]].sum().to_numpy().flat:
-        assert f" {round(total, -3):,.0f}" in text("tutorial.md")
+    paid, planned = zone["profit"].sum(), zone["planned_profit"].sum()
+    told = re.findall(r"(\d+),(\d00) EUR", text("tutorial.md").partition("price taker plans to")[2])
+    taker_plans, maker_earns = (int(thousands + rest) for thousands, rest in told)
+    assert planned["price-taker"] == pytest.approx(taker_plans, rel=0.01)
+    assert paid["price-maker"] == pytest.approx(maker_earns, rel=0.01)
+    assert paid["price-maker"] == pytest.approx(planned["price-maker"])
+    assert paid["price-taker"] < paid["price-maker"]  # by how much rests on ties
+
+    bids = pd.read_csv(results / "download" / "bids.csv")
+    assert bids["flexible_min_mw"].tolist() == pytest.approx(bids["flexible_max_mw"].tolist())
+    night, morning, afternoon, evening = bids["flexible_max_mw"]
+    shown = re.findall(r"\| (−?\d\.\d\d)", text("bids.md").partition("## What a bid")[0])
+    assert [float(mw.replace("−", "-")) for mw in shown] == pytest.approx(
+        [night, morning + afternoon, evening], abs=0.005
+    )
+
     assert "the AC flow breaks voltage_min" in linear
     assert "The AC flow keeps every" in secure
     assert "From no-check to voltage-limits, the profit found falls" in study
@@ -96,7 +111,7 @@ def test_the_reports_page_runs_and_lists_every_figure(derbid, tmp_path):
 
 
 def test_the_examples_of_played_days_run(derbid):
-    _, compared, _ = follow("playing-days.md", derbid)
+    _, compared = follow("playing-days.md", derbid)
     profit = pd.read_csv("results/tiny/comparison.csv", index_col="strategy")["profit"]
     paid = f"{profit['price-taker']:,.2f}"
     assert (profit.idxmax(), paid in compared) == ("price-maker", True)
@@ -124,9 +139,12 @@ def test_a_reader_can_write_a_strategy_and_add_a_kind_of_unit(tmp_path, monkeypa
     """Each command has its own process, so that the page's classes stay out of this one."""
     monkeypatch.chdir(tmp_path)
     follow("extending.md", in_own_process)
-    mine, maker = pd.read_csv("results/mine/comparison.csv")["profit"]
-    assert 0 < mine < maker
-    assert summary_of("results/river")["profit"] == pytest.approx(90, abs=0.05)
+    fixed, limited, maker = pd.read_csv("results/mine/comparison.csv")["profit"]
+    assert 0 < fixed < limited < maker
+    (bids,) = map(pd.read_csv, Path("results/mine").glob("*LittleReserve/bids.csv"))
+    assert (bids["up_max_mw"] + bids["down_max_mw"]).max() == pytest.approx(0.5, abs=1e-3)
+    river = pd.read_csv("results/river/days.csv")["profit"]
+    assert river.tolist() == pytest.approx([0, 24 * 90], abs=0.5)
 
 
 def in_own_process(*words):
@@ -136,9 +154,10 @@ def in_own_process(*words):
 
 
 def test_extending_shows_its_examples_as_they_are_tested():
-    shown = {file: code for _, file, code in BLOCK.findall(text("extending.md"))}
-    for name in ("hydro", "learning_markup", "ramp_limited_market", "thrifty_dso"):
-        assert shown[f"{name}.py"] == text(f"../examples/{name}.py")
+    page = text("extending.md")
+    assert text("../examples/hydro.py") in page
+    for name in ("learning_markup", "ramp_limited_market"):
+        assert re.search(r"(?s)@attrs.*?\n\n\n", text(f"../examples/{name}.py"))[0].strip() in page
 
 
 def test_the_example_of_look_ahead_runs(derbid):
@@ -153,9 +172,11 @@ def test_the_examples_of_rivals_run(derbid):
 
 
 def test_the_examples_in_python_run(derbid):
-    *_, home_made, stepped = follow("python.md", derbid)
-    assert home_made == f"{10 * 60 - 20 * 20 + 10 * 140 + 12 * 20:,} EUR\n"
-    assert len(stepped.splitlines()) == 3
+    *_, stepped = follow("python.md", derbid)
+    prices = [day.profile("price") for day in load_case("battery").days]
+    assert [float(line.split()[1]) for line in stepped.splitlines()] == pytest.approx(
+        [5 * (0.92**2 * price.max() - price.min()) for price in prices], abs=0.01
+    )
 
 
 def test_the_two_sellers_print_what_their_page_says(derbid):
