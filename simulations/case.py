@@ -10,7 +10,6 @@ from typing import Self, cast, get_args
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from derbid.agents import DSO, ISO, Aggregator, Unit
 from derbid.agents.agent import (
@@ -40,8 +39,6 @@ from derbid.market.ensemble import (
 )
 from derbid.market.rivals import Rival
 from derbid.market.terms import RULES, ReserveRule, Terms
-from derbid.simulations import notebook
-from derbid.simulations import terms as words
 from derbid.simulations.horizon import A_DAY, Calendar, Days, Horizon
 from derbid.simulations.participants import AllUnits, Participant, participant_problems
 
@@ -249,27 +246,9 @@ class Case:
         )
 
     def _repr_html_(self) -> str:
-        first, last, count = self.days[0], self.days[-1], len(self.days)
-        days = f"{count}, from {first.date} to {last.date}" if count > 1 else first.date or 1
-        facts = {
-            "Market": words.MARKET_NAMES.get(self.iso.kind, self.iso.kind),
-            "Products": ", ".join(words.PRODUCT_NAMES[each].lower() for each in first.products),
-            "Days": str(days),
-            "Period": f"{60 * first.period_hours:g} minutes",
-            "Currency": self.currency,
-        }
-        units = pd.DataFrame(
-            [(unit.name, words.kind_name(unit.kind), unit.bus) for unit in self.aggregator.units],
-            columns=["Name", "Kind", "Bus"],
-        )
-        if self.dso is not None:
-            facts["Feeder"] = f"{len(self.dso.network.buses)} buses"
-        tables = {"Units": units.drop(columns="Bus") if self.dso is None else units}
-        if len(units) > words.MOST_LISTED_UNITS:
-            tables["Units"] = words.fleet_table(self.aggregator.units).reset_index()
-        if self.defaults:
-            tables["Defaults"] = pd.DataFrame({"": self.defaults})
-        return notebook.card(self.name, facts, (f"Warning: {w}" for w in self.warnings), tables)
+        from derbid.simulations.report.notebook import case_card
+
+        return case_card(self)
 
     def only(self, day: Day) -> Self:
         """The case with just this `day`, and with what it needs of the others."""

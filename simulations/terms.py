@@ -43,6 +43,7 @@ _KIND_NAMES = {
     "ev_fleet": "Electric vehicles",
     "flexible_load": "Flexible loads",
     "other": "Other units",
+    "fees": "Connection fees",
     "total": "Total",
 }
 _NOISE = 1e-10  # what a solver leaves of a zero
@@ -57,6 +58,18 @@ def kind_name(kind: str) -> str:
     words = kind.replace("_", " ").strip()
     words = words[:1].upper() + words[1:]
     return f"{words} ({kind})" if words in _KIND_NAMES.values() else words
+
+
+def strategy_name(strategy: str, market_kind: str) -> str:
+    """No bid moves given prices, so the strategy that finds the best bids makes no price there."""
+    base, plus, variants = strategy.partition("+")
+    makes_no_price = (base, market_kind) == ("price-maker", "prices")
+    return f"best bids{plus}{variants}" if makes_no_price else strategy
+
+
+def counted(count: int, thing: str) -> str:
+    """As "1 day" or "1,095 days"."""
+    return f"{count:,} {thing}" + "s" * (count != 1)
 
 
 def fleet_table(units: Sequence[Unit]) -> pd.DataFrame:
@@ -91,8 +104,8 @@ def verdict(status: str, tolerance: float) -> str:
         "unproven": "No better bids were found, but the bounds stayed too wide",
         "time_limit": "Time ran out",
         "interrupted": "The search was interrupted",
-    }
-    return f"{why[status]}, so these bids are only the best point that was found."
+    }.get(status, "The search ended early")
+    return f"{why}, so these bids are only the best point that was found."
 
 
 def price_unit(currency: str, product: str) -> str:

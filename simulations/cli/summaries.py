@@ -1,33 +1,36 @@
 """What the command says of a result, a run, a study and a verification, in the report's words."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
 from derbid.simulations.case import Case
 from derbid.simulations.cli.output import show, show_table
-from derbid.simulations.report import tables, uncertainty, wording
-from derbid.simulations.report.data import Shown, read
+from derbid.simulations.report import rivals, runs, tables, uncertainty, wording
+from derbid.simulations.report.data import (
+    NothingToDrawError,
+    Shown,
+    of_bids,
+    of_market,
+    read,
+    total,
+)
 from derbid.simulations.report.wording import easing_gain
 from derbid.simulations.results.result import AcCost, Result
-from derbid.simulations.runs.diagonalisation import SETTLED
 from derbid.simulations.runs.equilibrium import Equilibrium
 from derbid.simulations.runs.stress import Stress
-from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like, verdict
+from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like
 from derbid.simulations.verification import Verification
 
 _MOST_FAILURES_OF_A_KIND = 10
 _MOST_BINDING = 8
 _MOST_PERIODS = 25
-_REGRETS = {"regret": "Regret", "regret_bound": "Regret bound"}
 
 
 def show_result(result: Result) -> None:
-    day = Shown(
-        summary=result.summary(),
-        tables={"bids": result.bids.to_frame(), "market": result.market_table()},
-    )
+    day = of_bids(result)
     summary, date = day.summary, "" if result.day.date is None else f" on {result.day.date}"
     show(f"{result.case}{date}{_check_clause(result.has_feeder, result.security_check)}")
     show(f"Profit  {number(result.profit)} {result.currency}")
@@ -42,7 +45,7 @@ def show_result(result: Result) -> None:
     else:
         for product in day.products:
             show_table(tables.bids(day, product), f"{PRODUCT_NAMES[product]} bids")
-    show_table(tables.breakdown(day), "Where the profit comes from")
+    show_table(tables.breakdown(day), tables.BY_KIND)
     dso = "the DSO's responses under the linear flow, " if result.security_check else ""
     show(f"Result verified: unit limits, market clearing, {dso}and profit.")
     for note in result.notes:
@@ -56,24 +59,26 @@ def _check_clause(has_feeder: bool, checked: bool) -> str:
 
 def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
     """A run, from its row for each strategy and day. One with a failed day has no total."""
+    summary = {"kind": "comparison", "currency": case.currency, "market_kind": case.iso.kind}
+    run = whole = Shown(summary=summary, tables={"comparison": rows})
     if "aggregator" in rows:
-        rows = rows.assign(strategy=rows["aggregator"] + ", " + rows["strategy"])
-    run = Shown(
-        summary={"kind": "comparison", "currency": case.currency}, tables={"comparison": rows}
-    )
-    has_feeder = any(own.dso for own in case.members.values())
+        named = rows["aggregator"] + ", " + rows["strategy"].map(whole.label)
+        each = rows.assign(strategy=named).drop(columns="aggregator")
+        run = Shown(summary=summary, tables={"comparison": each})
+    rows, has_feeder = run.played, any(own.dso for own in case.members.values())
     show(f"{case.name}{_check_clause(has_feeder, security)}\n")
-    if rows["day"].nunique() > tables.MOST_DAYS:
-        show_table(tables.months(run), "Settled profit by month")
+    if rows["day"].nunique() > runs.MOST_DAYS:
+        show_table(runs.months(run), "Settled profit by month")
     elif run.has_many_days:
-        show_table(tables.days(run), "Settled profit by day")
+        show_table(runs.days(run), "Settled profit by day")
     names = {"profit": "Settled", "planned_profit": "Planned", "cut_mwh": "Imbalance, MWh"}
-    names |= _REGRETS if "regret" in rows else {}
-    totals = rows.groupby("strategy", sort=False)[list(names)].agg(_total)
+    names |= runs.REGRETS if "regret" in rows else {}
+    totals = rows.groupby("strategy", sort=False)[list(names)].agg(total)
     said = totals.apply(lambda column: column.map(numbers_like(column))).rename(columns=names)
     show_table(said.rename_axis(case.currency), "Totals")
-    if "mean_profit" in rows and rows["mean_profit"].notna().any():
-        show_table(uncertainty.paired(run), "The same bids on the same realisations")
+    with suppress(NothingToDrawError):
+        paired = uncertainty.paired(run) if run is whole else rivals.paired(whole)
+        show_table(paired, "The same bids on the same realisations")
     for warning in wording.run_warnings(rows):
         show(warning)
     if len(firm := rows["firm"].dropna()):
@@ -84,26 +89,11 @@ def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
 
 
 def show_equilibrium(case: Case, found: Equilibrium) -> None:
-    def in_words(table: pd.DataFrame) -> pd.DataFrame:
-        said = {name: own.map(numbers_like(own)) for name, own in table.items()}
-        return pd.DataFrame(said).rename_axis(case.currency)
-
-    show(f"{case.name}\n{verdict(found.status, found.tolerance)}\n")
-    money = found.table.set_index("aggregator").drop(columns="strategy")
-    show_table(in_words(money).rename(columns={"profit": "Profit"} | _REGRETS), "Aggregators")
-    settled = found.starts[found.starts["status"] == SETTLED]
-    if len(found.days) == 1 and settled["start"].nunique() > 1:
-        profits = settled.pivot_table("profit", "aggregator", "start")
-        ends = pd.concat([profits, profits.sum().to_frame("All together").T]).agg(
-            ["min", "max"], axis=1
-        )
-        title = f"Profit in the {profits.shape[1]} equilibria that were found"
-        show_table(in_words(ends.set_axis(["Least", "Most"], axis=1)), title)
-    if len(found.conduct):
-        ways = {"profit": "sum", "mean_price": "mean", "buyers_pay": "sum", "welfare": "sum"}
-        rows = found.conduct.groupby("conduct", sort=False).agg(ways).rename(index=str.capitalize)
-        named = rows.set_axis(["Profit", "Mean price", "Buyers pay", "Welfare"], axis=1)
-        show_table(in_words(named), "Between competition and cartel")
+    market = of_market(found)
+    show(f"{case.name}\n{rivals.finding(market)}\n")
+    for title, make in rivals.SHORT_TABLES.items():
+        with suppress(NothingToDrawError):
+            show_table(make(market), title)
     show("Each aggregator's day is verified: unit limits, market clearing, and settlement.")
 
 
@@ -116,15 +106,11 @@ def show_stress(case: Case, found: Stress) -> None:
         show(f"Note: {note}")
 
 
-def _total(column: "pd.Series[float]") -> float:
-    return float(column.sum(skipna=False))
-
-
 def show_study(directory: Path) -> None:
     study = read(directory)
     cases = {name: day.summary for name, day in study.results.items()}
     show(f"{study.summary['case']}\n")
-    show_table(tables.breakdowns(study), "Where the profit comes from")
+    show_table(tables.breakdowns(study), tables.BY_KIND)
     for name, each in cases.items():
         line = f"{name}: gap {wording.gap(each)}, {wording.ending(each)}."
         line += f" Bids: {wording.firmness(each)}."

@@ -134,6 +134,19 @@ def band(axes: Axes, low: npt.ArrayLike, high: npt.ArrayLike, **style: Any) -> A
     return axes.fill_between(np.repeat(edges(len(top) // 2), 2)[1:-1], bottom, top, **style)
 
 
+def named_bars(axes: Axes, profits: "pd.Series[float]", currency: str) -> Artist:
+    """A bar for each profit, at 0, 1 and so on from the top, with its name above it."""
+    bars = axes.barh(np.arange(len(profits)), profits.fillna(0), 0.4, color=BLUE)
+    for place, (name, profit) in enumerate(profits.items()):
+        label = plain(name) + (": no total" if np.isnan(profit) else "")
+        axes.text(0.01, place - 0.28, label, transform=axes.get_yaxis_transform())
+    axes.set(xlabel=f"Profit, {plain(currency)}", ylim=(len(profits) - 0.6, -0.7), yticks=[])
+    axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.xaxis.set_major_formatter(GroupedDigits())
+    first: Artist = bars[0]
+    return first
+
+
 def by_period(axes: Axes, periods: int, times: Sequence[str] | None) -> None:
     """Number the periods, or mark round clock times where they begin."""
     axes.set(xlabel="Period" if times is None else "Time", xlim=(0.5, periods + 0.5))

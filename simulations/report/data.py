@@ -2,162 +2,27 @@
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from derbid.grid.validation import InputError, Problem, bad_input
-from derbid.market import Scenario
-from derbid.market.bids import BID_TERMS
-from derbid.market.ensemble import Sample
 from derbid.market.products import PRODUCTS
-from derbid.simulations.results.files import (
-    DAY_KINDS,
-    NUMBER,
-    NUMBER_OR_NULL,
-    RESTORE,
-    SUMMARY,
-    Kinds,
-    as_number,
-    from_text,
-    read_cells,
-    read_summary,
-    require_keys,
-)
+from derbid.simulations.report.layouts import check_summary, read_table
+from derbid.simulations.results.files import RESTORE, SUMMARY, read_summary
+from derbid.simulations.results.market import PlayedMarket
 from derbid.simulations.results.result import Result
+from derbid.simulations.runs.equilibrium import Equilibrium
 from derbid.simulations.runs.record import FAILED, PENDING
-from derbid.simulations.runs.stress import PAIRED_COLUMNS
-from derbid.simulations.terms import clock_times
+from derbid.simulations.terms import clock_times, strategy_name
 
-PARTS = (*PRODUCTS, "reactive_cost", "profit")
-
-
-class Layout(NamedTuple):
-    """Columns, with spaces between them.
-
-    Attributes:
-        keys: Each combination of their values has exactly one row.
-        optional: Numbers that may be empty.
-        flags: True, False or empty.
-        extra: Numbers that may be empty, and that only some such tables have, all together.
-    """
-
-    keys: str = ""
-    numbers: str = ""
-    optional: str = ""
-    text: str = ""
-    flags: str = ""
-    extra: str = ""
-
-
-_SALES = "energy_mw up_mw down_mw"
-_DAYS = Layout("day", "", "profit planned_profit gap cut_mwh", "status error", "firm ac_secure")
-_LAYOUTS = {
-    "market": Layout("period", f"{_SALES} energy_price up_price down_price"),
-    "bids": Layout("period", " ".join(BID_TERMS)),
-    "sales": Layout("period unit", _SALES, text="kind"),
-    "schedule": Layout("period scenario unit", optional="stored_mwh"),
-    "controls": Layout("period scenario device", "setting"),
-    "voltages": Layout("period scenario bus", "linear_pu", "ac_pu"),
-    "voltage_limits": Layout("period scenario bus", "min_pu max_pu"),
-    "currents": Layout("period scenario line", "linear_mva", "ac_mva limit_mva"),
-    "binding": Layout("", "checks", "profit_per_unit", "limit element periods"),
-    "price_curves": Layout("", "period from_mw to_mw price", text="product"),
-    "iterations": Layout("", "seconds", "profit bound"),
-    "cuts": Layout("", "period awarded_mw delivered_mw charge", text="product reason"),
-    "bid_curves": Layout("period step", "from_mw to_mw price"),
-    "stress": Layout("", "weight profit"),
-    "realisations": Layout("", "weight profit", text="sample"),
-    "candidates": Layout("candidate", "mean cvar", "standard_error", flags="chosen"),
-    "days": _DAYS,
-    "comparison": _DAYS._replace(keys="strategy day", extra=" ".join(PAIRED_COLUMNS)),
-    "study": Layout("case", "profit down_mwh", "voltage_error", "status"),
-}
-_NEVER_EMPTY = (
-    *("market", "bids", "sales", "schedule", "days", "comparison", "study"),
-    *("bid_curves", "stress", "realisations", "candidates"),
-)
-_PATTERNS = {
-    "scenario": "|".join(scenario.label for scenario in Scenario),
-    "product": "|".join(PRODUCTS),
-    "status": "[a-z_]+",
-    "sample": "|".join(Sample),
-    "day": r"(\d{4}-\d\d-\d\d)?",  # which sorts as text
-}
-_FLAGS = {"true": True, "false": False, "": None}
-
-_REQUIRED: dict[str | None, Kinds] = {
-    None: {"status": (str,), **DAY_KINDS, "seconds": NUMBER, "breakdown": (dict,)},
-    "days": {"strategy": (str,)},
-    "comparison": {"strategies": (dict,)},
-    "study": {"cases": (dict,)},
-}
-_OPTIONAL = {
-    **dict.fromkeys(("files", "notes", "warnings", "products", "defaults"), (list,)),
-    **dict.fromkeys(("bound_proven", "ac_corrected", "firm", "optimistic"), (bool,)),
-    "has_feeder": (bool,),
-    "market_kind": (str,),
-    "starts": (list, type(None)),
-    "optimistic_profit": NUMBER_OR_NULL,
-    "ac_secure": (bool, type(None)),
-    "planned_profit": NUMBER_OR_NULL,
-    "uncertainty": (dict, type(None)),
-    "stress": (dict,),
-}
-
-
-def check_summary(summary: Mapping[str, Any], path: Path) -> None:
-    kind = summary.get("kind")
-    if kind not in list(_REQUIRED):
-        raise bad_input(path, "kind", f"{kind!r} is unknown", "Upgrade derbid")
-    given = {key: kinds for key, kinds in _OPTIONAL.items() if key in summary}
-    require_keys(summary, {"case": (str,), **_REQUIRED[kind], **given}, path)
-    if not all(isinstance(name, str) for name in summary.get("files", ())):
-        raise bad_input(path, "files", "it is no list of names", RESTORE)
-    products = summary.get("products", PRODUCTS)
-    if "energy" not in products or any(product not in PRODUCTS for product in products):
-        raise bad_input(path, "products", "these are not the products of a market", RESTORE)
-    if kind is None:
-        for name, row in ({"total": None} | summary["breakdown"]).items():
-            if not (isinstance(row, dict) and all(type(row.get(p)) in NUMBER for p in PARTS)):
-                raise bad_input(path, f"breakdown.{name}", "a number is missing", RESTORE)
-
-
-def read_table(path: Path) -> pd.DataFrame:
-    """The columns that a report uses, with names as they were given and numbers as floats."""
-    keys, numbers, optional, text, flags, extra = map(str.split, _LAYOUTS[path.stem])
-    optional += extra if extra and extra[0] in read_cells(path, []) else []
-    table = read_cells(path, columns := [*keys, *numbers, *optional, *text, *flags])[columns].copy()
-    if table.empty and path.stem in _NEVER_EMPTY:
-        raise bad_input(path, "", "it has no rows", RESTORE)
-    for name in columns:
-        cells = table[name]
-        if name in (*numbers, *optional, "period"):
-            table[name] = values = cells.map(as_number).astype(float)
-            _require(path, cells, np.isfinite(values) | ((cells == "") & (name in optional)))
-        elif name in flags:
-            _require(path, cells, cells.str.lower().isin(_FLAGS))
-            table[name] = cells.str.lower().map(_FLAGS).astype("boolean")
-        elif name in _PATTERNS:
-            _require(path, cells, cells.str.fullmatch(_PATTERNS[name]))
-        else:
-            table[name] = cells.map(from_text)
-    if keys and (table.duplicated(keys).any() or len(table) != math.prod(table[keys].nunique())):
-        raise bad_input(path, ", ".join(keys), "a row is missing or there twice", RESTORE)
-    return table
-
-
-def _require(path: Path, cells: "pd.Series[str]", possible: Any) -> None:
-    for row in np.flatnonzero(~np.asarray(possible, dtype=bool)):
-        fault = f"{cells.iloc[row]!r} is not possible here"
-        raise bad_input(path, f"row {row + 2}, {cells.name}", fault, RESTORE)
+_OF_DAYS = ("days", "comparison", "aggregators", "markets")
 
 
 class MissingDataError(InputError):
@@ -174,16 +39,22 @@ def nothing_to_draw(fault: str) -> NothingToDrawError:
 
 @attrs.frozen(kw_only=True, eq=False)
 class Shown:
-    """One day's result, or a run of several. Tables are read when they are first asked for."""
+    """One day's result, or a run of several. Tables are read when they are first asked for.
+
+    Attributes:
+        parts: The results that it consists of by their names, as far as they are in memory.
+    """
 
     summary: Mapping[str, Any]
     directory: Path | None = None
     tables: dict[str, pd.DataFrame] = attrs.field(factory=dict)
+    parts: dict[str, "Shown"] = attrs.field(factory=dict)
 
-    @property
+    @cached_property
     def kind(self) -> str:
-        """One of day, days, comparison and study."""
-        return str(self.summary.get("kind", "day"))
+        """That of the summary, or "day". A comparison with several aggregators is "markets"."""
+        kind = str(self.summary.get("kind", "day"))
+        return "markets" if kind == "comparison" and "aggregator" in self.table(kind) else kind
 
     @property
     def currency(self) -> str:
@@ -209,7 +80,7 @@ class Shown:
 
     @property
     def has_many_days(self) -> bool:
-        return self.kind in ("days", "comparison") and self.played["day"].nunique() > 1
+        return self.kind in _OF_DAYS and self.played["day"].nunique() > 1
 
     @cached_property
     def times(self) -> list[str] | None:
@@ -255,39 +126,87 @@ class Shown:
             raise nothing_to_draw("there was no security check")
         return self.rows(name)
 
+    def label(self, strategy: str) -> str:
+        """A strategy as it is shown, unless another one has that name."""
+        label = strategy_name(strategy, self.market_kind)
+        return strategy if label in self.summary.get("strategies", ()) else label
+
     @cached_property
     def played(self) -> pd.DataFrame:
-        """A row for each strategy and day."""
-        if self.kind not in ("days", "comparison"):
+        """A row for each `strategy` and day.
+
+        In one market, each aggregator takes a strategy's place. Where markets are compared, a
+        strategy's row is for all of its aggregators together.
+        """
+        if self.kind not in _OF_DAYS:
             raise nothing_to_draw("this figure is for a comparison, or for many days")
-        table = self.table(self.kind)
-        return table if "strategy" in table else table.assign(strategy=self.summary["strategy"])
+        if self.kind == "aggregators":
+            rows = self.table("aggregators").set_index("aggregator")["profit"]
+            own = [self._days_of(str(name), profit) for name, profit in rows.items()]
+            return pd.concat(own, ignore_index=True)
+        if self.kind == "markets":
+            table = _together(self.table("comparison"))
+        elif "strategy" not in (table := self.table(self.kind)):
+            table = table.assign(strategy=self.summary["strategy"])
+        return table.assign(strategy=table["strategy"].map(self.label))
 
     @cached_property
     def results(self) -> dict[str, "Shown"]:
-        """The results of a single day by their names: this one, a study's or a comparison's."""
+        """The results of a single day by their names: this one, or those that it consists of."""
         if self.kind == "day":
-            return {str(self.summary.get("strategy", self.summary["case"])): self}
+            return {self.label(str(self.summary.get("strategy", self.summary["case"]))): self}
         if self.kind == "study":
-            return self._parts(self.table("study").set_index("case"), "cases")
-        if self.kind == "days" or self.has_many_days:
+            rows = self.table("study").set_index("case")["profit"]
+            return {str(name): self.part(str(name), profit) for name, profit in rows.items()}
+        if self.kind not in _OF_DAYS or self.kind == "days" or self.has_many_days:
             raise nothing_to_draw("this figure is for a single day")
-        finished = self.played[~self.played["status"].isin([FAILED, PENDING])]
-        if finished.empty:
+        if not (parts := self.finished):
             raise nothing_to_draw("no strategy has a result")
-        return self._parts(finished.set_index("strategy"), "strategies")
+        if self.kind != "markets":
+            return parts
+        return {f"{s}: {n}": day for s, each in parts.items() for n, day in each.results.items()}
 
-    def _parts(self, rows: pd.DataFrame, key: str) -> dict[str, "Shown"]:
-        directory, parts = self.directory or Path(), {}
-        for name, profit in rows["profit"].items():
-            folder = self.summary[key].get(name)
-            if not isinstance(folder, str) or folder in ("", "..") or Path(folder).name != folder:
-                raise bad_input(directory / SUMMARY, key, f"{name} has no folder", RESTORE)
-            parts[str(name)] = part = read(directory / folder)
-            if not math.isclose(part.summary.get("profit", math.nan), profit, abs_tol=1e-6):
-                fault = f"it is not that of {self.kind}.csv, so the folder is another run's"
-                raise bad_input(directory / folder / SUMMARY, "profit", fault, RESTORE)
-        return parts
+    @cached_property
+    def finished(self) -> dict[str, "Shown"]:
+        """By its name in `played`, the own result of each strategy that lacks no day."""
+        totals = self.played.groupby("strategy", sort=False)["profit"].agg(total).dropna()
+        if self.kind == "days":
+            return dict.fromkeys(totals.index, self)
+        saved = {self.label(name): name for name in self.summary.get("strategies", ())}
+        return {str(n): self.part(saved.get(str(n), str(n)), x) for n, x in totals.items()}
+
+    def part(self, name: str, profit: float) -> "Shown":
+        """The result in a case's, a strategy's or an aggregator's folder, with this `profit`."""
+        if name in self.parts:
+            return self.parts[name]
+        if self.directory is None:
+            fault, fix = "this figure needs more than the table", "Give the folder of the run"
+            raise MissingDataError(Problem(field="source", fault=fault, fix=fix))
+        key = {"study": "cases", "aggregators": "aggregators"}.get(self.kind, "strategies")
+        folder = name if key == "aggregators" else self.summary[key].get(name)
+        if not isinstance(folder, str) or folder in ("", "..") or Path(folder).name != folder:
+            raise bad_input(self.directory / SUMMARY, key, f"{name} has no folder", RESTORE)
+        part = read(self.directory / folder)
+        if not (math.isnan(profit) or math.isclose(part.profit, profit, abs_tol=1e-6)):
+            fault = f"it is not that of {self.summary['kind']}.csv, so the folder is another run's"
+            raise bad_input(self.directory / folder / SUMMARY, "profit", fault, RESTORE)
+        return self.parts.setdefault(name, part)
+
+    @property
+    def profit(self) -> float:
+        """NaN if a day has no result."""
+        return total(self.played["profit"]) if self.kind in _OF_DAYS else self.summary["profit"]
+
+    def _days_of(self, aggregator: str, profit: float) -> pd.DataFrame:
+        """A single day that failed leaves no folder of its own, or an earlier run's."""
+        of_days = self.directory is not None and (self.directory / aggregator / "days.csv").exists()
+        if math.isnan(profit) and not of_days:
+            return _rows([{"status": FAILED, "error": "it has no result"}]).assign(
+                strategy=aggregator
+            )
+        own = self.part(aggregator, profit)
+        rows = _rows([own.summary]) if own.kind == "day" else own.played
+        return rows.assign(strategy=aggregator)
 
     def _read(self, name: str) -> pd.DataFrame:
         path = (self.directory or Path()) / name
@@ -304,7 +223,33 @@ class Shown:
         return table.astype({"period": int}).sort_values("period", kind="stable")
 
 
-Source: TypeAlias = Result | Shown | str | PathLike[str]
+def total(values: "pd.Series[float]") -> float:
+    """The sum, or NaN if any value is missing."""
+    return float(values.sum(skipna=False))
+
+
+def _rows(days: list[Mapping[str, Any]]) -> pd.DataFrame:
+    """Those of days.csv, from the days' summaries."""
+    given = pd.DataFrame(days)
+    numbers = ["profit", "planned_profit", "gap", "cut_mwh", *given.filter(regex="^regret")]
+    kinds = dict.fromkeys(("day", "status", "error"), "object") | dict.fromkeys(numbers, "float")
+    kinds |= {"firm": "boolean", "ac_secure": "boolean"}
+    return given.reindex(columns=list(kinds)).astype(kinds).fillna({"day": "", "error": ""})
+
+
+def _together(rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each strategy and day, from those of its aggregators."""
+    keys = ["strategy", "day"]
+    groups = rows.groupby(keys, sort=False)
+    money = list(rows.filter(["profit", "planned_profit", "cut_mwh", "regret", "regret_bound"]))
+    sums = groups[money].sum(min_count=rows["aggregator"].nunique())
+    rank = rows["status"].map({FAILED: 0, PENDING: 1, "converged": 3}).fillna(2)
+    worst = rows.assign(rank=rank).sort_values("rank", kind="stable").groupby(keys)
+    flags = groups[["firm", "ac_secure"]].min()
+    return sums.join(flags).join(worst[["status", "error"]].first()).reset_index()
+
+
+Source: TypeAlias = Result | PlayedMarket | Equilibrium | pd.DataFrame | Shown | str | PathLike[str]
 
 
 def read(source: Source) -> Shown:
@@ -312,7 +257,49 @@ def read(source: Source) -> Shown:
         return source
     if isinstance(source, Result):
         return Shown(summary=source.summary(), tables=source.tables())
+    if isinstance(source, PlayedMarket | Equilibrium):
+        return of_market(source, read)
+    if isinstance(source, pd.DataFrame):
+        return _of_table(source)
     path = Path(source) / SUMMARY
     summary = read_summary(path)
     check_summary(summary, path)
     return Shown(summary=summary, directory=Path(source))
+
+
+def of_bids(result: Result) -> Shown:
+    """A result with only its bids and awards, as some other tables take a solver."""
+    tables = {"bids": result.bids.to_frame(), "market": result.market_table()}
+    return Shown(summary=result.figures(), tables=tables)
+
+
+def of_market(
+    source: PlayedMarket | Equilibrium, of_day: Callable[[Result], Shown] = of_bids
+) -> Shown:
+    days = source.days if isinstance(source, Equilibrium) else [source]
+    summary, tables = days[0].summary(), {"aggregators": source.table}
+    if isinstance(source, Equilibrium):
+        summary |= {"status": source.status, "tolerance": source.tolerance}
+        search = {"rounds": source.rounds, "starts": source.starts, "conduct": source.conduct}
+        tables |= {name: table for name, table in search.items() if len(table)}
+
+    def own(name: str) -> Shown:
+        if len(days) == 1:
+            return of_day(days[0][name])
+        rows = _rows([day[name].figures() for day in days])
+        return Shown(summary=summary | {"kind": "days", "strategy": name}, tables={"days": rows})
+
+    return Shown(summary=summary, tables=tables, parts={name: own(name) for name in days[0]})
+
+
+def _of_table(table: pd.DataFrame) -> Shown:
+    """What `simulate` or `compare` returned. Its `attrs` say what its columns do not."""
+    if missing := [name for name in ("day", "profit", "planned_profit") if name not in table]:
+        fix = "Give the table of simulate or compare"
+        raise bad_input("", "source", f"the table has no column {missing[0]}", fix)
+    if table.empty:
+        raise nothing_to_draw("the table has no rows")
+    summary = {"case": "", "strategy": "profit", **table.attrs, "kind": "comparison"}
+    if "aggregator" in table and not table.duplicated(["aggregator", "day"]).any():
+        table = table.assign(strategy=table["aggregator"]).drop(columns="aggregator")
+    return Shown(summary=summary, tables={"comparison": table})

@@ -1,18 +1,22 @@
-"""The tables of the report and the console. Their cells are text, and their index is shown."""
+"""The tables of single days. Their cells are text, and their index is shown."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
 from derbid.simulations.report import wording
 from derbid.simulations.report.data import Shown, nothing_to_draw
-from derbid.simulations.results import display
 from derbid.simulations.results.files import as_number
-from derbid.simulations.runs.record import FAILED, PENDING
-from derbid.simulations.terms import PRODUCT_NAMES, kind_name, number, numbers_like, percent
+from derbid.simulations.terms import (
+    PRODUCT_NAMES,
+    kind_name,
+    number,
+    numbers_like,
+    percent,
+    price_unit,
+)
 
-MOST_DAYS = 31
-"""A longer run is shown by month."""
+BY_KIND = "Sales less costs, by kind of unit"
 
 _ANSWER: dict[str, Callable[[wording.Summary], str]] = {
     "Profit": lambda summary: number(summary["profit"]),
@@ -21,6 +25,9 @@ _ANSWER: dict[str, Callable[[wording.Summary], str]] = {
     "Search": wording.ending,
     "Bids": wording.firmness,
 }
+_PLAN = {"Plan with the later days": wording.plan}
+_REGRET = {"Regret": wording.regret}
+_RESULTS = {"study": "Case", "aggregators": "Aggregator"}
 _SECURITY = {"Linear flow": wording.linear_security, "AC flow": wording.ac_security}
 
 
@@ -30,21 +37,30 @@ def bids(shown: Shown, product: str) -> pd.DataFrame:
         raise nothing_to_draw(f"{PRODUCT_NAMES[product].lower()} is not traded")
     rows = pd.concat(day.bids.assign(result=name) for name, day in shown.results.items())
     rows = rows.sort_index(kind="stable").reset_index()
-    table = display.bid_table(rows, shown.currency, product)
+    table = _bid_table(rows, shown.currency, product)
     if shown.kind != "day":
-        table.insert(0, "Case" if shown.kind == "study" else "Strategy", rows["result"])
-    return display.with_periods(table.set_axis(pd.Index(rows["period"])), shown.times)
+        table.insert(0, _RESULTS.get(shown.kind, "Strategy"), rows["result"])
+    return _with_periods(table.set_axis(pd.Index(rows["period"])), shown.times)
 
 
 def breakdown(day: Shown) -> pd.DataFrame:
-    """The paper's Table 1 for one result."""
-    parts = display.profit_parts(day.products, day.has_feeder)
-    return display.profit_table(day.summary["breakdown"], parts, day.currency)
+    """The paper's Table 1 for one result: a row for each kind of unit, and then the profit."""
+    parts = _profit_parts(day)
+    table = pd.DataFrame(day.summary["breakdown"]).T[[*list(parts)[1:], "profit"]]
+    table = table.loc[[*table.index.drop("total"), "total"]]
+    said = table.map(numbers_like(table))
+    said = said[(said != "0").any(axis=1) | (said.index == "total")]
+    said = said if len(parts) > 2 else said.drop(columns="profit")
+    said = said.rename(index=lambda kind: "Profit" if kind == "total" else kind_name(kind))
+    return said.rename(columns=parts | {"profit": "Net"}).rename_axis(day.currency)
 
 
 def answers(run: Shown) -> pd.DataFrame:
     """A column for each result of one day."""
-    lines = _ANSWER | _SECURITY if run.has_feeder else _ANSWER
+    summaries = [day.summary for day in run.results.values()]
+    lines = _ANSWER | (_PLAN if any(map(wording.planned_ahead, summaries)) else {})
+    lines |= _REGRET if any("regret" in each for each in summaries) else {}
+    lines |= _SECURITY if run.has_feeder else {}
     columns = {
         name: {label: said(day.summary) for label, said in lines.items()}
         for name, day in run.results.items()
@@ -61,7 +77,7 @@ def answers(run: Shown) -> pd.DataFrame:
 
 def breakdowns(run: Shown) -> pd.DataFrame:
     """The paper's Tables 1 and 2: a column for each result. Rows of zeros are left out."""
-    parts = display.profit_parts(run.products, run.has_feeder)
+    parts = _profit_parts(run)
     columns = {
         name: {
             label if kind == "total" else f"{kind_name(kind)}: {label.lower()}": row[part]
@@ -94,7 +110,8 @@ def binding(day: Shown) -> pd.DataFrame:
 def imbalances(day: Shown) -> pd.DataFrame:
     if "planned_profit" not in day.summary:
         raise nothing_to_draw("only a played day has imbalances")
-    rows = day.table("cuts")
+    if (rows := day.table("cuts")).empty:
+        raise nothing_to_draw("every award was delivered")
     mw = numbers_like(rows[["awarded_mw", "delivered_mw"]], digits=3)
     columns = {
         "Product": rows["product"].map(PRODUCT_NAMES),
@@ -104,60 +121,40 @@ def imbalances(day: Shown) -> pd.DataFrame:
         "Reason": rows["reason"],
     }
     table = pd.DataFrame(columns).set_axis(pd.Index(rows["period"].astype(int)))
-    return display.with_periods(table, day.times)
+    return _with_periods(table, day.times)
 
 
-def totals(run: Shown) -> pd.DataFrame:
-    """A column for each strategy. One that lacks a day has neither a total nor a spread."""
-    groups = run.played.groupby("strategy", sort=False)
-    columns = {name: _totals(rows, run.has_feeder) for name, rows in groups}
-    return pd.DataFrame(columns).rename_axis(run.currency)
+def _bid_table(rows: pd.DataFrame, currency: str, product: str) -> pd.DataFrame:
+    quantities = {f"{product}_max_mw": "Up to"}
+    if product == "energy":
+        quantities = {"flexible_min_mw": "From", "flexible_max_mw": "To"}
+        if rows["inflexible_mw"].any():
+            quantities["inflexible_mw"] = "Inflexible"
+    unit, award = price_unit(currency, product), f"{product}_mw"
+    mw = numbers_like(rows[[*quantities, award]], digits=3)
+    offer, price = rows[f"{product}_offer"], rows[f"{product}_price"]
+    return pd.DataFrame(
+        {f"{label}, MW": rows[column].map(mw) for column, label in quantities.items()}
+        | {
+            f"Offer, {unit}": offer.map(numbers_like(offer.abs().median())),
+            "Award, MW": rows[award].map(mw),
+            f"Price, {unit}": price.map(numbers_like(price.abs().median())),
+        }
+    )
 
 
-def days(run: Shown) -> pd.DataFrame:
-    """The settled profit by day and strategy."""
-    rows = run.played
-    if not run.has_many_days:
-        raise nothing_to_draw("there is only one day")
-    said = rows["profit"].map(numbers_like(rows["profit"]))
-    rows = rows.assign(said=said.where(rows["profit"].notna(), rows["status"]))
-    table = rows.pivot(index="day", columns="strategy", values="said")
-    return table.reindex(columns=rows["strategy"].unique()).rename_axis(run.currency)
+def _with_periods(table: pd.DataFrame, times: Sequence[str] | None) -> pd.DataFrame:
+    """A table whose index is the period, with each period's clock time first if it is known."""
+    table = table.rename_axis("Period")
+    if times is not None:
+        table.insert(0, "Time", [times[period - 1] for period in table.index])
+    return table
 
 
-def months(run: Shown) -> pd.DataFrame:
-    """The settled profit by month and strategy. A month with a day that has none has no sum."""
-    rows = run.played
-    if rows["day"].nunique() <= MOST_DAYS:
-        raise nothing_to_draw("the days are few")
-    by_day = rows.pivot(index="day", columns="strategy", values="profit")
-    by_day, month = by_day.reindex(columns=rows["strategy"].unique()), by_day.index.str[:7]
-    table = by_day.groupby(month).sum().mask(by_day.isna().groupby(month).any())
-    return table.map(numbers_like(table)).rename_axis(run.currency)
-
-
-def _totals(rows: pd.DataFrame, has_feeder: bool) -> dict[str, str]:
-    played = rows[~rows["status"].isin([FAILED, PENDING])]
-    profit, checked = rows["profit"], played["ac_secure"].dropna()
-    sums = {
-        "Settled profit": number(profit.sum(skipna=False)),
-        "Planned profit": number(rows["planned_profit"].sum(skipna=False)),
-        "Imbalance, MWh": number(rows["cut_mwh"].sum(skipna=False)),
-    }
-    if len(rows) == 1:
-        return sums
-    money, secure = numbers_like(profit), str(checked.sum()) if len(checked) else "not checked"
-    return sums | {
-        "Mean day": money(profit.mean(skipna=False)),
-        "Worst day": money(profit.min(skipna=False)),
-        "Median day": money(profit.median(skipna=False)),
-        "Best day": money(profit.max(skipna=False)),
-        "Standard deviation": money(profit.std(skipna=False)),
-        "Days played": f"{len(played)} of {len(rows)}",
-        "Days short of the gap": str((played["status"] != "converged").sum()),
-        "Days with firm bids": str(played["firm"].sum()),
-        **({"Days secure under AC": secure} if has_feeder else {}),
-    }
+def _profit_parts(shown: Shown) -> dict[str, str]:
+    """The keys of a breakdown that mean something in a case, with their headings."""
+    parts = {"profit": "Profit"} | {product: PRODUCT_NAMES[product] for product in shown.products}
+    return parts | {"reactive_cost": "Reactive cost"} if shown.has_feeder else parts
 
 
 def _ranges(periods: str) -> str:

@@ -10,7 +10,7 @@ from derbid.agents.security.checks import CURRENT
 from derbid.grid.validation import listing
 from derbid.simulations import terms
 from derbid.simulations.runs.record import FAILED, PENDING
-from derbid.simulations.terms import ENDINGS, number, percent
+from derbid.simulations.terms import ENDINGS, counted, number, percent
 
 Summary = Mapping[str, Any]
 
@@ -24,9 +24,40 @@ def easing_gain(limit: str, profit_per_unit: float, currency: str = "") -> str:
     return f"{number(step * profit_per_unit)}{currency} for {step} {unit}"
 
 
+def planned_ahead(summary: Summary) -> bool:
+    """Whether a day was planned for more than its own profit, so that it has no bound."""
+    return summary.get("horizon_profit") is not None
+
+
+def plan(summary: Summary) -> str:
+    """What the days that were planned together are worth, and the bound on such plans."""
+    if not planned_ahead(summary):
+        return "-"
+    most = summary.get("horizon_bound")
+    return number(summary["horizon_profit"]) + ("" if most is None else f", bound {number(most)}")
+
+
+def plan_scope(summary: Summary) -> str:
+    """What a day was planned with. Without later days, that is the price of a cycle budget."""
+    ahead = (summary.get("horizon") or {}).get("lookahead_days")
+    return (
+        f"with the next {counted(ahead, 'day').removeprefix('1 ')}"
+        if ahead
+        else "with a price of wear"
+    )
+
+
+def regret(summary: Summary) -> str:
+    return f"{number(summary.get('regret'))}, {at_most(summary.get('regret_bound'))}"
+
+
+def at_most(regret_bound: float | None) -> str:
+    return "with no proven bound" if pd.isna(regret_bound) else f"at most {number(regret_bound)}"
+
+
 def bound(summary: Summary) -> str:
     if summary["bound"] is None:
-        return "none"
+        return "none of its own" if planned_ahead(summary) else "none"
     scopes = {
         # Only played days that were saved before `market_kind` have so narrow a bound.
         "for firm bids": "planned_profit" in summary and "market_kind" not in summary,
@@ -36,7 +67,9 @@ def bound(summary: Summary) -> str:
 
 
 def gap(summary: Summary) -> str:
-    return "unknown" if summary["gap"] is None else percent(summary["gap"]) + _doubt(summary)
+    if summary["gap"] is None:
+        return "none of its own" if planned_ahead(summary) else "unknown"
+    return percent(summary["gap"]) + _doubt(summary)
 
 
 def ending(summary: Summary) -> str:
@@ -107,6 +140,12 @@ def run_warnings(rows: pd.DataFrame) -> Iterator[str]:
             elif found.any():
                 count = f"{found.sum()} of {len(days)} days"
                 yield f"Warning for {name}: on {count}, {fault}: {_spans(days['day'], found)}."
+
+
+def span(days: "pd.Series[str]") -> str:
+    """A date, or how many days there are and from when to when. Days without dates give ""."""
+    first, last = days.min(), days.max()
+    return str(first) if first == last else f"{days.nunique():,} days, {first} to {last}"
 
 
 def _spans(days: "pd.Series[str]", chosen: "pd.Series[bool]") -> str:

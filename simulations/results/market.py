@@ -83,6 +83,11 @@ class PlayedMarket(Mapping[str, PlayedDay]):
             day.save(folder / name)
         return write_folder(folder, self.summary(), tables)
 
+    def _repr_html_(self) -> str:
+        from derbid.simulations.report.notebook import market_card
+
+        return market_card(self)
+
 
 def aggregator_table(figures: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
     """From each aggregator's strategy, profit and, if that was asked for, regret."""

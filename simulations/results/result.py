@@ -27,8 +27,6 @@ from derbid.algorithms.solvers.runtime import Clock, pick_solver
 from derbid.grid.validation import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
 from derbid.market.day import State
-from derbid.simulations import notebook, terms
-from derbid.simulations.results import display
 from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
 from derbid.simulations.results.totals import day_totals
 
@@ -320,38 +318,9 @@ class Result(Claim):
         return write_folder(Path(directory), self.summary(), self.tables())
 
     def _repr_html_(self) -> str:
-        day, currency = self.day, self.currency
-        products = [product.value for product in day.products]
-        times = None if day.starts is None else terms.clock_times(day.starts)
-        rows = self.bids.to_frame().merge(self.market_table()).set_index("period")
-        tables = {
-            f"{terms.PRODUCT_NAMES[product]} bids": display.with_periods(
-                display.bid_table(rows, currency, product), times
-            )
-            for product in products
-        }
-        breakdown: Any = self.breakdown.to_dict(orient="index")
-        parts = display.profit_parts(products, self.has_feeder)
-        tables["Where the profit comes from"] = display.profit_table(breakdown, parts, currency)
-        return notebook.card(
-            self.case if day.date is None else f"{self.case} on {day.date}",
-            self._facts(),
-            [*(f"Warning: {warning}." for warning in self.warnings), *self.notes],
-            {title: table.reset_index(allow_duplicates=True) for title, table in tables.items()},
-        )
+        from derbid.simulations.report.notebook import day_card
 
-    def _facts(self) -> dict[str, str]:
-        facts = {"Profit": f"{terms.number(self.profit)} {self.currency}"}
-        if math.isfinite(self.bound):
-            doubt = "" if self.bound_proven else " (unproven)"
-            facts["Bound"] = f"{terms.number(self.bound)} {self.currency}{doubt}"
-            facts["Gap"] = f"{terms.percent(self.gap)}, {terms.ENDINGS[self.status.value]}"
-        firmness = terms.firmness(self.firm, optimistic=self.tied_periods is None)
-        facts["Bids"] = f"{firmness}: {terms.FIRMNESS[firmness]}"
-        if self.has_feeder:
-            verdicts = {True: "secure", False: "not secure", None: "not checked"}
-            facts["AC flow"] = verdicts[self.ac_secure]
-        return facts
+        return day_card(self)
 
     @cached_property
     def _price_curves(self) -> tuple[pd.DataFrame | None, list[str]]:
@@ -468,15 +437,6 @@ class PlayedDay(Result):
                 "totals": day_totals(self.award, self.prices, self.schedule, self.profit_by_unit),
             }
         )
-
-    def _facts(self) -> dict[str, str]:
-        imbalance = imbalance_mwh(self.cuts, self.day.period_hours)
-        return {
-            "Strategy": self.strategy,
-            **super()._facts(),
-            "Planned profit": f"{terms.number(self.planned_profit)} {self.currency}",
-            "Imbalance": f"{terms.number(imbalance)} MWh",
-        }
 
 
 def _rival_tables(day: Day) -> dict[str, pd.DataFrame]:

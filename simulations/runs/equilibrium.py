@@ -113,6 +113,11 @@ class Equilibrium:
         ledger.save(tables, status=self.status, settled=self.settled, tolerance=self.tolerance)
         return folder
 
+    def _repr_html_(self) -> str:
+        from derbid.simulations.report.notebook import market_card
+
+        return market_card(self)
+
 
 def check_folder(directory: Path) -> None:
     check_writable(directory, [SUMMARY, *(f"{name}.csv" for name in (KIND, *_TABLES))])

@@ -25,12 +25,15 @@ from derbid.simulations.report.figures.profit import (
     daily_profit,
     total_profit,
 )
+from derbid.simulations.report.figures.rivals import aggregator_profits, conduct, rounds
 from derbid.simulations.report.figures.uncertainty import bid_curves, profit_distribution
 
 __all__ = [
+    "aggregator_profits",
     "awards",
     "bid_curves",
     "bids",
+    "conduct",
     "controls",
     "convergence",
     "cumulative_profit",
@@ -41,6 +44,7 @@ __all__ = [
     "price_curves",
     "prices",
     "profit_distribution",
+    "rounds",
     "stored_energy",
     "total_profit",
     "unit_sales",

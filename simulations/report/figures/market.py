@@ -1,6 +1,7 @@
 """Figures of one day in the market: bids, prices, awards and who delivers them."""
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
@@ -9,7 +10,7 @@ from derbid.grid.validation import bad_input
 from derbid.simulations.report import canvas
 from derbid.simulations.report.canvas import BLUE, INK, plain
 from derbid.simulations.report.data import Shown, Source, nothing_to_draw, read
-from derbid.simulations.terms import PRODUCT_NAMES, kind_name, price_unit
+from derbid.simulations.terms import MOST_LISTED_UNITS, PRODUCT_NAMES, kind_name, price_unit
 
 
 def bids(source: Source) -> Figure:
@@ -85,6 +86,11 @@ def prices(source: Source) -> Figure:
         (PRODUCT_NAMES[product], _per_unit(shown, product)): _column(shown, f"{product}_price")
         for product in shown.products
     }
+    if shown.kind in ("aggregators", "markets") and shown.market_kind != "network":
+        # All who share a market are paid one price, so its first aggregator stands for it.
+        markets = shown.finished if shown.kind == "markets" else {"": shown}
+        step = len(shown.results) // len(markets)
+        panels = {k: t.iloc[:, ::step].set_axis(list(markets), axis=1) for k, t in panels.items()}
     return _side_by_side(shown, panels)
 
 
@@ -132,12 +138,13 @@ def unit_sales(source: Source) -> Figure:
     """
     day = read(source)
     sales, market = day.rows("sales"), day.rows("market")
-    with canvas.panels(len(day.products), 1.2 if day.reserves else 1.7) as (figure, axes):
+    products = ["energy", *(p for p in day.reserves if _moves(sales[f"{p}_mw"], market[f"{p}_mw"]))]
+    with canvas.panels(len(products), 1.2 if len(products) > 1 else 1.7) as (figure, axes):
         entries = {}
-        for panel, product in zip(axes, day.products, strict=True):
+        for panel, product in zip(axes, products, strict=True):
             above, below = np.zeros((2, len(market)))
-            for position, (unit, rows) in enumerate(sales.groupby("unit", sort=False)):
-                mw = rows[f"{product}_mw"].to_numpy(float)
+            for position, (unit, rows) in enumerate(_by_unit(day, sales, f"{product}_mw").items()):
+                mw = rows.to_numpy(float)
                 base = np.where(mw >= 0, above, below)
                 entries[str(unit)] = canvas.band(panel, base, base + mw, **canvas.fill(position))
                 above, below = above + mw.clip(min=0), below + mw.clip(max=0)
@@ -161,16 +168,23 @@ def stored_energy(source: Source) -> Figure:
     end = 0.0 if day.times is None else 0.5
     with canvas.panels(1, 1.7) as (figure, (panel,)):
         entries = {
-            str(unit): panel.plot(held["period"] + end, held["stored_mwh"], ".", **canvas.line(n))[
-                0
-            ]
-            for n, (unit, held) in enumerate(rows.groupby("unit", sort=False))
+            str(unit): panel.plot(held.index + end, held, ".", **canvas.line(n))[0]
+            for n, (unit, held) in enumerate(_by_unit(day, rows, "stored_mwh").items())
         }
         panel.update_datalim([(1, 0)])
         panel.set_ylabel("Stored energy, MWh")
         canvas.by_period(panel, rows["period"].max(), day.times)
         canvas.legend(figure, entries)
     return figure
+
+
+def _by_unit(day: Shown, rows: pd.DataFrame, column: str) -> pd.DataFrame:
+    """By period, with a column for each unit. A fleet of many is summed by kind."""
+    names = rows["unit"]
+    if names.nunique() > MOST_LISTED_UNITS:
+        kinds = day.rows("sales").groupby("unit")["kind"].first()
+        names = names.map(kinds.map(kind_name))
+    return rows.groupby(["period", names], sort=False)[column].sum().unstack()[names.unique()]
 
 
 def price_curves(source: Source, period: int | None = None) -> Figure:
@@ -222,8 +236,15 @@ def _column(shown: Shown, name: str) -> pd.DataFrame:
     return pd.DataFrame({key: table[name] for key, table in tables.items()})
 
 
+def _moves(*tables: npt.ArrayLike) -> bool:
+    """Whether anything is further from zero than a solver's noise."""
+    return any((abs(np.asarray(table, dtype=float)) > 1e-9).any() for table in tables)
+
+
 def _side_by_side(shown: Shown, panels: dict[tuple[str, str], pd.DataFrame]) -> Figure:
     """A panel for each title and unit, with a line for each of its table's columns."""
+    if not (panels := {key: table for key, table in panels.items() if _moves(table)}):
+        raise nothing_to_draw("it is zero throughout")
     with canvas.panels(len(panels), 1.2 if len(panels) > 1 else 1.7) as (figure, axes):
         for panel, ((title, unit), table) in zip(axes, panels.items(), strict=True):
             entries = {

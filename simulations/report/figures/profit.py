@@ -37,22 +37,16 @@ def total_profit(source: Source) -> Figure:
     """What each strategy was paid over all days, and what it had planned.
 
     Args:
-        source: The folder of `simulate` or `compare`.
+        source: What `simulate` or `compare` returned, or its folder.
     """
     run = read(source)
     groups = run.played.groupby("strategy", sort=False)[["profit", "planned_profit"]]
     table = groups.sum(min_count=run.played["day"].nunique())
     places = np.arange(len(table))
     with canvas.panels(1, 0.55 * len(table)) as (figure, (panel,)):
-        bars = panel.barh(places, table["profit"].fillna(0), 0.4, color=canvas.BLUE)
+        bars = canvas.named_bars(panel, table["profit"], run.currency)
         (planned,) = panel.plot(table["planned_profit"], places, "D", color=canvas.ORANGE, mec=INK)
-        for place, (name, profit) in enumerate(table["profit"].items()):
-            label = plain(name) + (": no total" if np.isnan(profit) else "")
-            panel.text(0.01, place - 0.28, label, transform=panel.get_yaxis_transform())
-        panel.set(xlabel=f"Profit, {plain(run.currency)}", ylim=(len(table) - 0.6, -0.7), yticks=[])
-        panel.xaxis.set_major_locator(MaxNLocator(3))
-        panel.xaxis.set_major_formatter(canvas.GroupedDigits())
-        canvas.legend(figure, {"settled": bars[0], "planned": planned})
+        canvas.legend(figure, {"settled": bars, "planned": planned})
     return figure
 
 
@@ -60,7 +54,7 @@ def cumulative_profit(source: Source) -> Figure:
     """Each strategy's profit up to each day. Its line ends before a day that has no result.
 
     Args:
-        source: The folder of `simulate` or `compare`.
+        source: What `simulate` or `compare` returned, or its folder.
     """
     run = read(source)
     table = _by_day(run).cumsum(skipna=False)
@@ -90,7 +84,7 @@ def daily_profit(source: Source) -> Figure:
     """Each strategy's profit day by day, and its spread: the days in order of their profit.
 
     Args:
-        source: The folder of `simulate` or `compare`.
+        source: What `simulate` or `compare` returned, or its folder.
     """
     run = read(source)
     table = _by_day(run)

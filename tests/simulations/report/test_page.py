@@ -9,7 +9,7 @@ import pytest
 
 from derbid.grid import InputError
 from derbid.simulations import load_case, simulate, verify, write_report
-from derbid.simulations.report import figures, page, tables, wording
+from derbid.simulations.report import figures, page, runs, tables, wording
 from derbid.simulations.report.data import read
 
 
@@ -58,7 +58,7 @@ def test_a_year_has_its_warnings_first_and_its_sums_by_month(pages, year):
     assert "66,795.00" in top  # 365 * 366 / 2
     assert re.search("on 4 of 365 days, the AC flow .*: 2025-03-01 to 2025-03-03, 2025-07-09", top)
     assert re.search("on 1 of 365 days, the bids are not firm.*: 2025-11-30", top)
-    months = tables.months(read(year))["price-maker"]
+    months = runs.months(read(year))["price-maker"]
     assert (len(months), months["2025-01"], months["2025-02"]) == (12, "496.00", "1,274.00")
     (line,) = figures.cumulative_profit(year).axes[0].lines
     assert line.get_ydata().tolist() == [n * (n + 1) / 2 for n in range(1, 366)]
@@ -135,7 +135,7 @@ def test_periods_in_a_row_are_shown_as_a_range(day, copy):
 
 def test_totals_and_spread_are_those_of_the_days(compared):
     profits = [summary(day)["profit"] for day in sorted(compared.glob("_$mine$/2025-*"))]
-    column = tables.totals(read(compared))["_$mine$"]
+    column = runs.totals(read(compared))["_$mine$"]
     assert column["Settled profit"] == f"{sum(profits):,.2f}"
     assert column["Median day"] == f"{sorted(profits)[1]:,.2f}"
     assert column["Days secure under AC"] == "not checked"

@@ -1,0 +1,168 @@
+"""What a report needs of a folder's files, and the checks that they are whole."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from derbid.grid.validation import bad_input
+from derbid.market import Scenario
+from derbid.market.bids import BID_TERMS
+from derbid.market.ensemble import Sample
+from derbid.market.products import PRODUCTS
+from derbid.simulations.results.files import (
+    DAY_KINDS,
+    NUMBER,
+    NUMBER_OR_NULL,
+    RESTORE,
+    Kinds,
+    as_number,
+    from_text,
+    read_cells,
+    require_keys,
+)
+from derbid.simulations.runs.stress import PAIRED_COLUMNS
+
+PARTS = (*PRODUCTS, "reactive_cost", "profit")
+
+
+class Layout(NamedTuple):
+    """Columns, with spaces between them.
+
+    Attributes:
+        keys: Each combination of their values has exactly one row.
+        optional: Numbers that may be empty.
+        flags: True, False or empty.
+        extra: Numbers that may be empty, and that only some such tables have.
+        extra_keys: Keys that only some such tables have.
+    """
+
+    keys: str = ""
+    numbers: str = ""
+    optional: str = ""
+    text: str = ""
+    flags: str = ""
+    extra: str = ""
+    extra_keys: str = ""
+
+
+_SALES = "energy_mw up_mw down_mw"
+_REGRETS = "regret regret_bound"
+_DAYS = Layout(
+    "day", "", "profit planned_profit gap cut_mwh", "status error", "firm ac_secure", _REGRETS
+)
+_LAYOUTS = {
+    "market": Layout("period", f"{_SALES} energy_price up_price down_price"),
+    "bids": Layout("period", " ".join(BID_TERMS)),
+    "sales": Layout("period unit", _SALES, text="kind"),
+    "schedule": Layout("period scenario unit", optional="stored_mwh"),
+    "controls": Layout("period scenario device", "setting"),
+    "voltages": Layout("period scenario bus", "linear_pu", "ac_pu"),
+    "voltage_limits": Layout("period scenario bus", "min_pu max_pu"),
+    "currents": Layout("period scenario line", "linear_mva", "ac_mva limit_mva"),
+    "binding": Layout("", "checks", "profit_per_unit", "limit element periods"),
+    "price_curves": Layout("", "period from_mw to_mw price", text="product"),
+    "iterations": Layout("", "seconds", "profit bound"),
+    "cuts": Layout("", "period awarded_mw delivered_mw charge", text="product reason"),
+    "bid_curves": Layout("period step", "from_mw to_mw price"),
+    "stress": Layout("", "weight profit"),
+    "realisations": Layout("", "weight profit", text="sample"),
+    "candidates": Layout("candidate", "mean cvar", "standard_error", flags="chosen"),
+    "days": _DAYS,
+    "comparison": _DAYS._replace(
+        keys="strategy day", extra=" ".join([_DAYS.extra, *PAIRED_COLUMNS]), extra_keys="aggregator"
+    ),
+    "aggregators": Layout("aggregator", "", "profit", "strategy", extra=_REGRETS),
+    "rounds": Layout("", "start round profit", _REGRETS, "day aggregator", "moved"),
+    "starts": Layout("", "start profit", _REGRETS, "day status aggregator", "played"),
+    "conduct": Layout("", "profit mean_price highest_price buyers_pay welfare", "", "day conduct"),
+    "study": Layout("case", "profit down_mwh", "voltage_error", "status"),
+}
+_NEVER_EMPTY = (
+    *("market", "bids", "sales", "schedule", "days", "comparison", "study"),
+    *("bid_curves", "stress", "realisations", "candidates", "aggregators"),
+)
+_PATTERNS = {
+    "scenario": "|".join(scenario.label for scenario in Scenario),
+    "product": "|".join(PRODUCTS),
+    "status": "[a-z_]+",
+    "sample": "|".join(Sample),
+    "day": r"(\d{4}-\d\d-\d\d)?",  # which sorts as text
+}
+_FLAGS = {"true": True, "false": False, "": None}
+
+_REQUIRED: dict[str | None, Kinds] = {
+    None: {"status": (str,), **DAY_KINDS, "seconds": NUMBER, "breakdown": (dict,)},
+    "days": {"strategy": (str,)},
+    "comparison": {"strategies": (dict,)},
+    "study": {"cases": (dict,)},
+    "aggregators": {"aggregators": (list,)},
+}
+_OPTIONAL = {
+    **dict.fromkeys(("files", "notes", "warnings", "products", "defaults"), (list,)),
+    **dict.fromkeys(("bound_proven", "ac_corrected", "firm", "optimistic"), (bool,)),
+    "has_feeder": (bool,),
+    "market_kind": (str,),
+    "starts": (list, type(None)),
+    "optimistic_profit": NUMBER_OR_NULL,
+    "ac_secure": (bool, type(None)),
+    "planned_profit": NUMBER_OR_NULL,
+    "uncertainty": (dict, type(None)),
+    "stress": (dict,),
+    **dict.fromkeys((*_REGRETS.split(), "horizon_profit", "horizon_bound"), NUMBER_OR_NULL),
+    "horizon": (dict, type(None)),
+    "rivals": (list,),
+    "tolerance": NUMBER,
+}
+
+
+def check_summary(summary: Mapping[str, Any], path: Path) -> None:
+    kind = summary.get("kind")
+    if kind not in list(_REQUIRED):
+        raise bad_input(path, "kind", f"{kind!r} is unknown", "Upgrade derbid")
+    given = {key: kinds for key, kinds in _OPTIONAL.items() if key in summary}
+    require_keys(summary, {"case": (str,), **_REQUIRED[kind], **given}, path)
+    if not all(isinstance(name, str) for name in summary.get("files", ())):
+        raise bad_input(path, "files", "it is no list of names", RESTORE)
+    products = summary.get("products", PRODUCTS)
+    if "energy" not in products or any(product not in PRODUCTS for product in products):
+        raise bad_input(path, "products", "these are not the products of a market", RESTORE)
+    if kind is None:
+        for name, row in ({"total": None} | summary["breakdown"]).items():
+            if not (isinstance(row, dict) and all(type(row.get(p)) in NUMBER for p in PARTS)):
+                raise bad_input(path, f"breakdown.{name}", "a number is missing", RESTORE)
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """The columns that a report uses, with names as they were given and numbers as floats."""
+    keys, numbers, optional, text, flags, extra, extra_keys = map(str.split, _LAYOUTS[path.stem])
+    table = read_cells(path, [*keys, *numbers, *optional, *text, *flags])
+    keys += [name for name in extra_keys if name in table]
+    optional += [name for name in extra if name in table]
+    table = table[columns := [*keys, *numbers, *optional, *text, *flags]].copy()
+    if table.empty and path.stem in _NEVER_EMPTY:
+        raise bad_input(path, "", "it has no rows", RESTORE)
+    for name in columns:
+        cells = table[name]
+        if name in (*numbers, *optional, "period"):
+            table[name] = values = cells.map(as_number).astype(float)
+            _require(path, cells, np.isfinite(values) | ((cells == "") & (name in optional)))
+        elif name in flags:
+            _require(path, cells, cells.str.lower().isin(_FLAGS))
+            table[name] = cells.str.lower().map(_FLAGS).astype("boolean")
+        elif name in _PATTERNS:
+            _require(path, cells, cells.str.fullmatch(_PATTERNS[name]))
+        else:
+            table[name] = cells.map(from_text)
+    if keys and (table.duplicated(keys).any() or len(table) != math.prod(table[keys].nunique())):
+        raise bad_input(path, ", ".join(keys), "a row is missing or there twice", RESTORE)
+    return table
+
+
+def _require(path: Path, cells: "pd.Series[str]", possible: Any) -> None:
+    for row in np.flatnonzero(~np.asarray(possible, dtype=bool)):
+        fault = f"{cells.iloc[row]!r} is not possible here"
+        raise bad_input(path, f"row {row + 2}, {cells.name}", fault, RESTORE)
