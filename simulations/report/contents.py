@@ -57,7 +57,7 @@ def _conduct(market: Shown) -> str:
 
 def _aggregators(market: Shown) -> str:
     if "regret" not in rivals.money(market):
-        return "As settled. Play them with --regret to see how far each is from its best bids."
+        return "As settled. With --regret, this also shows how far each is from its best bids."
     summed = " Each day's is counted on its own, and summed." if market.has_many_days else ""
     return (
         "Regret is what the best bids that were found would have gained, with the others' bids as "

@@ -299,7 +299,8 @@ def _of_table(table: pd.DataFrame) -> Shown:
         raise bad_input("", "source", f"the table has no column {missing[0]}", fix)
     if table.empty:
         raise nothing_to_draw("the table has no rows")
-    summary = {"case": "", "strategy": "profit", **table.attrs, "kind": "comparison"}
+    known = {str(key): value for key, value in table.attrs.items()}
+    summary = {"case": "", "strategy": "profit", **known, "kind": "comparison"}
     if "aggregator" in table and not table.duplicated(["aggregator", "day"]).any():
         table = table.assign(strategy=table["aggregator"]).drop(columns="aggregator")
     return Shown(summary=summary, tables={"comparison": table})

@@ -111,7 +111,7 @@ def _expected(shown: Shown, planned: float | None) -> Iterator[Headline]:
 
 
 def _regret(label: str, regret: float | None, bound: float | None, currency: str) -> Headline:
-    remark = f"what better bids were found to gain, {wording.at_most(bound)}"
+    remark = f"what better bids would gain; {wording.at_most(bound)}"
     return Headline(label, number(regret), remark, unit=currency)
 
 
@@ -137,9 +137,9 @@ def _of_market(market: Shown) -> Iterator[Headline]:
     if rivals.searched(market):
         within = f"{100 * market.summary['tolerance']:g}%"
         if rivals.settled(market):
-            yield Headline("The bids are", "an equilibrium", f"to within {within} of each profit")
+            yield Headline("The bids are", "an equilibrium", f"to a tolerance of {within}")
         else:
-            remark = f"not shown to be within {within} of each best response"
+            remark = f"not proven to meet the tolerance of {within}"
             yield Headline("The bids are", "the best point found", remark, alarming=True)
     if "regret" in (money := rivals.money(market)):
         largest = money.max(skipna=False)

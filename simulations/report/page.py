@@ -47,12 +47,19 @@ def _has_long_name(text: object) -> bool:
     return any(len(word) > _LONGEST_WORD and word.strip("-0123456789,.%") for word in words)
 
 
+def _breaking(text: object) -> str:
+    """A cell's attribute, so that a long name may break anywhere and a date nowhere."""
+    if _has_long_name(text):
+        return ' class="name"'
+    return ' class="whole"' if re.fullmatch(r"\d{4}-[\d-]+", str(text)) else ""
+
+
 def render(shown: Shown) -> str:
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.tests["long_name"] = _has_long_name
+    environment.filters["breaking"] = _breaking
     return environment.from_string(source).render(
         summary=shown.summary,
         subject=subject(shown),

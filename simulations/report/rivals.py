@@ -139,7 +139,7 @@ def starts(market: Shown) -> pd.DataFrame:
     for _, own in (rows[rows["played"]] if many else rows).groupby(["day", "start"]):
         day, start, status, played = own.iloc[0][["day", "start", "status", "played"]]
         # The one clearing may break a tie another way, and only the market's status knows that.
-        doubted = played and status == SETTLED and not settled(market)
+        doubted = status == SETTLED and not settled(market)
         lines[day if many else f"{start:.0f}" + ", played" * bool(played)] = {
             "Ended": "settled in the search" if doubted else _ENDS.get(status, status),
             "Rounds": f"{counts.get((day, start), 0):.0f}",
@@ -169,9 +169,8 @@ def rounds(market: Shown) -> pd.DataFrame:
 
 
 def who(market: Shown) -> str:
-    """As "3 aggregators in one market"."""
     table = market.table("comparison" if market.kind == "markets" else "aggregators")
-    return f"{counted(table['aggregator'].nunique(), 'aggregator')} in one market"
+    return counted(table["aggregator"].nunique(), "aggregator")
 
 
 SHORT_TABLES = {

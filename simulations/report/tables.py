@@ -83,7 +83,7 @@ def breakdowns(run: Shown) -> pd.DataFrame:
             label if kind == "total" else f"{kind_name(kind)}: {label.lower()}": row[part]
             for kind, row in sorted(day.summary["breakdown"].items(), key=lambda k: k[0] != "total")
             for part, label in parts.items()
-            if kind == "total" or part != "profit"
+            if (part == "profit" or len(parts) > 2 if kind == "total" else part != "profit")
         }
         for name, day in run.results.items()
     }

@@ -184,7 +184,8 @@ def _by_unit(day: Shown, rows: pd.DataFrame, column: str) -> pd.DataFrame:
     if names.nunique() > MOST_LISTED_UNITS:
         kinds = day.rows("sales").groupby("unit")["kind"].first()
         names = names.map(kinds.map(kind_name))
-    return rows.groupby(["period", names], sort=False)[column].sum().unstack()[names.unique()]
+    table = rows.assign(unit=names).pivot_table(column, "period", "unit", "sum")
+    return table.reindex(columns=names.unique())
 
 
 def price_curves(source: Source, period: int | None = None) -> Figure:

@@ -1,6 +1,7 @@
 """Figures of a market of several aggregators, and of the search for its equilibrium."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -30,10 +31,10 @@ def aggregator_profits(source: Source) -> Figure:
             (entries["with its regret"],) = panel.plot(
                 best, np.arange(len(table)), "D", color=ORANGE, mec=INK
             )
-        if market.has("starts") and not market.has_many_days:
+        if rivals.settled(market) and market.has("starts") and not market.has_many_days:
             rows = market.table("starts")
             if len(rows := rows[(rows["status"] == SETTLED) & ~rows["played"]]):
-                places = table.index.get_indexer(rows["aggregator"])
+                places = table.index.get_indexer(pd.Index(rows["aggregator"]))
                 (entries["in another equilibrium"],) = panel.plot(
                     rows["profit"], places, "o", color="white", mec=INK
                 )
