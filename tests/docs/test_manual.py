@@ -82,10 +82,9 @@ def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, tmp_p
     bids = pd.read_csv(results / "download" / "bids.csv")
     assert bids["flexible_min_mw"].tolist() == pytest.approx(bids["flexible_max_mw"].tolist())
     night, morning, afternoon, evening = bids["flexible_max_mw"]
-    shown = re.findall(r"\| (−?\d\.\d\d)", text("bids.md").partition("## What a bid")[0])
-    assert [float(mw.replace("−", "-")) for mw in shown] == pytest.approx(
-        [night, morning + afternoon, evening], abs=0.005
-    )
+    shown = re.findall(r"\| (-?\d\.\d\d)", text("bids.md").partition("## What a bid")[0])
+    sold = [night, morning + afternoon, evening]
+    assert list(map(float, shown)) == pytest.approx(sold, abs=0.005)
 
     assert "the AC flow breaks voltage_min" in linear
     assert "The AC flow keeps every" in secure
