@@ -17,7 +17,7 @@ from derbid.algorithms.markets.single_level import under_bid_rules
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError
 from derbid.grid.validation import InputError, Problem
-from derbid.market import Bids, Day, Prices
+from derbid.market import Bids, Day, Ensemble, Prices
 from derbid.simulations.case import Case
 from derbid.simulations.day.infeasibility import stopped, why_no_plan
 
@@ -96,7 +96,7 @@ class Desk:
                 iso=games.iso,
                 planner=planner,
                 dso=checker,
-                realisations=partial(self.case.realisations, games.day, today),
+                realisations=self._realisations(games.day),
                 imbalance_premium=self.case.imbalance_premium,
                 days_off=days_off,
                 yesterday=self.yesterday,
@@ -109,6 +109,13 @@ class Desk:
             games = Games(self.games.models, self.case.iso.for_days([day]), later)
             ahead.append(on(games, days_off, dso and self.dso))
         return attrs.evolve(on(self.games, 0, dso), ahead=tuple(ahead))
+
+    def _realisations(self, day: Day) -> Ensemble | Callable[[], Ensemble] | None:
+        """An outlook holds nothing through which a strategy could reach the actual data."""
+        if self.case.uncertainty is None:
+            return None
+        draw = partial(self.case.realisations, day, self.day)
+        return draw() if self.case.actual else draw
 
     def tender(self, bidder: Bidder, dso: DSO | None, start: SearchResult | None = None) -> Tender:
         outlook = self.outlook(dso if bidder.respect_feeder else None, start)

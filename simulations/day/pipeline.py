@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import attrs
 
-from derbid.agents import DSO, Aggregator, Outcome, Strategy, Tender
+from derbid.agents import DSO, ISO, Aggregator, Outcome, Strategy, Tender
 from derbid.agents.game import Game, Games, Models
 from derbid.agents.planner import NoPlanError, Planner
 from derbid.agents.security.limits import remedies
@@ -189,7 +189,7 @@ class MarketDay:
             games=Games(models, case.iso.for_days([day]), day, clock=clock),
             planner=self.session.planner(clock),
             dso=case.dso if self._options.security else None,
-            yesterday=partial(self._prices_yesterday, name),
+            yesterday=self._yesterday(name),
         )
 
     def bid(self, name: str, bidder: Bidder) -> Tender:
@@ -360,19 +360,26 @@ class MarketDay:
             desks[name] = attrs.evolve(desk, games=games, planner=self.session.planner(clock))
         return desks
 
-    def _prices_yesterday(self, name: str, day: Day) -> Prices | None:
+    def _yesterday(self, name: str) -> Callable[[Day], Prices] | None:
+        """As `Desk.yesterday`. It holds only what is past."""
         eve, today = self.eves.get(name), self.day.date
         if eve and eve.outcome and today and eve.date == today - datetime.timedelta(1):
-            then, prices = eve.outcome.day, eve.outcome.prices
-        elif (past := self._case.day_before(self.day)) is not None:
-            own = self._case.members[name]
-            others = dict.fromkeys(self._case.members.keys() - {name})
-            then = attrs.evolve(past.day, rivals=self._case.rivals(past.day, others))
-            nothing = Bids.of(then, own.aggregator.reserve_need(then))
-            prices = own.market_on(past).clear(nothing, self._options.solver).prices
-        else:
+            return partial(_on_the_clock, eve.outcome.day, eve.outcome.prices)
+        if (past := self._case.day_before(self.day)) is None:
             return None
-        return Prices.from_array(prices.to_array()[:, same_clock(day, then)])
+        own, others = self._case.members[name], dict.fromkeys(self._case.members.keys() - {name})
+        then = attrs.evolve(past.day, rivals=self._case.rivals(past.day, others))
+        solver = self._options.solver
+        return partial(_cleared_alone, own.market_on(past), own.aggregator, then, solver)
+
+
+def _on_the_clock(then: Day, prices: Prices, day: Day) -> Prices:
+    return Prices.from_array(prices.to_array()[:, same_clock(day, then)])
+
+
+def _cleared_alone(iso: ISO, own: Aggregator, then: Day, solver: str, day: Day) -> Prices:
+    nothing = Bids.of(then, own.reserve_need(then))
+    return _on_the_clock(then, iso.clear(nothing, solver).prices, day)
 
 
 def succeeded(played: Mapping[str, PlayedDay | Exception]) -> dict[str, PlayedDay]:
