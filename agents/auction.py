@@ -1,6 +1,6 @@
 """A day's market as the ISO wrote it: takes bids in, and gives tables and price curves out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -33,6 +33,8 @@ from derbid.market.products import RESERVES
 from derbid.market.rivals import Rival
 
 _BID_TOLERANCE = 1e-7
+_AWARD_ROUNDING = 1e-7  # in per-unit, as is the next
+_NO_SAVING = 1e-3
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -108,6 +110,34 @@ class Auction:
                 cleared = attrs.evolve(cleared, values=self._shared(market, bids, cleared, solver))
             self._latest[key] = cleared
         return self._clearing(self._latest[key])
+
+    def clear_near(self, awards: Sequence[Award], solver: Solver) -> Clearing | None:
+        """Clear among the rivals alone, with ties against other sellers broken as in these
+        `awards`, one for each rival that bids. None if no best clearing has those awards."""
+        self.clear(bids := Bids.of(self.day), solver)
+        best = self._latest["clearing", bids.to_bytes()]
+        program = self.market.fragment.at(self._linking(bids))
+        sales = sp.csr_array(sp.vstack(self._rivals_sales(program.columns)))
+        assembly = Assembly.starting_from(program)
+        claimed = np.concatenate([self.by_row(award) for award in awards])
+        ends = claimed - _AWARD_ROUNDING, claimed + _AWARD_ROUNDING
+        terms = [(sales, np.arange(program.columns))]
+        assembly.add_rows(numbered("claimed", len(claimed)), terms, *ends)
+        held = solver.solve(assembly.program())
+        if not held.found or program.cost @ (held.values - best.values) > _NO_SAVING:
+            return None
+        near = attrs.evolve(best, values=held.values)
+        shared = self._shared(self.market, bids, near, solver)
+        return self._clearing(attrs.evolve(near, values=shared))
+
+    def _rivals_sales(self, columns: int) -> list[sp.csr_array]:
+        """For each rival that bids, what a market's columns add to its sales, by price row."""
+        chosen = sp.eye_array(columns, format="csr")
+        offered = [self.columns[f"{each}_mw"].to_numpy(np.intp) for each in self.day.products]
+        return [
+            sp.csr_array(sp.vstack([chosen[at[:, row]] + chosen[at[:, row + 1]] for at in offered]))
+            for _, row in self.rival_rows
+        ]
 
     def view_of(self, name: str, clearing: Clearing) -> Clearing:
         """A clearing as the rival of this name sees it, with its own award and prices."""
@@ -238,10 +268,7 @@ class Auction:
         tables = {name: table.to_numpy(np.intp) for name, table in self.columns.items()}
         offered = [tables[f"{product}_mw"] for product in self.day.products]
         chosen, first = sp.eye_array(program.columns, format="csr"), self.rival_rows[0][1]
-        sales = [market.sales @ chosen[market.trade]] + [
-            sp.vstack([chosen[each[:, row]] + chosen[each[:, row + 1]] for each in offered])
-            for _, row in self.rival_rows
-        ]
+        sales = [market.sales @ chosen[market.trade], *self._rivals_sales(program.columns)]
         by_product = [
             sp.csr_array(sp.vstack([sp.csr_array(own)[at : at + periods] for own in sales]))
             for at in range(0, len(offered) * periods, periods)

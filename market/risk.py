@@ -1,6 +1,8 @@
 """A distribution of profit over weighted realisations, and the measures that judge it."""
 
 import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -48,11 +50,16 @@ class Distribution:
     @property
     def standard_error(self) -> float:
         """Of the mean, were the values drawn independently. NaN for a single one."""
+        return error_of_sum([(self, range(len(self.values)))])
+
+    @property
+    def influences(self) -> Floats:
+        """By value, its part in the mean's error. Their squares add up to that error's square."""
         if len(self.values) < 2:
-            return math.nan
+            return np.full(len(self.values), math.nan)
         squares = float(self.weights @ self.weights)  # one over the effective number of values
-        variance = float(self.weights @ (self.values - self.mean) ** 2) / max(1 - squares, 1e-12)
-        return math.sqrt(variance * squares)
+        scale = np.sqrt(self.weights * squares / max(1 - squares, 1e-12))
+        return np.asarray(scale * (self.values - self.mean))
 
     def quantile(self, share: float) -> float:
         """The least value at or below which this `share` of the probability lies."""
@@ -80,6 +87,24 @@ class Distribution:
     def less(self, other: "Distribution") -> "Distribution":
         """The paired differences from the `other` distribution over the same realisations."""
         return Distribution(self.values - other.values, self.weights)
+
+
+def error_of_sum(terms: Iterable[tuple[Distribution, Sequence[Hashable]]]) -> float:
+    """The standard error of a sum of means, each given with a label for each of its values.
+
+    Values with one label come from the same draw, so they err together, and the draws are
+    independent. This is the cluster-robust error, with a cluster for each label.
+
+    Example:
+        >>> day = Distribution(np.array([0.0, 6.0]), np.ones(2))
+        >>> [round(error_of_sum([(day, "ab"), (day, draws)]), 2) for draws in ("cd", "ab")]
+        [4.24, 6.0]
+    """
+    by_draw = defaultdict[Hashable, float](float)
+    for values, labels in terms:
+        for label, influence in zip(labels, values.influences.tolist(), strict=True):
+            by_draw[label] += influence
+    return math.sqrt(math.fsum(each**2 for each in by_draw.values()))
 
 
 def confidence_problems(confidence: float) -> list[Problem]:

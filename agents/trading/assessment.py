@@ -1,7 +1,7 @@
 """What bids are worth over samples of realisations, as figures and tables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import attrs
@@ -10,7 +10,29 @@ import pandas as pd
 
 from derbid.algorithms.model.program import Floats
 from derbid.market import Distribution, Ensemble
-from derbid.market.risk import QUANTILES
+from derbid.market.ensemble import Sample
+from derbid.market.risk import QUANTILES, error_of_sum
+
+PAYOFF_COLUMNS: Mapping[str, type] = {
+    "realisation": str,
+    "weight": float,
+    "profit": float,
+    "cut_mwh": float,
+    "cut_by_feeder": bool,
+    "converged": bool,
+    "foresight": float,
+}
+
+PAIRED_COLUMNS = (
+    "mean_profit",
+    "standard_error",
+    "cvar",
+    "cut_by_feeder",
+    "difference",
+    "difference_error",
+    "foresight_adds",
+)
+RUN_ERRORS = ("total_error", "total_difference_error")
 
 
 class Payoff(NamedTuple):
@@ -57,6 +79,16 @@ class Payoffs:
     def profit(self) -> Distribution:
         return _distribution(self.table, "profit")
 
+    @property
+    def in_sample(self) -> bool:
+        """Whether these are the realisations that a strategy could fit its bids to."""
+        return self.sample == Sample.FITTED
+
+    def draws(self, day: str) -> list[Hashable]:
+        """What each realisation of a `day` comes from. One that was not drawn, such as a past day,
+        is the same on each day that has its name."""
+        return [name if self.in_sample else (day, name) for name in self.table["realisation"]]
+
     def figures(self, confidence: float) -> dict[str, Any]:
         """The sample's entry in summary.json."""
         profit, table = self.profit, self.table
@@ -79,6 +111,47 @@ class Payoffs:
         bound = _distribution(table, "foresight")
         adds = _estimate(bound.less(_distribution(table, "profit")))
         return {"realisations": len(table), **_estimate(bound), "adds": adds}
+
+
+def total_error(days: Iterable[tuple[str, Payoffs]]) -> float:
+    """The standard error of the sum of these means, each given with its day."""
+    return error_of_sum((each.profit, each.draws(day)) for day, each in days)
+
+
+def paired_figures(runs: Mapping[str, Mapping[str, Payoffs]], confidence: float) -> pd.DataFrame:
+    """From payoffs by strategy and day, a row for each: its figures and its lead over the first.
+
+    The `RUN_ERRORS` are those of a strategy's sums over the days that all strategies have.
+    """
+    first, rows = next(iter(runs.values())), []
+    common = [day for day in first if all(day in own for own in runs.values())]
+    for name, own in runs.items():
+        leads = {day: _lead(each, first.get(day)) for day, each in own.items()}
+        paired = [(lead, own[day].draws(day)) for day in common if (lead := leads[day])]
+        errors = (
+            total_error((day, own[day]) for day in common) if common else math.nan,
+            error_of_sum(paired) if common and len(paired) == len(common) else math.nan,
+        )
+        for day, each in own.items():
+            figures, lead = each.figures(confidence), leads[day]
+            rows.append(
+                (
+                    *(name, day, each.profit.mean, each.profit.standard_error),
+                    *(figures["cvar"], figures["cut_by_feeder"]),
+                    *((lead.mean, lead.standard_error) if lead else (math.nan, math.nan)),
+                    figures["foresight"]["adds"]["mean"] if figures["foresight"] else math.nan,
+                    *(*errors, each.in_sample),
+                )
+            )
+    numbers = (*PAIRED_COLUMNS, *RUN_ERRORS)
+    table = pd.DataFrame(rows, columns=["strategy", "day", *numbers, "in_sample"])
+    return table.astype(dict.fromkeys(numbers, float) | {"in_sample": "boolean"})
+
+
+def _lead(own: Payoffs, other: Payoffs | None) -> Distribution | None:
+    if other is None or list(own.table["realisation"]) != list(other.table["realisation"]):
+        return None
+    return own.profit.less(other.profit)
 
 
 def _distribution(table: pd.DataFrame, column: str) -> Distribution:

@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from types import NoneType
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 
 from derbid.agents import Controls, Schedule
 from derbid.agents.schedule import TAP, long_table
+from derbid.agents.trading.assessment import PAYOFF_COLUMNS, Payoffs
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, bad_input, listing
 from derbid.market import Award, Bids, Day, EnergySteps, Prices, ReserveNeed, Scenario
@@ -32,45 +34,65 @@ from derbid.simulations.results.files import (
     read_cells,
     read_summary,
     require_keys,
+    typed,
 )
 from derbid.simulations.results.result import Claim
+
+_MOST_DAYS = 1e6
 
 
 class WrongRowsError(InputError):
     """A table lacks a row, or has one too many."""
 
 
+class Editions:
+    """A case under the rules that each folder was saved with. Each edition is built only once,
+    since that takes as long as the case has days."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self._built = case, {(case.rules, False): case}
+
+    def under(self, rules: int, former_limits: bool = False) -> Case:
+        if (key := (rules, former_limits)) not in self._built:
+            case = self.case
+            iso = case.iso.with_former_limits(case.days) if former_limits else case.iso
+            self._built[key] = attrs.evolve(case, rules=rules, iso=iso)
+        return self._built[key]
+
+
 class SavedResult:
     """A result folder. Rows may be in any order, but each must be there exactly once.
 
     The `case` and the `day` of a played result are those that happened, not the `forecast`. That
-    case is of the folder's aggregator alone, under the rules that the folder was saved with.
+    case is of the folder's aggregator alone, and `market` is of all. Both are under the rules that
+    the folder was saved with.
     """
 
-    def __init__(self, case: Case, directory: Path) -> None:
-        self.directory = directory
+    def __init__(self, case: Case | Editions, directory: Path) -> None:
+        self.directory, self._cells = directory, dict[str, pd.DataFrame]()
         self.summary = _day_summary(directory / SUMMARY)
-        date = self.summary.get("day")
         self.played = "planned_profit" in self.summary
-        if "default_limits" not in self.summary:
-            case = attrs.evolve(case, iso=case.iso.with_former_limits(case.days))
-        if (rules := self._entry("rules", (int,), absent=1)) != case.rules:
-            if not 1 <= rules <= RULES:
-                raise bad_input(
-                    self._path, "rules", f"edition {rules} is unknown", "Upgrade derbid"
-                )
-            case = attrs.evolve(case, rules=rules)
-        own = case.members.get(self._entry("aggregator", (str,), absent=SOLE)) or case.sole()
-        self.forecast = self._with_rivals(case, self._joined(case, own.day(date)))
-        happened = self.played and not self._entry("forecast_only", (bool,), absent=False)
-        self.case = own.as_it_happens(self.forecast) if happened else own
-        self.day: Day = self.forecast if self.case is own else self.case.days[0]
+        if not 1 <= (rules := self.entry("rules", (int,), absent=1)) <= RULES:
+            raise bad_input(self._path, "rules", f"edition {rules} is unknown", "Upgrade derbid")
+        editions = case if isinstance(case, Editions) else Editions(case)
+        self.market = market = editions.under(rules, "default_limits" not in self.summary)
+        own = market.members.get(self.entry("aggregator", (str,), absent=SOLE)) or market.sole()
+        day = own.day(self.entry("day", (str, NoneType), absent=None))
+        self.forecast = self.day = self._with_rivals(market, self._joined(market, day))
+        replayed = self.played and not self.entry("forecast_only", (bool,), absent=False)
+        self.case, self.on_actual_data = own, replayed and bool(own.actual)
+        if self.on_actual_data:
+            self.case = own.as_it_happens(self.forecast)
+            self.day = self.case.days[0]
+        elif own.dso is not None:  # the check builds a case with a feeder again, with all its days
+            iso = own.iso.for_days([day])
+            self.case = attrs.evolve(own, days=[day], iso=iso, actual=(), uncertainty=None)
 
     @property
     def _path(self) -> Path:
         return self.directory / SUMMARY
 
-    def _entry(self, key: str, kinds: tuple[type, ...], absent: Any = ...) -> Any:
+    def entry(self, key: str, kinds: tuple[type, ...], absent: Any = ...) -> Any:
         """An entry of the summary, such as "horizon.first"."""
         value: Any = self.summary
         for part in key.split("."):
@@ -83,7 +105,7 @@ class SavedResult:
         """The summary's "start", "end" or "aim". A day that stands alone has none."""
         if self.summary.get("horizon") is None:
             return {}
-        state: State = self._entry(f"state.{which}", (dict,))
+        state: State = self.entry(f"state.{which}", (dict,))
         for unit, own in state.items():
             values = own.values() if isinstance(own, dict) else [math.nan]
             if not all(type(value) in NUMBER and math.isfinite(value) for value in values):
@@ -93,14 +115,18 @@ class SavedResult:
     def _joined(self, case: Case, day: Day) -> Day:
         if self.summary.get("horizon") is None or day.date is None:
             return day
+        ahead = self.entry("horizon.lookahead_days", (int,))
+        for key in ("lookahead_days", "run_years", "days_left"):
+            if not 0 <= self.entry(f"horizon.{key}", NUMBER) < _MOST_DAYS:
+                raise bad_input(self._path, f"horizon.{key}", "it is not possible", RESTORE)
         day = case.joined(
             day,
-            ahead=max(self._entry("horizon.lookahead_days", (int,)), 0),
-            first=self._entry("horizon.first", (bool,)),
-            run_years=self._entry("horizon.run_years", NUMBER),
-            days_left=self._entry("horizon.days_left", (int,)),
+            ahead=ahead,
+            first=self.entry("horizon.first", (bool,)),
+            run_years=self.entry("horizon.run_years", NUMBER),
+            days_left=self.entry("horizon.days_left", (int,)),
         )
-        if (since := self._entry("horizon.since", (str, NoneType))) is None:
+        if (since := self.entry("horizon.since", (str, NoneType))) is None:
             return day
         try:
             return day.starting_from(self.state("start"), datetime.date.fromisoformat(since))
@@ -110,7 +136,7 @@ class SavedResult:
             raise bad_input(self._path, "horizon.since", "it is no date", RESTORE) from None
 
     def _with_rivals(self, case: Case, day: Day) -> Day:
-        own = self.summary.get("aggregator")
+        own = self.entry("aggregator", (str,), absent="")
         others = [
             each.name for each in case.rivals(day, dict.fromkeys(case.members.keys() - {own}))
         ]
@@ -123,6 +149,10 @@ class SavedResult:
         return attrs.evolve(day, rivals=case.rivals(day, bids))
 
     def claim(self) -> Claim:
+        return self._claim
+
+    @cached_property
+    def _claim(self) -> Claim:
         day, aggregator = self.day, self.case.aggregator
         sales = self.by_period("market", [f"{product}_mw" for product in PRODUCTS])
         prices = self.by_period("market", [f"{product}_price" for product in PRODUCTS])
@@ -174,7 +204,7 @@ class SavedResult:
         bids, path = Bids.of(day, need, **terms), self.directory / f"{curves}.csv"
         if not self.has(curves):
             return bids
-        if not (steps := len(_rows_of(path, BID_CURVE_COLUMNS, rival))) and rival:
+        if not (steps := len(self.cells(curves, BID_CURVE_COLUMNS, rival))) and rival:
             return bids
         count = max(steps // len(periods), 2)
         rows = pd.MultiIndex.from_product([periods, range(1, count + 1)], names=["period", "step"])
@@ -215,7 +245,7 @@ class SavedResult:
         """By row and column. `rows` holds the keys of exactly the rows that the table must have,
         or that it must have `of` one aggregator."""
         path, key_columns = self.directory / f"{name}.csv", list(map(str, rows.columns))
-        table = _rows_of(path, [*key_columns, *columns], of)
+        table = self.cells(name, [*key_columns, *columns], of)
         keys = pd.MultiIndex.from_frame(rows.astype(str).map(as_text).astype(str))
         found = pd.MultiIndex.from_frame(table[key_columns])
         for fault, wrong in (
@@ -236,12 +266,28 @@ class SavedResult:
             raise bad_input(path, field, f"{str(cells[row, place])!r} is not a number", RESTORE)
         return np.asarray(numbers, dtype=float)
 
+    def cells(self, name: str, columns: Sequence[str], of: str | None = None) -> pd.DataFrame:
+        """A table as text, or its rows `of` one aggregator. It must have these columns."""
+        needed = [*columns, *["aggregator"] * (of is not None)]
+        if name not in self._cells or not set(needed) <= set(self._cells[name].columns):
+            self._cells[name] = read_cells(self.directory / f"{name}.csv", needed)
+        table = self._cells[name]
+        return table if of is None else table[table["aggregator"] == as_text(of)]
 
-def _rows_of(path: Path, columns: Sequence[str], aggregator: str | None) -> pd.DataFrame:
-    if aggregator is None:
-        return read_cells(path, columns)
-    table = read_cells(path, ["aggregator", *columns])
-    return table[table["aggregator"] == as_text(aggregator)]
+    def payoffs(self, name: str, sample: str) -> Payoffs:
+        """Those of stress.csv, or of one sample of realisations.csv."""
+        path, kinds = self.directory / f"{name}.csv", PAYOFF_COLUMNS
+        cells = self.cells(name, [*kinds, *["sample"] * (name != "stress")])
+        table = typed(cells if name == "stress" else cells[cells["sample"] == sample], kinds, path)
+        possible = (table["weight"] > 0) & (table["cut_mwh"] >= 0) & table["profit"].notna()
+        if table.empty or not possible.all() or table["realisation"].duplicated().any():
+            raise bad_input(path, "", f"these are not the rows of a {sample} sample", RESTORE)
+        return Payoffs(sample=sample, table=table)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A table that has been verified, with its numbers as they were written."""
+        path = self.directory / f"{name}.csv"
+        return pd.read_csv(path, float_precision="round_trip", encoding="utf-8-sig")
 
 
 def _day_summary(path: Path) -> dict[str, Any]:

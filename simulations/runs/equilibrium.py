@@ -24,7 +24,7 @@ from derbid.simulations.errors import StoppedError
 from derbid.simulations.horizon import Days
 from derbid.simulations.options import DEFAULTS, Options, SolverName
 from derbid.simulations.participants import Participant
-from derbid.simulations.results.files import SUMMARY, check_writable
+from derbid.simulations.results.files import SUMMARY, check_writable, exclusive
 from derbid.simulations.results.market import KIND, PlayedMarket, aggregator_table
 from derbid.simulations.runs.diagonalisation import (
     INTERRUPTED,
@@ -176,11 +176,27 @@ def equilibrium(
         raise bad_input("", "day", "days is given as well", "Give one of them")
     if out is not None:
         check_folder(Path(out))
+    chosen = days if day is None else day
+    with exclusive(None if out is None else Path(out)):
+        found = _search(case, chosen, options, tolerance, starts, progress)
+        if out is not None:
+            found.save(out)
+    return found
+
+
+def _search(
+    case: Case,
+    days: Days,
+    options: Options,
+    tolerance: float,
+    starts: int,
+    progress: Callable[[str], None] | None,
+) -> Equilibrium:
     has_actual, case = bool(case.actual), attrs.evolve(_with_names(case), actual=())
     eves, played, statuses = dict[str, Eve](), list[PlayedMarket](), list[str]()
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in _TABLES}
     with Session(case, options) as session:
-        for each in case.run_of(case.select(days if day is None else day)):
+        for each in case.run_of(case.select(days)):
             clock, today = (
                 Clock((1 - _KEPT_FOR_THE_END) * time_limit),
                 MarketDay(session, each, eves),
@@ -202,7 +218,7 @@ def equilibrium(
             eves = {name: Eve.after(own.outcome) for name, own in result.items()}
             if clock.interrupted:
                 break
-    found = Equilibrium(
+    return Equilibrium(
         status=next((each for each in statuses[::-1] if each != SETTLED), SETTLED),
         tolerance=tolerance,
         days=tuple(played),
@@ -211,9 +227,6 @@ def equilibrium(
         conduct=pd.DataFrame(rows["conduct"]),
         case=case,
     )
-    if out is not None:
-        found.save(out)
-    return found
 
 
 def _with_names(case: Case) -> Case:

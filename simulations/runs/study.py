@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,11 @@ from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
 from derbid.algorithms.solvers.runtime import Clock
 from derbid.grid.validation import bad_input
-from derbid.market import Day
+from derbid.market import Award, Day
 from derbid.simulations.case import Case
 from derbid.simulations.day.pipeline import Progress, solve_day
 from derbid.simulations.options import DEFAULTS, Options, SolverName
-from derbid.simulations.results.files import SUMMARY, check_writable, write_run
-from derbid.simulations.results.result import Result
+from derbid.simulations.results.files import SUMMARY, check_writable, exclusive, write_run
 
 NO_CHECK, VOLTAGE_LIMITS, LINE_LIMITS = "no-check", "voltage-limits", "line-limits"
 
@@ -68,28 +67,29 @@ def study(
     """
     case, directory = case.sole(), None if out is None else Path(out)
     chosen = case.day(day)
-    cases = _cases(case, chosen, Options.among(locals()))
+    cases = cases_of(case, chosen, Options.among(locals()))
     if directory is not None:
         check_writable(directory, [SUMMARY, "study.csv"])
         for name in cases:
             check_writable(directory / name)
     rows = []
-    for name, (variant, settings) in cases.items():
-        result = solve_day(
-            variant, chosen, settings, Clock(settings.time_limit), _named(progress, name)
-        )
-        if directory is not None:
-            result.save(directory / name)
-        rows.append({"case": name} | _figures(result))
-        table = pd.DataFrame(rows).astype({"ac_secure": "boolean"})
-        if directory is not None:
-            write_run(case, directory, "study", table, cases={each: each for each in cases})
-        if result.status is Status.INTERRUPTED:
-            break
+    with exclusive(directory):
+        for name, (variant, settings) in cases.items():
+            result = solve_day(
+                variant, chosen, settings, Clock(settings.time_limit), _named(progress, name)
+            )
+            if directory is not None:
+                result.save(directory / name)
+            rows.append({"case": name} | study_row(result.summary(), result.voltages, result.award))
+            table = pd.DataFrame(rows).astype({"ac_secure": "boolean"})
+            if directory is not None:
+                write_run(case, directory, "study", table, cases={each: each for each in cases})
+            if result.status is Status.INTERRUPTED:
+                break
     return table
 
 
-def _cases(case: Case, day: Day, options: Options) -> dict[str, tuple[Case, Options]]:
+def cases_of(case: Case, day: Day, options: Options) -> dict[str, tuple[Case, Options]]:
     if not options.security:
         raise bad_input("", "security", "a study sets it for each case", "Leave it out")
     gap = options.gap if options.market == "kkt" else min(options.gap, _UNCHECKED_GAP)
@@ -120,13 +120,12 @@ def _named(
     return progress and (lambda now: progress(attrs.evolve(now, phase=f"{name}: {now.phase}")))
 
 
-def _figures(result: Result) -> dict[str, Any]:
-    summary, voltages = result.summary(), result.voltages
+def study_row(summary: Mapping[str, Any], voltages: pd.DataFrame, award: Award) -> dict[str, Any]:
     error = abs(voltages["linear_pu"] / voltages["ac_pu"] - 1)
     return {
         **summary["breakdown"]["total"],
         **{key: math.nan if summary[key] is None else summary[key] for key in ("bound", "gap")},
         **{key: summary[key] for key in ("bound_proven", "status", "ac_secure", "seconds")},
-        "down_mwh": result.award.down_mw.sum() * result.day.period_hours,
+        "down_mwh": award.down_mw.sum() * summary["period_hours"],
         "voltage_error": error.max(skipna=False) if len(error) else math.nan,
     }
