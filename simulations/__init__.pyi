@@ -1,4 +1,3 @@
-from .audit.day import verify
 from .case import Case
 from .day.api import play, solve
 from .day.export import write_model
@@ -24,8 +23,9 @@ from .results.result import PlayedDay, Result
 from .runs.equilibrium import Equilibrium, equilibrium
 from .runs.record import FailedDaysError
 from .runs.simulate import compare, simulate
-from .runs.stress import Stress, stress
+from .runs.stress import RunStress, Stress, stress
 from .runs.study import study
+from .runs.verify import RunVerification, verify
 from .simulation import MarketSimulation, Step
 from .verification import Verification
 
@@ -44,6 +44,8 @@ __all__ = [
     "PlayedMarket",
     "Progress",
     "Result",
+    "RunStress",
+    "RunVerification",
     "SolverError",
     "Step",
     "StoppedError",

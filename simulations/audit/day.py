@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from os import PathLike
-from pathlib import Path
 
 import attrs
 import numpy as np
@@ -14,11 +12,14 @@ from derbid.agents.security.flows import Flows
 from derbid.agents.trading.profit import profit_by_kind
 from derbid.agents.trading.redispatch import imbalance_figures, imbalance_mwh
 from derbid.algorithms.search.state import relative_gap
-from derbid.algorithms.solvers.runtime import Workers, pick_solver
+from derbid.algorithms.solvers.runtime import Workers
+from derbid.grid.validation import bad_input
 from derbid.market.settlement import PARTIES
+from derbid.simulations.audit.copies import entry_faults, missing_files
+from derbid.simulations.audit.midnights import own_faults
+from derbid.simulations.audit.samples import assessment_faults, stress_faults
 from derbid.simulations.case import SOLE, Case
-from derbid.simulations.options import Options, SolverName
-from derbid.simulations.results.files import NUMBER, as_number
+from derbid.simulations.results.files import NUMBER, NUMBER_OR_NULL, as_number, as_text, run_heading
 from derbid.simulations.results.result import Claim, PlayedDay
 from derbid.simulations.results.saved import SavedResult, WrongRowsError
 from derbid.simulations.results.totals import MONEY, day_totals
@@ -33,36 +34,28 @@ from derbid.simulations.verification import (
 )
 
 
-def verify(
-    case: Case, result: Claim | str | PathLike[str], *, solver: SolverName = "auto"
-) -> Verification:
-    """Check a result, or the folder that holds one, against a case.
+_STRESS = "stress.csv"
+_OF_A_CHECK = ("controls", "voltages", "currents", "violations", "voltage_limits", "corrections")
 
-    A played day is checked against the case's actual data, if it has any.
-    A result with corrected limits must also keep the real ones under the AC flow.
 
-    Args:
-        case: The case that the result is said to be for.
-        result: A `Result`, or the path of its folder.
-        solver: "highs", "gurobi" or "auto".
+def verify_in_memory(case: Case, result: Claim, workers: Workers) -> Verification:
+    """A day that was played on one of its realisations keeps that one's profiles."""
+    case = case.members.get(getattr(result, "aggregator", None) or SOLE) or case.sole()
+    played, day = isinstance(result, PlayedDay), case.day(result.day.date)
+    if isinstance(result, PlayedDay) and case.actual and not result.forecast_only:
+        case = case.as_it_happens(day)
+        day = case.days[0]
+    elif isinstance(result, PlayedDay) and result.on_actual_data and case.uncertainty:
+        day = result.day
+    if (day.periods, day.period_hours) != (result.day.periods, result.day.period_hours):
+        raise bad_input(case.source, "periods", "they are not the result's", "Name its own case")
+    day = attrs.evolve(result.day, profiles=day.profiles, gaps=day.gaps)
+    claim = attrs.evolve(result, schedule=attrs.evolve(result.schedule, day=day))
+    return verify_claim(case, claim, workers, played)
 
-    Raises:
-        InputError: The folder cannot be read, or its rows are not those of this case.
 
-    Example:
-        >>> from derbid.simulations import load_case, solve
-        >>> case = load_case("tiny")
-        >>> verify(case, solve(case, security=False, workers=1)).passed
-        True
-    """
-    workers = Workers(pick_solver(Options(solver=solver).solver))
-    if isinstance(result, Claim):
-        case = case.members.get(getattr(result, "aggregator", None) or SOLE) or case.sole()
-        played = isinstance(result, PlayedDay)
-        if isinstance(result, PlayedDay) and case.actual and not result.forecast_only:
-            case = case.as_it_happens(case.day(result.day.date))
-        return verify_claim(case, result, workers, played)
-    saved = SavedResult(case, Path(result))
+def verify_saved(saved: SavedResult, workers: Workers, stress: bool = True) -> Verification:
+    """Without `stress`, what a stress has added to the folder is passed over."""
     case, claim, played = saved.case, saved.claim(), saved.played
     found = verify_claim(case, claim, workers, played)
     faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim, found.base)]
@@ -70,8 +63,49 @@ def verify(
         faults += file_faults(saved, claim, found)
     if found.passed:  # impossible controls have no flow to compare with
         faults += derived_faults(saved, claim, played, found.base)
-    failures = (*found.failures, *(Failure(check="files", message=fault) for fault in faults))
+    faults += [*_label_faults(saved), *_bound_faults(saved, found.base), *assessment_faults(saved)]
+    faults += stress_faults(saved) if stress else ()
+    faults += missing_files(saved.directory, saved.summary, but=[_STRESS] * (not stress))
+    failures = (
+        *found.failures,
+        *(Failure(check="files", message=fault) for fault in faults),
+        *(Failure(check="state", message=fault) for fault in own_faults(saved)),
+    )
     return attrs.evolve(found, failures=failures)
+
+
+def _label_faults(saved: SavedResult) -> Iterator[str]:
+    """What the folder says of its case and its day."""
+    case, day, summary, claim = saved.case, saved.day, saved.summary, saved.claim()
+    true = run_heading(case) | {
+        "day": day.date and day.date.isoformat(),
+        "period_hours": day.period_hours,
+        "starts": day.starts and [start.isoformat() for start in day.starts],
+        "default_limits": "by day",
+        "reserve_rule": case.terms.reserve_rule,
+        "on_actual_data": saved.on_actual_data,
+        "ac_corrected": claim.controls is not None and claim.controls.corrections is not None,
+        "rivals": [rival.name for rival in day.rivals],
+    }
+    yield from entry_faults(summary, {k: true[k] for k in true if k not in ("case", "defaults")})
+    for name in filter(saved.has, _OF_A_CHECK) if claim.controls is None else ():
+        if len(saved.cells(name, [])):
+            yield f"{name}.csv has rows, though there was no security check"
+    if saved.has("sales"):
+        kinds = {(as_text(unit.name), as_text(unit.kind)) for unit in claim.schedule.units}
+        rows = saved.cells("sales", ["unit", "kind"])
+        for unit, kind in sorted(set(zip(rows["unit"], rows["kind"], strict=True)) - kinds):
+            yield f"sales.csv: {unit} is not of the kind {kind}"
+
+
+def _bound_faults(saved: SavedResult, base: Base) -> Iterator[str]:
+    """Only a solve can prove a bound, but none may be below what it bounds."""
+    for key, limit in (("regret", "regret_bound"), ("horizon_profit", "horizon_bound")):
+        value, bound = (saved.entry(each, NUMBER_OR_NULL, absent=None) for each in (key, limit))
+        if None not in (value, bound) and value > bound and any(money_faults("", value, bound, base)):
+            yield f"{limit}, {bound:.4f}, is below {key}"
+    if any((saved.summary.get(key) or 0) < 0 for key in ("regret", "regret_bound")):
+        yield "a regret is negative"
 
 
 def file_faults(saved: SavedResult, claim: Claim, found: Verification) -> Iterator[str]:
@@ -156,7 +190,10 @@ def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
         gap, true_gap := relative_gap(-profit, -bound, rounding=0.0), abs_tol=1e-9
     ):
         yield f"the gap is given as {gap:.6g}, but profit and bound make it {true_gap:.6g}"
-    for kind, row in profit_by_kind(found.profit_by_unit).to_dict(orient="index").items():
+    kinds = profit_by_kind(found.profit_by_unit).to_dict(orient="index")
+    for kind in (kind for kind in saved.entry("breakdown", (dict,)) if kind not in kinds):
+        yield f"breakdown.{kind} does not belong there"
+    for kind, row in kinds.items():
         for part, money in row.items():
             try:
                 claimed = float(summary["breakdown"][kind][part])

@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from derbid.algorithms.solvers.runtime import Clock
-from derbid.simulations.audit import day as audit
 from derbid.simulations.cli import flags
 from derbid.simulations.cli.flags import NoReportFlag, open_case, report_saved
 from derbid.simulations.cli.output import ExitStatus, live_progress, show
@@ -16,6 +15,7 @@ from derbid.simulations.day.pipeline import solve_day
 from derbid.simulations.options import DEFAULTS, Options
 from derbid.simulations.results.files import check_writable, default_directory
 from derbid.simulations.runs import study as studies
+from derbid.simulations.runs.verify import verify as verify_files
 
 _REPORT_SECONDS = 3.0
 
@@ -71,15 +71,16 @@ def solve(
 
 def verify(
     case: flags.CaseArgument,
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="Any folder of results.")],
     solver: flags.SolverFlag = DEFAULTS.solver,
     modules: flags.ImportFlag = None,
 ) -> None:
-    """Check a result from its files alone.
+    """Check a day, a run, a market or a study from its files alone.
 
-    It checks the units, the market, the DSO, the AC flow and the profit, but not the bound.
+    It checks the units, the midnights, the market, the DSO, the AC flow, the profit and the
+    tables, but not the bounds.
     """
-    found = audit.verify(open_case(case, modules), directory, solver=solver)
+    found = verify_files(open_case(case, modules), directory, solver=solver)
     show_verification(found)
     if not found.passed:
         raise typer.Exit(ExitStatus.FAILED)

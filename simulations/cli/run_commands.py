@@ -15,7 +15,8 @@ from derbid.simulations.cli.output import ExitStatus, day_progress, say, show, s
 from derbid.simulations.cli.summaries import show_days, show_equilibrium, show_stress
 from derbid.simulations.inputs.strategy_names import STRATEGIES
 from derbid.simulations.options import DEFAULTS
-from derbid.simulations.results.files import check_writable, default_directory
+from derbid.simulations.results.files import check_writable, default_directory, exclusive
+from derbid.simulations.results.stressed import STRESS_DAYS
 from derbid.simulations.runs import equilibrium as equilibria
 from derbid.simulations.runs import simulate as runs
 from derbid.simulations.runs.record import FailedDaysError
@@ -189,7 +190,7 @@ def equilibrium(
 
 def stress(
     case: flags.CaseArgument,
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of one day.")],
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A day, a run or a market.")],
     realisations: RealisationsFlag = None,
     seed: SeedFlag = None,
     confidence: ConfidenceFlag = RISK.confidence,
@@ -209,28 +210,29 @@ def stress(
 ) -> None:
     """Play a result's bids on realisations that they were not fitted to.
 
-    It adds stress.csv to DIR. The DSO checks each delivery if it checked the result.
+    It adds stress.csv to each day in DIR. The DSO checks each delivery if it checked the result.
     """
     loaded = open_case(case, modules)
-    check_writable(directory, ["stress.csv"])
-    found = stress_bids(
-        loaded,
-        directory,
-        realisations=realisations,
-        seed=seed,
-        confidence=confidence,
-        foresight=foresight,
-        scheduler=scheduler,
-        security=False if no_security else None,
-        method=method,
-        market=market,
-        solver=solver,
-        gap=gap,
-        time_limit=time_limit,
-        workers=workers,
-    )
-    show_stress(loaded, found)
-    show(f"Saved in {found.save(directory)}")
+    check_writable(directory, ["stress.csv", f"{STRESS_DAYS}.csv"])
+    with exclusive(directory):
+        found = stress_bids(
+            loaded,
+            directory,
+            realisations=realisations,
+            seed=seed,
+            confidence=confidence,
+            foresight=foresight,
+            scheduler=scheduler,
+            security=False if no_security else None,
+            method=method,
+            market=market,
+            solver=solver,
+            gap=gap,
+            time_limit=time_limit,
+            workers=workers,
+        )
+        show_stress(loaded, found)
+        show(f"Saved in {found.save(directory)}")
     if not no_report:
         report_saved(directory)
 

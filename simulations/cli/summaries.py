@@ -20,7 +20,8 @@ from derbid.simulations.report.data import (
 from derbid.simulations.report.wording import easing_gain
 from derbid.simulations.results.result import AcCost, Result
 from derbid.simulations.runs.equilibrium import Equilibrium
-from derbid.simulations.runs.stress import Stress
+from derbid.simulations.runs.stress import RunStress, Stress
+from derbid.simulations.runs.verify import RunVerification
 from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like
 from derbid.simulations.verification import Verification
 
@@ -97,11 +98,18 @@ def show_equilibrium(case: Case, found: Equilibrium) -> None:
     show("Each aggregator's day is verified: unit limits, market clearing, and settlement.")
 
 
-def show_stress(case: Case, found: Stress) -> None:
-    show(f"{case.name}{_check_clause(case.dso is not None, found.security_check)}\n")
-    column = uncertainty.figures_in_words(found.summary(), found.security_check)
-    table = pd.DataFrame({"These bids": column}).rename_axis(case.currency)
-    show_table(table, "Profit over realisations")
+def show_stress(case: Case, found: Stress | RunStress) -> None:
+    if isinstance(found, Stress):
+        checked = found.security_check
+        columns = {"These bids": uncertainty.figures_in_words(found.summary(), checked)}
+    else:
+        checked = any(day.security_check for day in found.days.values())
+        totals = {name: found.totals(name) for name in found.aggregators}
+        totals["All together" if totals else "These bids"] = found.totals()
+        columns = {name: uncertainty.sums_in_words(own.figures()) for name, own in totals.items()}
+    has_feeder = any(own.dso for own in case.members.values())
+    show(f"{case.name}{_check_clause(has_feeder, checked)}\n")
+    show_table(pd.DataFrame(columns).rename_axis(case.currency), "Profit over realisations")
     for note in found.notes:
         show(f"Note: {note}")
 
@@ -165,8 +173,14 @@ def _show_binding(binding: pd.DataFrame, currency: str) -> None:
 
 def show_verification(found: Verification) -> None:
     if found.passed:
-        profit = number(found.profit_by_unit["profit"].sum())
-        show(f"Result verified: the profit is {profit}. Its bound is not checked from files.")
+        if isinstance(found, RunVerification):
+            show(f"All {found.days} saved days are verified, and the tables agree with them.")
+            for part, total in found.profits.items():
+                show(f"The profit{'' if part == '.' else f' of {part}'} is {number(total)}.")
+            show("Bounds are not checked from files.")
+        else:
+            profit = number(found.profit_by_unit["profit"].sum())
+            show(f"Result verified: the profit is {profit}. Its bound is not checked from files.")
         for warning in found.warnings:
             show(f"Warning: {warning}.")
         return

@@ -142,7 +142,8 @@ _UNCERTAINTY = (
 _PAIRED = Item(
     "The same bids on the same realisations",
     uncertainty.paired,
-    "A lead is paired, realisation by realisation. After ± comes one standard error.",
+    "A lead is paired, realisation by realisation. After ± comes one standard error, which allows "
+    "for days that share realisations. In-sample figures flatter bids that were made from them.",
     wide=True,
 )
 _PROFITS = Item("Settled and planned profit", figures.total_profit)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from derbid.agents.trading.assessment import PAIRED_COLUMNS, RUN_ERRORS
 from derbid.grid.validation import bad_input
 from derbid.market import Scenario
 from derbid.market.bids import BID_TERMS
@@ -24,7 +25,6 @@ from derbid.simulations.results.files import (
     read_cells,
     require_keys,
 )
-from derbid.simulations.runs.stress import PAIRED_COLUMNS
 
 PARTS = (*PRODUCTS, "reactive_cost", "profit")
 
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
         optional: Numbers that may be empty.
         flags: True, False or empty.
         extra: Numbers that may be empty, and that only some such tables have.
-        extra_keys: Keys that only some such tables have.
+        extra_keys, extra_flags: Keys and flags that only some such tables have.
     """
 
     keys: str = ""
@@ -47,6 +47,7 @@ class Layout(NamedTuple):
     flags: str = ""
     extra: str = ""
     extra_keys: str = ""
+    extra_flags: str = ""
 
 
 _SALES = "energy_mw up_mw down_mw"
@@ -73,7 +74,7 @@ _LAYOUTS = {
     "candidates": Layout("candidate", "mean cvar", "standard_error", flags="chosen"),
     "days": _DAYS,
     "comparison": _DAYS._replace(
-        keys="strategy day", extra=" ".join([_DAYS.extra, *PAIRED_COLUMNS]), extra_keys="aggregator"
+        keys="strategy day", extra=" ".join([_DAYS.extra, *PAIRED_COLUMNS, *RUN_ERRORS]), extra_keys="aggregator", extra_flags="in_sample"
     ),
     "aggregators": Layout("aggregator", "", "profit", "strategy", extra=_REGRETS),
     "rounds": Layout("", "start round profit", _REGRETS, "day aggregator", "moved"),
@@ -138,9 +139,10 @@ def check_summary(summary: Mapping[str, Any], path: Path) -> None:
 
 def read_table(path: Path) -> pd.DataFrame:
     """The columns that a report uses, with names as they were given and numbers as floats."""
-    keys, numbers, optional, text, flags, extra, extra_keys = map(str.split, _LAYOUTS[path.stem])
+    keys, numbers, optional, text, flags, extra, extra_keys, extra_flags = map(str.split, _LAYOUTS[path.stem])
     table = read_cells(path, [*keys, *numbers, *optional, *text, *flags])
     keys += [name for name in extra_keys if name in table]
+    flags += [name for name in extra_flags if name in table]
     optional += [name for name in extra if name in table]
     table = table[columns := [*keys, *numbers, *optional, *text, *flags]].copy()
     if table.empty and path.stem in _NEVER_EMPTY:

@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from derbid.agents.trading.assessment import RUN_ERRORS
 from derbid.grid.validation import bad_input
 from derbid.simulations.report.data import Shown, nothing_to_draw
-from derbid.simulations.results.files import RESTORE, SUMMARY
+from derbid.simulations.results.files import RESTORE, SUMMARY, read_summary
 from derbid.simulations.terms import number, percent
 
 _SAMPLES = {"fitted": "fitted", "held_out": "held-out", "fresh": "fresh"}
+_IN_SAMPLE = "fitted (in-sample)"
 
 
 def with_error(mean: float | None, standard_error: float | None) -> str:
@@ -39,6 +40,16 @@ def figures_in_words(figures: Mapping[str, Any], checked: bool) -> dict[str, str
         said["Perfect foresight, at most"] = with_error(bound["mean"], bound["standard_error"])
         said["It would add at most"] = with_error(adds["mean"], adds["standard_error"])
     return said
+
+
+def sums_in_words(figures: Mapping[str, Any]) -> dict[str, str]:
+    """A run's entry `stress` of summary.json, by label."""
+    return {
+        "Days": f"{figures['days']:,}",
+        "Realisations": _IN_SAMPLE if figures["in_sample"] else _SAMPLES["fresh"],
+        "Paid on those days": number(figures["profit"]),
+        "Mean ± standard error": with_error(figures["mean"], figures["standard_error"]),
+    }
 
 
 def samples(shown: Shown) -> pd.DataFrame:
@@ -77,7 +88,7 @@ def candidates(day: Shown) -> pd.DataFrame:
 def paired(run: Shown) -> pd.DataFrame:
     """A column for each strategy, over the days on which all were played on realisations.
 
-    The days' errors are taken to be independent.
+    The sums of a folder from an earlier release have no error, as it is not known what they share.
     """
     rows = run.played
     if "mean_profit" in rows:
@@ -85,20 +96,30 @@ def paired(run: Shown) -> pd.DataFrame:
     if "mean_profit" not in rows or rows.empty:
         raise nothing_to_draw("no bids were played on realisations")
     first, columns = rows["strategy"].iloc[0], {}
+    fitted = _in_sample(run, rows)
+    lead = f"Lead over {first}" + ", in-sample" * fitted
     for name, days in rows.groupby("strategy", sort=False):
-        error, lead_error = np.sqrt(
-            (days[["standard_error", "difference_error"]] ** 2).sum(skipna=False)
-        )
+        errors = RUN_ERRORS if len(days) > 1 else ("standard_error", "difference_error")
+        error, lead_error = (days[key].iloc[0] if key in days else None for key in errors)
         columns[name] = {
             **({"Days": str(len(days))} if run.has_many_days else {}),
             "Planned": number(days["planned_profit"].sum(skipna=False)),
             "Paid on the day": number(days["profit"].sum()),
+            "Realisations": _IN_SAMPLE if fitted else _SAMPLES["fresh"],
             "Mean ± standard error": with_error(days["mean_profit"].sum(), error),
-            f"Lead over {first}": with_error(days["difference"].sum(), lead_error)
-            if name != first
-            else "-",
+            lead: with_error(days["difference"].sum(skipna=False), lead_error) if name != first else "-",
             "Mean CVaR of a day" if len(days) > 1 else "CVaR": number(days["cvar"].mean()),
         }
         if days["foresight_adds"].notna().all():
             columns[name]["Foresight would add at most"] = number(days["foresight_adds"].sum())
     return pd.DataFrame(columns).fillna("-").rename_axis(run.currency)
+
+
+def _in_sample(run: Shown, rows: pd.DataFrame) -> bool:
+    """Whether bids could be fitted to the realisations. In an older folder, only its days say."""
+    if "in_sample" in rows:
+        return bool(rows["in_sample"].any())
+    folder = (run.directory or Path()) / str(next(iter(run.summary["strategies"].values())))
+    if "kind" in (summary := read_summary(folder / SUMMARY)):
+        summary = read_summary(folder / rows["day"].iloc[0] / SUMMARY)
+    return bool(summary.get("stress", {}).get("sample") != "fresh")

@@ -287,16 +287,22 @@ def write_run(
     **more: object,
 ) -> None:
     """Write the table of a whole run, with a summary that marks it as ours."""
-    summary = {"format": RESULT_FORMAT, "kind": name, "case": case.name, "currency": case.currency}
-    summary |= {
+    summary = {"format": RESULT_FORMAT, "kind": name, **run_heading(case)}
+    write_folder(
+        directory, summary | more | {"version": version()}, {name: table, **(others or {})}
+    )
+
+
+def run_heading(case: Case) -> dict[str, object]:
+    """What the summary of any run says of its case."""
+    return {
+        "case": case.name,
+        "currency": case.currency,
         "market_kind": case.iso.kind,
         "products": [product.value for product in case.iso.products],
         "has_feeder": any(own.dso for own in case.members.values()),
         "defaults": list(case.defaults),
     }
-    write_folder(
-        directory, summary | more | {"version": version()}, {name: table, **(others or {})}
-    )
 
 
 def add_file(directory: Path, summary: Mapping[str, Any], name: str, text: str) -> Path:

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import pandas as pd
 
+from derbid.grid.network import Floats
 from derbid.simulations.results.files import (
     RESULT_FORMAT,
     SUMMARY,
@@ -96,6 +97,16 @@ def aggregator_table(figures: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
     rows = [[name, own["strategy"], *map(own.get, money)] for name, own in figures.items()]
     table = pd.DataFrame(rows, columns=["aggregator", "strategy", *money])
     return table.astype(dict.fromkeys(money, float))
+
+
+def market_figures(profit: float, prices: Floats, settlement: pd.DataFrame) -> dict[str, float]:
+    """Those of conduct.csv that follow from a day's energy prices and joint settlement."""
+    return {
+        "profit": profit,
+        "mean_price": float(prices.mean()),
+        "highest_price": float(prices.max()),
+        "buyers_pay": float(settlement["load"].sum()),
+    }
 
 
 def joint_settlement(views: list[pd.DataFrame]) -> pd.DataFrame:

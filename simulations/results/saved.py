@@ -31,6 +31,7 @@ from derbid.simulations.results.files import (
     SUMMARY,
     as_number,
     as_text,
+    from_text,
     read_cells,
     read_summary,
     require_keys,
@@ -145,6 +146,10 @@ class SavedResult:
         if self.summary.get("rivals") != others:
             fault = f"they are not the case's other aggregators, {listing(others) or 'none'}"
             raise bad_input(self._path, "rivals", fault, "Name the case that was played")
+        for table in filter(self.has, ("rival_bids", "rival_bid_curves")):
+            if strangers := set(self.cells(table, ["aggregator"])["aggregator"].map(from_text)) - {*others}:
+                fault = f"{listing(sorted(strangers))} is no rival"
+                raise bad_input(self.directory / f"{table}.csv", "aggregator", fault, RESTORE)
         bids = {name: self._bids(day, ReserveNeed.none(day), name) for name in others}
         return attrs.evolve(day, rivals=case.rivals(day, bids))
 
@@ -176,11 +181,13 @@ class SavedResult:
             controls=self._controls(q_mvar) if self.summary["security_check"] else None,
         )
 
+    def lists(self, table: str) -> bool:
+        listed = self.summary.get("files")
+        return isinstance(listed, list) and f"{table}.csv" in listed
+
     def has(self, table: str) -> bool:
         """Whether the table is there, or the summary lists it."""
-        listed = self.summary.get("files")
-        name = f"{table}.csv"
-        return (isinstance(listed, list) and name in listed) or (self.directory / name).exists()
+        return self.lists(table) or (self.directory / f"{table}.csv").exists()
 
     def by_period(self, table: str, columns: Sequence[str]) -> dict[str, Floats]:
         numbers = self.numbers(table, self.day.period_numbers.to_frame(), columns)

@@ -39,7 +39,7 @@ _PATIENCE = 8  # rounds in which the largest gain must fall
 _SPARE_STARTS = 3  # tried in place of those that do not settle
 _SPARE_ROUNDS = 2.0  # of time, kept to prove the regrets of a point that is not settled
 _GAP_PER_TOLERANCE = 0.4  # with the half that is worth no move, it stays within the tolerance
-_NO_MONEY = 1e-4  # in per-unit
+NO_MONEY = 1e-4  # in per-unit
 
 
 class Point(NamedTuple):
@@ -219,7 +219,7 @@ class Diagonalisation:
         with desk.explaining_failure(desk.dso):
             game = desk.games.against(desk.dso)
             trade = traded(desk, profile[name], game)
-        self._nothing = max(self._nothing, _NO_MONEY * game.base.money)
+        self._nothing = max(self._nothing, NO_MONEY * game.base.money)
         self._held[name] = held_for_later(trade)
         return trade.profit
 

@@ -25,7 +25,7 @@ from derbid.simulations.horizon import Days
 from derbid.simulations.options import DEFAULTS, Options, SolverName
 from derbid.simulations.participants import Participant
 from derbid.simulations.results.files import SUMMARY, check_writable, exclusive
-from derbid.simulations.results.market import KIND, PlayedMarket, aggregator_table
+from derbid.simulations.results.market import KIND, PlayedMarket, aggregator_table, market_figures
 from derbid.simulations.runs.diagonalisation import (
     INTERRUPTED,
     SETTLED,
@@ -298,10 +298,7 @@ def _conduct(markets: Mapping[str, PlayedMarket], iso: ISO) -> Iterator[dict[str
         market, first = markets[label], next(iter(markets[label].values()))
         yield {
             "conduct": label,
-            "profit": market.profit,
-            "mean_price": float(first.prices.energy.mean()),
-            "highest_price": float(first.prices.energy.max()),
-            "buyers_pay": float(market.settlement["load"].sum()),
+            **market_figures(market.profit, first.prices.energy, market.settlement),
             "welfare": costs.get("competition", min(costs.values())) - costs[label],
         }
 

@@ -1,8 +1,11 @@
 """What a run keeps of its days: a folder for each on disk, and a row for each in memory."""
 
 import datetime
+import hashlib
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +13,27 @@ import attrs
 import pandas as pd
 
 from derbid.agents import Outcome
+from derbid.agents.trading.assessment import Payoffs, paired_figures
+from derbid.algorithms import SolverError
+from derbid.algorithms.solvers.runtime import Workers, pick_solver
 from derbid.grid import InputError
 from derbid.market import Day
+from derbid.simulations.audit.day import verify_saved
+from derbid.simulations.audit.samples import stressed
 from derbid.simulations.case import SOLE, Case
 from derbid.simulations.results.files import (
-    REPORT,
     RESULT_FILES,
     SUMMARY,
     check_writable,
     read_summary,
+    reinstate,
+    withdraw,
     write_folder,
     write_run,
 )
 from derbid.simulations.results.market import KIND, aggregator_table, joint_settlement
 from derbid.simulations.results.result import outcome_of
-from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.results.saved import Editions, SavedResult
 from derbid.simulations.results.totals import TOTALS
 from derbid.simulations.runs.facts import knew, run_facts
 from derbid.simulations.runs.periods import period_rows
@@ -88,11 +97,11 @@ class Record:
         aggregator: str = SOLE,
     ) -> None:
         self.errors: dict[datetime.date | None, BaseException] = {}
-        self.stressed: dict[datetime.date | None, pd.DataFrame] = {}
+        self.stressed: dict[datetime.date | None, Payoffs] = {}
         self.settled: dict[datetime.date | None, pd.DataFrame] = {}
         self._case, self.strategy, self._directory = case, strategy, directory
-        self._progress, self._aggregator = progress, aggregator
-        self._rows = {day.date: _row({"status": PENDING}) for day in days}
+        self._progress, self._aggregator, self._editions = progress, aggregator, Editions(case)
+        self._rows = {day.date: day_row({"status": PENDING}) for day in days}
         self.days = days
         self._refused: set[tuple[datetime.date | None, str]] = set()
         if directory is not None and len(days) > 1:
@@ -103,54 +112,56 @@ class Record:
 
     def holds(self, day: Day) -> bool:
         """Whether the day has a folder that no step of this run has written."""
-        folder, untouched = self._folder(day), self._rows[day.date]["status"] == PENDING
-        return untouched and folder is not None and (folder / SUMMARY).exists()
+        if (folder := self._folder(day)) is None or self._rows[day.date]["status"] != PENDING:
+            return False
+        if len(self._rows) > 1:
+            reinstate(folder)
+        return (folder / SUMMARY).exists()
 
     def saved(self, day: Day, inputs: str) -> Finished | None:
-        """The day from its folder, if that is whole and was played with these inputs."""
+        """The day from its folder, if that was played with these inputs and still verifies."""
         if (folder := self._folder(day)) is None or (day.date, inputs) in self._refused:
             return None
-        try:
-            if (summary := read_summary(folder / SUMMARY)).get("inputs") == inputs:
-                saved = SavedResult(self._case, folder)
-                if all((folder / name).is_file() for name in set(summary["files"]) - {REPORT}):
-                    wanted = ["stress"] * ("stress" in summary) + ["settlement"] * self._of_several
-                    tables = {
-                        name: pd.read_csv(folder / f"{name}.csv", float_precision="round_trip")
-                        for name in wanted
-                    }
+        with suppress(InputError, SolverError):  # it is another case's, or damaged
+            summary = read_summary(folder / SUMMARY)
+            if (summary.get("inputs"), summary.get("digest")) == (inputs, _digest(summary)):
+                saved = SavedResult(self._editions, folder)
+                if verify_saved(saved, Workers(pick_solver(summary["solver"]))):
+                    tables = {"settlement": saved.table("settlement")} if self._of_several else {}
+                    if (payoffs := stressed(saved)) is not None:
+                        tables["stress"] = payoffs.table
                     outcome = outcome_of(
                         saved.claim(), summary["planned_profit"], summary["status"]
                     )
                     return Finished(summary=summary, tables=tables, outcome=outcome)
-        except (InputError, KeyError, ValueError):
-            pass  # it is another case's, or damaged
         self._refused.add((day.date, inputs))
         self._say(day, "its inputs or its saved files have changed, so it is played again")
         return None
 
     def keep(self, day: Day, result: Finished) -> None:
         self._note(day, result)
-        self._enter(day, _row(result.summary), "kept from an earlier run")
+        self._enter(day, day_row(result.summary), "kept from an earlier run")
 
     def finish(self, day: Day, inputs: str, result: Finished | BaseException) -> None:
         if isinstance(result, BaseException):
             self.errors[day.date] = result
+            self.stressed.pop(day.date, None)
+            if (folder := self._folder(day)) is not None:
+                withdraw(folder)
             reason = " ".join(f"{type(result).__name__}: {result}".split())
-            self._enter(day, _row({"status": FAILED}, reason), f"failed: {reason}")
+            self._enter(day, day_row({"status": FAILED}, reason), f"failed: {reason}")
             return
         summary = result.summary
         self._note(day, result)
         if (folder := self._folder(day)) is not None:
-            write_folder(folder, summary | {"inputs": inputs}, result.tables)
+            write_folder(folder, summary | {"inputs": inputs, "digest": _digest(summary)}, result.tables)
         ending = "" if summary["status"] == "converged" else f", {ENDINGS[summary['status']]}"
         said = f"profit {number(summary['profit'])} after {summary['seconds']:.1f} s{ending}"
-        self._enter(day, _row(summary), " ".join([said + ".", *summary["notes"]]))
+        self._enter(day, day_row(summary), " ".join([said + ".", *summary["notes"]]))
 
     def table(self) -> pd.DataFrame:
         """The table of days.csv."""
-        rows = [{"day": str(date or "")} | row for date, row in self._rows.items()]
-        return pd.DataFrame(rows).astype(dict.fromkeys(_FLAGS, "boolean"))
+        return day_table({str(date or ""): row for date, row in self._rows.items()})
 
     def save(self) -> None:
         """Write days.csv, unless the folder is a single day's."""
@@ -174,7 +185,8 @@ class Record:
     def _note(self, day: Day, result: Finished) -> None:
         self.errors.pop(day.date, None)
         if "stress" in result.tables:
-            self.stressed[day.date] = result.tables["stress"]
+            sample = result.summary["stress"]["sample"]
+            self.stressed[day.date] = Payoffs(sample=sample, table=result.tables["stress"])
         if self._of_several and "settlement" in result.tables:
             self.settled[day.date] = result.tables["settlement"]
 
@@ -246,16 +258,18 @@ class Ledger:
         table = pd.concat(tables, names=["aggregator", "strategy"]).reset_index([0, 1])
         return table.reset_index(drop=True)
 
+    def payoffs(self) -> dict[tuple[str, str], Payoffs]:
+        """Those of the days that were stressed, by aggregator and date."""
+        own = ((name, *each) for name, record in self.records.items() for each in record.stressed.items())
+        return {(name, str(date or "")): payoffs for name, date, payoffs in own}
+
     def save(self, tables: Mapping[str, pd.DataFrame] | None = None, **figures: object) -> None:
         """Write the run's own files. A market may have further `tables` and `figures`."""
         for record in self.records.values():
             record.save()
         if self._directory is None or not self._case.aggregators:
             return
-        totals = {
-            name: {"strategy": each.strategy, **each.table().filter(_TOTALS).sum(skipna=False)}
-            for name, each in self.records.items()
-        }
+        totals = total_table({n: (each.strategy, each.table()) for n, each in self.records.items()})
         records = self.records.values()
         days = [
             joint_settlement([each.settled[date] for each in records]).assign(day=str(date or ""))
@@ -263,20 +277,64 @@ class Ledger:
             if all(date in each.settled for each in records)
         ]
         more = {"settlement": pd.concat(days).set_index("day").reset_index()} if days else {}
-        table, more = aggregator_table(totals), more | dict(tables or {})
+        more |= dict(tables or {})
         write_run(
             self._case,
             self._directory,
             KIND,
-            table,
+            totals,
             more,
             aggregators=list(self.records),
             **figures,
         )
 
 
-def _row(summary: Mapping[str, Any], error: str = "") -> dict[str, Any]:
+def day_row(summary: Mapping[str, Any], error: str = "") -> dict[str, Any]:
     judged = [key for key in _TOTALS[1:] if key in summary]
     figures = {key: summary.get(key) for key in (*_FIGURES, *judged)}
-    figures |= {"error": error} | {key: summary.get("totals", {}).get(key) for key in TOTALS}
+    totals = summary.get("totals") or {}
+    figures |= {"error": error} | {key: totals.get(key) for key in TOTALS}
     return {k: math.nan if v is None else v for k, v in figures.items()}
+
+
+def day_table(rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """The table of days.csv, from each `day_row` by its date."""
+    table = pd.DataFrame([{"day": date, **row} for date, row in rows.items()])
+    return table.astype(dict.fromkeys(_FLAGS, "boolean"))
+
+
+def total_table(days: Mapping[str, tuple[str, pd.DataFrame]]) -> pd.DataFrame:
+    """The table of aggregators.csv, from each one's strategy and days."""
+    return aggregator_table(
+        {
+            name: {"strategy": strategy, **table.filter(_TOTALS).sum(skipna=False)}
+            for name, (strategy, table) in days.items()
+        }
+    )
+
+
+def compared(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The table of comparison.csv, from the days of each strategy."""
+    own = {name: table.drop(columns="strategy", errors="ignore") for name, table in tables.items()}
+    return pd.concat(own, names=["strategy"]).reset_index(0).reset_index(drop=True)
+
+
+def with_leads(
+    table: pd.DataFrame, runs: Mapping[str, Mapping[tuple[str, str], Payoffs]], confidence: float
+) -> pd.DataFrame:
+    """A comparison with its `paired_figures`, from each strategy's `Ledger.payoffs`."""
+    named, parts = "aggregator" in table, []
+    for aggregator in table["aggregator"].unique() if named else [SOLE]:
+        own = {
+            strategy: {day: x for (name, day), x in sorted(run.items()) if name == aggregator}
+            for strategy, run in runs.items()
+        }
+        parts.append(paired_figures(own, confidence).assign(aggregator=aggregator))
+    paired, keys = pd.concat(parts), ["strategy", "day", *["aggregator"] * named]
+    return table.merge(paired if named else paired.drop(columns="aggregator"), "left", keys)
+
+
+def _digest(summary: Mapping[str, Any]) -> str:
+    """Of a day's own entries, since `verify` cannot tell if one such as its bound was changed."""
+    own = {key: x for key, x in summary.items() if key not in ("inputs", "digest", "files", "stress")}
+    return hashlib.sha256(json.dumps(own, sort_keys=True).encode()).hexdigest()

@@ -27,12 +27,12 @@ from derbid.simulations.day.strategies import (
 )
 from derbid.simulations.horizon import Days
 from derbid.simulations.options import DEFAULTS, Options, PlayOptions, SolverName
-from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, write_run
+from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, exclusive, write_run
 from derbid.simulations.runs.executors import open_runner
 from derbid.simulations.runs.facts import knew, run_facts
-from derbid.simulations.runs.record import FailedDaysError, Ledger
+from derbid.simulations.runs.record import FailedDaysError, Ledger, compared, with_leads
 from derbid.simulations.runs.series import Job, Series, play_all
-from derbid.simulations.runs.stress import Sampling, no_uncertainty, paired_figures
+from derbid.simulations.runs.stress import Sampling, no_uncertainty
 
 
 def simulate(
@@ -90,8 +90,10 @@ def simulate(
     options, chosen = PlayOptions.among(locals()), case.select(days)
     settings = {"risk_weight": risk_weight, "confidence": confidence, "bid_steps": bid_steps}
     (entries,) = tuned([enter_all(case, strategy)], **settings)
-    series = series_of(case, entries, chosen, options, None if out is None else Path(out), progress)
-    play_series([series], executor, scheduler)
+    directory = None if out is None else Path(out)
+    series = series_of(case, entries, chosen, options, directory, progress)
+    with exclusive(directory):
+        play_series([series], executor, scheduler)
     table = _unless_failed(series.ledger.table(), [series])
     learnt = strategies_of(series.entries)
     return (table, learnt if case.aggregators else learnt[SOLE]) if return_strategy else table
@@ -131,6 +133,8 @@ def compare(
     With uncertainty, each day's bids are also played on the same realisations for all strategies.
     The table then has their `mean_profit`, its `standard_error`, the `cvar`, how often they were
     `cut_by_feeder`, and the paired `difference` from the first strategy with `difference_error`.
+    Days can share their past, so their sums have `total_error` and `total_difference_error`.
+    Where the figures are `in_sample`, they flatter bids that were fitted to those realisations.
 
     Args:
         case, days, out, executor, scheduler, progress: As in `simulate`.
@@ -175,29 +179,10 @@ def compare(
     }
 
     def tabulate() -> pd.DataFrame:
-        tables = {
-            name: series.ledger.table().drop(columns="strategy", errors="ignore")
-            for name, series in runs.items()
-        }
-        table = pd.concat(tables, names=["strategy"]).reset_index(0).reset_index(drop=True)
+        table = compared({name: series.ledger.table() for name, series in runs.items()})
         if case.uncertainty is not None:
-            figures = {
-                (own, str(day.date or "")): paired_figures(
-                    {
-                        n: each.ledger.records[own].stressed.get(day.date)
-                        for n, each in runs.items()
-                    },
-                    confidence,
-                )
-                for own in case.members
-                for day in chosen
-            }
-            paired, keys = pd.concat(figures), ["aggregator", "day", "strategy"]
-            table = (
-                table.join(paired, on=keys)
-                if case.aggregators
-                else table.join(paired.droplevel(0), on=keys[1:])
-            )
+            payoffs = {name: series.ledger.payoffs() for name, series in runs.items()}
+            table = with_leads(table, payoffs, confidence)
         if directory is not None:
             folders = {name: _folder(name) for name in runs}
             write_run(case, directory, "comparison", table, strategies=folders, **_facts(runs))
@@ -205,11 +190,12 @@ def compare(
 
     if directory is not None:
         check_writable(directory, [SUMMARY, "comparison.csv"])
-    tabulate()
-    try:
-        play_series(list(runs.values()), executor, scheduler)
-    finally:
-        table = tabulate()
+    with exclusive(directory):
+        tabulate()
+        try:
+            play_series(list(runs.values()), executor, scheduler)
+        finally:
+            table = tabulate()
     return _unless_failed(table, runs.values())
 
 

@@ -2,9 +2,10 @@
 
 import io
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -34,23 +35,18 @@ from derbid.grid.validation import InputError, bad_input, listing, refuse
 from derbid.market import Bids, Day, Distribution, Ensemble
 from derbid.market.ensemble import MOST_REALISATIONS, Sample, whole_number
 from derbid.market.risk import RISK, confidence_problems
-from derbid.simulations.case import Case
+from derbid.simulations.audit.day import verify_in_memory
+from derbid.simulations.case import SOLE, Case
 from derbid.simulations.errors import InsecureError, StoppedError
 from derbid.simulations.options import DEFAULTS, Options, SolverName
-from derbid.simulations.results.files import SUMMARY, add_file, read_summary, write_table
+from derbid.simulations.results.files import SUMMARY, add_file, check_writable, drop_file, parts_of, read_summary, write_table
 from derbid.simulations.results.result import Claim
-from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.results.market import PlayedMarket
+from derbid.simulations.results.saved import Editions, SavedResult
+from derbid.simulations.results.stressed import STRESS_DAYS, Totals
+from derbid.simulations.runs.verify import day_folders, verify_folder
+from derbid.simulations.verification import Failure
 from derbid.simulations.runs.executors import Runner, open_runner
-
-PAIRED_COLUMNS = (
-    "mean_profit",
-    "standard_error",
-    "cvar",
-    "cut_by_feeder",
-    "difference",
-    "difference_error",
-    "foresight_adds",
-)
 
 
 @attrs.frozen(kw_only=True)
@@ -130,17 +126,91 @@ class Stress:
 
     def save(self, directory: str | PathLike[str]) -> Path:
         """Add stress.csv and the figures to the `directory` of the result that was played."""
-        folder, text = Path(directory), io.StringIO()
-        write_table(self.table, text)
-        summary = read_summary(folder / SUMMARY)
-        if "stress" in summary:
-            summary.pop("inputs", None)  # a resumed comparison must not pair these with its own
-        return add_file(folder, summary | {"stress": self.summary()}, "stress.csv", text.getvalue())
+        return _add(Path(directory), "stress", self.table, self.summary())
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class RunStress:
+    """What the bids of many days, or of several aggregators, earn over realisations.
+
+    Each day starts from the state that it was saved with, and its rivals bid as they did.
+
+    Attributes:
+        days: The `Stress` of each, by the name of its aggregator and its date.
+        notes: What a reader of the figures should know.
+    """
+
+    days: Mapping[tuple[str, str], Stress] = attrs.field(repr=False)
+    notes: tuple[str, ...] = ()
+    _profits: Mapping[tuple[str, str], float] = attrs.field(repr=False)
+    _folders: Mapping[tuple[str, str], Path] = attrs.field(repr=False)
+    _of_several: bool
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The table of stress_days.csv, with a row for each day and aggregator."""
+        return self.totals().table
+
+    @property
+    def mean(self) -> float:
+        """The expected profit of all days and aggregators together."""
+        return self.totals().mean
+
+    @property
+    def standard_error(self) -> float:
+        """That of the mean. It allows for days and aggregators that share their realisations."""
+        return self.totals().standard_error
+
+    @property
+    def aggregators(self) -> list[str]:
+        """Their names, if they are a market of several."""
+        return list(dict.fromkeys(name for name, _ in self.days)) if self._of_several else []
+
+    def totals(self, aggregator: str | None = None) -> Totals:
+        """The sums over the days, for one `aggregator` or for all."""
+        days = {key: each for key, each in self.days.items() if aggregator in (None, key[0])}
+        return Totals(
+            {key: each.payoffs for key, each in days.items()},
+            {key: self._profits[key] for key in days},
+            next(iter(days.values())).confidence,
+            named=self._of_several and aggregator is None,
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """The entry `stress` of the run's summary.json."""
+        return self.totals().figures() | {"notes": list(self.notes)}
+
+    def save(self, directory: str | PathLike[str]) -> Path:
+        """Add the figures to each day in the run's `directory`, and their sums to the run."""
+        folder = Path(directory)
+        for key, place in self._folders.items():
+            if key in self.days:
+                self.days[key].save(folder / place)
+            else:
+                drop_file(folder / place, "stress.csv", "stress")
+        for name in self.aggregators:
+            if "kind" in read_summary(folder / name / SUMMARY):
+                own = self.totals(name)
+                _add(folder / name, STRESS_DAYS, own.table, own.figures())
+        return _add(folder, STRESS_DAYS, self.table, self.summary())
+
+
+def _add(folder: Path, name: str, table: pd.DataFrame, figures: Mapping[str, Any]) -> Path:
+    """The runs that the folder is a part of lose their sums, which no longer hold."""
+    summary, text, part = read_summary(folder / SUMMARY), io.StringIO(), folder.resolve()
+    check_writable(folder, [f"{name}.csv"])
+    for run in list(part.parents)[:2]:
+        if (run / f"{STRESS_DAYS}.csv").exists() and part.relative_to(run).parts[0] in parts_of(run):
+            drop_file(run, f"{STRESS_DAYS}.csv", "stress")
+    if "stress" in summary:
+        summary.pop("inputs", None)  # a resumed comparison must not pair these with its own
+    write_table(table, text)
+    return add_file(folder, summary | {"stress": figures}, f"{name}.csv", text.getvalue())
 
 
 def stress(
     case: Case,
-    result: Claim | Bids | str | PathLike[str],
+    result: Claim | Bids | PlayedMarket | str | PathLike[str],
     *,
     realisations: int | None = None,
     seed: int | None = None,
@@ -155,7 +225,7 @@ def stress(
     gap: float = DEFAULTS.gap,
     time_limit: float = DEFAULTS.time_limit,
     workers: int | None = None,
-) -> Stress:
+) -> Stress | RunStress:
     """Clear, deliver and settle a result's bids on each of a case's realisations.
 
     Drawn realisations are never those that a strategy fitted or chose its bids on, whatever the
@@ -163,7 +233,8 @@ def stress(
 
     Args:
         case: It gives the realisations.
-        result: A solved or played day, the folder that holds one, or bids.
+        result: A solved or played day, the folder that holds one, or bids. A `PlayedMarket`, and
+            the folder of a run or of a market, give a `RunStress`.
         realisations, seed: How many to draw, and from which seed; by default as the case says.
         confidence: CVaR is the mean profit over the worst share `1 - confidence` of outcomes.
         foresight: On so many of the realisations, also bound the profit under perfect foresight.
@@ -173,7 +244,7 @@ def stress(
         time_limit: In seconds, for each realisation.
 
     Raises:
-        InputError: The case has no uncertainty, or the result is not of this case.
+        InputError: The case has no uncertainty, or the result does not verify against it.
         InsecureError: No schedule passes the security check in any realisation.
         StoppedError: A realisation ran out of time.
 
@@ -187,21 +258,96 @@ def stress(
     sampling = Sampling(
         realisations=realisations, seed=seed, confidence=confidence, foresight=foresight
     )
-    respect_feeder, name = (
-        getattr(result, "respect_feeder", True),
-        getattr(result, "aggregator", ""),
-    )
-    if not isinstance(result, Claim | Bids):
-        saved = SavedResult(case, Path(result))
-        result, respect_feeder = saved.claim(), saved.summary.get("respect_feeder") is not False
-        name = saved.summary.get("aggregator")
-    case = case.members.get(str(name)) or case.sole()
-    if security is None:
-        security = isinstance(result, Bids) or result.security_check
+    checked, security = security, security is not False
     options = Options.among(locals())
-    count = sampling.workers(case, case.day(result.day.date), workers)
-    with open_runner(executor, scheduler, count) as runner:
-        return run_stress(case, result, bool(respect_feeder), sampling, options, runner)
+    if case.uncertainty is None:
+        raise no_uncertainty(case)
+    here, several = Workers(pick_solver(options.solver)), _is_run(result)
+    days, profits, folders, unknown = dict[tuple[str, str], Stress](), {}, {}, []
+    with ExitStack() as stack:
+        runner = None
+        for name, folder, played, respect_feeder in _verified_days(case, result, here):
+            own = case.members.get(name) or case.sole()
+            day, key = own.day(played.day.date), (name, str(played.day.date or ""))
+            folders[key] = folder
+            if several and not sampling.ensemble(own, day):
+                unknown.append(key[1])
+                continue
+            count = sampling.workers(own, day, workers)
+            runner = runner or stack.enter_context(open_runner(executor, scheduler, count))
+            usual = isinstance(played, Bids) or played.security_check
+            its = attrs.evolve(options, security=usual if checked is None else checked)
+            days[key] = run_stress(own, played, respect_feeder, sampling, its, runner)
+            profits[key] = played.profit if isinstance(played, Claim) else math.nan
+    if not several:
+        return next(iter(days.values()))
+    if not days:
+        raise _no_past(case, unknown[-1])
+    return RunStress(
+        days=days,
+        notes=tuple(_run_notes(days, unknown)),
+        profits=profits,
+        folders=folders,
+        of_several=isinstance(result, PlayedMarket) or any(f.parts[0] == n for (n, _), f in folders.items()),
+    )
+
+
+def _is_run(result: Claim | Bids | PlayedMarket | str | PathLike[str]) -> bool:
+    if isinstance(result, Claim | Bids | PlayedMarket):
+        return isinstance(result, PlayedMarket)
+    kind = read_summary(path := Path(result) / SUMMARY).get("kind")
+    if kind in ("comparison", "study"):
+        fault, fix = f"this is a {kind}, whose parts bid apart", "Name one of its folders"
+        raise bad_input(path, "kind", fault, fix)
+    return kind is not None
+
+
+def _verified_days(
+    case: Case, result: Claim | Bids | PlayedMarket | str | PathLike[str], workers: Workers
+) -> Iterator[tuple[str, Path, Claim | Bids, bool]]:
+    """Each day's aggregator, its folder within the run's, its bids, and its regard for the DSO."""
+    if isinstance(result, Bids):
+        yield SOLE, Path(), result, True
+    elif isinstance(result, Claim | PlayedMarket):
+        for each in [result] if isinstance(result, Claim) else result.values():
+            failures = verify_in_memory(case, each, workers).failures
+            if getattr(each, "on_actual_data", False) and not case.actual:
+                failures = tuple(f for f in failures if f.check == "units")  # its offers were drawn
+            _refuse(case.source, failures)
+            name = getattr(each, "aggregator", None) or SOLE
+            yield name, Path(name), each, getattr(each, "respect_feeder", True)
+    else:
+        root, editions = Path(result), Editions(case)
+        _refuse(root, verify_folder(case, root, workers, stress=False).failures)
+        for folder in day_folders(root):
+            saved = SavedResult(editions, folder)
+            name, respects = saved.summary.get("aggregator", SOLE), saved.summary.get("respect_feeder")
+            yield name, folder.relative_to(root), saved.claim(), respects is not False
+
+
+def _refuse(source: str | Path, failures: Sequence[Failure]) -> None:
+    if failures:
+        fault = f"the result does not verify against this case ({failures[0]})"
+        raise bad_input(source, "", fault, "Name the case that it was made for, or play it again")
+
+
+def _no_past(case: Case, date: object) -> InputError:
+    fault = f"no day before {date} can stand in for it"
+    return bad_input(case.source, "uncertainty.past_days", fault, "Choose a later day")
+
+
+def _run_notes(days: Mapping[tuple[str, str], Stress], unknown: Sequence[str]) -> Iterator[str]:
+    if unknown:
+        yield f"No earlier day can stand in for {listing(dict.fromkeys(unknown))}, which is left out."
+    if single := dict.fromkeys(date for (_, date), each in days.items() if len(each.table) < 2):
+        yield f"There is only one realisation on {listing(single)}, so the sum has no standard error."
+    noted = defaultdict[str, dict[str, None]](dict)
+    for (_, date), each in days.items():
+        for note in each.notes:
+            noted[note][date] = None
+    count = len({date for _, date in days})
+    for note, dates in noted.items():
+        yield note if len(dates) == count else f"On {listing(dates)}: {note}"
 
 
 def run_stress(
@@ -220,16 +366,11 @@ def run_stress(
     if case.uncertainty is None:
         raise no_uncertainty(case)
     if not (ensemble := sampling.ensemble(case, day)):
-        fault = f"no day before {day.date} can stand in for it"
-        raise bad_input(case.source, "uncertainty.past_days", fault, "Choose a later day")
+        raise _no_past(case, day.date)
     bids, claim = (result, None) if isinstance(result, Bids) else (result.bids, result)
     if bids.day.periods != day.periods:
         fault = f"they are for {bids.day.periods} periods, but the day has {day.periods}"
         raise bad_input(case.source, "bids", fault, "Name the case that they were made for")
-    ours = [unit.name for unit in case.aggregator.units]
-    if claim is not None and (theirs := [unit.name for unit in claim.schedule.units]) != ours:
-        fault = f"the result has {listing(theirs)}, but the case has {listing(ours)}"
-        raise bad_input(case.source, "units", fault, "Give the case the aggregator that played")
     dso, iso = case.dso if options.security else None, case.iso.for_days([day])
     if dso is not None and claim is not None and claim.controls is not None:
         dso = attrs.evolve(dso, corrections=claim.controls.corrections)
@@ -301,22 +442,3 @@ def _notes(payoffs: Payoffs, replay: Replay) -> Iterator[str]:
         yield f"In {short} realisations the redispatch ended short of the gap."
     if (dso := replay.game.dso) is not None and dso.corrections is not None:
         yield "The DSO keeps the result's corrected limits. The AC flow was not run again."
-
-
-def paired_figures(tables: Mapping[str, pd.DataFrame | None], confidence: float) -> pd.DataFrame:
-    """By strategy, the figures of its stress.csv for one day, and its lead over the first's."""
-    rows, first = {}, next(iter(tables.values()))
-    for name, table in tables.items():
-        row = rows[name] = dict.fromkeys(PAIRED_COLUMNS, math.nan)
-        if table is None:
-            continue
-        own = Payoffs(sample="", table=table)
-        figures = own.figures(confidence)
-        row |= {key: figures[key] for key in ("cvar", "cut_by_feeder")}
-        row["mean_profit"], row["standard_error"] = own.profit.mean, own.profit.standard_error
-        if figures["foresight"]:
-            row["foresight_adds"] = figures["foresight"]["adds"]["mean"]
-        if first is not None and len(first) == len(table):
-            lead = own.profit.less(Payoffs(sample="", table=first).profit)
-            row["difference"], row["difference_error"] = lead.mean, lead.standard_error
-    return pd.DataFrame.from_dict(rows, orient="index")
