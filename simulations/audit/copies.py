@@ -48,7 +48,9 @@ def _same(given: Any, true: Any) -> bool:
     return type(given) in NUMBER and math.isclose(given, true, rel_tol=_RELATIVE, abs_tol=_ABSOLUTE)
 
 
-def missing_files(directory: Path, summary: Mapping[str, Any], but: Sequence[str] = ()) -> Iterator[str]:
+def missing_files(
+    directory: Path, summary: Mapping[str, Any], but: Sequence[str] = ()
+) -> Iterator[str]:
     """A report can be written again, so it may be missing."""
     listed = summary.get("files", [])
     if not isinstance(listed, list) or not all(map(is_folder_name, listed)):

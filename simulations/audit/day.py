@@ -33,7 +33,6 @@ from derbid.simulations.verification import (
     verify_claim,
 )
 
-
 _STRESS = "stress.csv"
 _OF_A_CHECK = ("controls", "voltages", "currents", "violations", "voltage_limits", "corrections")
 
@@ -102,7 +101,11 @@ def _bound_faults(saved: SavedResult, base: Base) -> Iterator[str]:
     """Only a solve can prove a bound, but none may be below what it bounds."""
     for key, limit in (("regret", "regret_bound"), ("horizon_profit", "horizon_bound")):
         value, bound = (saved.entry(each, NUMBER_OR_NULL, absent=None) for each in (key, limit))
-        if None not in (value, bound) and value > bound and any(money_faults("", value, bound, base)):
+        if (
+            None not in (value, bound)
+            and value > bound
+            and any(money_faults("", value, bound, base))
+        ):
             yield f"{limit}, {bound:.4f}, is below {key}"
     if any((saved.summary.get(key) or 0) < 0 for key in ("regret", "regret_bound")):
         yield "a regret is negative"

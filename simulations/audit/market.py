@@ -17,7 +17,9 @@ _SAME_SHARE = 10 * LIMIT_TOLERANCE  # in per-unit: a share takes up the rounding
 _OF_ALL = [party for party in PARTIES if party not in ("aggregator", "penalties")]
 
 
-def joint_failures(days: Mapping[str, SavedResult], base: Base, solver: Solver) -> Iterator[Failure]:
+def joint_failures(
+    days: Mapping[str, SavedResult], base: Base, solver: Solver
+) -> Iterator[Failure]:
     """What is wrong between the folders of one day, each of which has passed by itself.
 
     Args:
@@ -102,4 +104,6 @@ def _payment_faults(days: Mapping[str, SavedResult], base: Base) -> Iterator[str
         given = saved.by_period("settlement", [*_OF_ALL, "rivals"])
         for party, true in (first | {"rivals": total - worth[name]}).items():
             for period, pair in enumerate(zip(given[party], true, strict=True), 1):
-                yield from money_faults(f"{name}/settlement.csv, period {period}: {party}", *pair, base)
+                yield from money_faults(
+                    f"{name}/settlement.csv, period {period}: {party}", *pair, base
+                )

@@ -39,7 +39,9 @@ def own_faults(saved: SavedResult) -> Iterator[str]:
 
 def _unpriced(state: State) -> State:
     return {
-        unit: {k: x for k, x in own.items() if not (k.endswith(_PRICE) and k[: -len(_PRICE)] in own)}
+        unit: {
+            k: x for k, x in own.items() if not (k.endswith(_PRICE) and k[: -len(_PRICE)] in own)
+        }
         for unit, own in state.items()
     }
 
@@ -51,7 +53,9 @@ class Delivered(NamedTuple):
     state: State
 
 
-def run_faults(saved: SavedResult, planned: Day, last: Delivered | None, whole: bool) -> Iterator[str]:
+def run_faults(
+    saved: SavedResult, planned: Day, last: Delivered | None, whole: bool
+) -> Iterator[str]:
     """Where a day does not go on from the `last`, or is not joined as the run has `planned` it.
 
     Args:

@@ -51,7 +51,9 @@ def assessment_faults(saved: SavedResult) -> Iterator[str]:
     if len(chosen) != 1 or rows["sample"].nunique() > 1 or chosen[0]["sample"] not in samples:
         yield "candidates.csv does not name one chosen candidate, on one sample of the summary"
         return
-    for fault in entry_faults({str(k): x for k, x in chosen[0].items()}, entry[chosen[0]["sample"]]):
+    for fault in entry_faults(
+        {str(k): x for k, x in chosen[0].items()}, entry[chosen[0]["sample"]]
+    ):
         yield f"candidates.csv, the chosen one: {fault}"
 
 

@@ -107,7 +107,9 @@ def paired(run: Shown) -> pd.DataFrame:
             "Paid on the day": number(days["profit"].sum()),
             "Realisations": _IN_SAMPLE if fitted else _SAMPLES["fresh"],
             "Mean ± standard error": with_error(days["mean_profit"].sum(), error),
-            lead: with_error(days["difference"].sum(skipna=False), lead_error) if name != first else "-",
+            lead: with_error(days["difference"].sum(skipna=False), lead_error)
+            if name != first
+            else "-",
             "Mean CVaR of a day" if len(days) > 1 else "CVaR": number(days["cvar"].mean()),
         }
         if days["foresight_adds"].notna().all():

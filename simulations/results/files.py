@@ -247,9 +247,7 @@ def _unwritable(directory: Path, error: OSError) -> InputError:
     return bad_input(directory, "--out", fault, "Choose another folder")
 
 
-def write_folder(
-    directory: Path, summary: Mapping[str, Any], tables: Mapping[str, Table]
-) -> Path:
+def write_folder(directory: Path, summary: Mapping[str, Any], tables: Mapping[str, Table]) -> Path:
     """Write summary.json and a CSV for each table. The summary lists them as ours, in `files`.
 
     The folders of an earlier run that are no part of this result are set aside.

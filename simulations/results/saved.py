@@ -147,7 +147,9 @@ class SavedResult:
             fault = f"they are not the case's other aggregators, {listing(others) or 'none'}"
             raise bad_input(self._path, "rivals", fault, "Name the case that was played")
         for table in filter(self.has, ("rival_bids", "rival_bid_curves")):
-            if strangers := set(self.cells(table, ["aggregator"])["aggregator"].map(from_text)) - {*others}:
+            if strangers := set(self.cells(table, ["aggregator"])["aggregator"].map(from_text)) - {
+                *others
+            }:
                 fault = f"{listing(sorted(strangers))} is no rival"
                 raise bad_input(self.directory / f"{table}.csv", "aggregator", fault, RESTORE)
         bids = {name: self._bids(day, ReserveNeed.none(day), name) for name in others}

@@ -154,7 +154,9 @@ class Record:
         summary = result.summary
         self._note(day, result)
         if (folder := self._folder(day)) is not None:
-            write_folder(folder, summary | {"inputs": inputs, "digest": _digest(summary)}, result.tables)
+            write_folder(
+                folder, summary | {"inputs": inputs, "digest": _digest(summary)}, result.tables
+            )
         ending = "" if summary["status"] == "converged" else f", {ENDINGS[summary['status']]}"
         said = f"profit {number(summary['profit'])} after {summary['seconds']:.1f} s{ending}"
         self._enter(day, day_row(summary), " ".join([said + ".", *summary["notes"]]))
@@ -260,7 +262,11 @@ class Ledger:
 
     def payoffs(self) -> dict[tuple[str, str], Payoffs]:
         """Those of the days that were stressed, by aggregator and date."""
-        own = ((name, *each) for name, record in self.records.items() for each in record.stressed.items())
+        own = (
+            (name, *each)
+            for name, record in self.records.items()
+            for each in record.stressed.items()
+        )
         return {(name, str(date or "")): payoffs for name, date, payoffs in own}
 
     def save(self, tables: Mapping[str, pd.DataFrame] | None = None, **figures: object) -> None:
@@ -336,5 +342,7 @@ def with_leads(
 
 def _digest(summary: Mapping[str, Any]) -> str:
     """Of a day's own entries, since `verify` cannot tell if one such as its bound was changed."""
-    own = {key: x for key, x in summary.items() if key not in ("inputs", "digest", "files", "stress")}
+    own = {
+        key: x for key, x in summary.items() if key not in ("inputs", "digest", "files", "stress")
+    }
     return hashlib.sha256(json.dumps(own, sort_keys=True).encode()).hexdigest()

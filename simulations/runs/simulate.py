@@ -27,7 +27,13 @@ from derbid.simulations.day.strategies import (
 )
 from derbid.simulations.horizon import Days
 from derbid.simulations.options import DEFAULTS, Options, PlayOptions, SolverName
-from derbid.simulations.results.files import SUMMARY, check_writable, default_directory, exclusive, write_run
+from derbid.simulations.results.files import (
+    SUMMARY,
+    check_writable,
+    default_directory,
+    exclusive,
+    write_run,
+)
 from derbid.simulations.runs.executors import open_runner
 from derbid.simulations.runs.facts import knew, run_facts
 from derbid.simulations.runs.record import FailedDaysError, Ledger, compared, with_leads

@@ -39,14 +39,22 @@ from derbid.simulations.audit.day import verify_in_memory
 from derbid.simulations.case import SOLE, Case
 from derbid.simulations.errors import InsecureError, StoppedError
 from derbid.simulations.options import DEFAULTS, Options, SolverName
-from derbid.simulations.results.files import SUMMARY, add_file, check_writable, drop_file, parts_of, read_summary, write_table
-from derbid.simulations.results.result import Claim
+from derbid.simulations.results.files import (
+    SUMMARY,
+    add_file,
+    check_writable,
+    drop_file,
+    parts_of,
+    read_summary,
+    write_table,
+)
 from derbid.simulations.results.market import PlayedMarket
+from derbid.simulations.results.result import Claim
 from derbid.simulations.results.saved import Editions, SavedResult
 from derbid.simulations.results.stressed import STRESS_DAYS, Totals
+from derbid.simulations.runs.executors import Runner, open_runner
 from derbid.simulations.runs.verify import day_folders, verify_folder
 from derbid.simulations.verification import Failure
-from derbid.simulations.runs.executors import Runner, open_runner
 
 
 @attrs.frozen(kw_only=True)
@@ -200,7 +208,9 @@ def _add(folder: Path, name: str, table: pd.DataFrame, figures: Mapping[str, Any
     summary, text, part = read_summary(folder / SUMMARY), io.StringIO(), folder.resolve()
     check_writable(folder, [f"{name}.csv"])
     for run in list(part.parents)[:2]:
-        if (run / f"{STRESS_DAYS}.csv").exists() and part.relative_to(run).parts[0] in parts_of(run):
+        if (run / f"{STRESS_DAYS}.csv").exists() and part.relative_to(run).parts[0] in parts_of(
+            run
+        ):
             drop_file(run, f"{STRESS_DAYS}.csv", "stress")
     if "stress" in summary:
         summary.pop("inputs", None)  # a resumed comparison must not pair these with its own
@@ -288,7 +298,8 @@ def stress(
         notes=tuple(_run_notes(days, unknown)),
         profits=profits,
         folders=folders,
-        of_several=isinstance(result, PlayedMarket) or any(f.parts[0] == n for (n, _), f in folders.items()),
+        of_several=isinstance(result, PlayedMarket)
+        or any(f.parts[0] == n for (n, _), f in folders.items()),
     )
 
 
@@ -321,7 +332,10 @@ def _verified_days(
         _refuse(root, verify_folder(case, root, workers, stress=False).failures)
         for folder in day_folders(root):
             saved = SavedResult(editions, folder)
-            name, respects = saved.summary.get("aggregator", SOLE), saved.summary.get("respect_feeder")
+            name, respects = (
+                saved.summary.get("aggregator", SOLE),
+                saved.summary.get("respect_feeder"),
+            )
             yield name, folder.relative_to(root), saved.claim(), respects is not False
 
 

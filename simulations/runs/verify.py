@@ -167,10 +167,14 @@ class _Audit:
     def fail(self, folder: Path, faults: Iterable[Failure | str], check: str = "files") -> None:
         for each in faults:
             failure = Failure(check=check, message=each) if isinstance(each, str) else each
-            self.failures.append(attrs.evolve(failure, message=self.placed(folder, failure.message)))
+            self.failures.append(
+                attrs.evolve(failure, message=self.placed(folder, failure.message))
+            )
 
     def placed(self, folder: Path, text: str) -> str:
-        return text if folder == self.root else f"{folder.relative_to(self.root).as_posix()}: {text}"
+        return (
+            text if folder == self.root else f"{folder.relative_to(self.root).as_posix()}: {text}"
+        )
 
     def verification(self) -> RunVerification:
         if not self.profits:
@@ -180,7 +184,11 @@ class _Audit:
             for part, days in self.profits.items()
         }
         nothing = pd.DataFrame(columns=["kind", "profit"])
-        whole = pd.concat(tables, names=["part"]) if len(tables) > 1 else next(iter(tables.values()), nothing)
+        whole = (
+            pd.concat(tables, names=["part"])
+            if len(tables) > 1
+            else next(iter(tables.values()), nothing)
+        )
         return RunVerification(
             failures=tuple(self.failures),
             profit_by_unit=whole,
@@ -232,7 +240,10 @@ class _Run:
         else:
             names = self._market.get("aggregators")
             if not isinstance(names, list) or sorted(names, key=str) != sorted(case.members):
-                fault, fix = f"they are not {listing(case.members)}", "Name the case that was played"
+                fault, fix = (
+                    f"they are not {listing(case.members)}",
+                    "Name the case that was played",
+                )
                 raise bad_input(folder / SUMMARY, "aggregators", fault, fix)
             self.members = {name: _Days(folder / name) for name in names}
         self.dates = sorted({d for own in self.members.values() for d in own.statuses} or dates)
@@ -262,7 +273,12 @@ class _Run:
         return pd.concat(tables, names=["aggregator"]).reset_index(0).reset_index(drop=True)
 
     def _day(self, date: str) -> None:
-        audit, days, bases, before = self._audit, dict[str, SavedResult](), [], len(self._audit.failures)
+        audit, days, bases, before = (
+            self._audit,
+            dict[str, SavedResult](),
+            [],
+            len(self._audit.failures),
+        )
         for name, own in self.members.items():
             if not own.has(date):
                 self._unplayed(own, date)
@@ -295,7 +311,9 @@ class _Run:
         """Whether the units have started afresh since the last day that they delivered."""
         if own.last is None:
             return True
-        between = self.dates[bisect(self.dates, str(own.last.date)) : bisect(self.dates, str(day.date))]
+        between = self.dates[
+            bisect(self.dates, str(own.last.date)) : bisect(self.dates, str(day.date))
+        ]
         return any(joined.first for date in between if (joined := self._planned[date].midnights))
 
     def _unplayed(self, own: _Days, date: str) -> None:
@@ -341,7 +359,9 @@ class _Run:
         for name, saved in days.items():
             bound, most = saved.summary.get("regret_bound"), self._market["tolerance"] * scale[name]
             if bound is None or not bound <= most + noise:
-                fault = f"the regret bound of {name} is {bound}, but an equilibrium allows {most:.6g}"
+                fault = (
+                    f"the regret bound of {name} is {bound}, but an equilibrium allows {most:.6g}"
+                )
                 yield Failure(check="market", message=fault)
 
     def _own_files(self, name: str, own: _Days, sound: bool) -> None:
@@ -403,9 +423,17 @@ class _Run:
 
     def _market_faults(self, summary: Mapping[str, Any]) -> Iterator[str]:
         folder, listed = self._folder, read_cells(self._folder / f"{KIND}.csv", ["aggregator"])
-        named = dict(zip(listed["aggregator"].map(from_text), listed.get("strategy", listed["aggregator"]), strict=True))
+        named = dict(
+            zip(
+                listed["aggregator"].map(from_text),
+                listed.get("strategy", listed["aggregator"]),
+                strict=True,
+            )
+        )
         strategies = {n: self._strategies.get(n, from_text(named.get(n, ""))) for n in self.members}
-        true = record.total_table({n: (str(strategies[n]), own.table()) for n, own in self.members.items()})
+        true = record.total_table(
+            {n: (str(strategies[n]), own.table()) for n, own in self.members.items()}
+        )
         yield from table_faults(folder / f"{KIND}.csv", true, ["aggregator"])
         day = self.dates[0] or None
         yield from entry_faults(summary, {"profit": float(true["profit"].sum()), "day": day})
@@ -451,7 +479,9 @@ def _comparison(audit: _Audit, summary: Mapping[str, Any]) -> None:
     root, case = audit.root, audit.editions.case
     listed = read_cells(root / "comparison.csv", ["day"])
     dates = sorted(set(listed["day"]))
-    runs = {n: _Run(audit, each, dates) for n, each in _folders(audit, summary, "strategies").items()}
+    runs = {
+        n: _Run(audit, each, dates) for n, each in _folders(audit, summary, "strategies").items()
+    }
     for run in runs.values():
         run.check()
     audit.heading(root, summary, case)
