@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from derbid.agents.dso import DEVIATION_TOLERANCE
-from derbid.agents.game import Game
+from derbid.agents.game import Game, Games, Models
 from derbid.agents.per_unit import Base
 from derbid.agents.security.flows import Flows
 from derbid.agents.trading.profit import profit_by_unit
@@ -266,7 +266,10 @@ def _premium_row(claim: Claim, premium: float) -> pd.DataFrame:
     return pd.DataFrame({"kind": "imbalance"} | row, pd.Index(["imbalance"], name="unit"))
 
 
-def verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> Verification:
+def verify_claim(
+    case: Case, claim: Claim, workers: Workers, played: bool, models: Models | None = None
+) -> Verification:
+    """The `models` of the case's aggregator may be kept from its other days."""
     controls = claim.controls
     names = [[unit.name for unit in side.units] for side in (claim.schedule, case.aggregator)]
     if names[0] != names[1]:
@@ -282,7 +285,7 @@ def verify_claim(case: Case, claim: Claim, workers: Workers, played: bool) -> Ve
     )  # follows an edit of the load in place
     day = attrs.evolve(claim.day, terms=case.terms)
     claim = attrs.evolve(claim, schedule=attrs.evolve(claim.schedule, day=day))
-    found = check(Game.between(case.aggregator, iso, dso, day), claim, workers)
+    found = check(Games(models or Models(case.aggregator), iso, day).against(dso), claim, workers)
     if controls is None or not found.passed:
         return found
     faults = tuple(ac_faults(Flows.of(case.feeder(), claim.schedule, controls)))

@@ -16,6 +16,7 @@ from derbid.simulations.results.files import (
     from_text,
     is_folder_name,
     read_cells,
+    wrong_rows,
 )
 
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-9  # room for a spreadsheet's 15 digits, and for the order of sums
@@ -77,14 +78,8 @@ def table_faults(
     def place(key: Sequence[str]) -> str:
         return ", ".join([path.name, *(f"{k} {v}" for k, v in zip(keys, key, strict=True) if v)])
 
-    expected = set(wanted)
-    wrong_rows = [
-        *(f"{place(k)}: this row is there twice" for n, k in enumerate(found) if rows[k] != n),
-        *(f"{place(k)}: this row does not belong there" for k in rows if k not in expected),
-        *(f"{place(k)}: this row is missing" for k in wanted if k not in rows),
-    ]
-    yield from wrong_rows
-    if wrong_rows:
+    if faults := [f"{place(key)}: {fault}" for key, fault in wrong_rows(found, wanted)]:
+        yield from faults
         return
     cells = cells.iloc[[rows[key] for key in wanted]]
     for name in (name for name in true.columns if name in cells and name not in keys):

@@ -56,7 +56,7 @@ def verify_in_memory(case: Case, result: Claim, workers: Workers) -> Verificatio
 def verify_saved(saved: SavedResult, workers: Workers, stress: bool = True) -> Verification:
     """Without `stress`, what a stress has added to the folder is passed over."""
     case, claim, played = saved.case, saved.claim(), saved.played
-    found = verify_claim(case, claim, workers, played)
+    found = verify_claim(case, claim, workers, played, saved.models)
     faults = [*_summary_faults(saved, found), *_schedule_faults(saved, claim, found.base)]
     if played:
         faults += file_faults(saved, claim, found)

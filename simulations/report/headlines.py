@@ -103,7 +103,14 @@ def _expected(shown: Shown, planned: float | None) -> Iterator[Headline]:
         return
     try:
         mean = uncertainty.with_error(found["mean"], found["standard_error"])
-        remark = f"on {counted(found['realisations'], 'realisation')}; planned {number(planned)}"
+        fitted = found.get("in_sample") or found.get("sample") == "fitted"
+        kind = "fitted (in-sample)" if fitted else "fresh"
+        if shown.kind == "day":
+            remark = f"on {counted(found['realisations'], f'{kind} realisation')}"
+        else:
+            remark = f"on {kind} realisations of {counted(found['days'], 'day')}"
+        if shown.kind == "day" or found["days"] == shown.played["day"].nunique():
+            remark += f"; planned {number(planned)}"
     except (KeyError, TypeError, ValueError):
         path = (shown.directory or Path()) / SUMMARY
         raise bad_input(path, "stress", "a figure is missing", RESTORE) from None
@@ -134,6 +141,7 @@ def _of_run(run: Shown) -> Iterator[Headline]:
 
 def _of_market(market: Shown) -> Iterator[Headline]:
     yield _profit("Profit of all", market.played, market.currency)
+    yield from _expected(market, total(market.played["planned_profit"]))
     if rivals.searched(market):
         within = f"{100 * market.summary['tolerance']:g}%"
         if rivals.settled(market):

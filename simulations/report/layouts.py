@@ -74,7 +74,10 @@ _LAYOUTS = {
     "candidates": Layout("candidate", "mean cvar", "standard_error", flags="chosen"),
     "days": _DAYS,
     "comparison": _DAYS._replace(
-        keys="strategy day", extra=" ".join([_DAYS.extra, *PAIRED_COLUMNS, *RUN_ERRORS]), extra_keys="aggregator", extra_flags="in_sample"
+        keys="strategy day",
+        extra=" ".join([_DAYS.extra, *PAIRED_COLUMNS, *RUN_ERRORS]),
+        extra_keys="aggregator",
+        extra_flags="in_sample",
     ),
     "aggregators": Layout("aggregator", "", "profit", "strategy", extra=_REGRETS),
     "rounds": Layout("", "start round profit", _REGRETS, "day aggregator", "moved"),
@@ -139,7 +142,9 @@ def check_summary(summary: Mapping[str, Any], path: Path) -> None:
 
 def read_table(path: Path) -> pd.DataFrame:
     """The columns that a report uses, with names as they were given and numbers as floats."""
-    keys, numbers, optional, text, flags, extra, extra_keys, extra_flags = map(str.split, _LAYOUTS[path.stem])
+    keys, numbers, optional, text, flags, extra, extra_keys, extra_flags = map(
+        str.split, _LAYOUTS[path.stem]
+    )
     table = read_cells(path, [*keys, *numbers, *optional, *text, *flags])
     keys += [name for name in extra_keys if name in table]
     flags += [name for name in extra_flags if name in table]

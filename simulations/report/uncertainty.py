@@ -118,10 +118,12 @@ def paired(run: Shown) -> pd.DataFrame:
 
 
 def _in_sample(run: Shown, rows: pd.DataFrame) -> bool:
-    """Whether bids could be fitted to the realisations. In an older folder, only its days say."""
+    """Whether bids could be fitted to the realisations. Of an older table, only days say."""
     if "in_sample" in rows:
         return bool(rows["in_sample"].any())
-    folder = (run.directory or Path()) / str(next(iter(run.summary["strategies"].values())))
+    if run.directory is None:
+        return True
+    folder = run.directory / str(next(iter(run.summary["strategies"].values())))
     if "kind" in (summary := read_summary(folder / SUMMARY)):
         summary = read_summary(folder / rows["day"].iloc[0] / SUMMARY)
     return bool(summary.get("stress", {}).get("sample") != "fresh")

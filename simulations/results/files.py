@@ -9,6 +9,7 @@ import re
 import shutil
 import uuid
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -25,6 +26,8 @@ from derbid.simulations.case import Case
 
 RESTORE = "Restore the folder, or solve the case again"
 """The fix for a file of a result that is damaged."""
+
+Key = tuple[str, ...]
 
 _FORMULA_START = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|['\t\r\n]")
 _AS_WRITTEN = "Restore it, or save it as UTF-8 with commas, decimal points and every digit"
@@ -91,6 +94,14 @@ def read_cells(path: Path, columns: Sequence[str]) -> pd.DataFrame:
         if column not in table:
             raise bad_input(path, column, "this column is missing", RESTORE)
     return table
+
+
+def wrong_rows(found: Sequence[Key], wanted: Sequence[Key]) -> Iterator[tuple[Key, str]]:
+    """The key of each row that a table should not have or lacks, and which of those it is."""
+    counts, expected = Counter(found), set(wanted)
+    yield from ((key, "this row is there twice") for key in counts if counts[key] > 1)
+    yield from ((key, "this row does not belong there") for key in counts if key not in expected)
+    yield from ((key, "this row is missing") for key in wanted if key not in counts)
 
 
 def typed(cells: pd.DataFrame, kinds: Mapping[str, type], path: Path) -> pd.DataFrame:
@@ -421,7 +432,7 @@ def _replace_result(directory: Path, stage: Path, names: list[str]) -> None:
 
 def _written_by_us(directory: Path) -> list[str]:
     """A run that was killed while it replaced a result has left both summaries in its stage."""
-    if os.path.lexists(directory / SUMMARY) or not os.path.isdir(directory):
+    if os.path.lexists(directory / SUMMARY) or not os.access(directory, os.R_OK):
         return _listed_in(directory)
     left = (each for old in directory.glob(f"{_STAGE}*/earlier") for each in (old, old.parent))
     return list(dict.fromkeys(name for each in left for name in _listed_in(each)))

@@ -12,7 +12,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from derbid.agents import Controls, Schedule
+from derbid.agents import Aggregator, Controls, Schedule
+from derbid.agents.game import Models
 from derbid.agents.schedule import TAP, long_table
 from derbid.agents.trading.assessment import PAYOFF_COLUMNS, Payoffs
 from derbid.grid.network import Floats
@@ -36,6 +37,7 @@ from derbid.simulations.results.files import (
     read_summary,
     require_keys,
     typed,
+    wrong_rows,
 )
 from derbid.simulations.results.result import Claim
 
@@ -48,10 +50,16 @@ class WrongRowsError(InputError):
 
 class Editions:
     """A case under the rules that each folder was saved with. Each edition is built only once,
-    since that takes as long as the case has days."""
+    since that takes as long as the case has days, and its days share their models."""
 
     def __init__(self, case: Case) -> None:
         self.case, self._built = case, {(case.rules, False): case}
+        self._models: dict[int, Models] = {}
+
+    def models(self, aggregator: Aggregator) -> Models:
+        if id(aggregator) not in self._models:
+            self._models[id(aggregator)] = Models(aggregator)
+        return self._models[id(aggregator)]
 
     def under(self, rules: int, former_limits: bool = False) -> Case:
         if (key := (rules, former_limits)) not in self._built:
@@ -78,6 +86,7 @@ class SavedResult:
         editions = case if isinstance(case, Editions) else Editions(case)
         self.market = market = editions.under(rules, "default_limits" not in self.summary)
         own = market.members.get(self.entry("aggregator", (str,), absent=SOLE)) or market.sole()
+        self.models = editions.models(own.aggregator)
         day = own.day(self.entry("day", (str, NoneType), absent=None))
         self.forecast = self.day = self._with_rivals(market, self._joined(market, day))
         replayed = self.played and not self.entry("forecast_only", (bool,), absent=False)
@@ -255,20 +264,17 @@ class SavedResult:
         or that it must have `of` one aggregator."""
         path, key_columns = self.directory / f"{name}.csv", list(map(str, rows.columns))
         table = self.cells(name, [*key_columns, *columns], of)
-        keys = pd.MultiIndex.from_frame(rows.astype(str).map(as_text).astype(str))
-        found = pd.MultiIndex.from_frame(table[key_columns])
-        for fault, wrong in (
-            ("is there twice", found[found.duplicated()]),
-            ("does not belong there", found.difference(keys, sort=False)),
-            ("is missing", keys.difference(found, sort=False)),
-        ):
-            if len(wrong):
-                row = ", ".join(f"{k} {v}" for k, v in zip(key_columns, wrong[0], strict=True))
-                fix = "Name the case that was solved, or solve it again"
-                problem = Problem(file=str(path), field=row, fault=f"this row {fault}", fix=fix)
-                raise WrongRowsError(problem)
-        order = found.get_indexer(keys)
-        cells = table[list(columns)].to_numpy(str)[order]
+        keys = list(
+            zip(*([as_text(str(x)) for x in rows[key].tolist()] for key in rows), strict=True)
+        )
+        found = list(zip(*(table[key].tolist() for key in key_columns), strict=True))
+        places = {key: place for place, key in enumerate(found)}
+        for key, fault in wrong_rows(found, keys):
+            row = ", ".join(f"{k} {v}" for k, v in zip(key_columns, key, strict=True))
+            fix = "Name the case that was solved, or solve it again"
+            raise WrongRowsError(Problem(file=str(path), field=row, fault=fault, fix=fix))
+        order = [places[key] for key in keys]
+        cells = np.array([table[column].tolist() for column in columns], dtype=str).T[order]
         numbers = np.vectorize(as_number, otypes=[float])(cells)
         for row, place in np.argwhere(~np.isfinite(numbers) & ((cells != "") | (not may_be_empty))):
             field = f"row {table.index[order[row]] + 2}, {columns[place]}"

@@ -198,7 +198,7 @@ def _search(
     with Session(case, options) as session:
         for each in case.run_of(case.select(days)):
             clock, today = (
-                Clock((1 - _KEPT_FOR_THE_END) * time_limit),
+                Clock((1 - _KEPT_FOR_THE_END) * options.time_limit),
                 MarketDay(session, each, eves),
             )
             search = Diagonalisation(today, tolerance, clock, _dated(progress, each.date))

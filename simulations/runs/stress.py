@@ -352,9 +352,9 @@ def _no_past(case: Case, date: object) -> InputError:
 
 def _run_notes(days: Mapping[tuple[str, str], Stress], unknown: Sequence[str]) -> Iterator[str]:
     if unknown:
-        yield f"No earlier day can stand in for {listing(dict.fromkeys(unknown))}, which is left out."
+        yield f"The figures leave out {listing(dict.fromkeys(unknown))}, for want of past days."
     if single := dict.fromkeys(date for (_, date), each in days.items() if len(each.table) < 2):
-        yield f"There is only one realisation on {listing(single)}, so the sum has no standard error."
+        yield f"With one realisation on {listing(single)}, the sum has no standard error."
     noted = defaultdict[str, dict[str, None]](dict)
     for (_, date), each in days.items():
         for note in each.notes:

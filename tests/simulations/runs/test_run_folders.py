@@ -54,7 +54,7 @@ def test_a_second_run_into_a_busy_folder_is_refused(first, tmp_path):
 
 @pytest.mark.skipif(os.name == "nt", reason="there is no SIGKILL")
 def test_another_processes_lock_holds_until_it_is_killed(tmp_path):
-    code = "import filelock, sys; (x := filelock.FileLock(sys.argv[1])).acquire(); print(flush=True); input()"
+    code = "import filelock, sys\nwith filelock.FileLock(sys.argv[1]): print(flush=True); input()"
     command = [sys.executable, "-c", code, tmp_path / ".derbid.lock"]
     result = solve(CASE, day=FIRST, **ALONE)
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:

@@ -56,7 +56,7 @@ def test_days_that_share_their_past_err_together(tmp_path):
     assert table["total_error"].tolist() == pytest.approx([2700**0.5] * 4, abs=0.01)
     assert table["in_sample"].all()
     shown = uncertainty.paired(read(tmp_path)).iloc[:, 1]
-    assert shown["Mean ± standard error"].endswith("± 52")
+    assert shown["Mean ± standard error"].endswith("± 51.96")
     assert any(label.startswith("Lead") and label.endswith("in-sample") for label in shown.index)
     assert verify(case, tmp_path).failures == ()
     found = stress(case, tmp_path / "price-maker", **ALONE)
@@ -77,7 +77,8 @@ def test_each_day_of_a_run_is_stressed_from_its_saved_state(tmp_path):
     simulate(case, out=tmp_path, **ALONE)
     found = stress(case, tmp_path, **ALONE)
     assert found.table["mean_profit"].tolist() == pytest.approx([-100, 900], abs=0.01)
-    assert verify(case, found.save(tmp_path)).failures == ()
+    assert found.save(tmp_path) == tmp_path / "stress_days.csv"
+    assert verify(case, tmp_path).failures == ()
     stress(case, tmp_path / str(date(1)), realisations=3, **ALONE).save(tmp_path / str(date(1)))
     assert not (tmp_path / "stress_days.csv").exists()
     assert verify(case, tmp_path).failures == ()
@@ -87,7 +88,8 @@ def test_a_market_is_stressed_with_the_rivals_bids_in_the_book(tmp_path):
     copy_case("rivals", tmp_path / "case")
     path, out = tmp_path / "case" / "case.toml", str(tmp_path / "out")
     path.write_text(
-        path.read_text() + "\n[uncertainty]\nrealisations = 2\nprofile_error = { demand = 0.0 }\n"
+        path.read_text()
+        + "\n[uncertainty]\nrealisations = 2\nprofile_error = { demand_mw = 0.0 }\n"
     )
     market = play(case := load_case(path), "price-taker", **ALONE)
     paid = {name: day.profit for name, day in market.items()}

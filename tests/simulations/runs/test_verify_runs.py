@@ -218,7 +218,7 @@ def test_an_equilibrium_must_keep_its_tolerance(tmp_path):
 
 
 def unchecked():
-    """By file, the entries and columns that the manual lists. A file without any is so as a whole."""
+    """By file, the entries and columns that the manual lists, or "*" for all."""
     section = DOCS.read_text(encoding="utf-8").split("### What it does not check")[1]
     rows = [line.split("|") for line in section.splitlines() if line.startswith("|")]
     listed = {}
