@@ -175,8 +175,8 @@ def show_verification(found: Verification) -> None:
     if found.passed:
         if isinstance(found, RunVerification):
             show(f"All {found.days} saved days are verified, and the tables agree with them.")
-            for part, total in found.profits.items():
-                show(f"The profit{'' if part == '.' else f' of {part}'} is {number(total)}.")
+            for part, money in found.profits.items():
+                show(f"The profit{'' if part == '.' else f' of {part}'} is {number(money)}.")
             show("Bounds are not checked from files.")
         else:
             profit = number(found.profit_by_unit["profit"].sum())

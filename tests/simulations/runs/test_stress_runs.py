@@ -87,10 +87,8 @@ def test_each_day_of_a_run_is_stressed_from_its_saved_state(tmp_path):
 def test_a_market_is_stressed_with_the_rivals_bids_in_the_book(tmp_path):
     copy_case("rivals", tmp_path / "case")
     path, out = tmp_path / "case" / "case.toml", str(tmp_path / "out")
-    path.write_text(
-        path.read_text()
-        + "\n[uncertainty]\nrealisations = 2\nprofile_error = { demand_mw = 0.0 }\n"
-    )
+    errors = "\n[uncertainty]\nrealisations = 2\nprofile_error = { demand_mw = 0.0 }\n"
+    path.write_text(path.read_text() + errors)
     market = play(case := load_case(path), "price-taker", **ALONE)
     paid = {name: day.profit for name, day in market.items()}
     table = stress(case, market, **ALONE).table.set_index("aggregator")
