@@ -21,9 +21,17 @@ from derbid.algorithms.markets.clearing import (
 )
 from derbid.algorithms.markets.firmness import find_ties
 from derbid.algorithms.markets.pro_rata import share_ties
-from derbid.algorithms.markets.regions import merit_order
+from derbid.algorithms.markets.regions import merit_order, merit_orders
 from derbid.algorithms.milp.intervals import Interval
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
+from derbid.algorithms.model.program import (
+    Assembly,
+    Floats,
+    Indices,
+    Mask,
+    Program,
+    diagonal,
+    numbered,
+)
 from derbid.algorithms.model.scaling import scales_at
 from derbid.algorithms.solvers.interface import Reloader, Session, Solver
 from derbid.grid.validation import Problem, listing, refuse
@@ -138,6 +146,30 @@ class Auction:
             sp.csr_array(sp.vstack([chosen[at[:, row]] + chosen[at[:, row + 1]] for at in offered]))
             for _, row in self.rival_rows
         ]
+
+    def prices_for(self, sales: Award, periods: Mask, solver: Solver) -> Prices:
+        """The prices if the aggregator sold just this, whatever it had bid.
+
+        They are found for these `periods` and any that clear together with them, and else are NaN.
+        """
+        market, sold = self.market, self.by_row(sales)
+        blocks = market.labels[0][market.price_rows].reshape(-1, len(periods))
+        periods = np.isin(blocks, blocks[:, periods]).any(axis=0)
+        places, duals = np.flatnonzero(np.tile(periods, len(blocks))), np.full(len(sold), np.nan)
+        just_below = Interval(sold[places] - _SAME_SALE / 10, sold[places])
+        if orders := _merit_orders(market, places, just_below):
+            duals[places] = [prices[0] for _, prices in orders]
+            return self.prices(duals)
+        fragment = market.fragment
+        relieved = attrs.evolve(
+            fragment, program=fragment.program.shifted(market.price_rows, -sold)
+        )
+        rows = np.union1d(self.balance_rows.to_numpy(), market.price_rows)
+        nothing = np.zeros(len(fragment.links))
+        with self.naming_periods():
+            cleared = clear(attrs.evolve(market, fragment=relieved), nothing, rows, solver)
+        duals[places] = cleared.duals[market.price_rows[places]]
+        return self.prices(duals)
 
     def view_of(self, name: str, clearing: Clearing) -> Clearing:
         """A clearing as the rival of this name sees it, with its own award and prices."""
@@ -346,17 +378,29 @@ def price_curves(auction: Auction, award: Award, solver: Solver) -> pd.DataFrame
 
 
 def price_steps(
-    market: Market, sales: Floats, lowest: Floats, highest: Floats, solver: Solver
+    market: Market,
+    sales: Floats,
+    lowest: Floats,
+    highest: Floats,
+    solver: Solver,
+    wanted: Mask | None = None,
 ) -> Iterator[tuple[int, list[tuple[float, float, float]]]]:
     """Each price row's place, and the start, end and price of its steps from `lowest` to `highest`
-    with all other sales as given. Everything is in per-unit."""
+    with all other sales as given. Everything is in per-unit. Some rows may not be `wanted`."""
+    places = np.arange(len(sales)) if wanted is None else np.flatnonzero(wanted)
+    if orders := _merit_orders(market, places, Interval(lowest, highest).pick(places)):
+        for at, (edges, prices) in zip(places.tolist(), orders, strict=True):
+            yield at, [*zip(edges, edges[1:], prices, strict=False)]
+        return
     with closing(Reloader(solver)) as reloader:
         for block in (block for batch in market.batches for block in batch.split()):
-            if not len(block.prices):
+            if not np.isin(block.prices, places).any():
                 continue
             rest, price_rows = block.market.rest()
             session = cache(partial(reloader.load, rest))  # sorting needs none
             for place, index in enumerate(block.prices):
+                if index not in places:
+                    continue
                 reach = Interval(lowest[[index]], highest[[index]])
                 if (ordered := merit_order(rest, reach)) is not None:
                     steps = [*zip(ordered[0], ordered[0][1:], ordered[1], strict=False)]
@@ -364,6 +408,16 @@ def price_steps(
                     at = partial(_tangent, session(), rest, price_rows, sales[block.prices], place)
                     steps = [*_steps(at, at(lowest[index]), at(highest[index]))]
                 yield int(index), steps
+
+
+def _merit_orders(
+    market: Market, places: Indices, sales: Interval
+) -> list[tuple[Floats, Floats]] | None:
+    """For these price rows, if sorting the others' offers clears the market."""
+    program = market.fragment.program
+    if program.rows_with(market.others).sum() > len(market.price_rows):
+        return None
+    return merit_orders(program.select(market.price_rows, market.others), places, sales)
 
 
 def _tangent(

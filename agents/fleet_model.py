@@ -136,9 +136,13 @@ class FleetModel:
     @cached_property
     def couples_periods(self) -> Mask:
         """By unit, whether what it does in one period limits what it can do in another."""
+        return np.array([len(set(each)) < len(each) for each in self.parts[self.output_mw[:, 0]]])
+
+    @cached_property
+    def parts(self) -> Indices:
+        """For each column, a label that it shares with those that a unit's own rows tie it to."""
         rows = abs(self.program.matrix[np.flatnonzero(~self.program.rows_with(self.joint_columns))])
-        parts = connected_components(rows.T @ rows, directed=False)[1][self.output_mw[:, 0]]
-        return np.array([len(set(each)) < len(each) for each in parts])
+        return np.asarray(connected_components(rows.T @ rows, directed=False)[1], dtype=np.intp)
 
     def starting(self, state: State) -> Self:
         """The model with its start fixed at this state, and else at the units' initial one."""

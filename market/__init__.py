@@ -15,7 +15,7 @@ from derbid.market.ensemble import (
 from derbid.market.offers import Offer, OfferBook
 from derbid.market.products import Product
 from derbid.market.risk import Distribution
-from derbid.market.terms import Connection
+from derbid.market.terms import Connection, ImbalancePrice
 
 __all__ = [
     "Award",
@@ -30,6 +30,7 @@ __all__ = [
     "Ensemble",
     "ForecastErrors",
     "GivenRealisations",
+    "ImbalancePrice",
     "Offer",
     "OfferBook",
     "PastDays",

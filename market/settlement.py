@@ -5,19 +5,57 @@ import pandas as pd
 
 from derbid.grid.network import Floats, Network
 from derbid.market.clearing import Award, Clearing, Prices
+from derbid.market.day import Day
 from derbid.market.offers import OfferBook
 
 PARTIES = ("load", "other_sellers", "aggregator", "congestion_rent", "penalties")
 
 
-def imbalance_charge(award: Award, delivered: Award, prices: Prices, premium: float) -> Floats:
-    """By product and period, what the aggregator pays back for each hour.
+def given_rates(day: Day, scale: float = 1.0) -> tuple[Floats, Floats] | None:
+    """By period, the case's own prices for a shortage and a surplus of energy, over a `scale`."""
+    if (given := day.terms.imbalance_price) is None:
+        return None
+    return day.profile(given.short) / scale, day.profile(given.surplus) / scale
 
-    What it sold but did not deliver costs the price plus `premium` times the price's size. A
-    surplus earns the price less as much, which is a negative charge.
+
+def imbalance_rates(
+    prices: Floats, premium: float, given: tuple[Floats, Floats] | None = None
+) -> tuple[Floats, Floats]:
+    """What a shortage costs and what a surplus earns at these prices, which begin with energy's."""
+    short, surplus = prices + premium * abs(prices), prices - premium * abs(prices)
+    if given is not None:
+        short.flat[: len(given[0])], surplus.flat[: len(given[1])] = given
+    return short, surplus
+
+
+def imbalance_charge(
+    award: Award,
+    delivered: Award,
+    prices: Prices,
+    premium: float,
+    real: Prices | None = None,
+    given: tuple[Floats, Floats] | None = None,
+) -> Floats:
+    """By product and period, what the aggregator pays back for each hour. It may be negative.
+
+    A deviation is priced at the worse of the cleared and the `real` price, with the premium. If its
+    period would then still be paid more than the delivery at the real prices, the products that
+    deviate share the excess by their MW. So no deviation earns more than bidding it would have.
+
+    Args:
+        real: The prices if the delivery had been the award; NaN in periods without a deviation.
+        given: As from `given_rates`. They are paid for energy as they are, with no such limit.
     """
-    short, price = award.to_array() - delivered.to_array(), prices.to_array()
-    return short * price + premium * abs(short * price)
+    sold, met, cleared = award.to_array(), delivered.to_array(), prices.to_array()
+    short, true = sold - met, np.full_like(cleared, np.nan) if real is None else real.to_array()
+    worse = np.where(short > 0, np.fmax(cleared, true), np.fmin(cleared, true))
+    charge = short * np.where(short > 0, *imbalance_rates(worse, premium, given))
+    if given is not None:
+        return charge
+    excess = np.fmax((sold * cleared - charge - met * true).sum(axis=0), 0.0)
+    shares = abs(short)
+    shares[0, ~shares.any(axis=0)] = 1.0
+    return np.asarray(charge + excess * shares / shares.sum(axis=0))
 
 
 def settle(

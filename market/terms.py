@@ -52,15 +52,44 @@ class Connection:
 
 
 @attrs.frozen(kw_only=True)
+class ImbalancePrice:
+    """The profiles at which an imbalance of energy is settled, each a price for each MWh.
+
+    Attributes:
+        short: What is paid for energy that was sold and not delivered.
+        surplus: What is earned for energy that was delivered and not sold.
+    """
+
+    short: str
+    surplus: str
+
+    def __attrs_post_init__(self) -> None:
+        refuse(mistyped(self))
+
+    @classmethod
+    def of(cls, given: "str | ImbalancePrice | None") -> "ImbalancePrice | None":
+        """The prices that are `given`, where one profile stands for both."""
+        return cls(short=given, surplus=given) if isinstance(given, str) else given
+
+
+@attrs.frozen(kw_only=True)
 class Terms:
     """What holds for an aggregator on every day of a case.
 
     Attributes:
         reserve_rule: "deliverable" lets storage sell only reserve that fits beside the period's own
             energy. "paper" is (2a)-(2b) and (6g)-(6h).
+        imbalance_price: If the case gives one, it takes the premium's place for energy.
         rules: Their edition, which is older than `RULES` only for a day that was saved under it.
     """
 
     connection: Connection = Connection()
     reserve_rule: ReserveRule = "paper"
+    imbalance_price: ImbalancePrice | None = None
     rules: int = RULES
+
+    @property
+    def imbalance_profiles(self) -> tuple[str, ...]:
+        """The profiles of `imbalance_price`."""
+        given = self.imbalance_price
+        return tuple(dict.fromkeys((given.short, given.surplus))) if given else ()

@@ -38,7 +38,7 @@ from derbid.market.ensemble import (
     Uncertainty,
 )
 from derbid.market.rivals import Rival
-from derbid.market.terms import RULES, ReserveRule, Terms
+from derbid.market.terms import RULES, ImbalancePrice, ReserveRule, Terms
 from derbid.simulations.horizon import A_DAY, Calendar, Days, Horizon
 from derbid.simulations.participants import AllUnits, Participant, participant_problems
 
@@ -68,6 +68,7 @@ class Case:
         reserve_rule: As in `Terms`; by default "paper" with a network, and else "deliverable".
         rules: The edition of the rules, which is an older one only to verify an older result.
         imbalance_premium: The share of |price| lost on what is sold but not delivered.
+        imbalance_price: In its place for energy, a profile of prices, or one for each direction.
         actual: For each day that can be played, what replaces its forecast once the bids are in.
             If there is none, the days happen as forecast.
         uncertainty: Where each day's realisations come from.
@@ -104,6 +105,7 @@ class Case:
     reserve_rule: ReserveRule | None = None
     rules: int = attrs.field(default=RULES, repr=False)
     imbalance_premium: float = 0.5
+    imbalance_price: str | ImbalancePrice | None = None
     actual: tuple[Revision, ...] = attrs.field(default=(), converter=several, repr=False)
     uncertainty: Uncertainty | None = attrs.field(default=None, repr=False)
     source: str = ""
@@ -137,7 +139,12 @@ class Case:
         """What holds for the aggregator on each day."""
         usual: ReserveRule = "paper" if self.iso.kind == "network" else "deliverable"
         rule = "paper" if self.rules < RULES else self.reserve_rule or usual
-        return Terms(connection=self.connection, reserve_rule=rule, rules=self.rules)
+        return Terms(
+            connection=self.connection,
+            reserve_rule=rule,
+            imbalance_price=ImbalancePrice.of(self.imbalance_price),
+            rules=self.rules,
+        )
 
     @cached_property
     def members(self) -> Mapping[str, "Case"]:
@@ -322,7 +329,8 @@ class Case:
         none. For a later day of a horizon, only days before `today` are past.
         """
         iso, ranges = self.iso.for_days([day]), self.profile_ranges
-        for name in ranges.keys() & set(day.profiles) - set(iso.price_profiles.values()):
+        prices = {*iso.price_profiles.values(), *self.terms.imbalance_profiles}
+        for name in ranges.keys() & set(day.profiles) - prices:
             if day.profiles[name].min() >= 0:  # a load is not drawn so low as to become a source
                 ranges[name] = 0.0, ranges[name][1]
         reserve = 0.0, iso.reserve_price_cap or math.inf
@@ -347,6 +355,7 @@ class Case:
         """The least and the most that each profile may be, for those that the agents declare."""
         readers: tuple[ISO | Unit, ...] = (self.iso, *self.aggregator.units)
         uses = [(u.column, u.low, u.high) for each in readers for u in each.profile_uses()]
+        uses += [(name, -math.inf, math.inf) for name in self.terms.imbalance_profiles]
         for site in self._sites:
             uses += [(site.dso.load_profile, -math.inf, math.inf)] if site.dso else []
             uses += [(name, 0.0, math.inf) for name in site.connection.columns().values()]
@@ -404,6 +413,9 @@ class Case:
         if self.uncertainty is not None:
             yield from wrong_kind("uncertainty", self.uncertainty, Uncertainty)
         yield from out_of_range("imbalance_premium", self.imbalance_premium, 0)
+        if not isinstance(self.imbalance_price, str | ImbalancePrice | None):
+            fault, fix = "it names no profile", "Give a profile's name, or an ImbalancePrice"
+            yield Problem(field="imbalance_price", fault=fault, fix=fix)
         if not self.days:
             yield Problem(field="days", fault="there are none", fix="Give at least one Day")
         yield from wrong_kinds("days", self.days, Day)

@@ -143,6 +143,7 @@ class Verification:
         clearing: The market as cleared again; None if it refuses the bids.
         warnings: How the AC flow breaks the limits, if only the linear check was claimed.
         base: The per-unit base, to which the tolerances are relative.
+        charge: For a played day, what its imbalance costs for each hour, by product and period.
     """
 
     failures: tuple[Failure, ...]
@@ -150,6 +151,7 @@ class Verification:
     clearing: Clearing | None = attrs.field(repr=False)
     warnings: tuple[str, ...] = ()
     base: Base = attrs.field(factory=Base, repr=False)
+    charge: Floats | None = attrs.field(default=None, repr=False)
 
     @property
     def passed(self) -> bool:
@@ -241,8 +243,31 @@ def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> 
     """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
     hourly_cost, unit_faults = check_units(game, claim, workers.solver, as_awarded=False)
     by_unit = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
-    table = pd.concat([by_unit, _premium_row(claim, premium)])
-    return check_beyond_units(game, claim, workers, unit_faults, table)
+    charge = _charge(game, claim, premium, workers.solver)
+    table = pd.concat([by_unit, _imbalance_row(claim, charge)])
+    return attrs.evolve(check_beyond_units(game, claim, workers, unit_faults, table), charge=charge)
+
+
+def _charge(game: Game, claim: Claim, premium: float, solver: Solver) -> Floats:
+    """The settlement's rule, written again. The first edition knew only the cleared prices."""
+    day, delivered = game.day, claim.schedule.sales()
+    sold, met, prices = claim.award.to_array(), delivered.to_array(), claim.prices.to_array()
+    short, real, given = sold - met, np.full(prices.shape, np.nan), day.terms.imbalance_price
+    deviates = (abs(short) > LIMIT_TOLERANCE * game.base.mw).any(axis=0)
+    if day.terms.rules > 1 and deviates.any():
+        real = game.auction.prices_for(delivered, deviates, solver).to_array()
+    charge = short * prices + premium * abs(short * prices)
+    for period in np.flatnonzero(~np.isnan(real[0])):
+        cut, true = short[:, period], real[:, period]
+        worst = np.maximum(cut * prices[:, period], cut * true)
+        charge[:, period] = worst + premium * abs(worst)
+        paid = sold[:, period] @ prices[:, period] - charge[:, period].sum()
+        if given is None and (excess := paid - met[:, period] @ true) > 0:
+            charge[:, period] += excess * (abs(cut) / abs(cut).sum() if cut.any() else np.eye(3)[0])
+    if given is not None:
+        own = np.where(short[0] > 0, day.profile(given.short), day.profile(given.surplus))
+        charge[0] = short[0] * own
+    return np.asarray(charge)
 
 
 def balance_failures(settlement: pd.DataFrame, base: Base) -> Iterator[Failure]:
@@ -258,10 +283,10 @@ def balance_failures(settlement: pd.DataFrame, base: Base) -> Iterator[Failure]:
         yield Failure(check="settlement", message=f"period {settlement.index[row]}: {message}")
 
 
-def _premium_row(claim: Claim, premium: float) -> pd.DataFrame:
-    """Units are credited with what they deliver, so only the imbalance premium is left to pay."""
+def _imbalance_row(claim: Claim, charge: Floats) -> pd.DataFrame:
+    """Units are credited with what they deliver, so this is what the charges add to that."""
     cut = claim.award.to_array() - claim.schedule.sales().to_array()
-    lost = premium * claim.day.period_hours * abs(cut * claim.prices.to_array()).sum(axis=1)
+    lost = claim.day.period_hours * (charge - cut * claim.prices.to_array()).sum(axis=1)
     row = dict(zip(PRODUCTS, -lost, strict=True)) | {"reactive_cost": 0.0, "profit": -lost.sum()}
     return pd.DataFrame({"kind": "imbalance"} | row, pd.Index(["imbalance"], name="unit"))
 

@@ -13,7 +13,7 @@ from derbid.agents.planner import at_no_cost, incumbent_of
 from derbid.agents.strategies.firm import firmness, free_offers, lowest_offers, with_offers
 from derbid.agents.strategies.lookahead import plan_ahead
 from derbid.agents.strategies.strategy import Outcome, Outlook, Strategy
-from derbid.agents.trading.redispatch import SAME_SALE
+from derbid.agents.trading.imbalance import SAME_SALE
 from derbid.agents.trading.tender import Tender
 from derbid.algorithms.markets.clearing import prices_at
 from derbid.algorithms.markets.single_level import Leader, under_bid_rules

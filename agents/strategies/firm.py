@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from derbid.agents.game import Game
 from derbid.agents.per_unit import PRICE
 from derbid.agents.strategies.strategy import Outlook
-from derbid.agents.trading.redispatch import SAME_SALE
+from derbid.agents.trading.imbalance import SAME_SALE
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.markets.firmness import Firmness
 from derbid.algorithms.markets.single_level import (

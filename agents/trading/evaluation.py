@@ -17,7 +17,8 @@ from derbid.agents.iso import ISO
 from derbid.agents.planner import NoPlanError, Planner
 from derbid.agents.schedule import Schedule
 from derbid.agents.trading.assessment import Payoff, Payoffs
-from derbid.agents.trading.redispatch import SAME_SALE, Delivery
+from derbid.agents.trading.imbalance import SAME_SALE
+from derbid.agents.trading.redispatch import Delivery
 from derbid.agents.trading.stages import clear, deliver
 from derbid.agents.trading.tender import Tender
 from derbid.algorithms.builder import open_factory
@@ -30,6 +31,7 @@ from derbid.algorithms.solvers.runtime import Clock, Deadline, OutOfTimeError, W
 from derbid.algorithms.solvers.sharing import Task
 from derbid.market import Bids, Day, Ensemble, Realisation
 from derbid.market.rivals import joint_need
+from derbid.market.settlement import given_rates, imbalance_rates
 
 BATCH = 25
 """Realisations in one task. It does not follow the number of workers, so no figure does."""
@@ -94,12 +96,12 @@ class Replay:
         same = realisation.offers == self.iso.offers
         return self.iso if same else attrs.evolve(self.iso, offers=realisation.offers)
 
-    def game_on(self, realisation: Realisation) -> Game:
-        """The game of a realisation, on the forecast's base."""
+    def game_on(self, realisation: Realisation, plan: FleetModel | None = None) -> Game:
+        """The game of a realisation, on the forecast's base. Its `plan_on` may be known."""
         known, day, units = self.game, realisation.day, self.game.units
         need, plan, changed = (
             known.aggregator.reserve_need(day),
-            self.plan_on(day),
+            plan or self.plan_on(day),
             self._changed(day),
         )
         with open_factory() as book:
@@ -202,9 +204,15 @@ class Replay:
         known: dict[bytes, tuple[Delivery, bool]],
     ) -> Payoff:
         """An award that is met in full is met in the same way at any prices, so that is `known`."""
-        cleared, least = clear(tender, game, self.premium, planner), SAME_SALE * game.base.mw
-        award = cleared.award.to_array()
+        cleared = clear(tender, game, self.premium, planner, forecast=self.game)
+        award, least = cleared.award.to_array(), SAME_SALE * game.base.mw
         key = np.rint(award / (least / 100)).astype(np.int64).tobytes()
+        planned = tender.plan and game.award(tender.plan.values).to_array()
+        kept = planned is not None and abs(planned - award).max() <= least
+        if not kept and not all(unit.flexible for unit in game.units):
+            # Whether spare sun and wind are sold depends on the prices.
+            surplus = imbalance_rates(cleared.prices.energy, self.premium, given_rates(game.day))[1]
+            key += np.r_[cleared.prices.energy, surplus].tobytes()
         delivery, converged = known.get(key, (None, True))
         try:
             trade = deliver(cleared, planner, delivery)

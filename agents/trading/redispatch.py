@@ -1,30 +1,42 @@
 """Redispatch: sharing an award out among the units with the least imbalance, and its causes."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from derbid.agents.auction import price_steps
 from derbid.agents.game import Game
 from derbid.agents.per_unit import Base
-from derbid.agents.planner import Planner, at_no_cost
+from derbid.agents.planner import NoPlanError, Planner, at_no_cost
 from derbid.agents.security.checks import CheckFragment
+from derbid.agents.trading.imbalance import SAME_SALE, add_imbalance
+from derbid.algorithms.coordinator import Status
 from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader, LinearForm
 from derbid.algorithms.milp.elastic import with_slack
+from derbid.algorithms.milp.intervals import implied_bounds
+from derbid.algorithms.milp.lexicographic import ROOM, Lexicographic, Ranked
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Assembly, Floats, Program, diagonal, numbered
+from derbid.algorithms.model.program import (
+    Assembly,
+    Floats,
+    Indices,
+    Mask,
+    Program,
+    diagonal,
+    numbered,
+)
 from derbid.algorithms.search.state import BilevelPoint
-from derbid.algorithms.solvers.interface import Solver
-from derbid.market import Award, Clearing, Prices, Product
+from derbid.algorithms.solvers.interface import Reloader, Solver, SolverStatus
+from derbid.market import Award, Prices, Product
 from derbid.market.products import PRODUCTS
-from derbid.market.settlement import imbalance_charge
+from derbid.market.settlement import given_rates, imbalance_charge, imbalance_rates
 
-SAME_SALE = 1e-6
-"""In per-unit: a delivery this near the award leaves no imbalance."""
-
-_ROOM = 1e-8  # so that the least imbalance, as a limit, is not lost to rounding
+_FEW_INTEGERS = 12  # up to which a search is as quick as rounding
+_MARGIN = 1e-3  # in per-unit, from a surplus at which the price would fall
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -35,41 +47,59 @@ class Delivery:
         point: The units' decisions, with the DSO's responses if there is a check.
         unchecked: The decisions as they would be without the feeder.
         refused: The positions of the checks that those fail.
+        foreseen_from: The first period, from 1, that had to be dispatched knowing later ones.
     """
 
     point: BilevelPoint
     unchecked: Floats
     refused: tuple[int, ...] = ()
+    foreseen_from: int | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Redispatcher:
-    """Meets one award. An imbalance is measured in MW, summed over products and periods.
+    """Meets one award on one view of the day.
+
+    An imbalance is measured in MW, summed over products and periods. Spare sun and wind, which is
+    what they could give beyond their bid, does not count.
 
     Attributes:
+        inflexible_mw: That bid, by period.
         premium: The share of the price's size that is lost on each MW of imbalance.
+        sessions: Holds the last LP, from which the next one starts.
     """
 
     game: Game
     award: Award
     prices: Prices
+    inflexible_mw: Floats
     premium: float
     planner: Planner
+    sessions: Reloader
 
-    def deliver(self, plan: BilevelPoint | None, respect_feeder: bool) -> Delivery:
-        """Keep the strategy's own plan if it meets the award and passes the check."""
-        followers, as_planned = self.game.followers, plan is not None and self._meets(plan)
-        own = plan if plan is not None and as_planned else self.least_imbalance(())
+    def deliver(
+        self, plan: BilevelPoint | None, respect_feeder: bool, program: Program | None = None
+    ) -> Delivery:
+        """Keep the strategy's own plan if it meets the award and passes the check.
+
+        Args:
+            program: Its own, with some decisions fixed.
+        """
+        followers = self.game.followers
+        if plan is not None and self.meets(plan.values):
+            own = self.at_least_cost(plan)
+        else:
+            own, plan = self.nearest(program or self.program), None
         if len(own.responses) == len(followers):
-            return Delivery(point=self.at_least_cost(own), unchecked=own.values)
-        responses = self._responses(own.values, followers)
+            return Delivery(point=own, unchecked=own.values)
+        responses = self.responses(own.values, followers)
         refused = tuple(index for index, each in enumerate(responses) if each is None)
-        if refused or (respect_feeder and not as_planned):
+        if refused or (respect_feeder and plan is None):
             # Knowing the feeder, it also weighs what the DSO's responses will cost.
-            point = self.least_imbalance(followers, None if refused else own)
+            point = self.searched(program or self.program, followers, None if refused else own)
         else:
             point = attrs.evolve(own, responses=tuple(r for r in responses if r is not None))
-        return Delivery(point=self.at_least_cost(point), unchecked=own.values, refused=refused)
+        return Delivery(point=point, unchecked=own.values, refused=refused)
 
     def at_least_cost(self, point: BilevelPoint) -> BilevelPoint:
         """The same bids and schedule, with the cheapest states that a schedule does not show.
@@ -83,29 +113,67 @@ class Redispatcher:
         if not cheapest.found:
             return point  # only rounding can do that, and verification judges it
         saving = float(plan.program.cost @ (values[own] - cheapest.values))
-        if saving <= _ROOM:
+        if saving <= ROOM:
             return point
         values[own] = cheapest.values
         return attrs.evolve(point, values=values, objective=point.objective - saving)
 
-    def least_imbalance(
-        self, followers: Sequence[Follower], least: BilevelPoint | None = None
+    def nearest(self, program: Program, before: Floats | None = None) -> BilevelPoint:
+        """The most profitable among the deliveries nearest to the award, without the DSO.
+
+        That is exact if the LP's answer can be rounded, or if there are few integers. Otherwise a
+        unit keeps the commitments that it had `before` while no others would lessen the imbalance.
+        """
+        self.planner.workers.clock.check()
+        solver = Lexicographic(program, self._total, self.sessions.load(program.relaxed()))
+        if (bound := solver.relaxation()) is None:
+            raise NoPlanError(Status.INFEASIBLE)
+        values, stuck = solver.rounded(bound.values)
+        if not stuck.any():
+            return _point(program, values)
+        whole, found = solver.whole, None
+        committed = ~np.isin(whole, self._storage_columns)
+        only_modes = not (stuck & committed).any()
+        if len(whole) > _FEW_INTEGERS and (only_modes or before is not None):
+            kept = values if only_modes or before is None else before
+            found = solver.around(np.where(committed, kept[whole].round(), values[whole]))
+        if found and found.first <= bound.first + SAME_SALE:
+            near = found.cost - bound.cost <= self.planner.gap * abs(bound.cost)
+            if near or before is not None:
+                return self.at_least_cost(_point(program, found.values))
+        elif found and only_modes and not self._can_be_met(program, bound):
+            # The LP wastes energy by charging and discharging at once. To prove that no choice of
+            # modes does better would take a long search.
+            return _point(program, found.values)
+        return self.searched(program, ())
+
+    def _can_be_met(self, program: Program, bound: Ranked) -> bool:
+        if bound.first > SAME_SALE:
+            return False
+        exact = program.aimless().fixed(self._imbalance.ravel(), np.zeros(self._imbalance.size))
+        workers = self.planner.workers
+        found = workers.solver.solve(exact, workers.clock.deadline().effort(0.0))
+        return found.status is not SolverStatus.INFEASIBLE
+
+    def searched(
+        self, program: Program, followers: Sequence[Follower], least: BilevelPoint | None = None
     ) -> BilevelPoint:
-        """The most profitable among the deliveries nearest to the award.
+        """The most profitable among the deliveries nearest to the award that pass these checks.
 
         A limit on the day's total couples the periods, which makes the DSO's responses slow to
         weigh. So the imbalance is first shared among them without the DSO, unless `least` has.
         """
-        program, sizes = self._program()
-        total, free = sizes.sum(axis=0), at_no_cost(followers)
+        sizes, free = np.zeros((self.game.day.periods, program.columns)), at_no_cost(followers)
+        np.put_along_axis(sizes, self._imbalance.T, 1.0, axis=1)
+        total = sizes.sum(axis=0)
         if least is None:
             nearest = attrs.evolve(program, cost=total, offset=0.0)
             least = self.planner.best(Leader(program=nearest), free, heuristics=bool(free))
             if not followers or total @ least.values > SAME_SALE:
                 least = self._best_within(program, total[None], free, least.values, 0.3)
-        if not followers:
-            return least
-        return self._best_within(program, sizes, followers, least.values, 0.8)
+        if followers:
+            least = self._best_within(program, sizes, followers, least.values, 0.8)
+        return self.at_least_cost(least)
 
     def _best_within(
         self,
@@ -119,9 +187,9 @@ class Redispatcher:
         assembly = Assembly.starting_from(program)
         terms = [(sizes, np.arange(program.columns))]
         assembly.add_rows(
-            numbered("least_imbalance", len(sizes)), terms, upper=sizes @ known + _ROOM
+            numbered("least_imbalance", len(sizes)), terms, upper=sizes @ known + ROOM
         )
-        responses = tuple(r for r in self._responses(known, followers) if r is not None)
+        responses = tuple(r for r in self.responses(known, followers) if r is not None)
         objective = program.objective(known) + sum(each.leader_cost for each in responses)
         secure = len(responses) == len(followers)
         start = (
@@ -132,48 +200,138 @@ class Redispatcher:
             leader, followers, known=start, share=share, heuristics=bool(followers)
         )
 
-    def _program(self) -> tuple[Program, Floats]:
-        """Minus the settled profit, and by period the weights that add up its imbalance."""
-        auction, day = self.game.auction, self.game.day
-        sold, prices = auction.by_row(self.award), auction.by_row(self.prices)
-        assembly, count = Assembly.starting_from(self.game.fleet.program), len(sold)
-        may_exceed = np.repeat([each is Product.ENERGY for each in day.products], day.periods)
-        short = assembly.add_columns(numbered("short", count))
-        surplus = assembly.add_columns(
-            numbered("surplus", count), 0.0, np.where(may_exceed, np.inf, 0)
-        )
-        terms = [
-            (auction.market.sales, auction.market.trade_links),
-            (diagonal(1, count), short),
-            (diagonal(-1, count), surplus),
-        ]
-        assembly.add_rows(numbered("delivery", count), terms, sold, sold)
-        premium = np.tile(day.period_hours * self.premium * abs(prices), 2)
-        imbalance = {"imbalance": LinearForm(-premium, np.r_[short, surplus])}
-        leader = Leader.gaining(assembly.program(), self.game.profit_terms(self.prices) | imbalance)
-        sizes = np.zeros((day.periods, assembly.columns))
-        sizes[:, short] = sizes[:, surplus] = np.tile(np.eye(day.periods), len(day.products))
-        return leader.program, sizes
+    @cached_property
+    def program(self) -> Program:
+        """Minus the profit, with imbalance at the cleared prices and the premium.
 
-    def _meets(self, plan: BilevelPoint) -> bool:
-        miss = self.game.award(plan.values).to_array() - self.award.to_array()
+        After the fleet's columns come the shortage, the surplus and the spare energy, each in runs
+        of one for each period, and last the total imbalance.
+        """
+        auction, day = self.game.auction, self.game.day
+        assembly, count = Assembly.starting_from(self.game.fleet.program), day.periods
+        may_exceed = np.repeat([each is Product.ENERGY for each in day.products], count)
+        delivered = [(auction.market.sales, auction.market.trade_links)]
+        short, surplus, rows = add_imbalance(
+            assembly, delivered, auction.by_row(self.award), may_exceed
+        )
+        spare = assembly.add_columns(numbered("spare", count), upper=self.spare)
+        assembly.extend_rows(rows[:count], (diagonal(-1, count), spare))
+        both, total = np.r_[short, surplus], assembly.add_columns(["imbalance"])
+        assembly.add_rows(["imbalance"], [(np.ones(len(both)), both), (-np.ones(1), total)], 0, 0)
+        prices, (dearer, cheaper) = auction.by_row(self.prices), self._rates
+        lost = np.r_[dearer - prices, prices - cheaper, (prices - cheaper)[:count]]
+        imbalance = {"imbalance": LinearForm(-day.period_hours * lost, np.r_[both, spare])}
+        terms = self.game.profit_terms(self.prices) | imbalance
+        return Leader.gaining(assembly.program(), terms).program
+
+    @cached_property
+    def spare(self) -> Floats:
+        """By period and in per-unit, the spare sun and wind whose surplus would earn anything."""
+        game, fleet = self.game, self.game.fleet
+        outputs = fleet.output_mw[self._curtailable, 0]
+        if not outputs.size:
+            return np.zeros(game.day.periods)
+        own_rows = np.flatnonzero(~fleet.program.rows_with(fleet.joint_columns))
+        alone = fleet.program.select(own_rows, np.arange(fleet.program.columns))
+        most = implied_bounds(alone).upper[outputs].sum(axis=0) - self.inflexible_mw / game.base.mw
+        return np.where((most > SAME_SALE) & (self._rates[1][: len(most)] > 0), most, 0.0)
+
+    def curtailing(self, delivery: Delivery) -> Delivery:
+        """The delivery with less spare energy where that would lower the price by more than it
+        earns. The other units keep their output, so each period is judged alone."""
+        game, values, fleet = self.game, delivery.point.values, self.game.fleet
+        sold, given = game.auction.by_row(self.award), game.auction.by_row(game.award(values))
+        surplus, solver = (given - sold)[: game.day.periods], self.planner.workers.solver
+        if game.day.terms.imbalance_price or surplus.max() <= SAME_SALE:
+            return delivery
+        spilled = np.minimum(surplus, values[fleet.output_mw[self._curtailable, 0]].sum(axis=0))
+        spilled = np.minimum(spilled, self.spare).clip(0)
+        if not (spilling := spilled > SAME_SALE).any():
+            return delivery
+        real = game.auction.prices_for(game.award(values), spilling, solver)
+        if not (falls := spilling & (real.energy < self.prices.energy - ROOM)).any():
+            return delivery
+        lowest, wanted = (
+            given - np.pad(falls * spilled, (0, len(given) - len(falls))),
+            spilled.copy(),
+        )
+        for place, steps in price_steps(game.auction.market, given, lowest, given, solver, falls):
+            wanted[place] = self._best_sale(place, np.array(steps)) - lowest[place]
+        if not (changed := wanted < spilled - SAME_SALE).any():
+            return delivery
+        held = fleet.output_mw[~self._curtailable], fleet.output_mw[..., ~changed]
+        kept = np.concatenate([*held, *fleet.stored_mwh.values()], axis=None)
+        spare = self._total - len(wanted) + np.arange(len(wanted))
+        most = np.where(changed, wanted, self.spare)
+        program = self.program.fixed(kept, values[kept]).bounded(spare, 0 * most, most)
+        return attrs.evolve(delivery, point=self.deliver(None, False, program).point)
+
+    def _best_sale(self, period: int, steps: Floats) -> float:
+        """Of the sales that these price `steps` cover, the one that is settled best."""
+        (starts, ends, levels), base, day = steps.T, self.game.base, self.game.day
+        sales = np.r_[starts[0], np.maximum(ends[:-1] - _MARGIN, starts[0]), ends[-1]]
+        mw, sold, price = sales * base.mw, self.award.energy_mw[period], self.prices.energy[period]
+        real = levels[ends[:-1].searchsorted(sales)] * base.price
+        real[abs(mw - sold) <= SAME_SALE * base.mw] = np.nan
+        charge = imbalance_charge(
+            Award.of({Product.ENERGY: np.full(len(mw), sold)}),
+            Award.of({Product.ENERGY: mw}),
+            Prices.of({Product.ENERGY: np.full(len(mw), price)}),
+            self.premium,
+            Prices.of({Product.ENERGY: real}),
+        )
+        site = day.terms.connection
+        out, into = (day.amounts(fee)[period] for fee in (site.export_fee, site.import_fee))
+        return float(sales[(charge.sum(axis=0) + np.maximum(out * mw, -into * mw)).argmin()])
+
+    def meets(self, values: Floats) -> bool:
+        miss = self.game.award(values).to_array() - self.award.to_array()
         return bool(abs(miss).max() <= SAME_SALE * self.game.base.mw)
 
-    def _responses(
-        self, values: Floats, followers: Sequence[Follower]
-    ) -> list[BestResponse | None]:
+    def responses(self, values: Floats, followers: Sequence[Follower]) -> list[BestResponse | None]:
         tasks = [(follower, values[follower.links]) for follower in followers]
         return self.planner.workers.map(best_response, tasks, timed=False)
 
+    @cached_property
+    def _rates(self) -> tuple[Floats, Floats]:
+        """In per-unit and by sale, what a shortage costs and what a surplus earns."""
+        auction = self.game.auction
+        given = given_rates(self.game.day, auction.base.price)
+        return imbalance_rates(auction.by_row(self.prices), self.premium, given)
+
+    @cached_property
+    def _curtailable(self) -> Mask:
+        inflexible = np.array([not unit.flexible for unit in self.game.units])
+        return inflexible & ~self.game.fleet.couples_periods if inflexible.any() else inflexible
+
+    @cached_property
+    def _storage_columns(self) -> Indices:
+        fleet = self.game.fleet
+        stored = np.concatenate([np.empty(0, np.intp), *fleet.stored_mwh.values()])
+        return np.flatnonzero(np.isin(fleet.parts, fleet.parts[stored]))
+
+    @cached_property
+    def _imbalance(self) -> Indices:
+        """The columns of shortage and surplus, with the period as their last axis."""
+        first, day = self.game.fleet.program.columns, self.game.day
+        return first + np.arange(2 * len(day.products) * day.periods).reshape(-1, day.periods)
+
+    @property
+    def _total(self) -> int:
+        return self.game.fleet.program.columns + self._imbalance.size + self.game.day.periods
+
+
+def _point(program: Program, values: Floats) -> BilevelPoint:
+    return BilevelPoint(values=values, responses=(), objective=program.objective(values))
+
 
 def imbalance_figures(
-    award: Award, delivered: Award, prices: Prices, premium: float, hours: float, base: Base
+    award: Award, delivered: Award, charge: Floats, hours: float, base: Base
 ) -> pd.DataFrame:
-    """The numbers of cuts.csv."""
+    """The numbers of cuts.csv, from the hourly `charge` by product and period."""
     sold, given = award.to_array(), delivered.to_array()
     period, product = np.nonzero(SAME_SALE * base.mw < abs(sold - given).T)
-    charge = hours * imbalance_charge(award, delivered, prices, premium)
-    figures = {"awarded_mw": sold, "delivered_mw": given, "charge": charge}
+    figures = {"awarded_mw": sold, "delivered_mw": given, "charge": hours * charge}
     return pd.DataFrame(
         {"period": period + 1, "product": np.array(PRODUCTS)[product]}
         | {name: values[product, period] for name, values in figures.items()}
@@ -186,18 +344,21 @@ def imbalance_mwh(cuts: pd.DataFrame, hours: float) -> float:
 
 
 def imbalance_table(
-    game: Game, clearing: Clearing, delivery: Delivery, premium: float, solver: Solver
+    game: Game, award: Award, delivery: Delivery, charge: Floats, solver: Solver
 ) -> pd.DataFrame:
     """The table of cuts.csv. The cause is "units" if they would fall as short on any feeder."""
     delivered, hours = game.schedule(delivery.point.values).sales(), game.day.period_hours
-    table = imbalance_figures(clearing.award, delivered, clearing.prices, premium, hours, game.base)
-    sold = clearing.award.to_array()
+    table = imbalance_figures(award, delivered, charge, hours, game.base)
+    sold = award.to_array()
     unchecked_cut = abs(sold - game.award(delivery.unchecked).to_array())
     by_feeder = abs(sold - delivered.to_array()) > unchecked_cut + SAME_SALE * game.base.mw
     breaches, reasons = _breaches(game, delivery, solver), []
+    sunny = not all(unit.flexible for unit in game.units)
     for period, product in zip(table["period"] - 1, table["product"], strict=True):
         if breaches and by_feeder[PRODUCTS.index(product), period]:
             reasons.append(("feeder", breaches.get(period, "follows from a cut in another period")))
+        elif sunny and (delivered.to_array() > sold)[PRODUCTS.index(product), period]:
+            reasons.append(("units", "more sun, wind or stored energy than was sold"))
         else:
             reasons.append(("units", "beyond the units' power or stored energy"))
     return table.join(pd.DataFrame(reasons, columns=["cause", "reason"]))

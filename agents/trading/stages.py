@@ -3,16 +3,22 @@
 Every played day and every realisation takes these stages.
 """
 
+from contextlib import closing
 from functools import cached_property
 
 import attrs
 
 from derbid.agents.game import Game
-from derbid.agents.planner import NoPlanError, Planner, status_of
+from derbid.agents.planner import Planner, status_of
 from derbid.agents.schedule import Controls, Schedule
+from derbid.agents.trading.imbalance import charge_for
+from derbid.agents.trading.real_time import RealTime
 from derbid.agents.trading.redispatch import Delivery, Redispatcher
 from derbid.agents.trading.tender import Tender
 from derbid.algorithms.coordinator import SearchResult, Status
+from derbid.algorithms.model.program import Floats
+from derbid.algorithms.search.state import BilevelPoint
+from derbid.algorithms.solvers.interface import Reloader
 from derbid.market import Award, Clearing, Prices
 from derbid.market.day import State
 
@@ -24,6 +30,8 @@ class Cleared:
     Attributes:
         clearing: The ISO's own; None if the tender is `optimistic`, and its own plan stands.
         premium: The share of the price's size that is lost on each MW of imbalance.
+        forecast: The game that was expected, if the day turns out otherwise.
+        plan: The tender's, if the units can keep it on the day that was expected.
     """
 
     game: Game
@@ -32,6 +40,8 @@ class Cleared:
     award: Award
     prices: Prices
     premium: float
+    forecast: Game | None = None
+    plan: BilevelPoint | None = None
 
     @property
     def optimistic(self) -> bool:
@@ -44,6 +54,7 @@ def clear(
     premium: float,
     planner: Planner,
     *,
+    forecast: Game | None = None,
     jointly: Clearing | None = None,
     optimistic: bool = False,
 ) -> Cleared:
@@ -51,6 +62,7 @@ def clear(
 
     If `optimistic`, bids that rest on ties get the award and the prices that they hope for.
     """
+    expected = forecast and tender.held_in(forecast)
     tender, clearing = tender.held_in(game), None
     if optimistic and tender.plan is not None and tender.optimistic_prices is not None:
         award, prices = game.award(tender.plan.values), tender.optimistic_prices
@@ -58,7 +70,14 @@ def clear(
         clearing = jointly or game.auction.clear(tender.bids, planner.workers.solver)
         award, prices = clearing.award, clearing.prices
     return Cleared(
-        game=game, tender=tender, clearing=clearing, award=award, prices=prices, premium=premium
+        game=game,
+        tender=tender,
+        clearing=clearing,
+        award=award,
+        prices=prices,
+        premium=premium,
+        forecast=forecast,
+        plan=(expected or tender).plan,
     )
 
 
@@ -67,10 +86,12 @@ class Trade(Cleared):
     """An award that has been delivered, as far as the units and the feeder allow.
 
     Attributes:
+        charge: By product and period, what it pays back for each hour of its imbalance.
         searches: Those of the tender and of the redispatch.
     """
 
     delivery: Delivery
+    charge: Floats
     searches: tuple[SearchResult, ...] = ()
 
     @property
@@ -92,9 +113,9 @@ class Trade(Cleared):
 
     @cached_property
     def profit(self) -> float:
-        """As settled: the delivery is paid the prices, less the premium on any imbalance."""
+        """As settled: the delivery is paid the prices, less what an imbalance costs beyond them."""
         game, short = self.game, self.award.to_array() - self.delivered.to_array()
-        lost = self.premium * game.day.period_hours * abs(short * self.prices.to_array()).sum()
+        lost = game.day.period_hours * (self.charge - short * self.prices.to_array()).sum()
         return game.profit(game.objective(self.delivery.point, self.prices)) - float(lost)
 
     @property
@@ -107,29 +128,28 @@ class Trade(Cleared):
 def deliver(cleared: Cleared, planner: Planner, known: Delivery | None = None) -> Trade:
     """Meet the award, under the DSO's check if the game has one, unless the way is `known`.
 
-    A planned state at midnight is given up only if no schedule reaches it.
-
     Raises:
         NoPlanError: No schedule is secure, or time ran out.
     """
-    tender, planner = cleared.tender, planner.afresh()
-
-    def delivery_in(game: Game) -> Delivery:
-        return Redispatcher(
-            game=game,
-            award=cleared.award,
-            prices=cleared.prices,
-            premium=cleared.premium,
-            planner=planner,
-        ).deliver(tender.plan, tender.respect_feeder)
-
+    game, tender, planner = cleared.game, cleared.tender, planner.afresh()
+    award, prices, solver = cleared.award, cleared.prices, planner.workers.solver
     if known is None:
-        aimed = cleared.game.aiming_at(tender.aim)
-        try:
-            known = delivery_in(aimed)
-        except NoPlanError as error:
-            if error.status is not Status.INFEASIBLE or aimed.fleet.unaimed is None:
-                raise
-            known = delivery_in(attrs.evolve(aimed, fleet=aimed.fleet.unaimed))
-    fields = {field.name: getattr(cleared, field.name) for field in attrs.fields(Cleared)}
-    return Trade(**fields, delivery=known, searches=(*tender.searches, *planner.searches))
+        with closing(Reloader(solver)) as sessions:
+            actual = Redispatcher(
+                game=game.aiming_at(tender.aim),
+                award=award,
+                prices=prices,
+                inflexible_mw=tender.bids.inflexible_mw,
+                premium=cleared.premium,
+                planner=planner,
+                sessions=sessions,
+            )
+            operator = RealTime(actual, cleared.forecast, tender.respect_feeder)
+            known = operator.deliver(cleared.plan, tender.plan)
+    delivered = game.award(known.point.values)
+    return Trade(
+        **{field.name: getattr(cleared, field.name) for field in attrs.fields(Cleared)},
+        delivery=known,
+        charge=charge_for(game.auction, award, delivered, prices, cleared.premium, solver),
+        searches=(*tender.searches, *planner.searches),
+    )

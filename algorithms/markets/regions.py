@@ -99,17 +99,39 @@ def merit_order(rest: Program, sales: Interval) -> tuple[Floats, Floats] | None:
     Sorting then does what would take an LP for each step. None for any other LP, or if this one
     has no optimum somewhere in the range.
     """
-    factors = rest.matrix.toarray()[0] if rest.rows == 1 else np.zeros(1)
-    if not factors.all() or rest.row_lower[0] != rest.row_upper[0]:
+    orders = merit_orders(rest, np.arange(1), sales) if rest.rows == 1 else None
+    return orders[0] if orders else None
+
+
+def merit_orders(
+    rest: Program, rows: Indices, sales: Interval
+) -> list[tuple[Floats, Floats]] | None:
+    """`merit_order` for each of these rows, if the LP is only balances that share no column."""
+    matrix, orders = rest.matrix, []
+    apart = (np.bincount(matrix.indices, minlength=rest.columns) <= 1).all()
+    if not apart or not matrix.data.all() or (rest.row_lower != rest.row_upper)[rows].any():
         return None
-    prices, step = np.unique(rest.cost / factors, return_inverse=True)
-    least, most = (
-        np.bincount(step, x) for x in np.sort(np.array([rest.lower, rest.upper]) * factors, 0)
-    )
+    for place, row in enumerate(rows):
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        own, factors = matrix.indices[entries], matrix.data[entries]
+        sizes = np.sort(np.array([rest.lower[own], rest.upper[own]]) * factors, 0)
+        reach = sales.pick(slice(place, place + 1))
+        order = _sorted_steps(rest.cost[own] / factors, sizes, rest.row_lower[row], reach)
+        if order is None:
+            return None
+        orders.append(order)
+    return orders
+
+
+def _sorted_steps(
+    offers: Floats, sizes: Floats, demand: float, sales: Interval
+) -> tuple[Floats, Floats] | None:
+    prices, step = np.unique(offers, return_inverse=True)
+    least, most = (np.bincount(step, each) for each in sizes)
     # Just below each price, cheaper columns give their most and the others their least.
     with np.errstate(invalid="ignore"):
         supply = np.r_[0.0, most.cumsum()] + np.r_[least[::-1].cumsum()[::-1], 0.0]
-    edges, prices = (rest.row_lower[0] - supply)[::-1], prices[::-1]
+    edges, prices = (demand - supply)[::-1], prices[::-1]
     if np.isnan(edges).any() or edges[0] > sales.lower[0] or edges[-1] < sales.upper[0]:
         return None
     edges = np.maximum.accumulate(edges.clip(sales.lower[0], sales.upper[0]))

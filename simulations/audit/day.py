@@ -61,7 +61,7 @@ def verify_saved(saved: SavedResult, workers: Workers, stress: bool = True) -> V
     if played:
         faults += file_faults(saved, claim, found)
     if found.passed:  # impossible controls have no flow to compare with
-        faults += derived_faults(saved, claim, played, found.base)
+        faults += derived_faults(saved, claim, found)
     faults += [*_label_faults(saved), *_bound_faults(saved, found.base), *assessment_faults(saved)]
     faults += stress_faults(saved) if stress else ()
     faults += missing_files(saved.directory, saved.summary, but=[_STRESS] * (not stress))
@@ -136,14 +136,12 @@ _CHOSEN_ROWS = ("violations", "cuts")  # here a row too many or too few is itsel
 _KEYS = ("period", "scenario", "limit", "element", "bus", "line", "unit", "product")
 
 
-def derived_faults(saved: SavedResult, claim: Claim, played: bool, base: Base) -> Iterator[str]:
+def derived_faults(saved: SavedResult, claim: Claim, found: Verification) -> Iterator[str]:
+    base = found.base
     tables = {"sales": claim.schedule.sales_by_unit().drop(columns="kind")}
-    if played:
-        premium, hours = saved.case.imbalance_premium, claim.day.period_hours
-        delivered = claim.schedule.sales()
-        tables["cuts"] = imbalance_figures(
-            claim.award, delivered, claim.prices, premium, hours, base
-        )
+    if found.charge is not None:
+        delivered, hours = claim.schedule.sales(), claim.day.period_hours
+        tables["cuts"] = imbalance_figures(claim.award, delivered, found.charge, hours, base)
         cut_mwh = imbalance_mwh(tables["cuts"], hours)
         given = saved.summary.get("cut_mwh", cut_mwh)
         if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE * base.mw:
@@ -153,10 +151,8 @@ def derived_faults(saved: SavedResult, claim: Claim, played: bool, base: Base) -
         flows = Flows.of(saved.case.feeder(), claim.schedule, claim.controls)
         tables, secure = tables | flows.tables(), flows.secure
     if "ac_secure" in saved.summary and said is not secure:
-        found = (
-            "there was no security check" if secure is None else f"the AC flow makes it {secure}"
-        )
-        yield f"ac_secure is given as {said}, but {found}"
+        true = "there was no security check" if secure is None else f"the AC flow makes it {secure}"
+        yield f"ac_secure is given as {said}, but {true}"
     for name, table in tables.items():
         if name in _REQUIRED or saved.has(name):
             yield from _table_faults(saved, name, table, base)

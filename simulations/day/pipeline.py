@@ -318,11 +318,15 @@ class MarketDay:
         if rehearsed and rehearsed.trade.tender.bids is tender.bids and as_forecast:
             return rehearsed
 
+        expected = self.desks[name].games
+        as_expected = desk.day.profiles is expected.day.profiles
+
         def step(dso: DSO | None) -> Trade:
             nonlocal last
             with desk.explaining_failure(dso):
                 last = desk.games.against(dso, last)
-                return _trade(desk, tender, last, jointly, hopeful)
+                forecast = None if as_expected else expected.against(dso)
+                return _trade(desk, tender, last, jointly, hopeful, forecast)
 
         with _explaining(desk):
             if desk.dso is None or not self._options.ac_secure:
@@ -356,7 +360,9 @@ class MarketDay:
                 day = attrs.evolve(day, profiles=actual.day.profiles, gaps=actual.day.gaps)
             if day is not desk.day:
                 iso = desk.case.market_on(actual) if actual else games.iso
-                games = Games(games.models, iso, day, made_in.base if made_in else None)
+                # The forecast sets the base, so that later data cannot even change how ties fall.
+                known = games.against(None) if actual else made_in
+                games = Games(games.models, iso, day, known.base if known else None)
             desks[name] = attrs.evolve(desk, games=games, planner=self.session.planner(clock))
         return desks
 
@@ -397,10 +403,17 @@ def _no_past(bidder: Bidder, _: Day) -> None:
 
 
 def _trade(
-    desk: Desk, tender: Tender, game: Game, jointly: Clearing | None, hopeful: bool
+    desk: Desk,
+    tender: Tender,
+    game: Game,
+    jointly: Clearing | None,
+    hopeful: bool,
+    forecast: Game | None = None,
 ) -> Trade:
     premium, planner = desk.case.imbalance_premium, desk.planner
-    cleared = stages.clear(tender, game, premium, planner, jointly=jointly, optimistic=hopeful)
+    cleared = stages.clear(
+        tender, game, premium, planner, forecast=forecast, jointly=jointly, optimistic=hopeful
+    )
     return stages.deliver(cleared, planner)
 
 

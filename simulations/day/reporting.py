@@ -11,12 +11,13 @@ import numpy as np
 from derbid.agents.planner import incumbent_of
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation
-from derbid.agents.trading.redispatch import SAME_SALE, imbalance_table
+from derbid.agents.trading.imbalance import SAME_SALE
+from derbid.agents.trading.redispatch import imbalance_table
 from derbid.agents.trading.stages import Trade
 from derbid.algorithms import Status
 from derbid.algorithms.search.state import relative_gap
 from derbid.grid.validation import listing
-from derbid.market.settlement import imbalance_charge, settle
+from derbid.market.settlement import settle
 from derbid.simulations.day.desk import Desk
 from derbid.simulations.day.infeasibility import short_of_gap
 from derbid.simulations.errors import VerificationError
@@ -49,9 +50,10 @@ def played_day(delivered: Delivered, desk: Desk, options: Options, **labels: Any
     trade, claim, workers = delivered.trade, claim_of(delivered.trade), desk.planner.workers
     game, clearing, tender = trade.game, trade.clearing, trade.tender
     assert clearing is not None
-    charge = imbalance_charge(trade.award, trade.delivered, trade.prices, trade.premium)
     network, hours = desk.case.iso.network, game.day.period_hours
-    settlement = settle(clearing, charge, network, game.auction.offers, hours, len(game.day.rivals))
+    settlement = settle(
+        clearing, trade.charge, network, game.auction.offers, hours, len(game.day.rivals)
+    )
     verified = check_played(game, claim, workers, trade.premium)
     failures = (*verified.failures, *balance_failures(settlement, game.base))
     return PlayedDay(
@@ -61,7 +63,7 @@ def played_day(delivered: Delivered, desk: Desk, options: Options, **labels: Any
         horizon=tender.horizon,
         respect_feeder=tender.respect_feeder,
         assessment=tender.assessment,
-        cuts=imbalance_table(game, clearing, trade.delivery, trade.premium, workers.solver),
+        cuts=imbalance_table(game, trade.award, trade.delivery, trade.charge, workers.solver),
         settlement=settlement.reset_index(),
     )
 
@@ -103,7 +105,7 @@ def _fields(
     notes = [*clearing.emergencies(), *_own_shedding(trade, desk), *game.fleet.notes()]
     notes += [*tender.notes, *(note for each in trade.searches for note in each.notes)]
     notes += [*_caveats(tied, corrected=bounded and ac_cost is not None), *_midnight_notes(claim)]
-    notes += _undeliverable(trade)
+    notes += [*_undeliverable(trade), *_settlement_notes(trade)]
     return attrs.asdict(claim, recurse=False) | {
         "case": case.name,
         "currency": case.currency,
@@ -183,6 +185,19 @@ def _midnight_notes(claim: Claim) -> Iterator[str]:
                     f"{end:g}, so a total over days {'creates' if end < start else 'destroys'} "
                     "energy. Set carry = true under [horizon]."
                 )
+
+
+def _settlement_notes(trade: Trade) -> Iterator[str]:
+    if trade.game.day.terms.imbalance_price is not None:
+        yield (
+            "Imbalances are paid at the case's own prices, so a deviation may gain. The bound "
+            "covers only bids that are delivered in full."
+        )
+    if (period := trade.delivery.foreseen_from) is not None:
+        yield (
+            "Dispatched on the forecast, the units would have missed a duty or a limit. From "
+            f"period {period} they were dispatched knowing the whole day, which flatters them."
+        )
 
 
 def _undeliverable(trade: Trade) -> Iterator[str]:

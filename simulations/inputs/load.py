@@ -13,6 +13,7 @@ from derbid.agents import ESS, ISO, Aggregator
 from derbid.grid import Network
 from derbid.grid.validation import InputError, Problem, out_of_range, refuse
 from derbid.market import Day
+from derbid.market.terms import ImbalancePrice
 from derbid.simulations.case import Case
 from derbid.simulations.inputs.aggregators import (
     Member,
@@ -115,6 +116,7 @@ def load_case(
             iso=iso,
             dso=fleet.dso,
             imbalance_premium=file.settlement.imbalance_premium,
+            imbalance_price=file.settlement.imbalance_price,
             source=str(path),
         )
     findings.raise_problems()
@@ -309,6 +311,8 @@ class _Loader:
         market = self.file.market
         uses = [*(market_uses(market, kind) if market and kind else ()), *self.fleet.uses]
         uses += connection_uses(self.file.connection)
+        if given := ImbalancePrice.of(self.file.settlement.imbalance_price):
+            uses += [Use(name, "settlement.imbalance_price") for name in attrs.astuple(given)]
         if isinstance(offers, OfferTable):
             uses += [Use(name, "an offer's multiplier", 0) for name in offers.profiles]
         return uses

@@ -17,7 +17,7 @@ import attrs
 from derbid.agents import CapacitorBank, LineLimit, TapChanger
 from derbid.grid import limits
 from derbid.grid.validation import InputError, Problem, bad_input, out_of_range, refuse
-from derbid.market.terms import Connection, ReserveRule
+from derbid.market.terms import Connection, ImbalancePrice, ReserveRule
 from derbid.simulations.horizon import Horizon
 from derbid.simulations.inputs.findings import Findings, nearest, read_text, suggestion
 from derbid.simulations.inputs.tables.profile_file import ProfileFile
@@ -341,6 +341,7 @@ class AggregatorSection:
 @attrs.frozen(kw_only=True)
 class SettlementSection:
     imbalance_premium: float = 0.5
+    imbalance_price: str | ImbalancePrice | None = None
 
     def __attrs_post_init__(self) -> None:
         refuse(out_of_range("imbalance_premium", self.imbalance_premium, 0))

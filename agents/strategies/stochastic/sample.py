@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from derbid.agents.auction import price_steps
-from derbid.agents.exchange import GivenPrices, Zone
+from derbid.agents.exchange import GivenPrices
 from derbid.agents.fleet_model import FleetModel
 from derbid.agents.game import Game
 from derbid.agents.trading.evaluation import BATCH, Replay
@@ -15,8 +15,9 @@ from derbid.algorithms.milp.intervals import Interval, implied_bounds
 from derbid.algorithms.model.program import Floats
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Workers
-from derbid.market import Ensemble, OfferBook, Product
+from derbid.market import Ensemble
 from derbid.market.curves import ResidualDemand
+from derbid.market.settlement import given_rates
 
 _BEYOND = 1e-3  # in per-unit; prices are traced this far past the units' reach
 
@@ -27,6 +28,7 @@ class _Seen(NamedTuple):
     plan: FleetModel | None
     reach: Interval
     curves: list[_Curve]
+    given: tuple[Floats, Floats] | None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -37,6 +39,7 @@ class FittingSample:
         plans: By realisation, the aggregator's fragment; the forecast's own where they are alike.
         reach: The sales that the units may make in any realisation.
         demand: For each sale, its prices while the other sales are those of `reference`.
+        given: By realisation, the case's own prices of imbalance, if it has any.
     """
 
     weights: Floats
@@ -44,6 +47,7 @@ class FittingSample:
     reach: Interval
     reference: Floats
     demand: list[ResidualDemand]
+    given: list[tuple[Floats, Floats] | None]
 
     @classmethod
     def of(cls, replay: Replay, ensemble: Ensemble, reference: Floats, workers: Workers) -> Self:
@@ -59,6 +63,7 @@ class FittingSample:
             ),
             reference=reference,
             demand=[ResidualDemand.of(row) for row in zip(*(e.curves for e in seen), strict=True)],
+            given=[each.given for each in seen],
         )
 
     def prices_at(self, sales: Floats) -> Floats:
@@ -68,9 +73,6 @@ class FittingSample:
 
 def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solver) -> list[_Seen]:
     seen, known, usual = [], replay.game, _reach(replay.game, replay.game.fleet)
-    curved = any(rival.bids and rival.bids.steps for rival in known.day.rivals)
-    by_merit = type(replay.iso) is Zone and known.day.products == (Product.ENERGY,) and not curved
-    steady = by_merit and not any(offer.profile for offer in replay.iso.offers)
     for realisation in ensemble:
         day, iso, plan = (
             realisation.day,
@@ -83,17 +85,19 @@ def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solv
         if type(iso) is GivenPrices:
             prices = [day.profile(getattr(iso, f"{product}_price")) for product in day.products]
             curves = [(p, np.empty(0)) for p in np.reshape(prices, (-1, 1)) / known.base.price]
-        elif by_merit and isinstance(iso, Zone):
-            book = known.auction.offers if steady and iso is replay.iso else iso.offer_book(day)
-            curves = _merit_order(
-                known, iso, book, iso.demand_mw(day)[0], Interval(lowest, highest)
-            )
         else:
-            market = replay.game_on(realisation).auction.market
+            market = replay.game_on(realisation, plan).auction.market
             traced = dict(price_steps(market, reference, lowest, highest, solver))
             steps = (np.array(traced[place]) for place in range(len(reference)))
             curves = [(each[:, 2], each[:-1, 1]) for each in steps]
-        seen.append(_Seen(None if plan is known.fleet else plan, reach, curves))
+        seen.append(
+            _Seen(
+                None if plan is known.fleet else plan,
+                reach,
+                curves,
+                given_rates(day, known.base.price),
+            )
+        )
     return seen
 
 
@@ -104,19 +108,3 @@ def _reach(game: Game, plan: FleetModel) -> Interval:
     bounds = implied_bounds(under_bid_rules(plan.program, market))
     box = bounds.pick(market.trade_links).image(market.sales)
     return Interval(*(np.nan_to_num(end, posinf=widest, neginf=-widest) for end in box))
-
-
-def _merit_order(
-    game: Game, zone: Zone, book: OfferBook, demand_mw: Floats, reach: Interval
-) -> list[_Curve]:
-    """In a zone that trades only energy, each further sale displaces the dearest offer."""
-    curves, sizes = [], book.highest_mw - book.lowest_mw
-    for period, (low, high) in enumerate(zip(*reach, strict=True)):
-        held = np.flatnonzero(sizes[:, period])
-        levels, level_of = np.unique(-book.energy_price[held, period], return_inverse=True)
-        displaced = np.r_[0.0, np.bincount(level_of, sizes[held, period]).cumsum()]
-        ends = (demand_mw[period] - book.highest_mw[:, period].sum() + displaced) / game.base.mw
-        prices = np.r_[zone.energy_price_cap, -levels, zone.energy_price_floor] / game.base.price
-        first, last = np.searchsorted(ends, [low, high])
-        curves.append((prices[first : last + 1], ends[first:last]))
-    return curves

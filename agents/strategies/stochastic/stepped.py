@@ -16,9 +16,9 @@ from derbid.agents.strategies.baselines import scheduled_units
 from derbid.agents.strategies.stochastic.sample import FittingSample
 from derbid.agents.strategies.stochastic.two_stage import FittedSchedule
 from derbid.agents.strategies.strategy import Outlook
-from derbid.agents.trading.redispatch import SAME_SALE
+from derbid.agents.trading.imbalance import SAME_SALE, add_imbalance
 from derbid.algorithms.markets.single_level import under_bid_rules
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal, numbered
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, diagonal
 from derbid.market import Bids, EnergySteps
 from derbid.market.curves import ResidualDemand
 
@@ -149,7 +149,7 @@ class SteppedBids:
             for row in awards:
                 session.set_bounds(self._energy, row, row)
                 values = session.solve().require_optimal("The units' dispatch").values
-                costs.append(values[plan.hourly_cost[self._flexible]].sum(axis=0))
+                costs.append(values[plan.costs_of(self._flexible)].sum(axis=0))
         return awards, np.array(costs)
 
     def _separately(self, awards: Floats, costs: Floats) -> Iterator[Staircase]:
@@ -195,12 +195,10 @@ class SteppedBids:
     def _delivery(self, short_cost: Floats, surplus_worth: Floats) -> tuple[Program, Indices]:
         """The units' LP with imbalance at these prices, and the rows that take the awards."""
         assembly, count = Assembly.starting_from(self._program), len(self._energy)
-        short, surplus = (assembly.add_columns(numbered(n, count)) for n in ("short", "surplus"))
+        delivered = [(diagonal(1, count), self._energy)]
+        short, surplus, rows = add_imbalance(assembly, delivered, np.zeros(count))
         hours = self._outlook.day.period_hours
         assembly.add_cost(np.r_[short, surplus], hours * np.r_[short_cost, -surplus_worth])
-        ones = diagonal(1, count)
-        terms = [(ones, self._energy), (ones, short), (-ones, surplus)]
-        rows = assembly.add_rows(numbered("award", count), terms, 0.0, 0.0)
         return assembly.program(), rows
 
     def _range(self) -> tuple[Floats, Floats]:

@@ -18,6 +18,7 @@ from derbid.agents.planner import NoPlanError
 from derbid.agents.strategies.firm import free_offers, lowest_offers, with_offers
 from derbid.agents.strategies.stochastic.sample import FittingSample
 from derbid.agents.strategies.strategy import Outlook
+from derbid.agents.trading.imbalance import add_imbalance
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.milp.cvar import add_cvar
@@ -36,6 +37,7 @@ from derbid.algorithms.search.state import BilevelPoint
 from derbid.market import Bids, Distribution
 from derbid.market.bids import BID_TERMS
 from derbid.market.curves import ResidualDemand
+from derbid.market.settlement import imbalance_rates
 
 _SEGMENTS = 60  # at most, for one sale
 _MARGIN = 1e-4  # in per-unit, from a sale at which a price changes
@@ -183,35 +185,33 @@ class TwoStage:
 
     def _add_recourse(self, varying: Mask) -> None:
         """A copy of the varying columns for each realisation, and its imbalance at the reference
-        prices. Wind and PV leave no surplus, as a redispatch would curtail it."""
+        prices."""
         game, assembly, market = self._game, self._assembly, self._game.auction.market
         shared, own = np.flatnonzero(~varying), np.flatnonzero(varying)
         order, count, hours = np.r_[shared, own], len(self._sales), game.day.period_hours
         self._gain(-game.fleet.program.cost[shared], shared)
-        flexible = game.fleet.output_mw[[unit.flexible for unit in game.units]]
-        may_exceed = (np.arange(count) < game.day.periods) & varying[flexible].any()
+        may_exceed = np.arange(count) < game.day.periods
+        steady = self._sample.prices_at(self._sample.reach.upper) >= self._prices
         blocks, columns = [], []
         for number, (plan, prices) in enumerate(zip(self._sample.plans, self._prices, strict=True)):
             program, name = under_bid_rules(plan.program, market), f"realisation{number + 1}."
             copy = program.relaxed().select(np.flatnonzero(program.rows_with(own)), order)
             places = np.empty(len(order), dtype=np.intp)
             places[order] = assembly.include(copy, shared, name)
-            short = assembly.add_columns(names := numbered(f"{name}short", count))
-            surplus = assembly.add_columns(
-                numbered(f"{name}surplus", count), upper=np.where(may_exceed, np.inf, 0.0)
-            )
-            terms = [
+            delivered = [
                 (market.sales, places[market.trade_links]),
-                (diagonal(1, count), short),
-                (diagonal(-1, count), surplus),
                 (diagonal(-1, count), self._sales),
             ]
-            assembly.add_rows(names, terms, 0.0, 0.0)
-            premium = self._outlook.imbalance_premium * abs(prices)
-            charge = (prices + premium).clip(0)
-            blocks.append(
-                np.r_[-program.cost[own], -hours * charge, hours * (prices - premium)][None]
+            short, surplus, _ = add_imbalance(
+                assembly, delivered, np.zeros(count), may_exceed, name
             )
+            premium, given = self._outlook.imbalance_premium, self._sample.given[number]
+            charge, worth = imbalance_rates(prices, premium, given)
+            if given is None:
+                # A surplus lowers the price of all that its period sells, which this cannot weigh.
+                worth = np.where(steady[number], worth, worth.clip(max=0))
+            charge = np.maximum(charge, worth.clip(0))
+            blocks.append(np.r_[-program.cost[own], -hours * charge, hours * worth][None])
             columns.append(np.r_[places[own], short, surplus])
             self._flexible.append(places[game.fleet.award_columns.flexible_mw])
             self._constant[number] = -program.offset
