@@ -134,6 +134,12 @@ def number(value: Any, digits: int = 2, *, beside: float = 0.0) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def size(value: float) -> str:
+    """A rating as one would type it, such as "10" or "1,250.5"."""
+    text = number(value)
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
 def numbers_like(values: npt.ArrayLike, digits: int = 2) -> Callable[[Any], str]:
     """`number` for the figures of one table, so that they share their decimals."""
     sizes = abs(np.asarray(values, dtype=float))

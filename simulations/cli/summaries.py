@@ -8,7 +8,15 @@ import pandas as pd
 
 from derbid.simulations.case import Case
 from derbid.simulations.cli.output import show, show_table
-from derbid.simulations.report import rivals, runs, tables, uncertainty, wording
+from derbid.simulations.report import (
+    headlines,
+    rivals,
+    runs,
+    tables,
+    uncertainty,
+    valuation,
+    wording,
+)
 from derbid.simulations.report.data import (
     NothingToDrawError,
     Shown,
@@ -87,6 +95,14 @@ def show_days(case: Case, rows: pd.DataFrame, security: bool) -> None:
             show("The bids of each played day are firm.")
         dso = "the DSO's responses, " if has_feeder and security else ""
         show(f"Each played day is verified: unit limits, market clearing, {dso}and settlement.")
+
+
+def show_valuation(directory: Path) -> None:
+    """What a saved run of many days says that one aggregator's fleet is worth."""
+    with suppress(NothingToDrawError):
+        table = valuation.table(run := read(directory))
+        show(f"\n{headlines.subject(run)}\n")
+        show_table(table, "What the fleet is worth")
 
 
 def show_equilibrium(case: Case, found: Equilibrium) -> None:

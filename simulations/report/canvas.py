@@ -13,6 +13,7 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
@@ -90,12 +91,17 @@ def panels(
             each.yaxis.set_label_coords(-ticks / (_WIDTH - left - right), 0.5)
 
 
-def plain(name: object) -> str:
+def plain(name: object, longest: int = _LONGEST_NAME) -> str:
     """A user's name as matplotlib must be given it, so that it is never read as a formula."""
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", str(name))
-    if len(text) > _LONGEST_NAME:  # names that are alike tend to differ at their ends
-        text = f"{text[: _LONGEST_NAME // 2]}…{text[-_LONGEST_NAME // 2 :]}"
+    if len(text) > longest:  # names that are alike tend to differ at their ends
+        text = f"{text[: longest // 2]}…{text[-longest // 2 :]}"
     return text.replace("$", r"\$")
+
+
+def moves(*tables: npt.ArrayLike) -> bool:
+    """Whether anything is further from zero than a solver's noise."""
+    return any((abs(np.asarray(table, dtype=float)) > 1e-9).any() for table in tables)
 
 
 def line(position: int) -> dict[str, Any]:
@@ -134,16 +140,27 @@ def band(axes: Axes, low: npt.ArrayLike, high: npt.ArrayLike, **style: Any) -> A
     return axes.fill_between(np.repeat(edges(len(top) // 2), 2)[1:-1], bottom, top, **style)
 
 
+def bars(axes: Axes, low: npt.ArrayLike, high: npt.ArrayLike, **style: Any) -> Artist:
+    """A bar at 1, 2 and so on. One collection is drawn much faster than a patch for each."""
+    outlines = [
+        [(x - 0.4, bottom), (x - 0.4, top), (x + 0.4, top), (x + 0.4, bottom)]
+        for x, (bottom, top) in enumerate(np.column_stack([low, high]), 1)
+    ]
+    drawn = axes.add_collection(PolyCollection(outlines, **style))
+    axes.autoscale_view()
+    return drawn
+
+
 def named_bars(axes: Axes, profits: "pd.Series[float]", currency: str) -> Artist:
     """A bar for each profit, at 0, 1 and so on from the top, with its name above it."""
-    bars = axes.barh(np.arange(len(profits)), profits.fillna(0), 0.4, color=BLUE)
+    drawn = axes.barh(np.arange(len(profits)), profits.fillna(0), 0.4, color=BLUE)
     for place, (name, profit) in enumerate(profits.items()):
         label = plain(name) + (": no total" if np.isnan(profit) else "")
         axes.text(0.01, place - 0.28, label, transform=axes.get_yaxis_transform())
     axes.set(xlabel=f"Profit, {plain(currency)}", ylim=(len(profits) - 0.6, -0.7), yticks=[])
     axes.xaxis.set_major_locator(MaxNLocator(3))
     axes.xaxis.set_major_formatter(GroupedDigits())
-    first: Artist = bars[0]
+    first: Artist = drawn[0]
     return first
 
 
@@ -159,6 +176,16 @@ def by_period(axes: Axes, periods: int, times: Sequence[str] | None) -> None:
     axes.set_xticks(edges(periods)[list(marks.values())], list(marks))
 
 
+def by_day(axes: Axes, days: Iterable[str]) -> None:
+    """Label days that are counted from 1: by date, or in a long run where some months begin."""
+    dates = pd.Series(list(days))
+    months = dates.str[:7].drop_duplicates()
+    marks = months if len(months) > 3 else dates
+    chosen = marks.iloc[:: math.ceil(len(marks) / (4 if len(months) > 3 else 3))]
+    axes.set_xticks(chosen.index + 1, chosen)
+    axes.set_xlabel("Day")
+
+
 def name_ticks(axis: Axis, names: Iterable[object], most: int) -> None:
     """Label things that are counted from 1, leaving some out if they are many."""
     labels = pd.Series([plain(name) for name in names])
@@ -168,7 +195,7 @@ def name_ticks(axis: Axis, names: Iterable[object], most: int) -> None:
 
 def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     """Labels are passed by hand, as matplotlib would hide one that starts with an underscore."""
-    labels = [plain(label) for label in entries]
+    labels = [plain(label, _LEGEND_CHARACTERS - 8) for label in entries]
     columns = min(len(labels), max(1, _LEGEND_CHARACTERS // (max(map(len, labels)) + 6)))
     figure.legend(list(entries.values()), labels, loc="upper center", ncols=columns)
     figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * math.ceil(len(labels) / columns))

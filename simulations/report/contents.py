@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from derbid.simulations.report import figures, rivals, runs, tables, uncertainty
-from derbid.simulations.report.data import Shown, nothing_to_draw
+from derbid.simulations.report import figures, rivals, runs, tables, uncertainty, valuation
+from derbid.simulations.report.data import NothingToDrawError, Shown, nothing_to_draw
 from derbid.simulations.terms import PRODUCT_NAMES
+
+Maker: TypeAlias = Callable[[Shown], Figure | pd.DataFrame | list[str]]
 
 
 class Item(NamedTuple):
@@ -20,7 +22,7 @@ class Item(NamedTuple):
     """
 
     title: str
-    make: Callable[[Shown], Figure | pd.DataFrame | list[str]]
+    make: Maker
     caption: str | Callable[[Shown], str] = ""
     wide: bool = False
     folded: bool = False
@@ -45,6 +47,24 @@ def _split(shown: Shown) -> str:
         f"charged to energy.{less} That is not what adding it gains, as units share a connection "
         "and move each other's prices. To find that, compare runs with and without it."
     )
+
+
+def _of_one(caption: str) -> Callable[[Shown], str]:
+    """The caption of a figure that shows only one strategy of a comparison."""
+    return lambda run: caption if run.kind == "days" else f"For “{runs.chosen(run)}”. {caption}"
+
+
+def _without_revenues(make: Maker) -> Maker:
+    """For what only stands in for the revenues and costs, which older runs lack."""
+
+    def made(run: Shown) -> Figure | pd.DataFrame | list[str]:
+        try:
+            runs.money_by_time(run)
+        except NothingToDrawError:
+            return make(run)
+        raise nothing_to_draw("the revenues and costs show it")
+
+    return made
 
 
 def _conduct(market: Shown) -> str:
@@ -114,10 +134,29 @@ _AWARDS = Item("Awards", figures.awards, "Energy is the net sale of all units.")
 _BREAKDOWNS = Item(tables.BY_KIND, tables.breakdowns, _split)
 _TOTALS = Item("Totals", runs.totals, "A strategy that lacks a day has no total.")
 _CUMULATIVE = Item("Cumulative profit", figures.cumulative_profit, "As settled.")
-_MANY_DAYS = (
-    Item("Profit by day", figures.daily_profit, "As settled."),
-    Item("Profit by month", runs.months, "As settled, on the days that the run has."),
-    Item("Profit of each day", runs.days, "As settled.", folded=True),
+_DAILY = Item("Profit by day", figures.daily_profit, "As settled.")
+_MONTHS = Item("Profit by month", runs.months, "As settled, on the days that the run has.")
+_EACH_DAY = Item("Profit of each day", runs.days, "As settled.", folded=True)
+_MANY_DAYS = (_DAILY, _MONTHS, _EACH_DAY)
+_PARTS = Item("From revenue to profit", runs.money_by_strategy, "Costs are negative.")
+_REVENUE = Item(
+    "Revenue and costs",
+    figures.revenue,
+    _of_one("Energy is sales less purchases. A month has only the days that the run has."),
+)
+_DISPATCH = (
+    Item(
+        "Dispatch by day and hour",
+        figures.dispatch_map,
+        _of_one("As delivered. Below zero, units draw power. Grey has no period or no result."),
+    ),
+    Item("A typical week", figures.week, _of_one("The seven days in a row of median profit.")),
+    Item(
+        "Use of the connection",
+        figures.connection_use,
+        _of_one("From the fullest period to the emptiest, with any reserve as if it were called."),
+    ),
+    Item("Use of the cycle budget", figures.cycle_use, "A cycle draws the usable energy once."),
 )
 _UNCERTAINTY = (
     Item(
@@ -214,6 +253,8 @@ ITEMS = {
     ),
     "comparison": (
         _CUMULATIVE,
+        Item("What the fleet is worth", valuation.table, "Per MW counts the ratings of all units."),
+        _PARTS,
         *_BIDS,
         _TOTALS,
         _PROFITS,
@@ -227,6 +268,8 @@ ITEMS = {
         _BREAKDOWNS,
         _PRICES,
         _AWARDS,
+        _REVENUE,
+        *_DISPATCH,
         *_MANY_DAYS,
         _DEFAULTS,
     ),
@@ -244,6 +287,7 @@ ITEMS = {
         _PRICES._replace(caption="As the aggregators are paid."),
         _AWARDS,
         _BREAKDOWNS,
+        _PARTS,
         _CUMULATIVE,
         *_MANY_DAYS,
         _DEFAULTS,
@@ -258,5 +302,15 @@ ITEMS = {
         *_MANY_DAYS,
         _DEFAULTS,
     ),
-    "days": (_CUMULATIVE, _TOTALS, *_MANY_DAYS, _DEFAULTS),
+    "days": (
+        _REVENUE,
+        Item("From revenue to profit", runs.money, "Costs are negative.", folded=True),
+        *_DISPATCH,
+        _CUMULATIVE._replace(make=_without_revenues(figures.cumulative_profit)),
+        _TOTALS._replace(caption="A run that lacks a day has no total."),
+        _DAILY,
+        _MONTHS._replace(make=_without_revenues(runs.months)),
+        _EACH_DAY,
+        _DEFAULTS,
+    ),
 }

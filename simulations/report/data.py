@@ -18,10 +18,12 @@ from derbid.simulations.report.layouts import check_summary, read_table
 from derbid.simulations.results.files import RESTORE, SUMMARY, read_summary
 from derbid.simulations.results.market import PlayedMarket
 from derbid.simulations.results.result import Result
+from derbid.simulations.results.totals import MONEY
 from derbid.simulations.runs.equilibrium import Equilibrium
 from derbid.simulations.runs.record import FAILED, PENDING
 from derbid.simulations.terms import clock_times, strategy_name
 
+_REGRETS = ("regret", "regret_bound")
 _OF_DAYS = ("days", "comparison", "aggregators", "markets")
 
 
@@ -231,7 +233,7 @@ def total(values: "pd.Series[float]") -> float:
 def _rows(days: list[Mapping[str, Any]]) -> pd.DataFrame:
     """Those of days.csv, from the days' summaries."""
     given = pd.DataFrame(days)
-    numbers = ["profit", "planned_profit", "gap", "cut_mwh", *given.filter(regex="^regret")]
+    numbers = ["profit", "planned_profit", "gap", "cut_mwh", *given.filter(_REGRETS)]
     kinds = dict.fromkeys(("day", "status", "error"), "object") | dict.fromkeys(numbers, "float")
     kinds |= {"firm": "boolean", "ac_secure": "boolean"}
     return given.reindex(columns=list(kinds)).astype(kinds).fillna({"day": "", "error": ""})
@@ -241,7 +243,7 @@ def _together(rows: pd.DataFrame) -> pd.DataFrame:
     """A row for each strategy and day, from those of its aggregators."""
     keys = ["strategy", "day"]
     groups = rows.groupby(keys, sort=False)
-    money = list(rows.filter(["profit", "planned_profit", "cut_mwh", "regret", "regret_bound"]))
+    money = list(rows.filter(["profit", "planned_profit", "cut_mwh", *_REGRETS, *MONEY]))
     sums = groups[money].sum(min_count=rows["aggregator"].nunique())
     rank = rows["status"].map({FAILED: 0, PENDING: 1, "converged": 3}).fillna(2)
     worst = rows.assign(rank=rank).sort_values("rank", kind="stable").groupby(keys)

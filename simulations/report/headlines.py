@@ -7,10 +7,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from derbid.grid.validation import bad_input
-from derbid.simulations.report import rivals, uncertainty, wording
+from derbid.simulations.report import rivals, uncertainty, valuation, wording
 from derbid.simulations.report.data import Shown, total
 from derbid.simulations.results.files import RESTORE, SUMMARY
-from derbid.simulations.terms import FIRM, FIRMNESS, MARKET_NAMES, counted, number
+from derbid.simulations.terms import FIRM, FIRMNESS, MARKET_NAMES, counted, number, size
 
 
 class Headline(NamedTuple):
@@ -27,6 +27,8 @@ class Headline(NamedTuple):
 def subject(shown: Shown) -> str:
     """The sentences under the case's name."""
     summary = shown.summary
+    if shown.kind in ("days", "comparison") and valuation.has_facts(shown):
+        return _valued(shown)
     if shown.kind in ("day", "study"):
         what, when = _day_subject(shown), next(iter(shown.results.values())).summary.get("day")
     else:
@@ -37,13 +39,21 @@ def subject(shown: Shown) -> str:
     return f"{line} {rivals.finding(shown)}" if rivals.searched(shown) else line
 
 
+def _valued(run: Shown) -> str:
+    """What was valued, on which prices, and what the strategies knew."""
+    owner = f" of {run.summary['aggregator']}" if "aggregator" in run.summary else ""
+    when = wording.span(run.played["day"])
+    what = f"{valuation.fleet(run.summary, owner)}, valued {valuation.prices(run)}"
+    return " ".join([f"{what}: {when}." if when else f"{what}.", *valuation.knowledge(run)])
+
+
 def _day_subject(shown: Shown) -> str:
     summary = shown.summary
     if shown.kind == "study" and shown.has_feeder:
         return "What the feeder's limits cost"
     if "strategy" not in summary:
         return "A solved day"
-    played = f"with the strategy {shown.label(summary['strategy'])}"
+    played = f"with the strategy “{shown.label(summary['strategy'])}”"
     if "aggregator" not in summary:
         return f"A day played {played}"
     others = counted(len(summary.get("rivals", ())), "rival")
@@ -52,7 +62,7 @@ def _day_subject(shown: Shown) -> str:
 
 def _run_subject(run: Shown) -> str:
     if run.kind == "days":
-        return f"The strategy {run.label(run.summary['strategy'])}"
+        return f"The strategy “{run.label(run.summary['strategy'])}”"
     if run.kind == "aggregators":
         return rivals.who(run)
     return "Strategies side by side" + (f", for {rivals.who(run)}" if run.kind == "markets" else "")
@@ -64,7 +74,7 @@ def headlines(shown: Shown) -> Iterator[Headline]:
         yield from _of_day(shown)
     elif shown.kind != "study":
         yield from (_of_market if shown.kind == "aggregators" else _of_run)(shown)
-        yield from _of_checks(shown.played)
+        yield from _of_checks(shown)
 
 
 def _of_day(day: Shown) -> Iterator[Headline]:
@@ -130,13 +140,39 @@ def _profit(label: str, days: pd.DataFrame, currency: str) -> Headline:
 
 
 def _of_run(run: Shown) -> Iterator[Headline]:
-    for name, days in run.played.groupby("strategy", sort=False):
-        yield _profit("Profit" if run.kind == "days" else f"Profit of {name}", days, run.currency)
-    if run.kind == "days":
+    if run.kind != "days":
+        for name, days in run.played.groupby("strategy", sort=False):
+            headline = _profit(f"Profit of {name}", days, run.currency)
+            share = valuation.foresight_share(run.summary, total(days["profit"]))
+            yield headline._replace(remark=f"{share} of perfect foresight") if share else headline
+    else:
+        yield _profit("Profit", run.played, run.currency)
+        if valuation.has_facts(run) and pd.notna(run.profit):
+            yield from _yardsticks(run)
         yield from _expected(run, total(run.played["planned_profit"]))
         if "regret" in run.played:
             regret, bound = (total(run.played[key]) for key in ("regret", "regret_bound"))
             yield _regret("Regret, summed by day", regret, bound, run.currency)
+
+
+def _yardsticks(run: Shown) -> Iterator[Headline]:
+    summary = run.summary
+    if pd.notna(yearly := valuation.per_mw_year(summary, run.profit)):
+        remarks = [valuation.scaling(run), f"for {size(valuation.power_mw(summary))} MW of units"]
+        yield Headline(
+            "Per MW and year",
+            number(yearly, 0),
+            ", ".join(filter(None, remarks)),
+            unit=run.currency,
+        )
+    if pd.notna(cycles := valuation.cycles(run, run.played)):
+        remark = f"{number(cycles / len(run.played))} a day"
+        if (budget := valuation.cycle_budget(summary)) is not None:
+            remark += f"; the budget is {number(budget, 1)}"
+        yield Headline("Cycles of storage", number(cycles, 1), remark)
+    if share := valuation.foresight_share(summary, run.profit):
+        remark = f"the whole run as one problem earns {valuation.foresight(summary)}"
+        yield Headline("Of perfect foresight", share, remark)
 
 
 def _of_market(market: Shown) -> Iterator[Headline]:
@@ -154,9 +190,11 @@ def _of_market(market: Shown) -> Iterator[Headline]:
         yield _regret("Largest regret", largest["regret"], largest["regret_bound"], market.currency)
 
 
-def _of_checks(rows: pd.DataFrame) -> Iterator[Headline]:
+def _of_checks(run: Shown) -> Iterator[Headline]:
+    """On given prices, bids that are all firm are no news."""
     for label, column in (("Firm bids", "firm"), ("Secure under the AC flow", "ac_secure")):
-        if len(known := rows[column].dropna()):
+        known = run.played[column].dropna()
+        if len(known) and not (column == "firm" and run.market_kind == "prices" and known.all()):
             yield Headline(label, f"{known.sum()} of {len(known)}", "played days", not known.all())
 
 
@@ -175,6 +213,8 @@ def remarks(shown: Shown) -> Iterator[str]:
         yield from (f"The study ended before {c}." for c in summary["cases"] if c not in solved)
     else:
         rows = shown.played
+        if summary.get("perfect_foresight") is None and summary.get("perfect_foresight_note"):
+            yield str(summary["perfect_foresight_note"])
         # The results of a single day speak for themselves, below.
         yield from wording.run_warnings(
             rows if shown.has_many_days else rows[rows["profit"].isna()]

@@ -1,6 +1,7 @@
 """What a report needs of a folder's files, and the checks that they are whole."""
 
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from derbid.simulations.results.files import (
     read_cells,
     require_keys,
 )
+from derbid.simulations.results.totals import TOTALS
 
 PARTS = (*PRODUCTS, "reactive_cost", "profit")
 
@@ -36,7 +38,7 @@ class Layout(NamedTuple):
         keys: Each combination of their values has exactly one row.
         optional: Numbers that may be empty.
         flags: True, False or empty.
-        extra: Numbers that may be empty, and that only some such tables have.
+        extra: Patterns of numbers that may be empty, and that only some such tables have.
         extra_keys, extra_flags: Keys and flags that only some such tables have.
     """
 
@@ -53,7 +55,11 @@ class Layout(NamedTuple):
 _SALES = "energy_mw up_mw down_mw"
 _REGRETS = "regret regret_bound"
 _DAYS = Layout(
-    "day", "", "profit planned_profit gap cut_mwh", "status error", "firm ac_secure", _REGRETS
+    keys="day",
+    optional="profit planned_profit gap cut_mwh",
+    text="status error",
+    flags="firm ac_secure",
+    extra=" ".join([_REGRETS, *TOTALS]),
 )
 _LAYOUTS = {
     "market": Layout("period", f"{_SALES} energy_price up_price down_price"),
@@ -73,6 +79,11 @@ _LAYOUTS = {
     "realisations": Layout("", "weight profit", text="sample"),
     "candidates": Layout("candidate", "mean cvar", "standard_error", flags="chosen"),
     "days": _DAYS,
+    "periods": Layout(
+        numbers="energy_price delivered_energy_mw delivered_up_mw delivered_down_mw",
+        text="start day",
+        extra=r"(ex|im)port_max_mw (?s:.+)\.(p_mw|stored_mwh)",
+    ),
     "comparison": _DAYS._replace(
         keys="strategy day",
         extra=" ".join([_DAYS.extra, *PAIRED_COLUMNS, *RUN_ERRORS]),
@@ -94,6 +105,7 @@ _PATTERNS = {
     "product": "|".join(PRODUCTS),
     "status": "[a-z_]+",
     "sample": "|".join(Sample),
+    "start": r"\d{4}-\d\d-\d\dT([01]\d|2[0-3]):[0-5]\d.*",
     "day": r"(\d{4}-\d\d-\d\d)?",  # which sorts as text
 }
 _FLAGS = {"true": True, "false": False, "": None}
@@ -119,7 +131,11 @@ _OPTIONAL = {
     **dict.fromkeys((*_REGRETS.split(), "horizon_profit", "horizon_bound"), NUMBER_OR_NULL),
     "horizon": (dict, type(None)),
     "rivals": (list,),
-    "tolerance": NUMBER,
+    **dict.fromkeys(("tolerance", "years", "lookahead_days"), NUMBER),
+    "fleet": (list,),
+    "connection": (dict,),
+    "knew": (str, dict),
+    "perfect_foresight": NUMBER_OR_NULL,
 }
 
 
@@ -134,10 +150,22 @@ def check_summary(summary: Mapping[str, Any], path: Path) -> None:
     products = summary.get("products", PRODUCTS)
     if "energy" not in products or any(product not in PRODUCTS for product in products):
         raise bad_input(path, "products", "these are not the products of a market", RESTORE)
+    if not all(map(_is_rated, summary.get("fleet", ()))):
+        raise bad_input(path, "fleet", "a name or a rating is missing", RESTORE)
+    if not all(type(x) in (str, *NUMBER_OR_NULL) for x in summary.get("connection", {}).values()):
+        raise bad_input(path, "connection", "a limit is neither a number nor a name", RESTORE)
     if kind is None:
         for name, row in ({"total": None} | summary["breakdown"]).items():
             if not (isinstance(row, dict) and all(type(row.get(p)) in NUMBER for p in PARTS)):
                 raise bad_input(path, f"breakdown.{name}", "a number is missing", RESTORE)
+
+
+def _is_rated(entry: object) -> bool:
+    return (
+        isinstance(entry, dict)
+        and {"name", "kind", "units", "power_mw"} <= entry.keys()
+        and all(type(x) in ((str,) if k in ("name", "kind") else NUMBER) for k, x in entry.items())
+    )
 
 
 def read_table(path: Path) -> pd.DataFrame:
@@ -145,17 +173,17 @@ def read_table(path: Path) -> pd.DataFrame:
     keys, numbers, optional, text, flags, extra, extra_keys, extra_flags = map(
         str.split, _LAYOUTS[path.stem]
     )
-    table = read_cells(path, [*keys, *numbers, *optional, *text, *flags])
+    table = read_cells(path, [*keys, *numbers, *optional, *text, *flags]).rename(columns=from_text)
     keys += [name for name in extra_keys if name in table]
     flags += [name for name in extra_flags if name in table]
-    optional += [name for name in extra if name in table]
+    optional += [name for name in table.columns if any(re.fullmatch(p, name) for p in extra)]
     table = table[columns := [*keys, *numbers, *optional, *text, *flags]].copy()
     if table.empty and path.stem in _NEVER_EMPTY:
         raise bad_input(path, "", "it has no rows", RESTORE)
     for name in columns:
         cells = table[name]
         if name in (*numbers, *optional, "period"):
-            table[name] = values = cells.map(as_number).astype(float)
+            table[name] = values = _numbers(cells)
             _require(path, cells, np.isfinite(values) | ((cells == "") & (name in optional)))
         elif name in flags:
             _require(path, cells, cells.str.lower().isin(_FLAGS))
@@ -167,6 +195,14 @@ def read_table(path: Path) -> pd.DataFrame:
     if keys and (table.duplicated(keys).any() or len(table) != math.prod(table[keys].nunique())):
         raise bad_input(path, ", ".join(keys), "a row is missing or there twice", RESTORE)
     return table
+
+
+def _numbers(cells: "pd.Series[str]") -> "pd.Series[float]":
+    """NaN where a cell is no number. A whole column converts much faster than each cell."""
+    try:
+        return cells.astype(float)
+    except ValueError:
+        return cells.map(as_number).astype(float)
 
 
 def _require(path: Path, cells: "pd.Series[str]", possible: Any) -> None:

@@ -3,6 +3,7 @@
 One that does not apply, as `voltages` without a security check, raises `InputError`.
 """
 
+from derbid.simulations.report.figures.dispatch import connection_use, cycle_use, dispatch_map, week
 from derbid.simulations.report.figures.feeder import (
     controls,
     line_loading,
@@ -23,6 +24,7 @@ from derbid.simulations.report.figures.profit import (
     convergence,
     cumulative_profit,
     daily_profit,
+    revenue,
     total_profit,
 )
 from derbid.simulations.report.figures.rivals import aggregator_profits, conduct, rounds
@@ -34,20 +36,25 @@ __all__ = [
     "bid_curves",
     "bids",
     "conduct",
+    "connection_use",
     "controls",
     "convergence",
     "cumulative_profit",
+    "cycle_use",
     "daily_profit",
+    "dispatch_map",
     "down_reserve",
     "line_loading",
     "linear_error",
     "price_curves",
     "prices",
     "profit_distribution",
+    "revenue",
     "rounds",
     "stored_energy",
     "total_profit",
     "unit_sales",
     "voltage_margins",
     "voltages",
+    "week",
 ]

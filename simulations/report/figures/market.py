@@ -1,7 +1,6 @@
 """Figures of one day in the market: bids, prices, awards and who delivers them."""
 
 import numpy as np
-import numpy.typing as npt
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
@@ -138,7 +137,10 @@ def unit_sales(source: Source) -> Figure:
     """
     day = read(source)
     sales, market = day.rows("sales"), day.rows("market")
-    products = ["energy", *(p for p in day.reserves if _moves(sales[f"{p}_mw"], market[f"{p}_mw"]))]
+    products = [
+        "energy",
+        *(p for p in day.reserves if canvas.moves(sales[f"{p}_mw"], market[f"{p}_mw"])),
+    ]
     with canvas.panels(len(products), 1.2 if len(products) > 1 else 1.7) as (figure, axes):
         entries = {}
         for panel, product in zip(axes, products, strict=True):
@@ -237,14 +239,9 @@ def _column(shown: Shown, name: str) -> pd.DataFrame:
     return pd.DataFrame({key: table[name] for key, table in tables.items()})
 
 
-def _moves(*tables: npt.ArrayLike) -> bool:
-    """Whether anything is further from zero than a solver's noise."""
-    return any((abs(np.asarray(table, dtype=float)) > 1e-9).any() for table in tables)
-
-
 def _side_by_side(shown: Shown, panels: dict[tuple[str, str], pd.DataFrame]) -> Figure:
     """A panel for each title and unit, with a line for each of its table's columns."""
-    if not (panels := {key: table for key, table in panels.items() if _moves(table)}):
+    if not (panels := {key: table for key, table in panels.items() if canvas.moves(table)}):
         raise nothing_to_draw("it is zero throughout")
     with canvas.panels(len(panels), 1.2 if len(panels) > 1 else 1.7) as (figure, axes):
         for panel, ((title, unit), table) in zip(axes, panels.items(), strict=True):

@@ -1,13 +1,13 @@
 """Figures of profit: during a search, by strategy and over many days."""
 
 import numpy as np
-import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from derbid.simulations.report import canvas
+from derbid.simulations.report import canvas, runs
 from derbid.simulations.report.canvas import INK, plain
-from derbid.simulations.report.data import Shown, Source, nothing_to_draw, read
+from derbid.simulations.report.data import Source, nothing_to_draw, read
 
 
 def convergence(source: Source) -> Figure:
@@ -57,7 +57,7 @@ def cumulative_profit(source: Source) -> Figure:
         source: What `simulate` or `compare` returned, or its folder.
     """
     run = read(source)
-    table = _by_day(run).cumsum(skipna=False)
+    table = runs.by_day(run, "profit").cumsum(skipna=False)
     places = np.arange(len(table)) + 1
     with canvas.panels(1, 2.6, right=0.4) as (figure, (panel,)):
         marker = "." if len(table) < 40 else ""
@@ -66,18 +66,41 @@ def cumulative_profit(source: Source) -> Figure:
             for position, (name, profit) in enumerate(table.items())
         }
         panel.update_datalim([(1, 0), (len(table), 0)])
-        panel.set(xlabel="Day", ylabel=f"Profit so far, {plain(run.currency)}")
-        canvas.name_ticks(panel.xaxis, table.index, 3)
+        panel.set(ylabel=f"Profit so far, {plain(run.currency)}")
+        canvas.by_day(panel, table.index)
         canvas.legend(figure, entries)
     return figure
 
 
-def _by_day(run: Shown) -> pd.DataFrame:
-    """The settled profit, with a column for each strategy."""
-    table = run.played.pivot(index="day", columns="strategy", values="profit")
-    if len(table) < 2:
-        raise nothing_to_draw("there is only one day")
-    return table.reindex(columns=run.played["strategy"].unique())
+def revenue(source: Source, strategy: str | None = None) -> Figure:
+    """Revenue by product, less each cost, and the profit: by month, or in a short run by day.
+
+    Args:
+        source: What `simulate` or `compare` returned, or its folder.
+        strategy: Of a comparison; by default its first.
+    """
+    run = read(source)
+    table = runs.money_by_time(run, strategy)
+    places, above, below = np.arange(len(table)) + 1, *np.zeros((2, len(table)))
+    entries: dict[str, Artist] = {}
+    with canvas.panels(1, 2.6, right=0.4) as (figure, (panel,)):
+        for position, (key, label) in enumerate(runs.MONEY_NAMES.items()):
+            if key in table:
+                money = table[key].fillna(0.0).to_numpy()
+                base = np.where(money >= 0, above, below)
+                entries[label.lower()] = canvas.bars(
+                    panel, base, base + money, **canvas.fill(position)
+                )
+                above, below = above + money.clip(min=0), below + money.clip(max=0)
+        if len(entries) > 1:
+            (entries["profit"],) = panel.plot(places, table["profit"], "o", color="white", mec=INK)
+        panel.axhline(0, color=INK, linewidth=0.8)
+        panel.grid(False, axis="x")
+        monthly = table.index.name == "Month"
+        panel.set(xlabel=table.index.name, ylabel=plain(run.currency))
+        canvas.name_ticks(panel.xaxis, table.index, 4 if monthly else 3)
+        canvas.legend(figure, entries)
+    return figure
 
 
 def daily_profit(source: Source) -> Figure:
@@ -87,7 +110,7 @@ def daily_profit(source: Source) -> Figure:
         source: What `simulate` or `compare` returned, or its folder.
     """
     run = read(source)
-    table = _by_day(run)
+    table = runs.by_day(run, "profit")
     places, size = np.arange(len(table)) + 1, 6 if len(table) < 40 else 2
     with canvas.panels(2, 1.7, same_x=False, right=0.4) as (figure, (by_day, ranked)):
         entries = {}
@@ -97,8 +120,8 @@ def daily_profit(source: Source) -> Figure:
             (entries[name],) = by_day.plot(places, table[name], **style)
             ranked.plot(places, table[name].sort_values(ascending=False), **style)
         unit = f"Profit, {plain(run.currency)}"
-        by_day.set(title="Day by day", xlabel="Day", ylabel=unit)
-        canvas.name_ticks(by_day.xaxis, table.index, 3)
+        by_day.set(title="Day by day", ylabel=unit)
+        canvas.by_day(by_day, table.index)
         ranked.set(title="From the best day to the worst", xlabel="Days", ylabel=unit)
         ranked.xaxis.set_major_locator(MaxNLocator(8, integer=True))
         canvas.legend(figure, entries)
