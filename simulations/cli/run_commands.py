@@ -12,7 +12,12 @@ from derbid.market.risk import RISK
 from derbid.simulations.cli import flags
 from derbid.simulations.cli.flags import NoReportFlag, open_case, report_saved
 from derbid.simulations.cli.output import ExitStatus, day_progress, say, show, status_of
-from derbid.simulations.cli.summaries import show_days, show_equilibrium, show_stress
+from derbid.simulations.cli.summaries import (
+    show_days,
+    show_equilibrium,
+    show_stress,
+    show_valuation,
+)
 from derbid.simulations.inputs.strategy_names import STRATEGIES
 from derbid.simulations.options import DEFAULTS
 from derbid.simulations.results.files import check_writable, default_directory, exclusive
@@ -258,6 +263,7 @@ def _run(
     rows = table if "strategy" in table else table.assign(strategy=strategy or "price-maker")
     show_days(loaded, rows, security=not no_security)
     if len(table) > 1 or not errors:
+        show_valuation(out)
         show(f"Saved in {out}")
         if not no_report:
             report_saved(out)

@@ -142,19 +142,19 @@ _PARTS = Item("From revenue to profit", runs.money_by_strategy, "Costs are negat
 _REVENUE = Item(
     "Revenue and costs",
     figures.revenue,
-    _of_one("Energy is sales less purchases. A month has only the days that the run has."),
+    _of_one("Energy is sales less purchases, on the days that the run has."),
 )
 _DISPATCH = (
     Item(
         "Dispatch by day and hour",
         figures.dispatch_map,
-        _of_one("As delivered. Below zero, units draw power. Grey has no period or no result."),
+        _of_one("Below zero, units draw power. Grey has no period or no result."),
     ),
     Item("A typical week", figures.week, _of_one("The seven days in a row of median profit.")),
     Item(
         "Use of the connection",
         figures.connection_use,
-        _of_one("From the fullest period to the emptiest, with any reserve as if it were called."),
+        _of_one("From the fullest period to the emptiest."),
     ),
     Item("Use of the cycle budget", figures.cycle_use, "A cycle draws the usable energy once."),
 )

@@ -158,13 +158,9 @@ def _of_run(run: Shown) -> Iterator[Headline]:
 def _yardsticks(run: Shown) -> Iterator[Headline]:
     summary = run.summary
     if pd.notna(yearly := valuation.per_mw_year(summary, run.profit)):
-        remarks = [valuation.scaling(run), f"for {size(valuation.power_mw(summary))} MW of units"]
-        yield Headline(
-            "Per MW and year",
-            number(yearly, 0),
-            ", ".join(filter(None, remarks)),
-            unit=run.currency,
-        )
+        units = f"for {size(valuation.power_mw(summary))} MW of units"
+        remark = ", ".join(filter(None, [valuation.scaling(run), units]))
+        yield Headline("Per MW and year", number(yearly, 0), remark, unit=run.currency)
     if pd.notna(cycles := valuation.cycles(run, run.played)):
         remark = f"{number(cycles / len(run.played))} a day"
         if (budget := valuation.cycle_budget(summary)) is not None:

@@ -93,7 +93,7 @@ def _money(rows: pd.DataFrame) -> pd.DataFrame:
     largest = table.abs().max()
     if not (kept := largest > _NOISE_SHARE * largest.max()).any():
         raise nothing_to_draw("nothing was earned or spent")
-    return table.loc[:, kept].assign(profit=rows["profit"])
+    return table.filter(largest.index[kept]).assign(profit=rows["profit"])
 
 
 def _by_month(table: pd.DataFrame) -> pd.DataFrame:

@@ -29,7 +29,7 @@ def fleet(summary: Summary, owner: str = "") -> str:
     entries = pd.DataFrame(summary["fleet"]).reindex(
         columns=["kind", "units", "power_mw", "energy_max_mwh"]
     )
-    kinds = []
+    kinds: list[str] = []
     for kind, (units, mw, mwh) in entries.groupby("kind", sort=False).sum().iterrows():
         sizes = [f"{units:,.0f} units"] * (units > 1)
         sizes += [f"{size(x)} {unit}" for x, unit in ((mw, "MW"), (mwh, "MWh")) if x]

@@ -202,7 +202,7 @@ def compare(
             play_series(list(runs.values()), executor, scheduler)
         finally:
             table = tabulate()
-    return _unless_failed(table, runs.values())
+    return _unless_failed(table, list(runs.values()))
 
 
 def _entries(
@@ -267,8 +267,10 @@ def play_series(runs: Sequence[Series], executor: Executor | None, scheduler: st
         play_all(runs, runner, remote=remote)
 
 
-def _unless_failed(table: pd.DataFrame, runs: Iterable[Series]) -> pd.DataFrame:
+def _unless_failed(table: pd.DataFrame, runs: Sequence[Series]) -> pd.DataFrame:
     """pandas skips a missing profit when it sums, so such a table is never simply returned."""
+    case = runs[0].job.case
+    table.attrs = {"currency": case.currency, "market_kind": case.iso.kind}  # for its figures
     if errors := [error for series in runs for error in series.ledger.errors]:
         raise FailedDaysError(table, errors) from errors[0]
     return table

@@ -1,6 +1,7 @@
 """Figures of how a fleet was run over many days: its output, its connection and its cycles."""
 
 import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,10 @@ from derbid.simulations.terms import price_unit, size
 _DAY = 24 * 60  # minutes
 _WEEK = 7
 _AT_THE_LIMIT = 1 - 1e-6
+_OUTPUT_STYLES: list[dict[str, Any]] = [
+    {"fill": True, "color": BLUE, "alpha": 0.55, "linewidth": 0},
+    {"color": INK},
+]
 
 
 def dispatch_map(source: Source, strategy: str | None = None) -> Figure:
@@ -85,8 +90,7 @@ def week(
         axes[0].stairs(rows["energy_price"], borders, baseline=None, color=GREEN, linewidth=1.2)
         axes[0].set(title="Energy price", ylabel=plain(price_unit(run.currency, "energy")))
         entries: dict[str, Artist] = {}
-        styles = {"fill": True, "color": BLUE, "alpha": 0.55, "linewidth": 0}, {"color": INK}
-        for (title, mw), style in zip(_outputs(run, rows).items(), styles, strict=False):
+        for (title, mw), style in zip(_outputs(run, rows).items(), _OUTPUT_STYLES, strict=False):
             entries[str(title).lower()] = axes[1].stairs(mw, borders, **style)
         axes[1].set(title="Output", ylabel="MW")
         if stored.any():
@@ -113,11 +117,11 @@ def connection_use(source: Source, strategy: str | None = None) -> Figure:
     net = rows["delivered_energy_mw"]
     used = {"export": net + rows["delivered_up_mw"], "import": rows["delivered_down_mw"] - net}
     for side, given in valuation.connection_limits(run.summary).items():
-        varies = isinstance(given, str)
-        limit = rows.get(f"{side}_max_mw") if varies else pd.Series(given, rows.index)
-        if limit is not None and canvas.moves(limit) and canvas.moves(used[side].clip(lower=0)):
-            share = (used[side].clip(lower=0) / limit.where(limit > 0)).fillna(1.0)
-            shares[side if isinstance(given, str) else f"{side}, {size(given)} MW"] = share
+        name, limit = side, rows.get(f"{side}_max_mw", 0 * net)
+        if not isinstance(given, str):
+            name, limit = f"{side}, {size(given)} MW", 0 * net + given
+        if canvas.moves(limit) and canvas.moves(mw := used[side].clip(lower=0)):
+            shares[name] = (mw / limit.where(limit > 0)).fillna(1.0)
     if not shares:
         raise nothing_to_draw("no limit of a connection was used")
     entries, time = {}, 100 * rows["minutes"] / rows["minutes"].sum()

@@ -137,10 +137,8 @@ def unit_sales(source: Source) -> Figure:
     """
     day = read(source)
     sales, market = day.rows("sales"), day.rows("market")
-    products = [
-        "energy",
-        *(p for p in day.reserves if canvas.moves(sales[f"{p}_mw"], market[f"{p}_mw"])),
-    ]
+    sold = (p for p in day.reserves if canvas.moves(sales[f"{p}_mw"], market[f"{p}_mw"]))
+    products = ["energy", *sold]
     with canvas.panels(len(products), 1.2 if len(products) > 1 else 1.7) as (figure, axes):
         entries = {}
         for panel, product in zip(axes, products, strict=True):

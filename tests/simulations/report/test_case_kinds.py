@@ -1,11 +1,11 @@
 """A report, the console and a notebook show what a case has, and nothing else."""
 
-import html
 import re
 
 import attrs
 import pandas as pd
 import pytest
+from reading import text_of
 
 from builders import bundled_data, write_case
 from derbid.simulations import load_case, play, solve, verify, write_report
@@ -29,10 +29,6 @@ discharge_efficiency = 1
 """
 PRICES = "time,price\n2025-06-02 00:00,1\n2025-06-02 08:00,3\n2025-06-02 16:00,2\n"
 ABSENT = "reserve|scenario|feeder|reactive|secur|voltage|DSO|AC flow|sells more"
-
-
-def text_of(page):
-    return html.unescape(re.sub(r"<style.*?</style>|<[^>]*>", " ", page, flags=re.DOTALL))
 
 
 @pytest.fixture(scope="module")
