@@ -303,7 +303,7 @@ class _Loader:
             if f"{way}_max_mw" in columns and f"{way}_price" not in columns:
                 yield f"{way}_price is 0 for all offers."
         stores = any(isinstance(unit, ESS) for unit in case.aggregator.units)
-        if stores and len(case.iso.products) > 1 and case.reserve_rule is None:
+        if stores and len(case.iso.products) > 1 and not case.reserve_rule and kind is not NODAL:
             yield f'market.reserve_rule is "{case.terms.reserve_rule}".'
         yield from self.fleet.defaults
 
