@@ -86,7 +86,8 @@ class Aggregator(Agent):
         shape = (len(self.units), len(Scenario), day.periods)
         output = model.addMVar(shape, lb=-np.inf, name="output_mw")
         cost = model.addMVar((len(self.units), day.periods), lb=-np.inf, name="hourly_cost")
-        lowest, highest, stored = gp.MLinExpr.zeros(day.periods), gp.MLinExpr.zeros(day.periods), {}
+        lowest = highest = 0 * cost[0]
+        stored = {}
         without_range = []
         for index, unit in enumerate(self.units):
             with name_prefix(model, unit.name):
@@ -205,18 +206,16 @@ class Aggregator(Agent):
             cost = fleet.hourly_cost.sum() + fees.sum() if fees.size else fleet.hourly_cost.sum()
             builder.minimise(day.period_hours * cost, "hourly_cost")
             carried = []
-            declared = carried_in(model)
-            ends = [x.reshape(1).tolist()[0] for each in declared for x in (each.start, each.end)]
-            for each, (first, last) in zip(
-                declared, builder.positions(ends).reshape(-1, 2).tolist(), strict=True
-            ):
+            for each in carried_in(model):
+                first, last = (builder.positions(x).item() for x in (each.start, each.end))
                 carried.append(Carried(each.unit, each.name, first, last, each.initial, each.stock))
                 if day.midnights is not None:
                     each.start.LB, each.start.UB = each.bounds
+            awarded = attrs.astuple(award, recurse=False)
             return FleetModel(
                 program=builder.read_linear(),
-                bids=builder.positions(gp.vstack(list(bids.terms().values()))),
-                award=builder.positions(award.stacked()),
+                bids=np.array([builder.positions(term) for term in bids.terms().values()]),
+                award=np.array([builder.positions(mw) for mw in awarded]),
                 output_mw=builder.positions(fleet.output_mw),
                 hourly_cost=builder.positions(fleet.hourly_cost),
                 stored_mwh={name: builder.positions(mwh) for name, mwh in fleet.stored_mwh.items()},

@@ -19,7 +19,7 @@ from derbid.agents.per_unit import Base
 from derbid.agents.schedule import Controls, Schedule
 from derbid.agents.security.checks import SecuritySubproblems
 from derbid.agents.units.unit import Unit
-from derbid.algorithms.builder import ModelBuilder, ModelFactory, open_factory
+from derbid.algorithms.builder import ModelBuilder, ModelFactory, SketchFactory, open_factory
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.markets.single_level import LinearForm
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
@@ -203,6 +203,9 @@ class Models:
         """In the user's units, and with an open start unless the day stands alone."""
 
         def write() -> FleetModel:
+            if self.known:
+                with suppress(AttributeError, TypeError):  # a patched method may need gurobipy
+                    return self.aggregator.plan(SketchFactory(), day)
             with open_factory() as book:
                 return self.aggregator.plan(book, day)
 

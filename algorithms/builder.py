@@ -8,16 +8,18 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import gurobipy as gp
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse as sp
 from gurobipy import GRB
 
 from derbid.algorithms.errors import UnsupportedModelError
 from derbid.algorithms.model.fragment import Extent, Fragment
 from derbid.algorithms.model.program import Floats, Indices, Mask, Names, Program
+from derbid.algorithms.sketch import Sketch
 from derbid.algorithms.solvers.gurobi import environment
 
 _LONGEST_PREFIX = 40  # Gurobi refuses names of over 255 bytes
@@ -229,6 +231,30 @@ class ModelBuilder:
         )
 
 
+class _SketchBuilder(ModelBuilder):
+    """For a linear program without linking variables."""
+
+    def __init__(self, name: str) -> None:
+        self._sketch = Sketch()
+        super().__init__(cast(gp.Model, self._sketch), name)
+
+    def positions(self, things: Any) -> Indices:
+        return np.array(things.columns[..., 0])
+
+    def minimise(self, objective: Any, method: str) -> None:
+        self._sketch.objective = objective
+
+    def read_linear(self) -> Program:
+        program = self._sketch.program()
+        limits = program.lower, program.upper, program.row_lower, program.row_upper
+        for each in limits:
+            each[:] = _unbounded(each)
+        if any(np.isnan(each).any() for each in (program.cost, program.matrix.data, *limits)):
+            raise UnsupportedModelError(f"The model of {self._name} has a number that is NaN.")
+        self._refuse_infinite(program)
+        return program
+
+
 class _NanRefusingModel(gp.Model):
     """gurobipy takes a NaN coefficient in a scalar constraint for zero, and says nothing."""
 
@@ -269,6 +295,17 @@ class ModelFactory:
                 yield ModelBuilder(model, name)
 
 
+class SketchFactory(ModelFactory):
+    """Makes builders whose model is a `Sketch`."""
+
+    def __init__(self) -> None:
+        pass
+
+    @contextmanager
+    def builder(self, name: str) -> Iterator[ModelBuilder]:
+        yield _SketchBuilder(name)
+
+
 @contextmanager
 def open_factory() -> Iterator[ModelFactory]:
     """A factory for use in this thread."""
@@ -281,6 +318,10 @@ def name_prefix(model: gp.Model, prefix: str) -> Iterator[None]:
 
     What is refused inside is refused under that name.
     """
+    if isinstance(model, Sketch):
+        with model.naming(prefix[:_LONGEST_PREFIX]):
+            yield
+        return
     model.update()
     rows, columns = model.NumConstrs, model.NumVars
     with _naming_refusals(prefix):
@@ -335,6 +376,6 @@ def _flattened(nested: Any, depth: int) -> list[Any]:
     return flat
 
 
-def _unbounded(bounds: list[float]) -> Floats:
+def _unbounded(bounds: npt.ArrayLike) -> Floats:
     values = np.array(bounds, dtype=float)
     return np.where(abs(values) >= _INFINITE, np.copysign(np.inf, values), values)

@@ -13,7 +13,8 @@ from derbid.algorithms.milp.alternatives import solve_among_few
 from derbid.algorithms.milp.parts import solve_in_parts
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.search.lagrangian import WarmStart, run_lagrangian
-from derbid.algorithms.search.master import Master, Search
+from derbid.algorithms.search.master import Master, Search, best_responses
+from derbid.algorithms.search.patience import Patience
 from derbid.algorithms.search.rbrd import Rbrd
 from derbid.algorithms.search.state import (
     BilevelPoint,
@@ -27,6 +28,10 @@ from derbid.algorithms.solvers.runtime import OutOfTimeError, Workers
 
 Method = Literal["auto", "a-rbrd", "rbrd"]
 
+_OUT_OF_REACH = (
+    "The search stopped, as its progress showed the gap to be out of reach. The bound is what it "
+    "had proven by then. With a time limit it goes on until that."
+)
 _WIDEST_GAP = 0.001  # that parts are solved to, as a wider one would save little
 _PRICING_WORK = 1.5e8
 
@@ -107,10 +112,11 @@ class StackelbergCoordinator:
             progress: Is told of each new phase, incumbent and bound.
             heuristics: Whether the solver looks for points, which is wasted where they are plenty.
             patient: Whether to go on once the work so far shows the gap to be out of reach. If
-                not, the search then ends with the status `STALLED`.
+                not, the method "auto" then ends with the status `STALLED`.
         """
         clock = self.workers.clock if seconds is None else self.workers.clock.part(seconds)
         state, warm_start, guide = SearchState(gap, clock, progress), WarmStart(), None
+        earlier_gap = start.target_gap if isinstance(start, SearchResult) else math.inf
         if isinstance(start, BilevelPoint):
             state.offer(start)
         elif start is not None:
@@ -121,7 +127,11 @@ class StackelbergCoordinator:
                 _resume(state, start)
             else:
                 guide = start.incumbent
-        state.accept, state.heuristics, state.patient = accept, heuristics, patient
+        state.accept, state.heuristics = accept, heuristics
+        if not patient and method == "auto":
+            state.patience = Patience(bool(self.followers))
+            state.patience.spent = _OUT_OF_REACH in state.notes and gap <= earlier_gap
+        state.notes = [note for note in state.notes if note != _OUT_OF_REACH]
         status = self._search(method, state, guide, warm_start)
         return SearchResult(
             status=status,
@@ -143,13 +153,14 @@ class StackelbergCoordinator:
         last: SolverStatus | None = SolverStatus.STOPPED
         try:
             state.enter("relaxation")
-            if method == "auto" and not self.followers:
-                _solve_alone(self.leader, state)
-            if not state.converged:
+            known = state.incumbent
+            if method == "auto" and not (state.stalled or (self.followers and (guide or known))):
+                self._solve_alone(state, warm_start)
+            if not (state.converged or state.stalled):
                 master = Master(self.leader.program, self.followers, self.workers.solver)
                 search = Search(self.leader, master, state, self.workers, warm_start.responses)
                 state.integer_variables = int(master.program.integer.sum())
-                last = _run(search, method, guide, warm_start)
+                last = _run(search, method, guide, warm_start, state.incumbent is not known)
         except OutOfTimeError:
             pass  # the state holds what was found until then
         except RejectionError:
@@ -164,12 +175,39 @@ class StackelbergCoordinator:
             return Status.CONVERGED
         if last is SolverStatus.INFEASIBLE and state.incumbent is None:
             return Status.INFEASIBLE
+        if state.stalled and not state.clock.expired:
+            state.note(_OUT_OF_REACH)
+            return Status.STALLED
         if state.clock.expired or last is SolverStatus.STOPPED:
             return Status.INTERRUPTED if state.clock.cut_short else Status.TIME_LIMIT
         # With integers, cuts that are not yet known may still bound an unbounded master.
         if last is SolverStatus.UNBOUNDED and not any(len(f.assignment) for f in self.followers):
             return Status.UNBOUNDED
         return Status.STALLED
+
+    def _solve_alone(self, state: SearchState, warm_start: WarmStart) -> None:
+        """Without its followers, the leader's program may fall into parts that are quickly solved.
+
+        That gives a bound and, if all followers have a response to its optimum, an incumbent.
+        """
+        state.clock.check()
+        leader, followers, deadline = self.leader, self.followers, state.clock.deadline()
+        state.integer_variables = int(leader.program.integer.sum())
+        gap = _WIDEST_GAP if followers else min(state.target_gap, _WIDEST_GAP)
+        work = _PRICING_WORK if state.patience or followers else math.inf
+        found = None if followers else solve_among_few(leader.program, gap, deadline)
+        found = found or solve_in_parts(leader.program, gap, deadline, leader.takes_prices, work)
+        if found is None:
+            return
+        state.raise_bound(found.bound + sum(each.least_leader_cost for each in followers))
+        if not found.found:
+            return
+        if followers:
+            state.enter("first answer")
+        answers = best_responses(followers, found.values, warm_start.responses, state, self.workers)
+        if len(responses := tuple(filter(None, answers))) == len(followers):
+            objective = found.objective + sum(each.leader_cost for each in responses)
+            state.offer(BilevelPoint(values=found.values, responses=responses, objective=objective))
 
 
 def _resume(state: SearchState, earlier: SearchResult) -> None:
@@ -180,33 +218,27 @@ def _resume(state: SearchState, earlier: SearchResult) -> None:
         state.offer(earlier.incumbent)
 
 
-def _solve_alone(leader: Leader, state: SearchState) -> None:
-    """With no followers, the leader's program may fall into parts that are quickly solved."""
-    state.clock.check()
-    program, deadline = leader.program, state.clock.deadline()
-    state.integer_variables = int(program.integer.sum())
-    gap, work = min(state.target_gap, _WIDEST_GAP), math.inf if state.patient else _PRICING_WORK
-    found = solve_among_few(program, gap, deadline)
-    if (
-        found := found or solve_in_parts(program, gap, deadline, leader.takes_prices, work)
-    ) is not None:
-        state.raise_bound(found.bound)
-        if found.found:
-            state.offer(BilevelPoint(values=found.values, responses=(), objective=found.objective))
-
-
 def _run(
-    search: Search, method: Method, start: BilevelPoint | None, warm_start: WarmStart
+    search: Search,
+    method: Method,
+    start: BilevelPoint | None,
+    warm_start: WarmStart,
+    answered: bool,
 ) -> SolverStatus:
     """The status of the last master, if it came to one."""
-    state, relaxed = search.state, search.relax()
-    decomposed = relaxed.found and method == "auto" and bool(search.master.followers)
+    state, alone = search.state, not search.master.followers
+    if alone and answered and state.patience:
+        state.patience.before_master(search.master.program)
+    if state.stalled:
+        return SolverStatus.STOPPED
+    relaxed = search.relax()
+    decomposed = relaxed.found and method == "auto" and not alone
     if start is not None and not decomposed:
         search.repair(start)
     if relaxed.found and search.leader.conditions and not state.finished:
         search.start_among_conditions()
     if decomposed and not state.finished:
-        run_lagrangian(search, relaxed, warm_start, start)
+        run_lagrangian(search, relaxed, warm_start, start, answered)
     if state.finished:
         return SolverStatus.STOPPED
     return Rbrd(search, accelerate=method != "rbrd").run()

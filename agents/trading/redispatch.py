@@ -19,6 +19,7 @@ from derbid.algorithms.markets.single_level import Leader, LinearForm
 from derbid.algorithms.milp.elastic import with_slack
 from derbid.algorithms.milp.intervals import implied_bounds
 from derbid.algorithms.milp.lexicographic import ROOM, Lexicographic, Ranked
+from derbid.algorithms.milp.parts import solve_large
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import (
     Assembly,
@@ -109,7 +110,8 @@ class Redispatcher:
         plan, values = self.game.fleet, point.values.copy()
         shown = (plan.bids, plan.award, plan.output_mw, *plan.stored_mwh.values())
         columns, own = np.concatenate(shown, axis=None), slice(plan.program.columns)
-        cheapest = self.planner.workers.solver.solve(plan.program.fixed(columns, values[columns]))
+        held = plan.program.fixed(columns, values[columns])
+        cheapest = solve_large(held, self.planner.workers.solver)
         if not cheapest.found:
             return point  # only rounding can do that, and verification judges it
         saving = float(plan.program.cost @ (values[own] - cheapest.values))

@@ -166,7 +166,7 @@ class CDG(ReactiveUnit):
             "up_called_mw": output + generator.up_reserve_mw[-1],
             "down_called_mw": output - generator.down_reserve_mw[-1],
         }
-        initial = 0.0 if isinstance(generator.on, gp.MVar) and not self.initially_on else None
+        initial = 0.0 if not np.isscalar(generator.on) and not self.initially_on else None
         before, after = (model.addMVar(3, ub=self.p_max_mw, name=n) for n in ("before", "after"))
         for place, (name, last) in enumerate(lasts.items()):
             model.addConstr(after[place] == last, name=f"last_{name}")
@@ -182,7 +182,7 @@ class CDG(ReactiveUnit):
         """
         output, least, step = generator.output_mw, self.p_min_mw, min(step_mw, self.p_max_mw)
         up, down = output + generator.up_reserve_mw, output - generator.down_reserve_mw
-        zero, leap = gp.MLinExpr.zeros(output.shape), max(step, least)
+        zero, leap = 0 * output, max(step, least)
         start, stop = zero + generator.start, zero + generator.stop
         ramp = step * (generator.on - start)  # nothing unless it is on in both periods
         rise, fall = ramp + leap * start - least * stop, ramp + leap * stop - least * start
@@ -195,7 +195,7 @@ class CDG(ReactiveUnit):
             model.addConstr(output[0] - before[2] <= rise[0], name="first_rise_from_call")
             model.addConstr(before[0] - down[0] <= fall[0], name="first_fall")
             model.addConstr(before[1] - output[0] <= fall[0], name="first_fall_from_call")
-        elif isinstance(generator.on, gp.MVar) and not self.initially_on:
+        elif not np.isscalar(generator.on) and not self.initially_on:
             model.addConstr(up[0] <= rise[0], name="first_rise")
 
     def unused_keys(self) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ A battery's charge, that of parked vehicles, a tank's heat and a load's backlog 
 """
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -108,7 +109,7 @@ class Store:
         """What each period would end with if the unit added nothing in it."""
         return self.retention * energy_mwh[:-1] + self.gain_mwh
 
-    @property
+    @cached_property
     def rounding_mwh(self) -> float:
         return ROUNDING * float(np.abs([self.least_mwh, self.most_mwh, self.gain_mwh]).max())
 

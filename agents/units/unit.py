@@ -4,6 +4,7 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import attrs
@@ -301,9 +302,15 @@ def option(unit: Unit, key: str) -> float | None:
 
     Such a subclass models the key itself, and would otherwise have it counted twice.
     """
-    *again, _ = (cls for cls in type(unit).__mro__ if key in inspect.get_annotations(cls))
+    kind: type = type(unit)
     value: float | None = getattr(unit, key)
-    return None if any(_EQUATIONS & vars(cls).keys() for cls in again) else value
+    return None if _models_itself(kind, key) else value
+
+
+@lru_cache(maxsize=256)
+def _models_itself(kind: type, key: str) -> bool:
+    *again, _ = (cls for cls in kind.__mro__ if key in inspect.get_annotations(cls))
+    return any(_EQUATIONS & vars(cls).keys() for cls in again)
 
 
 def negative_costs(field: str, costs: ByScenario) -> Iterator[Problem]:

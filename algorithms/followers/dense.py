@@ -17,6 +17,9 @@ from derbid.algorithms.model.program import Floats, Indices
 SAFELY_OPTIMAL = TOLERANCE_USED - 0.003
 """The share of its tolerance that a response may use here, so that `best_response` allows it."""
 
+WIDE = 60
+"""How many entries z may have before a follower counts as wide."""
+
 _MOST_RIVALS = 16
 
 
@@ -36,12 +39,15 @@ class Responses(NamedTuple):
     Attributes:
         assignments: Each a mode, and then the counts.
         optima: The follower's.
-        costs: The cheapest valuation with that assignment that still counts as optimal.
+        costs: The cheapest valuation with that assignment that still counts as optimal. For a wide
+            follower that takes too long to find, so it is the valuation at its optimum.
+        responses: Its z at that optimum.
     """
 
     assignments: Indices
     optima: Floats
     costs: Floats
+    responses: Floats
 
 
 class Rivals(NamedTuple):
@@ -86,6 +92,11 @@ class DenseFollower:
     def counts(self) -> int:
         return len(self.counted)
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has too many variables for a branch and bound over cells to get anywhere."""
+        return len(self.box.lower) > WIDE
+
     def whole_numbers(self, assignments: Indices) -> Floats:
         """Each mode with its counts, as values of the follower's `assignment`."""
         values = self.integers[assignments[:, 0]]
@@ -102,9 +113,10 @@ class DenseFollower:
 
     def respond(self, points: Floats) -> Responses:
         """By branch and bound, which is exact unless counts are many. No bound relies on that."""
-        rows = np.zeros((len(points), self.counts + 3))
-        calls.call("best_responses", self.for_kernel(), calls.MatrixView.of(points), rows)
-        return Responses(rows[:, :-2].astype(np.intp), rows[:, -2], rows[:, -1])
+        rows, z = (np.zeros((len(points), n)) for n in (self.counts + 3, len(self.box.lower)))
+        given = self.for_kernel(), calls.MatrixView.of(points), np.array([not self.is_wide])
+        calls.call("best_responses", *given, rows, z)
+        return Responses(rows[:, :-2].astype(np.intp), rows[:, -2], rows[:, -1], z)
 
     def for_kernel(self) -> calls.Form:
         objective, valuation, *caps = (

@@ -74,15 +74,23 @@ struct Callbacks {
 
 EXPORT int fingerprint() { return DERBID_FINGERPRINT; }
 
-// Writes a row for each point: the best assignment, its optimum, and its cost to the leader.
-EXPORT int best_responses(const Form* form, const MatrixView* points, double* rows) {
+// Writes a row for each point: the best assignment, its optimum, and its cost to the leader, who may
+// have the choice among ties. It also writes each z at the optimum.
+EXPORT int best_responses(const Form* form, const MatrixView* points, const bool* cheapest,
+                          double* rows, double* responses) {
   return guarded([&] {
     const Follower follower(*form);
     for (size_t i = 0; i < points->rows; ++i, rows += follower.counts + 3) {
-      const auto [assignment, optimum] = respond(follower, (*points)[i]);
+      const View point = (*points)[i];
+      const auto [assignment, optimum, rest] = respond(follower, point);
       write(assignment, rows);
       rows[follower.counts + 1] = optimum;
-      rows[follower.counts + 2] = follower.leader_cost((*points)[i], assignment, optimum);
+      rows[follower.counts + 2] = kInfinity;
+      if (!std::isfinite(optimum)) continue;
+      const Vector z = joined(point, View(rest).first(rest.size() - 1));
+      write(z, responses + i * z.size());
+      rows[follower.counts + 2] = *cheapest ? follower.leader_cost(point, assignment, optimum)
+                                            : follower.valuation.at(assignment.mode, z);
     }
   });
 }
@@ -96,7 +104,7 @@ EXPORT int list_rivals(const Form* form, const MatrixView* point, const size_t* 
     const ResponseSearch search(follower, (*point)[0], {}, *limit);
     *limit = search.limit;
     for (size_t i = 0; i < search.rivals.size(); ++i) {
-      const auto& [assignment, bound] = search.rivals[i];
+      const auto& [assignment, bound, _] = search.rivals[i];
       if (i < *room) {
         write(assignment, rows + i * (follower.counts + 2));
         rows[i * (follower.counts + 2) + follower.counts + 1] = bound;

@@ -8,6 +8,7 @@ namespace derbid {
 struct Response {
   Assignment assignment;
   double optimum = kInfinity;  // infinite if there is no response
+  Vector rest = {};            // its counts, its controls and its optimum, once the search has them
 };
 
 class ResponseSearch {
@@ -52,7 +53,7 @@ class ResponseSearch {
     }
     const size_t j = argmax(urges);
     if (urges[j] < kWhole) {
-      if (found.last_if_solved() < best.optimum) best = {{mode_, rounded}, found.z.back()};
+      if (found.last_if_solved() < best.optimum) best = {{mode_, rounded}, found.z.back(), found.z};
       if (margin_ == 0) return;
       if (j == counts_) return rivals.push_back({{mode_, rounded}, found.bound});
     }

@@ -18,6 +18,7 @@ import numpy as np
 
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.redundancy import Trimmed
 from derbid.algorithms.milp.row_generation import WorkingSet, solve_tall
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.interface import (
@@ -50,7 +51,10 @@ def best_assignments(
     `near` is a point close to which the best is expected, which speeds a tall program's search.
     """
     if (working := WorkingSet.of(program, FINE_TOLERANCE)) is None:
-        return _enumerate(program, within, solver)
+        if (trimmed := Trimmed.of(program)) is None:
+            return _enumerate(program, within, solver)
+        found = _enumerate(trimmed.program, within, solver)
+        return found and [trimmed.lifted(each) for each in found]
     if near is not None:
         working.focus(near)
     reach = 0.0  # while the working set is loose, nearly all assignments tie

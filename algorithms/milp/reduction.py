@@ -7,17 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.kernel import calls
-from derbid.algorithms.model.program import Floats, Program
+from derbid.algorithms.model.program import Floats, Indices, Program
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Reduction:
     """A smaller program. Its point x is `expansion @ x + constants` in the one that it came from.
 
-    They have the same points at the same costs.
+    They have the same points at the same costs. `rows` are those of the other that it keeps.
     """
 
     program: Program
+    rows: Indices
     expansion: sp.csr_array
     constants: Floats
 
@@ -51,7 +52,8 @@ class Reduction:
             row_names=program.row_names[rows],
         )
         expansion = sums(len(rows), program.columns)
-        return cls(program=smaller, expansion=expansion, constants=constants[len(rows) : -1])
+        constants = constants[len(rows) : -1]
+        return cls(program=smaller, rows=rows, expansion=expansion, constants=constants)
 
     def expanded(self, values: Floats) -> Floats:
         return np.asarray(self.expansion @ values + self.constants)

@@ -1,11 +1,18 @@
 """Finding the inequalities of a program that its bounds and its other rows imply."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
+import attrs
 import numpy as np
 
 from derbid.algorithms.milp.intervals import Interval, propagate
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
+from derbid.algorithms.solvers.interface import Solution
+
+_MANY_ENTRIES = 10_000
+_SMALL = 1e-3  # a coefficient under which a bound would be stricter than its row, within tolerance
+_ROUNDING = 1e-13
 
 
 def needed_rows(
@@ -42,6 +49,70 @@ def needed_rows(
         needed[family[~one_sided]] = True
         needed[rows[reached]] = _undominated(excess[:, reached].T.copy(), swings, room)
     return np.flatnonzero(needed)
+
+
+class Trimmed(NamedTuple):
+    """A program without its fixed columns' entries and the rows that its bounds then keep.
+
+    A row of one column has become a bound. On dense rows this gains as much as a solver's presolve,
+    in far less time and without its tolerances.
+
+    Attributes:
+        sources, factors: For each column's lower and upper bound, the row that it comes from, or
+            -1, and the column's coefficient there.
+    """
+
+    program: Program
+    whole: Program
+    rows: Indices
+    sources: Indices
+    factors: Floats
+
+    @classmethod
+    def of(cls, whole: Program) -> Self | None:
+        """None if it is too small to gain, or if its bounds cross."""
+        if whole.matrix.nnz < _MANY_ENTRIES:
+            return None
+        program = _without_fixed(whole)
+        matrix, bounds = program.matrix, np.array([program.lower, program.upper])
+        single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+        columns, entries = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+        ends = np.sort(
+            np.array([program.row_lower, program.row_upper])[:, single] / entries, axis=0
+        )
+        ends[:, program.integer[columns] | (abs(entries) < _SMALL)] = [[-np.inf], [np.inf]]
+        sources, factors = np.full(bounds.shape, -1), np.ones(bounds.shape)
+        for side, tightest in enumerate((np.maximum, np.minimum)):
+            tightest.at(bounds[side], columns, ends[side])
+            won = (bounds[side, columns] == ends[side]) & np.isfinite(ends[side])
+            sources[side, columns[won]], factors[side, columns[won]] = single[won], entries[won]
+        if (bounds[0] > bounds[1] + _ROUNDING).any():
+            return None
+        program = _without_fixed(attrs.evolve(program, lower=bounds.min(axis=0), upper=bounds[1]))
+        least, most = Interval(program.lower, program.upper).image(program.matrix)
+        kept = (least >= program.row_lower - _ROUNDING) & (most <= program.row_upper + _ROUNDING)
+        rows = np.flatnonzero(~kept)
+        return cls(program.select(rows, np.arange(whole.columns)), whole, rows, sources, factors)
+
+    def lifted(self, solution: Solution) -> Solution:
+        """With the duals of the whole program."""
+        if not len(solution.reduced_costs):
+            return solution
+        whole, duals = self.whole, np.zeros(self.whole.rows + 1)  # the last is for the source -1
+        duals[self.rows] = solution.duals
+        left = whole.cost - duals[:-1] @ whole.matrix
+        binding = (left < 0).astype(np.intp), np.arange(whole.columns)
+        duals[self.sources[binding]] = left / self.factors[binding]
+        left = whole.cost - duals[:-1] @ whole.matrix
+        return attrs.evolve(solution, duals=duals[:-1], reduced_costs=left)
+
+
+def _without_fixed(program: Program) -> Program:
+    fixed, matrix = program.lower == program.upper, program.matrix.copy()
+    activity = matrix @ np.where(fixed, program.lower, 0.0)
+    matrix.data[fixed[matrix.indices]] = 0.0
+    matrix.eliminate_zeros()
+    return attrs.evolve(program, matrix=matrix).shifted(np.arange(program.rows), -activity)
 
 
 def _undominated(middles: Floats, swings: Floats, room: float) -> Mask:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.errors import UndecidedError
-from derbid.algorithms.milp.redundancy import needed_rows
+from derbid.algorithms.milp.redundancy import Trimmed, needed_rows
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program, diagonal
 from derbid.algorithms.solvers.interface import (
     EXHAUSTIVE,
@@ -410,4 +410,6 @@ def solve_tall(
         solution = working.solve(solver, effort)
         if solution.status is not SolverStatus.UNBOUNDED:
             return solution
+    elif not program.integer.any() and (trimmed := Trimmed.of(program)) is not None:
+        return trimmed.lifted(solver.solve(trimmed.program, effort, tolerance))
     return solver.solve(program, effort, tolerance)

@@ -94,6 +94,13 @@ class Follower:
         own = np.arange(len(self.links), self.own.columns)
         return own[self.program.integer[own]]
 
+    @property
+    def least_leader_cost(self) -> float:
+        """What its columns' bounds alone show any response to cost the leader."""
+        paid = np.flatnonzero(cost := self.leader_cost)
+        ends = np.where(cost > 0, self.program.lower, self.program.upper)
+        return float(cost[paid] @ ends[paid])
+
     def feasible_set(self) -> Program:
         """Its limits alone, with no objective."""
         return self.program.select(*map(np.arange, self.limits)).aimless()

@@ -14,7 +14,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from derbid.algorithms.milp.intervals import implied_bounds
+from derbid.algorithms.milp.reduction import Reduction
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
+from derbid.algorithms.solvers.highs import central_optimum
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -46,7 +48,7 @@ class Decomposition:
     @classmethod
     def of(cls, master: Program, seeds: Sequence[Indices]) -> Self:
         """Give each row to the subproblem whose seed columns are the fewest steps away."""
-        split = cls._by_label(master, _nearest_seed(master, seeds))
+        split = cls._by_label(master, nearest_seed(master, seeds))
         coupling = split.coupling
         if np.isin(master.pairs, coupling).any():
             return cls.whole(master)
@@ -87,6 +89,28 @@ class Decomposition:
         matrix = self.master.matrix
         return [(duals[s.rows] @ matrix[s.rows])[s.columns[s.coupling]] for s in self.subproblems]
 
+    def central_prices(self, leader: Program, duals: Floats, seconds: float) -> list[Floats]:
+        """Prices amid the LP's best. At those of a vertex's `duals`, far more moves are free.
+
+        What holds a column at its bound is shared equally among its copies.
+        """
+        rows = np.union1d(np.arange(leader.rows), np.flatnonzero(duals))
+        program = self.master.relaxed().select(rows, np.arange(self.master.columns))
+        program = program.bounded(np.arange(leader.columns), leader.lower, leader.upper)
+        found, reduction = central_optimum(program, seconds), Reduction.of(program)
+        if not found.found or reduction is None:
+            return self.prices(duals)
+        # The other inequalities come to no more than bounds.
+        own = np.union1d(reduction.rows, np.flatnonzero(program.row_lower == program.row_upper))
+        duals = np.zeros(self.master.rows)
+        duals[rows[own]] = found.duals[own]
+        prices = self.prices(duals)
+        copies = [each.columns[each.coupling] for each in self.subproblems]
+        columns, width = np.concatenate(copies), self.master.columns
+        left = self.master.cost - np.bincount(columns, np.concatenate(prices), width)
+        share = left / np.bincount(columns, minlength=width).clip(1)
+        return [own + share[each] for own, each in zip(prices, copies, strict=True)]
+
     def priced(self, prices: Sequence[Floats]) -> list[Program]:
         """The subproblems' programs. What prices leave of a cost goes to the first copy."""
         left = self.master.cost.copy()
@@ -113,7 +137,8 @@ class Decomposition:
         return values
 
 
-def _nearest_seed(master: Program, seeds: Sequence[Indices]) -> Indices:
+def nearest_seed(master: Program, seeds: Sequence[Indices]) -> Indices:
+    """For each row and then each column, the seed that is the fewest steps away."""
     matrix, size = master.matrix, master.rows + master.columns
     indptr = np.r_[matrix.indptr, np.full(master.columns, matrix.nnz)]
     graph = sp.csr_array((np.ones(matrix.nnz), matrix.indices + master.rows, indptr), (size, size))

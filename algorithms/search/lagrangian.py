@@ -9,6 +9,8 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.errors import UndecidedError
+from derbid.algorithms.followers.dense import WIDE
+from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats, Indices, Program
 from derbid.algorithms.search.decomposition import Decomposition
@@ -51,12 +53,16 @@ _log = logging.getLogger(__name__)
 
 
 def run_lagrangian(
-    search: Search, relaxed: Solution, warm_start: WarmStart, earlier: BilevelPoint | None = None
+    search: Search,
+    relaxed: Solution,
+    warm_start: WarmStart,
+    earlier: BilevelPoint | None = None,
+    answered: bool = False,
 ) -> None:
     """Go on from the master's `relaxed` LP until the search is finished or iterations stop paying.
 
     Prices cannot make subproblems agree exactly, which leaves a duality gap. A small master is
-    therefore also worked on whole.
+    therefore also worked on whole. `answered` says that no first incumbent need be looked for.
     """
     master, state = search.master, search.state
     seeds: dict[int, list[Indices]] = {}
@@ -70,14 +76,21 @@ def run_lagrangian(
         state.note("The periods are too tightly coupled to be solved apart, so A-RBRD was used.")
         return
 
-    if not state.finished:
+    if not (state.finished or answered):
         _first_incumbent(search, decomposition, relaxed, earlier)
     if state.incumbent is None or state.finished:
         return
-    if len(decomposition.subproblems) > 1:
-        _Iterations(search, decomposition, relaxed.duals, warm_start).run()
-    if len(master.followers) <= _SOME_FOLLOWERS and not state.finished:
-        _Iterations(search, Decomposition.whole(master.program), relaxed.duals, WarmStart()).run()
+    forms = (dense_form(each) for each in master.followers if each.program.columns > WIDE)
+    wide = any(form and form.is_wide for form in forms)
+    if len(decomposition.subproblems) > 1 or wide:
+        prices = decomposition.prices(relaxed.duals)
+        if wide:
+            seconds = state.clock.remaining
+            prices = decomposition.central_prices(master.leader, relaxed.duals, seconds)
+        _Iterations(search, decomposition, relaxed.duals, prices, warm_start).run()
+    if len(master.followers) <= _SOME_FOLLOWERS and not (wide or state.finished):
+        whole = Decomposition.whole(master.program)
+        _Iterations(search, whole, relaxed.duals, [np.empty(0)], WarmStart()).run()
 
 
 def _first_incumbent(
@@ -118,12 +131,16 @@ class _Iterations:
     """Takes turns at raising the subproblems' bounds and at recovering an incumbent from them."""
 
     def __init__(
-        self, search: Search, decomposition: Decomposition, duals: Floats, warm_start: WarmStart
+        self,
+        search: Search,
+        decomposition: Decomposition,
+        duals: Floats,
+        prices: list[Floats],
+        warm_start: WarmStart,
     ) -> None:
         self._search, self._master, self._state = search, search.master, search.state
         self._workers, self._clock = search.workers, search.state.clock
         self._decomposition, self._duals, self._warm_start = decomposition, duals, warm_start
-        prices = decomposition.prices(duals)
         if list(map(len, prices)) != list(map(len, warm_start.prices)):
             warm_start.prices = prices
         self._keys: list[tuple[Follower, ...]] = []
@@ -147,6 +164,8 @@ class _Iterations:
         self._raise_bound()
         self._iterate(20 * _slack(state) / len(parts), 0, next(pulls))
         gap, nodes, repricings = self._next_gap(math.inf), _FIRST_NODES, _REPRICINGS
+        if any(part.is_wide for part in parts):  # each has one proof, whatever it is asked for
+            gap /= _LONGEST_STRIDE
         while not state.finished and (before := self._open_gap()) > self._duality_gap() / 10:
             self._iterate(gap, nodes, next(pulls))
             if repricings and not state.finished and self._reprice():
@@ -171,9 +190,15 @@ class _Iterations:
         if state.finished:
             return
         state.enter(f"round {len(state.iterations) + 1}")
+        before = sum(part.work for part in self._parts)
         self._tighten(gap, nodes)
+        work = sum(part.work for part in self._parts) - before
         if not state.finished and (nodes or self._open_gap() < 2 * self._duality_gap()):
             self._improve(pull, may_widen=nodes > 0)
+        if state.patience and not state.finished:
+            # The LPs of a subproblem grow with its followers.
+            weight = max(len(self._master.followers) / len(self._parts) / 3, 1.0)
+            state.patience.after_round(weight * work, state.record.gap, state.target_gap)
         state.end_iteration()
         _log.debug("%s; gaps %s", state.record, np.round([part.gap for part in self._parts], 1))
 

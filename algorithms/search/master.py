@@ -186,6 +186,23 @@ def _prefix(follower: Follower) -> str:
 ResponseCache = dict[tuple[Follower, bytes], BestResponse | None]
 """Best responses by follower and the values of its linking variables."""
 
+
+def best_responses(
+    followers: Sequence[Follower],
+    values: Floats,
+    known: ResponseCache,
+    state: SearchState,
+    workers: Workers,
+) -> list[BestResponse | None]:
+    keys = [(f, (values[f.links].round(11) + 0.0).tobytes()) for f in followers]
+    new = [key for key in keys if key not in known]
+    tasks = [(follower, values[follower.links]) for follower, _ in new]
+    # The first incumbent is worth finishing after the time limit; later ones are not.
+    found = workers.map(best_response, tasks, timed=state.incumbent is not None)
+    known.update(zip(new, found, strict=True))
+    return [known[key] for key in keys]
+
+
 _DISAPPOINTING = 1e-8
 _GAP_SHARE = 0.1  # of the target gap, left to the master itself
 _START_GAP = 0.01
@@ -239,6 +256,8 @@ class Search:
             presolve=not self.master.has_cuts,
             watcher=self,
         )
+        if patience := None if until_feasible else state.patience:
+            effort = attrs.evolve(effort, nodes=patience.nodes_for(program))
         # A cut leaves a response a sliver as wide as the follower's tolerance. Presolve fixes so
         # narrow a range at one end, which cuts off the points that need the other.
         tolerance = FINE_TOLERANCE if self.master.has_cuts else None
@@ -250,6 +269,10 @@ class Search:
             state.raise_bound(solution.bound)
         if solution.found and not state.converged:
             self.examine(solution.values)
+        if patience and solution.status is SolverStatus.STOPPED and not state.finished:
+            if state.incumbent is None and not solution.found:
+                solution = self.solve_master(until_feasible=True)
+            patience.spent = state.incumbent is not None
         state.end_iteration()
         return solution
 
@@ -316,14 +339,7 @@ class Search:
         return point
 
     def responses_to(self, values: Floats) -> list[BestResponse | None]:
-        followers, known = self.master.followers, self.responses
-        keys = [(f, (values[f.links].round(11) + 0.0).tobytes()) for f in self.master.given]
-        new = [index for index, key in enumerate(keys) if key not in known]
-        tasks = [(followers[index], values[followers[index].links]) for index in new]
-        # The first incumbent is worth finishing after the time limit; later ones are not.
-        found = self.workers.map(best_response, tasks, timed=self.state.incumbent is not None)
-        known.update(zip((keys[index] for index in new), found, strict=True))
-        return [known[key] for key in keys]
+        return best_responses(self.master.given, values, self.responses, self.state, self.workers)
 
     def on_incumbent(self, values: Floats) -> None:
         if self._until_feasible or self.master.program.objective(values) < self.state.objective:

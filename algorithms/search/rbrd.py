@@ -45,6 +45,10 @@ class Rbrd:
         """Iterate until the search is finished or no cut is new; give the last master's status."""
         search, state = self._search, self._search.state
         while True:
+            if state.patience and state.incumbent:
+                state.patience.before_master(search.master.program)
+            if state.stalled:
+                return SolverStatus.STOPPED
             state.enter(f"master {len(state.iterations) + 1}")
             status = search.solve_master().status
             if not search.master.has_cuts:
@@ -65,7 +69,11 @@ class Rbrd:
         tolerance. A bound that a point of the master beats is retracted.
         """
         search, state = self._search, self._search.state
-        if not search.master.has_cuts or state.clock.expired:
+        if (
+            not search.master.has_cuts
+            or state.clock.expired
+            or (state.stalled and not state.converged)
+        ):
             return False
         # A closed gap needs only confirming. An open one may yet be closed by this solve.
         claimed = _clearly_below(state.bound) if state.converged else math.inf

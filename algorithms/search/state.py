@@ -7,6 +7,7 @@ import attrs
 
 from derbid.algorithms.followers.response import BestResponse
 from derbid.algorithms.model.program import Floats
+from derbid.algorithms.search.patience import Patience
 from derbid.algorithms.solvers.runtime import Clock
 
 _ROUNDING = 1e-7
@@ -64,7 +65,7 @@ class SearchState:
             points, so also for those that pass.
         rejected: The best point that failed it, if that beats the incumbent.
         heuristics: Whether the solver spends time looking for points of the master.
-        patient: Whether the search goes on once the gap seems out of reach.
+        patience: None if the search goes on even once the gap seems out of reach.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class SearchState:
         self.accept: Callable[[BilevelPoint], bool] | None = None
         self.rejected: BilevelPoint | None = None
         self.heuristics = True
-        self.patient = True
+        self.patience: Patience | None = None
         self.integer_variables = 0
         self.notes: list[str] = []
         self.proven = True
@@ -111,8 +112,12 @@ class SearchState:
         )
 
     @property
+    def stalled(self) -> bool:
+        return self.patience is not None and self.patience.spent
+
+    @property
     def finished(self) -> bool:
-        return self.converged or self.clock.expired
+        return self.converged or self.stalled or self.clock.expired
 
     def enter(self, phase: str) -> None:
         self._end_if_out_of_reach(between_phases=True)

@@ -19,6 +19,7 @@ from derbid.algorithms.followers.underestimator import Aim, Candidate, prove_und
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.milp.rounding import WHOLE
 from derbid.algorithms.model.program import Assembly, Floats, Mask, Program
+from derbid.algorithms.search.pricing import level_by_budget
 from derbid.algorithms.search.relaxation import Envelope, Member, Placed, Relaxation
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
 from derbid.algorithms.solvers.runtime import Deadline, OutOfTimeError
@@ -76,6 +77,7 @@ class SubproblemState:
         best, cutoff: The point with the lowest true objective so far, and that objective.
         best_relaxed: The lowest objective of an LP optimum that needed no branching on integers.
         shared_budget: The most nodes with which one proof has served several of its nodes.
+        work: All so far, in nodes of a small follower's proof.
         failures: The solves that cut an iteration short. The bound from before each still holds.
     """
 
@@ -87,6 +89,7 @@ class SubproblemState:
     cutoff: float = math.inf
     best_relaxed: float = math.inf
     shared_budget: int = 0
+    work: float = 0
     failures: list[str] = attrs.Factory(list)
 
     @classmethod
@@ -108,6 +111,10 @@ class SubproblemState:
         return (
             lowest is None or lowest.exhausted == math.inf or len(self.failures) > _FAILURES_BORNE
         )
+
+    @property
+    def is_wide(self) -> bool:
+        return any(member.samples.follower.is_wide for member in self.members)
 
     @property
     def ran_out(self) -> bool:
@@ -162,6 +169,7 @@ def tighten(
 
 _PROOFS, _LEAST_WORK = 3, 2400  # an iteration's work, in full proofs and in nodes
 _LP_WORK, _SPLIT_WORK = 8, 200
+_ENTRY_WORK, _BUDGET_WORK = 0.01, 5  # with wide members: for each entry of an LP, and in such LPs
 _CHEAP = 2400  # work that may be thrown away with a poor split
 _MIXES = 3
 _MANY_NODES = 3
@@ -177,7 +185,8 @@ class _Search:
         self, state: SubproblemState, relaxation: Relaxation, budget: Budget, solver: Solver
     ) -> None:
         self._state, self._members, self._relaxation = state, state.members, relaxation
-        self._budget, self._solver, self._work = budget, solver, 0
+        self._budget, self._solver = budget, solver
+        self._lp_work = state.program.matrix.nnz * _ENTRY_WORK if state.is_wide else _LP_WORK
 
     @property
     def _needed(self) -> float:
@@ -186,7 +195,8 @@ class _Search:
 
     def run(self) -> None:
         state, budget = self._state, self._budget
-        while state.nodes and self._work < _PROOFS * budget.nodes + _LEAST_WORK:
+        most = state.work + (1 / _PROOFS if state.is_wide else _PROOFS) * budget.nodes + _LEAST_WORK
+        while state.nodes and state.work < most:
             node = min(state.nodes, key=lambda node: node.bound)
             if (
                 node.bound >= self._needed
@@ -197,6 +207,14 @@ class _Search:
             self._relaxation.restrict(node.box)
             if node.relaxed is None:
                 self._relax(node)
+            elif state.is_wide and not state.shared_budget:
+                if not budget.nodes:
+                    return
+                # Its integers may be too many to branch on, so one proof for all comes first.
+                state.shared_budget = budget.nodes
+                self._prove_by_budget(node)
+                if not self._branch_on_integer(node, node.relaxed):
+                    node.exhausted = math.inf
             elif node.splits or not self._branch_on_integer(node, node.relaxed):
                 if budget.nodes and node.bound < self._needed and not self._prove_together(node):
                     self._refine(node)
@@ -204,7 +222,7 @@ class _Search:
                     return
 
     def _relax(self, node: Node) -> None:
-        self._work += _LP_WORK
+        self._state.work += self._lp_work
         found = self._relaxation.minimise(self._state.program.cost)
         if found.status is SolverStatus.INFEASIBLE:
             self._state.nodes.remove(node)
@@ -266,7 +284,11 @@ class _Search:
 
     def _refine(self, node: Node) -> None:
         """Prove the node's split further, or a new split, or else branch."""
-        self._work += _SPLIT_WORK
+        if self._state.is_wide:
+            self._prove_by_budget(node)
+            node.exhausted = math.inf
+            return
+        self._state.work += _SPLIT_WORK
         split = node.split
         leeway = 0.0 if split is None else float(split.leeway.sum())
         only_leeway = leeway > self._budget.gap / 2 and node.bound + 2 * leeway > self._needed
@@ -286,6 +308,21 @@ class _Search:
                 self._prove(node, split, ~slow)  # the others make up for them
         node.bound = max(node.bound, float(split.levels.sum()))
 
+    def _prove_by_budget(self, node: Node) -> None:
+        """Each member takes a share of f. More work would add nothing to such a proof."""
+        program, members, budget = self._state.program, self._members, self._budget
+        rows = np.flatnonzero(~program.rows_with(np.concatenate([m.own for m in members])))
+        own = program.relaxed().select(rows, columns := np.arange(program.columns))
+        assert node.relaxed is not None
+        sizes = self._evaluate([node.relaxed])[0].clip(0, 1e12) + budget.gap / 10
+        level = 0.0
+        for member, share in zip(members, sizes / sizes.sum(), strict=True):
+            part = attrs.evolve(own, cost=share * self._relaxation.own_cost)
+            part = part.bounded(columns, *node.box)
+            level += level_by_budget(part, member, budget.deadline, self._solver)
+            self._state.work += _BUDGET_WORK * self._lp_work
+        node.bound = max(node.bound, level)
+
     def _prove_together(self, lowest: Node) -> bool:
         """Many nodes that lack little share one proof, on their hull and above their least cost.
 
@@ -293,7 +330,7 @@ class _Search:
         """
         state, relaxation = self._state, self._relaxation
         nodes = [node for node in state.nodes if node.bound < self._needed]
-        if len(nodes) < _MANY_NODES or state.shared_budget >= self._budget.nodes:
+        if len(nodes) < _MANY_NODES or state.shared_budget >= self._budget.nodes or state.is_wide:
             return False
         assert lowest.relaxed is not None
         cost = abs(self._evaluate([lowest.relaxed])).sum()
@@ -383,7 +420,7 @@ class _Search:
         def room() -> float:
             return float(np.where(waiting, split.attainable, split.levels).sum() - self._needed)
 
-        began, work = split.attainable.sum(), self._work
+        began, work = split.attainable.sum(), self._state.work
         least = (
             min(2 * _ROOM * gap, room()) if room() > 0.1 * gap else max(2 * _ROOM * gap, -room())
         )
@@ -404,7 +441,7 @@ class _Search:
             poor = split.attainable.sum() < min(self._needed, began - gap / 4)
             if (
                 poor
-                and self._work - work < _CHEAP
+                and self._state.work - work < _CHEAP
                 and not slow.any()
                 and node.splits + 1 < _MOST_SPLITS
             ):
@@ -424,7 +461,7 @@ class _Search:
             aim.start.total,
             proof.work,
         )
-        self._work += proof.work
+        self._state.work += proof.work
         split.levels[place] = max(split.levels[place], proof.level)
         split.bests[place], split.leeway[place] = proof.best, proof.best.total - proof.attainable
         if proof.best.total < aim.start.total - aim.accuracy / 8:

@@ -76,6 +76,22 @@ def write_with_highs(program: Program, rows: list[str], columns: list[str], path
         raise OSError(f"HiGHS could not write {path}")
 
 
+def central_optimum(program: Program, seconds: float) -> Solution:
+    """An LP's optimum by the interior-point method, which ends midway between tied vertices.
+
+    It is only near the optimum, so it gives no bound.
+    """
+    highs = _loaded(program)
+    options = {"solver": "ipm", "run_crossover": "off", "parallel": "off", "time_limit": seconds}
+    for option, value in (options | {"threads": solver_threads()}).items():
+        highs.setOptionValue(option, value)
+    highs.run()
+    if not ((point := highs.getSolution()).value_valid and point.dual_valid):
+        return Solution(SolverStatus.STOPPED)
+    values, duals = _floats(point.col_value), _floats(point.row_dual)
+    return Solution(SolverStatus.STOPPED, program.objective(values), values=values, duals=duals)
+
+
 def _loaded(program: Program) -> highspy.Highs:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
