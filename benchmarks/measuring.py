@@ -49,11 +49,15 @@ def run_solve(case: str | Path, *flags: object, python: Path | None = None) -> R
 
 def run_derbid(*words: object, python: Path | None = None) -> tuple[float, float]:
     """The seconds and the peak megabytes of a command, here or in another environment."""
+    return run_python("-m", "derbid.simulations", *words, python=python)
+
+
+def run_python(*words: object, python: Path | None = None) -> tuple[float, float]:
     environment = {k: v for k, v in os.environ.items() if not (python and k == "PYTHONPATH")}
     with tempfile.TemporaryFile("w+") as messages, ThreadPoolExecutor(1) as waiter:
         began, peak = time.monotonic(), 0
         process = subprocess.Popen(
-            [python or sys.executable, "-P", "-m", "derbid.simulations", *map(str, words)],
+            [python or sys.executable, "-P", *map(str, words)],
             stdout=subprocess.DEVNULL,
             stderr=messages,
             env=environment,
