@@ -167,7 +167,7 @@ class Auction:
         rows = np.union1d(self.balance_rows.to_numpy(), market.price_rows)
         nothing = np.zeros(len(fragment.links))
         with self.naming_periods():
-            cleared = clear(attrs.evolve(market, fragment=relieved), nothing, rows, solver)
+            cleared = clear(market.changed(relieved), nothing, rows, solver)
         duals[places] = cleared.duals[market.price_rows[places]]
         return self.prices(duals)
 
@@ -276,7 +276,7 @@ class Auction:
         padding = sp.eye_array(assembly.columns, fragment.program.columns, format="csr")
         bilinear = sp.csr_array(padding @ fragment.bilinear_cost)
         fragment = attrs.evolve(fragment, program=assembly.program(), bilinear_cost=bilinear)
-        return attrs.evolve(market, fragment=fragment)
+        return market.changed(fragment, market.labels[1][flexible[period]])
 
     @cached_property
     def rival_rows(self) -> list[tuple[Rival, int]]:
@@ -316,7 +316,7 @@ class Auction:
         """The auction of a day that differs only in its demand, by bus and period."""
         fragment, rows = self.market.fragment, self.balance_rows.to_numpy().T.ravel()
         program = fragment.program.shifted(rows, more_mw.ravel() / self.base.mw)
-        market = attrs.evolve(self.market, fragment=attrs.evolve(fragment, program=program))
+        market = self.market.changed(attrs.evolve(fragment, program=program))
         return attrs.evolve(self, day=day, market=market)
 
     def _linking(self, bids: Bids) -> Floats:

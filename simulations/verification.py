@@ -264,7 +264,7 @@ def _charge(game: Game, claim: Claim, premium: float, solver: Solver) -> Floats:
         paid = sold[:, period] @ prices[:, period] - charge[:, period].sum()
         if given is None and (excess := paid - met[:, period] @ true) > 0:
             charge[:, period] += excess * (abs(cut) / abs(cut).sum() if cut.any() else np.eye(3)[0])
-    if given is not None:
+    if given is not None and deviates.any():
         own = np.where(short[0] > 0, day.profile(given.short), day.profile(given.surplus))
         charge[0] = short[0] * own
     return np.asarray(charge)

@@ -47,5 +47,7 @@ def charge_for(
 ) -> Floats:
     """`imbalance_charge`. The market is cleared again only if the delivery deviates."""
     missed = abs(award.to_array() - delivered.to_array()) > SAME_SALE * auction.base.mw
-    real = auction.prices_for(delivered, missed.any(axis=0), solver) if missed.any() else None
+    if not missed.any():
+        return imbalance_charge(award, delivered, prices, premium)
+    real = auction.prices_for(delivered, missed.any(axis=0), solver)
     return imbalance_charge(award, delivered, prices, premium, real, given_rates(auction.day))

@@ -109,7 +109,12 @@ class RealTime:
         if actual.meets(delivery.point.values):
             return delivery
         whole_day = _View(actual, actual.program)
-        return _aiming(whole_day, lambda view: view.dispatcher.curtailing(delivery))
+        try:
+            return (whole_day.unaimed() or whole_day).dispatcher.curtailing(delivery)
+        except NoPlanError as error:
+            if error.status is not Status.INFEASIBLE:
+                raise
+            return delivery  # the surplus is one that the units cannot do without
 
     def _at_once(self, dispatcher: Redispatcher, plan: BilevelPoint | None) -> Delivery:
         try:

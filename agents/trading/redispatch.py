@@ -140,8 +140,9 @@ class Redispatcher:
             kept = values if only_modes or before is None else before
             found = solver.around(np.where(committed, kept[whole].round(), values[whole]))
         if found and found.first <= bound.first + SAME_SALE:
-            near = found.cost - bound.cost <= self.planner.gap * abs(bound.cost)
-            if near or before is not None:
+            if before is not None:
+                return _point(program, found.values)
+            if found.cost - bound.cost <= self.planner.gap * abs(bound.cost):
                 return self.at_least_cost(_point(program, found.values))
         elif found and only_modes and not self._can_be_met(program, bound):
             # The LP wastes energy by charging and discharging at once. To prove that no choice of

@@ -114,6 +114,18 @@ class Market:
             columns += size
         return self._parts(np.array(runs))
 
+    def changed(self, fragment: Fragment, added: Indices | None = None) -> "Market":
+        """The market with a `fragment` that differs in its bounds, and so has the same blocks.
+
+        Args:
+            added: If it also has further rows, each with a new column, their blocks.
+        """
+        market = attrs.evolve(self, fragment=fragment)
+        labels = self.labels if added is None else tuple(np.r_[x, added] for x in self.labels)
+        object.__setattr__(market, "labels", labels)
+        object.__setattr__(market, "sales", self.sales)
+        return market
+
     def apart(self) -> list[Indices]:
         """Places among the price rows: each block's first, then each block's second, and so on."""
         blocks = self.labels[0][self.price_rows]

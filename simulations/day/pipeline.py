@@ -319,6 +319,7 @@ class MarketDay:
             return rehearsed
 
         expected = self.desks[name].games
+        expected.clock = desk.clock
         as_expected = desk.day.profiles is expected.day.profiles
 
         def step(dso: DSO | None) -> Trade:

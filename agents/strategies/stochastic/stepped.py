@@ -26,6 +26,7 @@ _SALES = 60  # intervals of the grid
 _MOST_OFFERS = 64
 _TICK = 0.02  # in per-unit, between an offer and the price that it undercuts or outbids
 _NARROW = 1e-7  # in per-unit; among equally good staircases, it picks the narrowest
+_USUAL_MISS = 0.25  # of a period's range of awards
 _CUTS_A_ROUND = 25
 _COUPLING = (0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.0)  # its weight, round by round
 _OFFERED_AFTER = (1, 7)  # rounds
@@ -163,10 +164,11 @@ class SteppedBids:
         game, periods = self._outlook.game, len(self._energy)
         price = self._schedule.marginal_cost[:periods]
         spread = self._outlook.imbalance_premium * np.maximum(abs(price), np.median(abs(price)))
+        lowest, highest = self._range()
+        spread += (1 + self._outlook.imbalance_premium) * self._price_impact(highest - lowest)
         program, rows = self._delivery(
             np.maximum(price + spread, most_slope), np.minimum(price - spread, least_slope)
         )
-        lowest, highest = self._range()
         awards = np.tile(self._planned, (len(self._weights), 1))
         planes = np.empty((0, periods + 1))  # slopes, less the prices, and then an intercept
         with self._solver.load(program) as session:
@@ -191,6 +193,12 @@ class SteppedBids:
                     heights += np.outer(awards[:, period], planes[:, period])
                 if round_number in _OFFERED_AFTER:
                     yield [stairs[period] for period in range(periods)]
+
+    def _price_impact(self, widths: Floats) -> Floats:
+        """By period, how far a usual deviation from the schedule moves the price, on average."""
+        ends = self._planned[:, None] + _USUAL_MISS * np.outer(widths, [-1, 1])
+        prices = [self._weights @ d.price_at(x) for d, x in zip(self._demand, ends, strict=True)]
+        return np.asarray(np.array(prices) @ [0.5, -0.5])
 
     def _delivery(self, short_cost: Floats, surplus_worth: Floats) -> tuple[Program, Indices]:
         """The units' LP with imbalance at these prices, and the rows that take the awards."""
