@@ -72,6 +72,10 @@ def import_omie(
 ) -> Path:
     """Write `directory/case.toml` and its files, and return that path.
 
+    Periods may be hours or quarters. Files up to 2010 with no price above 18.03 are read as cents
+    per kWh. Complex offers and flows, which the column "Tipología de Oferta" marks, count only as
+    far as OMIE matched them. A flow, or an offer matched in spite of its price, takes any price.
+
     Args:
         files: OMIE's aggregate day-ahead curves, each for an hour or a day, or archives of them.
         directory: Where the case goes.
