@@ -195,8 +195,9 @@ class StackelbergCoordinator:
         state.integer_variables = int(leader.program.integer.sum())
         gap = _WIDEST_GAP if followers else min(state.target_gap, _WIDEST_GAP)
         work = _PRICING_WORK if state.patience or followers else math.inf
-        found = None if followers else solve_among_few(leader.program, gap, deadline)
-        found = found or solve_in_parts(leader.program, gap, deadline, leader.takes_prices, work)
+        found = solve_in_parts(leader.program, gap, deadline, leader.takes_prices, work)
+        if found is None and not followers:
+            found = solve_among_few(leader.program, gap, deadline)
         if found is None:
             return
         state.raise_bound(found.bound + sum(each.least_leader_cost for each in followers))

@@ -29,8 +29,10 @@ def solve_among_few(program: Program, gap: float, deadline: Deadline) -> Solutio
     if binaries.max(initial=0) < _MANY or len(program.pairs):
         return None
     solver, rows = Highs(), _tying_rows(program, binaries)
+    if len(rows) < _MANY:
+        return None
     relaxed = solver.solve(program.relaxed(), Effort(seconds=deadline.remaining, presolve=False))
-    if len(rows) < _MANY or relaxed.status is not SolverStatus.OPTIMAL:
+    if relaxed.status is not SolverStatus.OPTIMAL:
         return None
     ties = program.matrix[rows]
     penalties = _penalties(program, relaxed, ties)
