@@ -13,6 +13,8 @@ nav:
       - profiles.md
       - playing-days.md
       - days.md
+      - sizing.md
+      - orders.md
       - rivals.md
       - uncertainty.md
       - your-own-network.md

@@ -95,6 +95,7 @@ class ISO(Agent):
             this.
         offer_floor: The lowest energy offer that the aggregator may make, for each MWh; by default
             zero.
+        lot_mw, price_tick: If given, the sizes and prices of orders are whole multiples of these.
         connects_at: The bus of the aggregator and its feeder.
         feeder_load_mw, feeder_load_profile: The feeder's total load and its multiplier. Unless
             they are given, a case takes them from its feeder.
@@ -112,6 +113,8 @@ class ISO(Agent):
     reserve_price_cap: float = 0.0
     curtailment_penalty: float = 0.0
     offer_floor: float | None = None
+    lot_mw: float | None = None
+    price_tick: float | None = None
     connects_at: int
     feeder_load_mw: float = 0.0
     feeder_load_profile: str | None = None
@@ -446,6 +449,9 @@ class ISO(Agent):
         yield from limits or self._price_problems()
         yield from out_of_range("curtailment_penalty", self.curtailment_penalty, 0)
         yield from out_of_range("feeder_load_mw", self.feeder_load_mw)
+        for key in ("lot_mw", "price_tick"):
+            if (step := getattr(self, key)) is not None:
+                yield from out_of_range(key, step, 0, above=True)
         yield from self._name_problems()
         yield from self._place_problems()
 

@@ -64,7 +64,8 @@ class Midnights:
         first: Whether an unbroken run of days begins with this one.
         before: The day before, if that is planned with this one, whose start is then open.
         later: The days that are planned with this one, and then the next, if it is known.
-        owed_after: After how many more days the units owe what they owe at a day's end.
+        owed_after: After how many more days the units owe what they owe at a day's end. If that
+            is beyond the `later` ones, they owe nothing yet.
         run_years: The length of the run, for budgets that are given by the year.
         days_left: How many days of the run come after this one.
     """
@@ -166,7 +167,7 @@ class Day:
         if (joined := self.midnights) is None or not joined.owed_after:
             return []
         days, ahead = [self, *joined.later], []
-        for place in range(1, joined.owed_after + 1):
+        for place in range(1, min(joined.owed_after, len(joined.later)) + 1):
             own = attrs.evolve(
                 joined,
                 before=days[place - 1],

@@ -25,6 +25,8 @@ from .runs.record import FailedDaysError
 from .runs.simulate import compare, simulate
 from .runs.stress import RunStress, Stress, stress
 from .runs.study import study
+from .runs.sweep import sweep
+from .runs.tomorrow import Submission, bid
 from .runs.verify import RunVerification, verify
 from .simulation import MarketSimulation, Step
 from .verification import Verification
@@ -50,9 +52,11 @@ __all__ = [
     "Step",
     "StoppedError",
     "Stress",
+    "Submission",
     "UnsupportedModelError",
     "Verification",
     "VerificationError",
+    "bid",
     "compare",
     "copy_case",
     "equilibrium",
@@ -64,6 +68,7 @@ __all__ = [
     "solve",
     "stress",
     "study",
+    "sweep",
     "verify",
     "write_model",
     "write_report",

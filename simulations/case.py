@@ -37,6 +37,7 @@ from derbid.market.ensemble import (
     Sample,
     Uncertainty,
 )
+from derbid.market.orders import OrderRules
 from derbid.market.rivals import Rival
 from derbid.market.terms import RULES, ImbalancePrice, ReserveRule, Terms
 from derbid.simulations.horizon import A_DAY, Calendar, Days, Horizon
@@ -72,6 +73,7 @@ class Case:
         actual: For each day that can be played, what replaces its forecast once the bids are in.
             If there is none, the days happen as forecast.
         uncertainty: Where each day's realisations come from.
+        timezone: That of the days, if it is known, for bids on a date that has no data yet.
         source: The case file, for messages.
         warnings: What looked doubtful or was left out when the case was read.
         defaults: A sentence for each value that the case file left to its default.
@@ -108,6 +110,7 @@ class Case:
     imbalance_price: str | ImbalancePrice | None = None
     actual: tuple[Revision, ...] = attrs.field(default=(), converter=several, repr=False)
     uncertainty: Uncertainty | None = attrs.field(default=None, repr=False)
+    timezone: str | None = attrs.field(default=None, repr=False)
     source: str = ""
     warnings: tuple[str, ...] = ()
     defaults: tuple[str, ...] = attrs.field(default=(), repr=False)
@@ -224,6 +227,12 @@ class Case:
         self.day(day.date + ahead * A_DAY)  # which says so if the case lacks it
         joined = Midnights(owed_after=ahead, first=first, run_years=run_years, days_left=days_left)
         return self._calendar.joined(day, joined)
+
+    def order_rules(self, iso: ISO) -> OrderRules:
+        """How bids become orders in the `iso` of one of its days."""
+        shared = {key for key in attrs.fields_dict(OrderRules) if hasattr(iso, key)}
+        rules = {key: getattr(iso, key) for key in shared}
+        return OrderRules(**rules, imbalance_premium=self.imbalance_premium)
 
     def feeder(self) -> DSO:
         """The DSO, for work that cannot do without one."""

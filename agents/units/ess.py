@@ -292,6 +292,8 @@ class ESS(Battery):
     def _owing(self, day: Day) -> Store:
         """The limits on its schedule, from which later days can reach the final level."""
         store, most = self._ending(day, self._final_mwh, self._final_mwh), self._final_mwh
+        if day.midnights is not None and day.midnights.owed_after > len(day.midnights.later):
+            return store
         for later in reversed(day.days_ahead()):
             most = (most + self._budget_mwh) / store.retention**later.periods
         return store.ending(0.0, most)

@@ -14,8 +14,9 @@ from derbid.agents.trading.redispatch import imbalance_figures, imbalance_mwh
 from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.runtime import Workers
 from derbid.grid.validation import bad_input
+from derbid.market.orders import ORDER_COLUMNS
 from derbid.market.settlement import PARTIES
-from derbid.simulations.audit.copies import entry_faults, missing_files
+from derbid.simulations.audit.copies import entry_faults, missing_files, value_faults
 from derbid.simulations.audit.midnights import own_faults
 from derbid.simulations.audit.samples import assessment_faults, stress_faults
 from derbid.simulations.case import SOLE, Case
@@ -63,6 +64,7 @@ def verify_saved(saved: SavedResult, workers: Workers, stress: bool = True) -> V
     if found.passed:  # impossible controls have no flow to compare with
         faults += derived_faults(saved, claim, found)
     faults += [*_label_faults(saved), *_bound_faults(saved, found.base), *assessment_faults(saved)]
+    faults += _order_faults(saved, claim) if saved.has("orders") else ()
     faults += stress_faults(saved) if stress else ()
     faults += missing_files(saved.directory, saved.summary, but=[_STRESS] * (not stress))
     failures = (
@@ -71,6 +73,17 @@ def verify_saved(saved: SavedResult, workers: Workers, stress: bool = True) -> V
         *(Failure(check="state", message=fault) for fault in own_faults(saved)),
     )
     return attrs.evolve(found, failures=failures)
+
+
+def _order_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
+    rules = saved.case.order_rules(saved.case.iso.for_days([saved.day]))
+    cells = saved.cells("orders", ORDER_COLUMNS)[ORDER_COLUMNS].to_numpy().tolist()
+    given = [[*row[:-2], *map(as_number, row[-2:])] for row in cells]
+    if len(given) != len(true := rules.table(claim.bids).to_numpy().tolist()):
+        yield f"orders.csv has {len(given)} rows, but the bids make {len(true)}"
+    else:
+        yield from value_faults("orders.csv", given, true)
+    yield from entry_faults(saved.summary, {"rounding": rules.rounding(claim.bids, claim.prices)})
 
 
 def _label_faults(saved: SavedResult) -> Iterator[str]:

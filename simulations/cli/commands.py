@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from derbid.simulations.cli import case_commands, day_commands, flags, run_commands
+from derbid.simulations.cli import case_commands, day_commands, flags, run_commands, site_commands
 from derbid.simulations.cli.output import with_exit_status
 from derbid.simulations.inputs.schema import CASE_NAMES
 from derbid.simulations.results.files import version
@@ -20,6 +20,8 @@ for command in (
     day_commands.solve,
     run_commands.simulate,
     run_commands.compare,
+    site_commands.sweep,
+    site_commands.bid,
     run_commands.equilibrium,
     run_commands.stress,
     day_commands.study,

@@ -56,6 +56,10 @@ def _console(stream: TextIO, width: int | None = None) -> Console:
     return Console(file=cast(TextIO, _Outlet(stream)), width=width)
 
 
+def stderr() -> Console:
+    return _console(sys.stderr)
+
+
 def _encodable(text: str, stream: TextIO) -> str:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)

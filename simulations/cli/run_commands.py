@@ -31,6 +31,14 @@ _STRATEGY_HELP = (
     f"{', '.join(STRATEGIES)} or MODULE:CLASS. Add +ignore-feeder to plan without the DSO, and to "
     "a price taker +yesterday or +profiles for another forecast."
 )
+StrategyFlag = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME",
+        help=f"{_STRATEGY_HELP} With several aggregators, repeat it as north=NAME.",
+        show_default="price-maker, or as the case says",
+    ),
+]
 DaysFlag = Annotated[
     str | None,
     typer.Option(
@@ -72,14 +80,7 @@ RegretFlag = Annotated[
 
 def simulate(
     case: flags.CaseArgument,
-    strategy: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help=f"{_STRATEGY_HELP} With several aggregators, repeat it as north=NAME.",
-            show_default="price-maker, or as the case says",
-        ),
-    ] = None,
+    strategy: StrategyFlag = None,
     days: DaysFlag = None,
     out: flags.OutFlag = None,
     scheduler: SchedulerFlag = None,
@@ -99,11 +100,11 @@ def simulate(
     modules: flags.ImportFlag = None,
 ) -> None:
     """Play market days: bid, clear, deliver and settle. A rerun resumes."""
-    strategy = _as_one(strategy or [])  # type: ignore[assignment]
+    strategy = as_one(strategy or [])  # type: ignore[assignment]
     _run(runs.simulate, **locals())
 
 
-def _as_one(strategies: list[str]) -> str | None:
+def as_one(strategies: list[str]) -> str | None:
     """Those that name an aggregator, joined. Of plain ones the last counts."""
     named = [each for each in strategies if "=" in each]
     if named and len(named) < len(strategies):

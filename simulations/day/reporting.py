@@ -121,6 +121,7 @@ def _fields(
         "market_method": tender.market_method,
         "solver": solver.name,
         "clearing": clearing,
+        "order_rules": case.order_rules(desk.games.iso),
         "iso_program": game.auction,
         "profit_by_unit": verified.profit_by_unit,
         "flows": game.dso and claim.controls and Flows.of(game.dso, claim.schedule, claim.controls),

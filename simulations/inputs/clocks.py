@@ -108,7 +108,7 @@ def _moving(start: int, span: int) -> list[zoneinfo.ZoneInfo]:
     """The zones whose offset differs after `span`. None changes and goes back in `_STEADY`."""
     if span == _STEADY:
         before, after = _all_offsets(start), _all_offsets(start + span)
-        return [zone for zone, a, b in zip(_zones(), before, after, strict=True) if a != b]
+        return [zone for zone, a, b in zip(all_zones(), before, after, strict=True) if a != b]
     wider = _moving(start - start % (2 * span), 2 * span)
     return [z for z in wider if offset_before(z, start) != offset_before(z, start + span)]
 
@@ -116,9 +116,9 @@ def _moving(start: int, span: int) -> list[zoneinfo.ZoneInfo]:
 @functools.lru_cache(maxsize=16)
 def _all_offsets(midnight: int) -> list[datetime.timedelta | None]:
     time = shown(midnight - 1).replace(fold=1)
-    return [zone.utcoffset(time) for zone in _zones()]
+    return [zone.utcoffset(time) for zone in all_zones()]
 
 
 @functools.cache
-def _zones() -> list[zoneinfo.ZoneInfo]:
+def all_zones() -> list[zoneinfo.ZoneInfo]:
     return [zoneinfo.ZoneInfo(name) for name in sorted(zoneinfo.available_timezones())]

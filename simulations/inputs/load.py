@@ -117,6 +117,7 @@ def load_case(
             dso=fleet.dso,
             imbalance_premium=file.settlement.imbalance_premium,
             imbalance_price=file.settlement.imbalance_price,
+            timezone=next((each.timezone for each in file.profile_files if each.timezone), None),
             source=str(path),
         )
     findings.raise_problems()

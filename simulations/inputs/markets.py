@@ -17,6 +17,8 @@ _LIMITS = (
     "reserve_price_cap",
     "curtailment_penalty",
     "offer_floor",
+    "lot_mw",
+    "price_tick",
 )
 _REQUIREMENTS = ("up_requirement", "down_requirement")
 _PRICES = ("energy_price", "up_price", "down_price")

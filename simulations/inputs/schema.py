@@ -313,6 +313,8 @@ class MarketSection:
     reserve_price_cap: float | None = None
     curtailment_penalty: float | None = None
     offer_floor: float | None = None
+    lot_mw: float | None = None
+    price_tick: float | None = None
     reserve_rule: ReserveRule | None = None
 
 

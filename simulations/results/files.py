@@ -171,7 +171,7 @@ RESULT_FILES = (
     SUMMARY,
     *(f"{t}.csv" for t in ("market", "bids", "schedule", "controls", "voltages", "iterations")),
     *(f"{t}.csv" for t in ("currents", "violations", "corrections", "binding")),
-    *(f"{t}.csv" for t in ("sales", "voltage_limits", "price_curves")),
+    *(f"{t}.csv" for t in ("sales", "voltage_limits", "price_curves", "orders")),
 )
 
 

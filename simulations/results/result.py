@@ -27,6 +27,7 @@ from derbid.algorithms.solvers.runtime import Clock, pick_solver
 from derbid.grid.validation import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
 from derbid.market.day import State
+from derbid.market.orders import OrderRules, order_notes
 from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
 from derbid.simulations.results.totals import day_totals
 
@@ -168,6 +169,7 @@ class Result(Claim):
         market_kind: "network", "zone" or "prices".
         has_feeder: Whether the case has a feeder, checked or not.
         defaults: The values that the case left to their defaults.
+        order_rules: What the market asks of orders.
     """
 
     case: str
@@ -192,6 +194,7 @@ class Result(Claim):
     market_kind: str = "network"
     has_feeder: bool = True
     defaults: tuple[str, ...] = attrs.field(default=(), repr=False)
+    order_rules: OrderRules | None = attrs.field(default=None, repr=False)
 
     @property
     def gap(self) -> float:
@@ -251,6 +254,7 @@ class Result(Claim):
         tables = {
             "market": self.market_table(),
             **self.bids.tables(),
+            **({"orders": self.order_rules.table(self.bids)} if self.order_rules else {}),
             "schedule": self.schedule.to_frame(self.controls),
             "sales": self.schedule.sales_by_unit(),
             "controls": no_controls if self.controls is None else self.controls.to_frame(),
@@ -263,7 +267,10 @@ class Result(Claim):
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        return self.figures() | {"notes": [*self.notes, *self._price_curves[1]]}
+        rounding = self.order_rules.rounding(self.bids, self.prices) if self.order_rules else None
+        notes = [*self.notes, *self._price_curves[1]]
+        notes += order_notes(self.bids, rounding, self.currency)
+        return self.figures() | {"rounding": rounding, "notes": notes}
 
     def figures(self) -> dict[str, Any]:
         """The summary without what only its tables can tell, which takes no solver."""

@@ -11,6 +11,8 @@ from derbid.market import Day, PastDays
 from derbid.simulations.case import Case
 from derbid.simulations.runs.periods import grouped
 
+YESTERDAY = "yesterday's prices"
+
 _POWER = ("capacity_mw", "p_max_mw", "charge_max_mw", "discharge_max_mw")
 _RATINGS = (*_POWER, "energy_min_mwh", "energy_max_mwh")
 
@@ -36,7 +38,7 @@ def knew(case: Case) -> str:
         if type(strategy).expected_prices is not PriceTaker.expected_prices:
             return "a forecast"
         if strategy.forecast == "yesterday":
-            return "yesterday's prices"
+            return YESTERDAY
         named = {product: f"{product}_price" for product in case.iso.products}
         same = strategy.forecast == "profiles" and named == case.iso.price_profiles
         if strategy.forecast != "market" and not same:

@@ -1,7 +1,6 @@
 """periods.csv, which is put together from the days' folders so that no run is held in memory."""
 
 import csv
-import datetime
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import numpy as np
 from derbid.agents import Unit
 from derbid.grid.network import Floats
 from derbid.market import Day, Scenario
+from derbid.market.orders import starts_of
 from derbid.market.products import PRODUCTS
 from derbid.simulations.case import Case
 from derbid.simulations.results.files import as_number, as_text
@@ -59,14 +59,6 @@ def period_rows(case: Case, folders: Iterable[tuple[Day, Path]]) -> Iterator[lis
         ):
             cells = (repr(value) if value == value else "" for value in row)
             yield [start.isoformat(), str(day.date), str(period), *cells]
-
-
-def starts_of(day: Day) -> Sequence[datetime.datetime]:
-    """A dated day without times begins at midnight."""
-    assert day.date is not None
-    midnight = datetime.datetime.combine(day.date, datetime.time())
-    length = datetime.timedelta(hours=day.period_hours)
-    return day.starts or [midnight + period * length for period in range(day.periods)]
 
 
 def _summed(

@@ -36,6 +36,7 @@ from derbid.simulations.results.result import outcome_of
 from derbid.simulations.results.saved import Editions, SavedResult
 from derbid.simulations.results.totals import TOTALS
 from derbid.simulations.runs.facts import knew, run_facts
+from derbid.simulations.runs.foresight import Foresights
 from derbid.simulations.runs.periods import period_rows
 from derbid.simulations.terms import ENDINGS, number
 
@@ -102,7 +103,7 @@ class Record:
         self._case, self.strategy, self._directory = case, strategy, directory
         self._progress, self._aggregator, self._editions = progress, aggregator, Editions(case)
         self._rows = {day.date: day_row({"status": PENDING}) for day in days}
-        self.days = days
+        self.days, self.foresights = days, Foresights()
         self._refused: set[tuple[datetime.date | None, str]] = set()
         if directory is not None and len(days) > 1:
             check_writable(directory, [SUMMARY, "days.csv", "periods.csv"])
@@ -173,7 +174,18 @@ class Record:
             folders = [(day, self._directory / str(day.date)) for day in self.played]
             periods = {"periods": period_rows(own, folders)} if folders else {}
             facts = {"strategy": self.strategy, "knew": knew(own), **run_facts(own, self.days)}
+            facts |= self.foresight()
             write_run(own, self._directory, "days", self.table(), periods, **facts, **named)
+
+    def foresight(self) -> dict[str, Any]:
+        """The summary's entries on perfect foresight, once a run on given prices is over."""
+        own, played = self._case.members[self._aggregator], self.played
+        if not (own.iso.price_profiles and played) or len(played) + len(self.errors) < len(
+            self.days
+        ):
+            return {}
+        earned = math.fsum(self._rows[day.date]["profit"] for day in played)
+        return self.foresights.of(own, self.days, played).entries(earned)
 
     @property
     def played(self) -> list[Day]:

@@ -1,5 +1,6 @@
 """`simulate` and `compare`: strategies over a case's days, as tables."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
@@ -36,6 +37,7 @@ from derbid.simulations.results.files import (
 )
 from derbid.simulations.runs.executors import open_runner
 from derbid.simulations.runs.facts import knew, run_facts
+from derbid.simulations.runs.foresight import Foresights
 from derbid.simulations.runs.record import FailedDaysError, Ledger, compared, with_leads
 from derbid.simulations.runs.series import Job, Series, play_all
 from derbid.simulations.runs.stress import Sampling, no_uncertainty
@@ -184,6 +186,11 @@ def compare(
         for name, own in zip(names, plays, strict=True)
     }
 
+    shared = Foresights()
+    for series in runs.values():
+        for record in series.ledger.records.values():
+            record.foresights = shared
+
     def tabulate() -> pd.DataFrame:
         table = compared({name: series.ledger.table() for name, series in runs.items()})
         if case.uncertainty is not None:
@@ -234,7 +241,14 @@ def _facts(runs: Mapping[str, Series]) -> dict[str, Any]:
     if first.job.case.aggregators:
         return {}
     known = {name: knew(series.job.case) for name, series in runs.items()}
-    return {"knew": known, **run_facts(first.job.case, first.days)}
+    found = [each for series in runs.values() if (each := series.ledger.records[SOLE].foresight())]
+    # They differ only if the strategies have other units, or other days that failed.
+    highest = max(found, key=_as_bound, default={})
+    return {"knew": known, **run_facts(first.job.case, first.days), **highest}
+
+
+def _as_bound(entries: Mapping[str, Any]) -> float:
+    return math.inf if (profit := entries["perfect_foresight"]) is None else float(profit)
 
 
 def _folder(name: str) -> str:

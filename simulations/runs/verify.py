@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -56,6 +57,8 @@ from derbid.simulations.runs.facts import run_facts
 from derbid.simulations.runs.periods import period_rows
 from derbid.simulations.runs.record import FAILED, PENDING
 from derbid.simulations.runs.study import cases_of, study_row
+from derbid.simulations.runs.sweep_table import sweep_row
+from derbid.simulations.runs.variations import Variations
 from derbid.simulations.verification import Failure, Verification
 
 _STATUSES = (SETTLED, CYCLING, CRAWLING, UNPROVEN, TIME_LIMIT, INTERRUPTED)
@@ -118,6 +121,10 @@ def verify_folder(case: Case, folder: Path, workers: Workers, stress: bool = Tru
             _comparison(audit, summary)
         case "study":
             _study(audit, summary)
+        case "sweep":
+            _sweep(audit, summary)
+        case "orders":
+            raise bad_input(folder, "kind", "orders have no result yet", "Name a played day")
         case "days" | "aggregators":
             _Run(audit, folder).check()
         case kind:
@@ -388,6 +395,9 @@ class _Run:
         days = [case.day(date) for date in self.dates]
         yield from entry_faults(own.summary, {"strategy": strategy, **run_facts(case, days)})
         yield from table_faults(folder / "days.csv", own.table(), ["day"], self.required)
+        most, earned = own.summary.get("perfect_foresight"), own.table()["profit"].sum()
+        if most is not None and (type(most) not in NUMBER or most < earned - 1e-9 * abs(earned)):
+            yield f"perfect_foresight, {most}, is below the profit"
         played = [(day, own.of(str(day.date))) for day in days if own.has(str(day.date))]
         if played and (folder / "periods.csv").exists() and "fleet" in own.summary:
             header, *rows = period_rows(case, played)
@@ -508,6 +518,26 @@ def _comparison(audit: _Audit, summary: Mapping[str, Any]) -> None:
         true = record.with_leads(true, {n: run.payoffs for n, run in runs.items()}, confidence)
     keys = [key for key in ("strategy", "aggregator", "day") if key in true]
     audit.fail(root, table_faults(root / "comparison.csv", true, keys, first.required))
+
+
+def _sweep(audit: _Audit, summary: Mapping[str, Any]) -> None:
+    root, variations, rows = audit.root, Variations(audit.editions.case), []
+    require_keys(summary, {"runs": (list,), "values": (list,)}, root / SUMMARY)
+    for name, values in zip_longest(summary["runs"], summary["values"]):
+        if not is_folder_name(name) or not isinstance(values, dict):
+            raise bad_input(root / SUMMARY, "runs", "they do not fit the values", RESTORE)
+        variations.check(list(values))
+        run = _Run(
+            attrs.evolve(audit, editions=Editions(variations.case_with(values))), root / name
+        )
+        run.check()
+        numbers = {key: x for key, x in values.items() if type(x) in NUMBER}
+        rows.append(numbers | sweep_row(run.table(), name))
+    audit.heading(root, summary, audit.editions.case)
+    if rows and not audit.failures:
+        true = pd.DataFrame(rows).drop(columns="error")
+        mixed = [key for key in summary["values"][0] if key in true and true[key].isna().any()]
+        audit.fail(root, table_faults(root / "sweep.csv", true.drop(columns=mixed), ["folder"]))
 
 
 def _study(audit: _Audit, summary: Mapping[str, Any]) -> None:
