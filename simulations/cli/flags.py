@@ -80,9 +80,7 @@ NoReportFlag = Annotated[bool, typer.Option("--no-report", help="Do not write re
 
 
 def report(
-    directory: Annotated[
-        Path, typer.Argument(metavar="DIR", help="A folder of solve, simulate, compare or study.")
-    ],
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
 ) -> None:
     """Write DIR/report.html, one page that opens offline."""
     show(f"Report in {write_report(directory)}")

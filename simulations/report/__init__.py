@@ -8,7 +8,7 @@ from derbid.simulations.results.files import REPORT, add_file
 
 
 def write_report(directory: str | PathLike[str]) -> Path:
-    """Write report.html in the `directory` of `solve`, `simulate`, `compare` or `study`.
+    """Write report.html in a `directory` that derbid has saved a result in.
 
     Raises:
         InputError: The folder cannot be read, or has a report.html that derbid did not write.

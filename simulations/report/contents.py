@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 from matplotlib.figure import Figure
 
-from derbid.simulations.report import figures, rivals, runs, tables, uncertainty, valuation
+from derbid.simulations.report import figures, rivals, runs, sweeps, tables, uncertainty, valuation
 from derbid.simulations.report.data import NothingToDrawError, Shown, nothing_to_draw
 from derbid.simulations.terms import PRODUCT_NAMES
 
@@ -83,6 +83,12 @@ def _aggregators(market: Shown) -> str:
         "Regret is what the best bids that were found would have gained, with the others' bids as "
         f"they were. No bids gain more than its bound.{summed}"
     )
+
+
+def _runs(sweep: Shown) -> str:
+    scaled = valuation.has_facts(sweep) and sweep.summary.get("days", 1) > 1
+    year = f" The year is {how}." if scaled and (how := valuation.scaling(sweep)) else ""
+    return f"Each has a folder, of which derbid report writes a page like any run's.{year}"
 
 
 def _rounds(market: Shown) -> str:
@@ -301,6 +307,28 @@ ITEMS = {
         _CUMULATIVE,
         *_MANY_DAYS,
         _DEFAULTS,
+    ),
+    "sweep": (
+        Item("Profit by value", figures.sweep_profit, "Before the cost of building anything."),
+        Item(
+            "What each further unit adds",
+            figures.sweep_steps,
+            "A step pays only if this is more than the unit costs over the same days.",
+        ),
+        Item("The runs", sweeps.table, _runs),
+        Item(
+            "What each further step adds",
+            sweeps.steps,
+            "From each run with a profit to the next. A step within the searches' gaps says little.",
+        ),
+        _DEFAULTS,
+    ),
+    "orders": (
+        Item(
+            "The orders",
+            tables.orders,
+            "A sale is made at its limit or more, and a purchase at its limit or less.",
+        ),
     ),
     "days": (
         _REVENUE,

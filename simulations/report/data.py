@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -216,7 +217,7 @@ class Shown:
         if self.directory is None or not listed or not path.exists():
             fault, fix = "the result has no such file", "Run the case again to get it"
             raise MissingDataError(Problem(file=str(path), field="", fault=fault, fix=fix))
-        table = read_table(path)
+        table = read_table(path, self.summary["keys"] if name == "sweep.csv" else ())
         if "period" not in table or table.empty or name == "cuts.csv":
             return table
         periods = len(table if name == "market.csv" else self.table("market"))
@@ -295,13 +296,17 @@ def of_market(
 
 
 def _of_table(table: pd.DataFrame) -> Shown:
-    """What `simulate` or `compare` returned. Its `attrs` say what its columns do not."""
+    """What `simulate`, `compare` or `sweep` returned. Its `attrs` say what its columns do not."""
+    known = {str(key): value for key, value in table.attrs.items()}
+    if "folder" in table and "profit" in table:  # the swept keys come before the profit
+        keys = list(takewhile(lambda name: name != "profit", table))
+        summary = {"case": "", **known, "kind": "sweep", "keys": keys}
+        return Shown(summary=summary, tables={"sweep": table.reset_index(drop=True)})
     if missing := [name for name in ("day", "profit", "planned_profit") if name not in table]:
-        fix = "Give the table of simulate or compare"
+        fix = "Give the table of simulate, compare or sweep"
         raise bad_input("", "source", f"the table has no column {missing[0]}", fix)
     if table.empty:
         raise nothing_to_draw("the table has no rows")
-    known = {str(key): value for key, value in table.attrs.items()}
     summary = {"case": "", "strategy": "profit", **known, "kind": "comparison"}
     if "aggregator" in table and not table.duplicated(["aggregator", "day"]).any():
         table = table.assign(strategy=table["aggregator"]).drop(columns="aggregator")

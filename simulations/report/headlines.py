@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from derbid.grid.validation import bad_input
-from derbid.simulations.report import rivals, uncertainty, valuation, wording
+from derbid.simulations.report import rivals, sweeps, uncertainty, valuation, wording
 from derbid.simulations.report.data import Shown, total
 from derbid.simulations.results.files import RESTORE, SUMMARY
 from derbid.simulations.terms import FIRM, FIRMNESS, MARKET_NAMES, counted, number, size
@@ -27,9 +27,13 @@ class Headline(NamedTuple):
 def subject(shown: Shown) -> str:
     """The sentences under the case's name."""
     summary = shown.summary
+    if shown.kind == "sweep":
+        return _swept(shown)
     if shown.kind in ("days", "comparison") and valuation.has_facts(shown):
         return _valued(shown)
-    if shown.kind in ("day", "study"):
+    if shown.kind == "orders":
+        what, when = "Orders for a day that has not been played", summary.get("day")
+    elif shown.kind in ("day", "study"):
         what, when = _day_subject(shown), next(iter(shown.results.values())).summary.get("day")
     else:
         what, when = _run_subject(shown), wording.span(shown.played["day"])
@@ -37,6 +41,16 @@ def subject(shown: Shown) -> str:
     if "market_kind" in summary:
         line += f" Market: {MARKET_NAMES.get(shown.market_kind, shown.market_kind)}."
     return f"{line} {rivals.finding(shown)}" if rivals.searched(shown) else line
+
+
+def _swept(sweep: Shown) -> str:
+    runs, keys = counted(len(sweep.table("sweep")), "run"), valuation.in_a_row(sweeps.keys(sweep))
+    if not valuation.has_facts(sweep):
+        return f"{runs} with other values of {keys}."
+    days = counted(sweep.summary.get("days", 1), "day")
+    what = f"{runs} of {days}, with other values of {keys}, {valuation.prices(sweep)}."
+    given = f"The case's own fleet: {valuation.fleet(sweep.summary)}."
+    return " ".join([what, given, *valuation.knowledge(sweep)])
 
 
 def _valued(run: Shown) -> str:
@@ -72,6 +86,10 @@ def headlines(shown: Shown) -> Iterator[Headline]:
     """The figures at the top. A study has its table of cases in their place."""
     if shown.kind == "day":
         yield from _of_day(shown)
+    elif shown.kind == "sweep":
+        yield from _of_sweep(shown)
+    elif shown.kind == "orders":
+        yield from _of_orders(shown)
     elif shown.kind != "study":
         yield from (_of_market if shown.kind == "aggregators" else _of_run)(shown)
         yield from _of_checks(shown)
@@ -186,6 +204,27 @@ def _of_market(market: Shown) -> Iterator[Headline]:
         yield _regret("Largest regret", largest["regret"], largest["regret_bound"], market.currency)
 
 
+def _of_sweep(sweep: Shown) -> Iterator[Headline]:
+    profits = sweep.table("sweep")["profit"]
+    if profits.notna().any():
+        for label, run in (("Highest", profits.argmax()), ("Lowest", profits.argmin())):
+            where = sweeps.run_name(sweep, int(run))
+            yield Headline(f"{label} profit", number(profits[run]), where, unit=sweep.currency)
+    count = f"{profits.count():,} of {len(profits):,}"
+    yield Headline("Runs", count, "have a profit", profits.hasnans)
+
+
+def _of_orders(made: Shown) -> Iterator[Headline]:
+    summary, currency = made.summary, made.currency
+    yield Headline("Orders", f"{len(made.table('orders')):,}", "orders.csv has every digit")
+    if summary["planned_profit"] is not None:
+        remark = "what the strategy expects; nothing is settled"
+        yield Headline("Planned profit", number(summary["planned_profit"]), remark, unit=currency)
+    if rounding := summary.get("rounding"):
+        remark = f"lots and ticks change {number(rounding.get('mwh'))} MWh"
+        yield Headline("Rounding costs", number(rounding.get("cost")), remark, unit=currency)
+
+
 def _of_checks(run: Shown) -> Iterator[Headline]:
     """On given prices, bids that are all firm are no news."""
     for label, column in (("Firm bids", "firm"), ("Secure under the AC flow", "ac_secure")):
@@ -197,8 +236,11 @@ def _of_checks(run: Shown) -> Iterator[Headline]:
 def remarks(shown: Shown) -> Iterator[str]:
     """What a reader of the numbers should know."""
     summary = shown.summary
-    if shown.kind == "day":
-        if "planned_profit" in summary and summary["status"] != "converged":
+    if shown.kind == "sweep":
+        yield from sweeps.warnings(shown)
+        return
+    if shown.kind in ("day", "orders"):
+        if "planned_profit" in summary and summary.get("status", "converged") != "converged":
             yield f"A search ended short of the gap: {wording.ending(summary)}."
         yield from (f"Warning: {warning}." for warning in summary.get("warnings", ()))
         yield from map(str, summary.get("notes", ()))

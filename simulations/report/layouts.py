@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,18 +94,20 @@ _LAYOUTS = {
     "rounds": Layout("", "start round profit", _REGRETS, "day aggregator", "moved"),
     "starts": Layout("", "start profit", _REGRETS, "day status aggregator", "played"),
     "conduct": Layout("", "profit mean_price highest_price buyers_pay welfare", "", "day conduct"),
+    "sweep": Layout("", "", "profit", "status error", extra="cycles"),
+    "orders": Layout("", "mw", "price", "start end product side"),
     "study": Layout("case", "profit down_mwh", "voltage_error", "status"),
 }
 _NEVER_EMPTY = (
     *("market", "bids", "sales", "schedule", "days", "comparison", "study"),
-    *("bid_curves", "stress", "realisations", "candidates", "aggregators"),
+    *("bid_curves", "stress", "realisations", "candidates", "aggregators", "sweep"),
 )
 _PATTERNS = {
     "scenario": "|".join(scenario.label for scenario in Scenario),
     "product": "|".join(PRODUCTS),
     "status": "[a-z_]+",
     "sample": "|".join(Sample),
-    "start": r"\d{4}-\d\d-\d\dT([01]\d|2[0-3]):[0-5]\d.*",
+    "periods.start": r"\d{4}-\d\d-\d\dT([01]\d|2[0-3]):[0-5]\d.*",
     "day": r"(\d{4}-\d\d-\d\d)?",  # which sorts as text
 }
 _FLAGS = {"true": True, "false": False, "": None}
@@ -115,6 +117,8 @@ _REQUIRED: dict[str | None, Kinds] = {
     "days": {"strategy": (str,)},
     "comparison": {"strategies": (dict,)},
     "study": {"cases": (dict,)},
+    "sweep": {"keys": (list,)},
+    "orders": {"strategy": (str,), "planned_profit": NUMBER_OR_NULL},
     "aggregators": {"aggregators": (list,)},
 }
 _OPTIONAL = {
@@ -133,6 +137,7 @@ _OPTIONAL = {
     "rivals": (list,),
     **dict.fromkeys(("tolerance", "years", "lookahead_days"), NUMBER),
     "fleet": (list,),
+    "rounding": (dict, type(None)),
     "connection": (dict,),
     "knew": (str, dict),
     "perfect_foresight": NUMBER_OR_NULL,
@@ -150,6 +155,8 @@ def check_summary(summary: Mapping[str, Any], path: Path) -> None:
     products = summary.get("products", PRODUCTS)
     if "energy" not in products or any(product not in PRODUCTS for product in products):
         raise bad_input(path, "products", "these are not the products of a market", RESTORE)
+    if kind == "sweep" and {type(key) for key in summary["keys"]} != {str}:
+        raise bad_input(path, "keys", "it is no list of names", RESTORE)
     if not all(map(_is_rated, summary.get("fleet", ()))):
         raise bad_input(path, "fleet", "a name or a rating is missing", RESTORE)
     if not all(type(x) in (str, *NUMBER_OR_NULL) for x in summary.get("connection", {}).values()):
@@ -168,12 +175,19 @@ def _is_rated(entry: object) -> bool:
     )
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """The columns that a report uses, with names as they were given and numbers as floats."""
+def read_table(path: Path, swept: Sequence[str] = ()) -> pd.DataFrame:
+    """The columns that a report uses, with names as they were given and numbers as floats.
+
+    Args:
+        swept: A sweep's keys, which are read as text.
+    """
     keys, numbers, optional, text, flags, extra, extra_keys, extra_flags = map(
         str.split, _LAYOUTS[path.stem]
     )
     table = read_cells(path, [*keys, *numbers, *optional, *text, *flags]).rename(columns=from_text)
+    if missing := [name for name in swept if name not in table]:
+        raise bad_input(path, missing[0], "this column is missing", RESTORE)
+    keys += swept
     keys += [name for name in extra_keys if name in table]
     flags += [name for name in extra_flags if name in table]
     optional += [name for name in table.columns if any(re.fullmatch(p, name) for p in extra)]
@@ -188,8 +202,8 @@ def read_table(path: Path) -> pd.DataFrame:
         elif name in flags:
             _require(path, cells, cells.str.lower().isin(_FLAGS))
             table[name] = cells.str.lower().map(_FLAGS).astype("boolean")
-        elif name in _PATTERNS:
-            _require(path, cells, cells.str.fullmatch(_PATTERNS[name]))
+        elif pattern := _PATTERNS.get(f"{path.stem}.{name}", _PATTERNS.get(name)):
+            _require(path, cells, cells.str.fullmatch(pattern))
         else:
             table[name] = cells.map(from_text)
     if keys and (table.duplicated(keys).any() or len(table) != math.prod(table[keys].nunique())):

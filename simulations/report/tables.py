@@ -124,6 +124,19 @@ def imbalances(day: Shown) -> pd.DataFrame:
     return _with_periods(table, day.times)
 
 
+def orders(made: Shown) -> pd.DataFrame:
+    """Those of `bid`. Times are without the day's own date."""
+    rows, date = made.table("orders"), f"{made.summary.get('day')}T"
+    columns = {
+        "Product": rows["product"].map(PRODUCT_NAMES),
+        "Side": rows["side"],
+        "Size, MW": rows["mw"].map(numbers_like(rows["mw"], 3)),
+        f"Limit, {made.currency}": rows["price"].map(number),
+    }
+    starts = pd.Index(rows["start"].str.removeprefix(date), name="Start")
+    return pd.DataFrame(columns).set_axis(starts)
+
+
 def _bid_table(rows: pd.DataFrame, currency: str, product: str) -> pd.DataFrame:
     quantities = {f"{product}_max_mw": "Up to"}
     if product == "energy":

@@ -42,7 +42,7 @@ def fleet(summary: Summary, owner: str = "") -> str:
         else f"{side} limited to {size(limit)} MW"
         for side, limit in connection_limits(summary).items()
     ]
-    return _in_a_row(kinds) + owner + (f", with {_in_a_row(limits)}" if limits else "")
+    return in_a_row(kinds) + owner + (f", with {in_a_row(limits)}" if limits else "")
 
 
 def connection_limits(summary: Summary) -> dict[str, float | str]:
@@ -70,7 +70,7 @@ def knowledge(run: Shown) -> Iterator[str]:
         if len(names) == 1:
             yield f"The strategy {names[0]} knew {said}."
         else:
-            yield f"The strategies {_in_a_row(names)} knew {said.replace('as it', 'as they')}."
+            yield f"The strategies {in_a_row(names)} knew {said.replace('as it', 'as they')}."
     if not run.has_many_days:
         return
     if not summary.get("carry", True):
@@ -92,7 +92,7 @@ def power_mw(summary: Summary) -> float:
 
 def scaling(run: Shown) -> str:
     """How a figure for a year comes from a run that is shorter; else nothing."""
-    days = counted(run.played["day"].nunique(), "day")
+    days = counted(run.summary.get("days") or run.played["day"].nunique(), "day")
     return f"scaled up from {days}" if run.summary["years"] < _A_YEAR else ""
 
 
@@ -152,5 +152,5 @@ def _knew(run: Shown) -> dict[str, str]:
     return {run.label(name): str(each) for name, each in by_name.items()}
 
 
-def _in_a_row(words: list[str]) -> str:
+def in_a_row(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -28,6 +28,7 @@ from derbid.simulations.report.figures.profit import (
     total_profit,
 )
 from derbid.simulations.report.figures.rivals import aggregator_profits, conduct, rounds
+from derbid.simulations.report.figures.sweeps import sweep_profit, sweep_steps
 from derbid.simulations.report.figures.uncertainty import bid_curves, profit_distribution
 
 __all__ = [
@@ -52,6 +53,8 @@ __all__ = [
     "revenue",
     "rounds",
     "stored_energy",
+    "sweep_profit",
+    "sweep_steps",
     "total_profit",
     "unit_sales",
     "voltage_margins",
