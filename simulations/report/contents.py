@@ -319,7 +319,7 @@ ITEMS = {
         Item(
             "What each further step adds",
             sweeps.steps,
-            "From each run with a profit to the next. A step within the searches' gaps says little.",
+            "From each run with a profit to the next. One within the searches' gaps says little.",
         ),
         _DEFAULTS,
     ),

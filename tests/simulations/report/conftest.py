@@ -79,8 +79,23 @@ def year(case, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def pages(studied, day, compared, year):
+def swept(case, tmp_path_factory):
+    """The record of a sweep of two keys, whose values are out of order. One run has failed."""
+    keys = ["=<i>box</i>.energy_max_mwh", "connection.export_max_mw"]
+    rows = pd.DataFrame([(mwh, mw) for mwh in (40, 10, 20) for mw in (5, 10)], columns=keys).assign(
+        profit=[200, 300, 100, 120, 160, np.nan],
+        status=[*["converged"] * 5, "failed"],
+        error=[*[""] * 5, "It broke."],
+    )
+    folder = tmp_path_factory.mktemp("sweep")
+    write_run(case, folder, "sweep", rows, keys=keys)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def pages(studied, day, compared, year, swept):
     return {
+        "sweep": write_report(swept),
         "year": write_report(year),
         "day": write_report(day),
         "study": write_report(studied),

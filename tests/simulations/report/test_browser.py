@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-FIGURES = {"day": 10, "study": 5, "days": 3, "year": 2}
+FIGURES = {"day": 10, "study": 5, "days": 6, "year": 2, "sweep": 2}
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 MEASURE = """figures => figures.map(svg => ({
     width: svg.getBoundingClientRect().width,
@@ -13,6 +13,8 @@ MEASURE = """figures => figures.map(svg => ({
     unresolved: [...svg.querySelectorAll('use')].filter(
         use => !svg.getElementById(use.href.baseVal.slice(1))).length,
 }))"""
+CLIPPED = """boxes => boxes.filter(box => box.scrollWidth > box.clientWidth).map(
+    box => box.closest('section').querySelector('h2').innerText)"""
 
 
 @pytest.fixture(scope="module")
@@ -32,12 +34,13 @@ def test_every_figure_is_drawn_with_no_error_and_no_request(browser, pages, kind
     page.on("request", lambda request: requests.append(request.url))
     page.goto(pages[kind].as_uri())
 
-    for width in (1280, 360):
+    for width in (1200, 390, 360):
         page.set_viewport_size({"width": width, "height": 800})
         drawn = page.eval_on_selector_all("figure > svg", MEASURE)
         assert len(drawn) == FIGURES[kind]
         assert all(f["width"] > 300 and f["data"] and not f["unresolved"] for f in drawn)
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.eval_on_selector_all(".scroll", CLIPPED) == []
         if kind == "year":
             assert page.evaluate("document.documentElement.scrollHeight") < 4 * 800
     assert page.inner_text("h1") == "<script>alert(1)</script>"
