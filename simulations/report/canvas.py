@@ -45,6 +45,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-8, 13),
+    "ytick.left": False,
     "grid.color": "#e6e6e6",
     "legend.frameon": False,
     "legend.borderaxespad": 0.0,

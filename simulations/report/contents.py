@@ -156,7 +156,7 @@ _DISPATCH = (
         figures.dispatch_map,
         _of_one("Below zero, units draw power. Grey has no period or no result."),
     ),
-    Item("A typical week", figures.week, _of_one("The seven days in a row of median profit.")),
+    Item("A typical week", figures.week, _of_one("Up to seven days in a row, of median profit.")),
     Item(
         "Use of the connection",
         figures.connection_use,

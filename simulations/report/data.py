@@ -241,10 +241,10 @@ def _rows(days: list[Mapping[str, Any]]) -> pd.DataFrame:
 
 
 def _together(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each strategy and day, from those of its aggregators."""
+    """A row for each strategy and day, from those of its aggregators. Regrets have no sum."""
     keys = ["strategy", "day"]
     groups = rows.groupby(keys, sort=False)
-    money = list(rows.filter(["profit", "planned_profit", "cut_mwh", *_REGRETS, *MONEY]))
+    money = list(rows.filter(["profit", "planned_profit", "cut_mwh", *MONEY]))
     sums = groups[money].sum(min_count=rows["aggregator"].nunique())
     rank = rows["status"].map({FAILED: 0, PENDING: 1, "converged": 3}).fillna(2)
     worst = rows.assign(rank=rank).sort_values("rank", kind="stable").groupby(keys)

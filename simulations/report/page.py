@@ -17,6 +17,8 @@ from derbid.simulations.report.data import MissingDataError, NothingToDrawError,
 from derbid.simulations.report.headlines import headlines, remarks, subject
 
 _LONGEST_WORD = 14  # characters; a longer one is a name, which may be broken
+_BROKEN_NAME, _GAP = 7.0, 0.8  # in em, as in page.html
+_BOLD = 1.12
 
 
 class _Card(NamedTuple):
@@ -28,17 +30,22 @@ class _Card(NamedTuple):
     missing: str = ""
 
     @property
-    def characters(self) -> int:
-        """About how many its table needs side by side, if text wraps and numbers do not."""
+    def widths(self) -> list[float]:
+        """What each column of its table needs, in em, if text wraps and numbers do not."""
         if self.table is None:
-            return 0
+            return []
         columns = [(self.table.index.name, self.table.index), *self.table.items()]
-        return sum(_width(str(name), cells) + 1 for name, cells in columns)
+        return [_GAP + max(_BOLD * _widest([name]), _widest(cells)) for name, cells in columns]
 
 
-def _width(heading: str, cells: Iterable[object]) -> int:
-    words = {word for text in (heading, *cells) for word in str(text).split()}
-    return max((_LONGEST_WORD if _has_long_name(word) else len(word) for word in words), default=0)
+def _widest(cells: Iterable[object]) -> float:
+    """Their widest word in a wide typeface. A long name needs only a part of its width."""
+    words = {word for cell in cells for word in re.split(r"\s|(?<=[a-z]-)", str(cell))}
+    widths = (
+        _BROKEN_NAME if _has_long_name(word) else sum(0.36 if c in ",.:-il" else 0.64 for c in word)
+        for word in words
+    )
+    return max(widths, default=0.0)
 
 
 def _has_long_name(text: object) -> bool:

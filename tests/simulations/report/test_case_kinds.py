@@ -5,13 +5,13 @@ import re
 import attrs
 import pandas as pd
 import pytest
-from reading import text_of
 
 from builders import bundled_data, write_case
 from derbid.simulations import load_case, play, solve, verify, write_report
 from derbid.simulations.cli.summaries import show_days
 from derbid.simulations.report import figures, tables
 from derbid.simulations.report.data import read
+from reading import text_of
 
 # A store of 2 kW and 2 kWh starts half full. It buys 1 kWh at 1, sells 2 at 3 and buys 1 back at 2.
 KILOWATTS = """format = 1

@@ -85,7 +85,7 @@ def test_a_folder_is_read_with_the_meaning_that_it_was_saved_with(saved, firmnes
 
 def test_names_stay_text_in_legends_and_tables(pages, unit_names):
     assert {*unit_names, "$/MWh"} <= set(texts(pages["day"]))
-    assert texts(pages["days"]).count("_$mine$") == 5  # two tables, a bar and two legends
+    assert texts(pages["days"]).count("_$mine$") == 7  # four tables, a bar and two legends
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,11 @@ import re
 import attrs
 import pandas as pd
 import pytest
-from reading import text_of
 
 from derbid.simulations import compare, equilibrium, load_case, play, write_report
 from derbid.simulations.report import figures, headlines, rivals, runs
 from derbid.simulations.report.data import NothingToDrawError, read
+from reading import text_of
 
 NAMES = ["a & $b$", "南"]
 DUOPOLY = """format = 1

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
-from reading import text_of
 
 from derbid.simulations import InputError, compare, load_case, write_report
 from derbid.simulations.report import figures, headlines, runs, valuation
 from derbid.simulations.report.data import read
+from reading import text_of
 
 # Each day has two halves. The empty store buys 12 MWh in the first, which fills the import limit,
 # and sells them in the second. It pays a fee of 1 for each MWh that it buys, and 2 of wear.
