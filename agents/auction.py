@@ -154,8 +154,8 @@ class Auction:
         """
         market, sold = self.market, self.by_row(sales)
         blocks = market.labels[0][market.price_rows].reshape(-1, len(periods))
-        periods = np.isin(blocks, blocks[:, periods]).any(axis=0)
-        places, duals = np.flatnonzero(np.tile(periods, len(blocks))), np.full(len(sold), np.nan)
+        joined = np.isin(blocks, blocks[:, periods]).any(axis=0)
+        places, duals = np.flatnonzero(np.tile(joined, len(blocks))), np.full(len(sold), np.nan)
         just_below = Interval(sold[places] - _SAME_SALE / 10, sold[places])
         if orders := _merit_orders(market, places, just_below):
             duals[places] = [prices[0] for _, prices in orders]
@@ -389,8 +389,8 @@ def price_steps(
     with all other sales as given. Everything is in per-unit. Some rows may not be `wanted`."""
     places = np.arange(len(sales)) if wanted is None else np.flatnonzero(wanted)
     if orders := _merit_orders(market, places, Interval(lowest, highest).pick(places)):
-        for at, (edges, prices) in zip(places.tolist(), orders, strict=True):
-            yield at, [*zip(edges, edges[1:], prices, strict=False)]
+        for row, (edges, prices) in zip(places.tolist(), orders, strict=True):
+            yield row, [*zip(edges, edges[1:], prices, strict=False)]
         return
     with closing(Reloader(solver)) as reloader:
         for block in (block for batch in market.batches for block in batch.split()):

@@ -27,13 +27,13 @@ TABLE = '[uncertainty]\nprofiles = "days.csv"\n'
 
 @pytest.mark.parametrize(
     ("risk_weight", "sale", "mean", "cvar"),
-    [(0.0, 5, 410, 50), (0.55, 5, 410, 50), (0.6, 2, 200, 200), (1.0, 2, 200, 200)],
+    [(0.0, 5, 470, 50), (0.35, 5, 470, 50), (0.4, 2, 380, 200), (1.0, 2, 380, 200)],
 )
 def test_the_newsvendor(tmp_path, risk_weight, sale, mean, cvar):
-    """One more MW earns 100 if it blows and loses 50 if not, so the best bid is the 2/3 quantile.
+    """One more MW gains 50 if it blows and loses 50 if not, so the best bid is the median.
 
-    From 2 to 5 MW, the mean rises by 70 for each MW and the worst fifth falls by 50. So from a
-    weight of 7/12 the bid is 2 MW.
+    From 2 to 5 MW, the mean rises by 30 for each MW and the worst fifth falls by 50. So from a
+    weight of 3/8 the bid is 2 MW.
     """
     case = newsvendor(tmp_path)
     played = play(case, "stochastic", risk_weight=risk_weight, confidence=0.8, workers=1)

@@ -40,11 +40,11 @@ def assert_equals_play(case, result, count, **options):
 def test_the_figures_of_a_table_are_weighted(tmp_path):
     case = newsvendor(tmp_path)
     found = stress(case, solve(case, workers=1), confidence=0.5, foresight=3, workers=1)
-    # It sells the forecast's 6 MW. Each MW that it lacks costs 150.
-    assert found.table["profit"].tolist() == pytest.approx([0, 450, 600], abs=0.1)
-    assert (found.mean, found.cvar) == pytest.approx((405, 0.3 * 450 / 0.5), abs=0.1)
+    # It sells the forecast's 6 MW. Each MW that it lacks costs 150, and each spare one earns 50.
+    assert found.table["profit"].tolist() == pytest.approx([0, 450, 750], abs=0.1)
+    assert (found.mean, found.cvar) == pytest.approx((450, 0.3 * 450 / 0.5), abs=0.1)
     assert found.summary()["foresight"]["mean"] == pytest.approx(560)
-    assert found.summary()["cut_mwh"] == pytest.approx(0.2 * 4 + 0.5, abs=1e-3)
+    assert found.summary()["cut_mwh"] == pytest.approx(0.2 * 4 + 0.5 + 0.3 * 3, abs=1e-3)
 
 
 @pytest.mark.parametrize(
