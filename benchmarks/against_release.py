@@ -2,7 +2,7 @@
 
     python benchmarks/against_release.py CASES [ROW ...] [--keep DIR]
 
-CASES holds sites/germany-year.toml, markets/victoria-uncertain.toml and from_simbench.py. Each
+CASES holds sites/, rivals/, markets/victoria-uncertain.toml and from_simbench.py. Each
 program is installed in a virtual environment of its own. A row is printed as soon as it is known.
 A name may have wildcards, and `--list` shows the names. Without any, all rows run but those that
 begin with "long". It needs git and the `test` extra.
@@ -94,12 +94,8 @@ class Bench:
 
     def year(self, **horizon: object) -> tuple[Path, Path]:
         """The case of one battery's year with these keys of `[horizon]`, and its prices."""
-        source = self.cases / "sites" / "germany-year.toml"
-        keys = tomllib.loads(source.read_text(encoding="utf-8"))
-        keys["profiles"], keys["horizon"] = str(source.parent / keys["profiles"]), horizon
-        case = self.folder().with_suffix(".toml")
-        case.write_text(tomli_w.dumps({k: v for k, v in keys.items() if v}), encoding="utf-8")
-        return case, Path(keys["profiles"])
+        keys = _keys_of(self.cases / "sites" / "germany-year.toml") | {"horizon": horizon}
+        return _written(self, keys), Path(keys["profiles"])
 
     def simulated(self, case: Path, python: Path) -> tuple[float, str]:
         flags = "--solver", "highs", "--out", (out := self.folder())
@@ -215,9 +211,121 @@ def stepped_bids(bench: Bench) -> dict:
     )
 
 
+def site(name: str, one_problem: float, share: float, **battery: float) -> Row:
+    """A year against its optimum as one problem, which an independent MILP gave."""
+
+    def row(bench: Bench) -> dict:
+        keys = _keys_of(bench.cases / "sites" / f"{name}.toml")
+        keys["ess"][0] |= battery
+        flags = "--solver", "highs", "--no-report", "--out", (out := bench.folder())
+        seconds, _ = run_derbid("simulate", _written(bench, keys), *flags, python=bench.present)
+        profit, cycles = pd.read_csv(out / "days.csv")[["profit", "cycles"]].sum()
+        found = f"{seconds:.1f} s, {profit:,.0f} in {cycles:.1f} cycles, {profit / one_problem:.3%}"
+        met = share * one_problem <= profit <= one_problem + 1
+        return _cells("not run", found, None, f"{share:.1%} of {one_problem:,.0f}", met)
+
+    return row
+
+
+def ten_years(bench: Bench) -> dict:
+    """The year's prices again and again, with look-ahead."""
+    case, prices = bench.year(lookahead_days=1)
+    hourly, found = pd.read_csv(prices)["price"].to_numpy(), []
+    for years in (1, 10):
+        times = pd.date_range("2024-01-01", periods=years * len(hourly), freq="h")
+        table = bench.folder().with_suffix(".csv")
+        pd.DataFrame({"time": times, "price": np.tile(hourly, years)}).to_csv(table, index=False)
+        found.append(
+            bench.simulated(
+                _written(bench, _keys_of(case) | {"profiles": str(table)}), bench.present
+            )
+        )
+    (one, first), (ten, second) = found
+    return _cells(f"one year: {first}", second, ten / one, "at most 10 times", ten <= 10 * one)
+
+
+def _batteries(bench: Bench, count: int) -> Path:
+    """Victoria's 600 MW and 900 MWh, in equal parts."""
+    keys = _keys_of(bench.cases / "rivals" / "victoria.toml")
+    sizes = {"charge_max_mw": 600, "discharge_max_mw": 600, "energy_max_mwh": 900}
+    unit = keys["aggregator"][0]["ess"][0] | {key: size / count for key, size in sizes.items()}
+    return _written(
+        bench, keys | {"aggregator": [{"name": f"b{n}", "ess": [unit]} for n in range(count)]}
+    )
+
+
+def _two_fleets(bench: Bench) -> Path:
+    keys = _keys_of(copy_case("ieee30-voltage", bench.folder()))
+    own = {key: keys.pop(key) for key in ("feeder", "cdg", "ess", "pv")}
+    fleets = [
+        own | {"name": f"bus{n}", "feeder": own["feeder"] | {"connects_at": n}} for n in (7, 21)
+    ]
+    return _written(bench, keys | {"aggregator": fleets})
+
+
+def settles(case: Callable[[Bench], Path], tolerance: float, limit: int) -> Row:
+    def row(bench: Bench) -> dict:
+        flags = "--tolerance", tolerance, "--solver", "highs", "--out", (out := bench.folder())
+        seconds, _ = run_derbid("equilibrium", case(bench), *flags, python=bench.present)
+        status = json.loads((out / "summary.json").read_bytes())["status"]
+        table = pd.read_csv(out / "aggregators.csv")
+        worst = (table["regret_bound"] / table["profit"].clip(table["profit"].mean())).max()
+        found = f"{status}, {seconds:.1f} s, {table['profit'].sum():,.0f} within {worst:.2%}"
+        met = status == "equilibrium" and seconds <= limit
+        return _cells("not run", found, None, f"{tolerance:.1%} in {limit} s", met)
+
+    return row
+
+
+def price_takers(bench: Bench) -> dict:
+    flags = "--strategy", "price-taker", "--solver", "highs", "--no-report"
+    few, many = (
+        run_derbid(
+            "simulate",
+            _batteries(bench, count),
+            *flags,
+            "--out",
+            bench.folder(),
+            python=bench.present,
+        )[0]
+        for count in (3, 30)
+    )
+    return _cells(
+        f"3: {few:.1f} s", f"30: {many:.1f} s", many / few, "at most 10 times", many <= 10 * few
+    )
+
+
+def _keys_of(case: Path) -> dict:
+    """A case file's keys, with whole paths for the files that it names."""
+
+    def placed(value: object) -> object:
+        if isinstance(value, dict):
+            return {key: placed(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return list(map(placed, value))
+        is_file = isinstance(value, str) and (case.parent / value).is_file()
+        return str(case.parent / value) if is_file else value
+
+    return placed(tomllib.loads(case.read_text(encoding="utf-8")))
+
+
+def _written(bench: Bench, keys: dict) -> Path:
+    case = bench.folder().with_suffix(".toml")
+    case.write_text(tomli_w.dumps({k: v for k, v in keys.items() if v}), encoding="utf-8")
+    return case
+
+
 ROWS: dict[str, Row] = {
     "year": independent_days,
     "year-ahead": look_ahead,
+    "site-80": site("germany-year", 1_577_840.68, 0.999, energy_max_mwh=80),
+    "site-budget": site("germany-year", 684_973, 0.96, max_cycles_per_year=365),
+    "site-solar": site("solar-site", 3_896_622.10, 0.999),
+    "rivals-3": settles(lambda bench: _batteries(bench, 3), 0.005, 60),
+    "rivals-8": settles(lambda bench: _batteries(bench, 8), 0.005, 300),
+    "rivals-feeders": settles(_two_fleets, 0.02, 120),
+    "rivals-30": price_takers,
+    "long-years": ten_years,
     "fleet-prices": fleet("prices", 0, 10, 500),
     "fleet-zone": fleet("zone", 0.001, 30),
     "fleet-connection": fleet("prices", 0.001, 30, export_max_mw=60, import_max_mw=60),
