@@ -70,6 +70,13 @@ def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, tmp_p
     assert summary_of(results / "download")["profit"] == pytest.approx(
         10 * 60 - 20 * 20 + 10 * 140, abs=0.5
     )
+    small, usual, large = pd.read_csv(results / "sizes" / "sweep.csv")["profit"]
+    assert small < usual < large
+    assert usual == pytest.approx(pd.read_csv(results / "battery" / "days.csv")["profit"].sum())
+    orders = pd.read_csv(results / "tomorrow" / "orders.csv")
+    assert set(orders["start"].str[:10]) == {"2025-06-09"}
+    assert set(orders["side"]) == {"buy", "sell"}
+
     zone = pd.read_csv(results / "zone" / "comparison.csv").groupby("strategy")
     paid, planned = zone["profit"].sum(), zone["planned_profit"].sum()
     told = re.findall(r"(\d+),(\d00) EUR", text("tutorial.md").partition("price taker plans to")[2])
