@@ -98,17 +98,24 @@ class Row:
         first, last = values[self.columns[0]], values[self.columns[-1]]
         return self.stages[0].start.at(first), self.stages[-1].end.at(last)
 
-    def relaxation(self) -> Solution:
-        return Highs().solve(self.program.relaxed()).require_optimal("The problem")
+    def relaxation(self, tied: bool) -> Solution:
+        """If a budget has all stages `tied` together, each step of the simplex method is slow."""
+        return (
+            Highs()
+            .solve(self.program.relaxed(), Effort(interior=tied))
+            .require_optimal("The problem")
+        )
 
 
-def least_cost(stages: Sequence[Stage], paid: Floats | None, earned: Floats | None) -> Least:
-    """For the stages as one problem, with prices on its ends as in `Row.of`."""
+def least_cost(
+    stages: Sequence[Stage], paid: Floats | None, earned: Floats | None, tied: bool
+) -> Least:
+    """For the stages as one problem, with the arguments of `Row.of` and `Row.relaxation`."""
     row = Row.of(stages, paid, earned)
     found = solve_in_parts(row.program, 0.0, Deadline(), work=0)
     if found is not None and found.status is SolverStatus.OPTIMAL:
         return Least(found.objective, row.ends(found.values))
-    program, relaxed = row.program, row.relaxation()
+    program, relaxed = row.program, row.relaxation(tied)
     values, left = Rounding(program, np.flatnonzero(program.integer)).apply(relaxed.values)
     prices = [paid, *(relaxed.duals[joint] for joint in row.joints), earned]
     fractional = np.isin(np.arange(program.columns), left)

@@ -156,6 +156,8 @@ class HighsSession(Session):
     def solve(self, effort: Effort = EXHAUSTIVE) -> Solution:
         deadline = time.monotonic() + effort.seconds
         warm = self._has_basis
+        if effort.interior:
+            self._highs.setOptionValue("solver", "ipm")
         status = self._run(effort, deadline, presolve=effort.presolve and not warm)
         if status == HighsModelStatus.kNotset:
             # HiGHS refuses a number of threads once other code has started it with another.

@@ -73,6 +73,7 @@ class Effort:
         nodes: It also ends after this many nodes, which unlike a time is the same in each run.
         heuristics: Whether it spends time looking for points; on a small program that is wasted.
         presolve: Turn it off to get a second opinion on a doubtful answer.
+        interior: Whether HiGHS takes its interior-point method for an LP.
     """
 
     seconds: float = math.inf
@@ -80,6 +81,7 @@ class Effort:
     nodes: int = 2**31 - 1
     heuristics: bool = True
     presolve: bool = True
+    interior: bool = False
     watcher: Watcher | None = None
 
 

@@ -124,6 +124,7 @@ class _WholeRun:
                 for c in first.carried
             ]
         )
+        self._tied = bool(np.isfinite(self._budgets).any())
 
     def most(self, block: int) -> tuple[float, bool]:
         """A bound on the profit, from blocks of so many days, and whether a schedule earns it."""
@@ -131,7 +132,8 @@ class _WholeRun:
         prices = [None, *self._midnight_prices(starts), None]
         cost, reached, state = 0.0, not self._faded, None
         for place, start in enumerate(starts):
-            least = least_cost(self._stages(start, start + block), *prices[place : place + 2])
+            stages = self._stages(start, start + block)
+            least = least_cost(stages, prices[place], prices[place + 1], self._tied)
             first, last = least.ends or (None, None)
             reached &= first is not None and (state is None or same_state(state, first))
             cost, state = cost + least.bound, last
@@ -144,13 +146,13 @@ class _WholeRun:
         """
         budget, prices = np.isfinite(self._budgets), []
         for midnight in starts[1:]:
-            first = midnight - (starts.step if budget.any() else _DAYS_AROUND)
+            first = midnight - (starts.step if self._tied else _DAYS_AROUND)
             row = Row.of(self._stages(first, midnight + _DAYS_AROUND))
-            if budget.any():
+            if self._tied:
                 share = self._budgets * len(row.stages) / len(self._days)
                 free = np.full(len(budget), np.inf)
                 row = row.within((np.where(budget, 0.0, -free), free), (-free, share))
-            prices.append(row.relaxation().duals[row.joints[midnight - first - 1]])
+            prices.append(row.relaxation(self._tied).duals[row.joints[midnight - first - 1]])
         return [np.where(budget, np.mean(prices, axis=0), own) for own in prices]
 
     def _stages(self, first: int, last: int) -> list[Stage]:

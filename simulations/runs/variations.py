@@ -63,7 +63,8 @@ class Variations:
                 for key, value in values.items()
                 for route in self._routes[key]
             }
-            case: Case = _changed(self._case, changes)
+            standing = tuple(s for s in self._case.defaults if s.split(" ")[0] not in values)
+            case: Case = _changed(self._case, {**changes, ("defaults",): standing})
             refuse(_unknown_names(case))
         except InputError as error:
             said = ", ".join(f"{key} = {value!r}" for key, value in values.items())

@@ -171,6 +171,12 @@ def test_the_example_of_look_ahead_runs(derbid):
 
 
 @pytest.mark.slow
+def test_the_examples_of_orders_and_sizing_run(derbid):
+    assert "orders of price-taker+yesterday for 2025-06-09" in follow("orders.md", derbid)[1]
+    assert follow("sizing.md", derbid)[0].count("converged") == 3
+
+
+@pytest.mark.slow
 def test_the_examples_of_rivals_run(derbid):
     _, played, settled, _ = follow("rivals.md", derbid)
     assert "Regret bound" in played
