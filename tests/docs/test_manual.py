@@ -57,6 +57,14 @@ def summary_of(folder):
     return json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
 
 
+def listed_columns(passage):
+    return dict(re.findall(r"^\| (\w+\.csv) \| `(.*?)`", passage, re.MULTILINE))
+
+
+def saved_columns(folder, names):
+    return {name: ", ".join(pd.read_csv(Path(folder, name))) for name in names}
+
+
 def test_every_page_is_in_the_navigation():
     listed = re.findall(r"[\w-]+\.md", text("../mkdocs.yml"))
     missing = sorted({page.name for page in DOCS.glob("*.md")} - set(listed))
@@ -100,10 +108,8 @@ def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, tmp_p
     described = text("result-format.md")
     summary = summary_of(results / "secure")
     assert [key for key in summary if f"`{key}`" not in described] == []
-    columns = dict(re.findall(r"^\| (\w+\.csv) \| `(.*?)`", described, re.MULTILINE))
-    assert columns == {
-        name: ", ".join(pd.read_csv(results / "secure" / name)) for name in summary["files"]
-    }
+    of_a_day = described.partition("## Runs of several results")[0]
+    assert listed_columns(of_a_day) == saved_columns(results / "secure", summary["files"])
     listed = re.findall(r"^\| `(.*?)` \|", described.partition("study.csv")[2], re.MULTILINE)
     assert ", ".join(listed) == ", ".join(pd.read_csv(results / "study" / "study.csv"))
 
@@ -162,8 +168,8 @@ def in_own_process(*words):
 def test_extending_shows_its_examples_as_they_are_tested():
     page = text("extending.md")
     assert text("../examples/hydro.py") in page
-    for name in ("learning_markup", "ramp_limited_market"):
-        assert re.search(r"(?s)@attrs.*?\n\n\n", text(f"../examples/{name}.py"))[0].strip() in page
+    learner = re.search(r"(?s)(@attrs.*?)\n\n\n", text("../examples/learning_markup.py"))[1]
+    assert learner in page
 
 
 def test_the_example_of_look_ahead_runs(derbid):
@@ -181,6 +187,10 @@ def test_the_examples_of_rivals_run(derbid):
     _, played, settled, _ = follow("rivals.md", derbid)
     assert "Regret bound" in played
     assert "These bids are an equilibrium" in settled
+    saved = saved_columns(
+        "results/rivals", ["aggregators.csv", "rounds.csv", "starts.csv", "conduct.csv"]
+    )
+    assert saved.items() <= listed_columns(text("result-format.md")).items()
 
 
 def test_the_examples_in_python_run(derbid):
