@@ -22,6 +22,7 @@ nav:
       - report.md
       - rts-gmlc.md
       - python.md
+      - learning.md
       - extending.md
       - contributing.md
   - Explanations:

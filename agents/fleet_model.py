@@ -109,12 +109,13 @@ class FleetModel:
 
     def reach(self) -> float:
         """The most that the units can inject or draw in any period, each way counted alike."""
-        return self._reach
+        return float(abs(self.output_range).max(axis=(0, 2)).sum(axis=0).max())
 
     @cached_property
-    def _reach(self) -> float:
-        ends = abs(np.array(implied_bounds(self.program)))[:, self.output_mw]
-        return float(np.where(np.isfinite(ends), ends, 0.0).max(axis=(0, 2)).sum(axis=0).max())
+    def output_range(self) -> Floats:
+        """The least and the most output, by unit, scenario and period; 0 if there is no limit."""
+        ends = np.array(implied_bounds(self.program))[:, self.output_mw]
+        return np.where(np.isfinite(ends), ends, 0.0)
 
     def scales(self, base: Base) -> Scales:
         """What puts the program, as it was written, on a base."""

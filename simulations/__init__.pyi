@@ -15,6 +15,7 @@ from .inputs.importers.omie import import_omie
 from .inputs.importers.rts_gmlc import import_rts_gmlc
 from .inputs.load import load_case
 from .inputs.schema import BUNDLED_CASES, copy_case
+from .learning import MarketEnv, ParallelMarketEnv
 from .options import Options
 from .participants import Participant
 from .report import write_report
@@ -39,8 +40,10 @@ __all__ = [
     "Horizon",
     "InputError",
     "InsecureError",
+    "MarketEnv",
     "MarketSimulation",
     "Options",
+    "ParallelMarketEnv",
     "Participant",
     "PlayedDay",
     "PlayedMarket",

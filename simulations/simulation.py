@@ -13,6 +13,7 @@ from derbid.market import Award, Bids, Prices
 from derbid.market.ensemble import whole_number
 from derbid.simulations.case import Case
 from derbid.simulations.day.pipeline import Eve, MarketDay, Session
+from derbid.simulations.day.reporting import unverified_outcome
 from derbid.simulations.horizon import Days
 from derbid.simulations.options import PlayOptions
 from derbid.simulations.results.result import PlayedDay
@@ -117,10 +118,13 @@ class MarketSimulation:
                 raise _misuse(f"strategies[{name!r}]", "its units are not the case's", fix)
         return today.bids(strategies)
 
-    def step(self, bids: Mapping[str, Bids | Tender]) -> Step:
+    def step(self, bids: Mapping[str, Bids | Tender], *, verify: bool = True) -> Step:
         """Clear, deliver, check, settle and verify today's `bids`, one for each aggregator.
 
         A day that cannot be delivered is an outcome with the status "failed".
+
+        Args:
+            verify: Without it, a step is quicker and has the same outcomes, but no results.
 
         Raises:
             InputError: No day is open, or the bids are not one valid set for each aggregator.
@@ -131,15 +135,18 @@ class MarketSimulation:
             name: desk.handed_in(bids[name], self._outlooks[name], f"bids[{name!r}]")
             for name, desk in today.desks.items()
         }
-        played = today.play(tenders, dict.fromkeys(tenders, "own bids"))
-        results = {name: each for name, each in played.items() if isinstance(each, PlayedDay)}
-        outcomes = {
-            name: _failure(today, name, tenders[name], each)
-            if isinstance(each, Exception)
-            else each.outcome
-            for name, each in played.items()
-        }
-        self._eves = {**today.eves} | {name: Eve.after(outcomes[name]) for name in results}
+        results: dict[str, PlayedDay] = {}
+        outcomes: dict[str, Outcome] = {}
+        labels = dict.fromkeys(tenders, "own bids")
+        for name, each in today.play(tenders, labels).items() if verify else today.trade(tenders):
+            if isinstance(each, Exception):
+                outcomes[name] = _failure(today, name, tenders[name], each)
+            elif isinstance(each, PlayedDay):
+                results[name], outcomes[name] = each, each.outcome
+            else:
+                outcomes[name] = unverified_outcome(each[1], each[0], self.options)
+        delivered = {name: Eve.after(each) for name, each in outcomes.items() if not each.error}
+        self._eves = {**today.eves} | delivered
         return Step(outcomes=outcomes, outlooks=self._begin(self._place + 1), results=results)
 
     def skip(self) -> dict[str, Outlook]:

@@ -11,10 +11,12 @@ import numpy.typing as npt
 
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.dso import DSO
+from derbid.agents.fleet_model import FleetModel
 from derbid.agents.game import Game, Games, Models
 from derbid.agents.iso import ISO
 from derbid.agents.planner import Planner
 from derbid.agents.trading.tender import Tender
+from derbid.agents.units.unit import Unit
 from derbid.market import Award, Bids, Clearing, Day, EnergySteps, Ensemble, Prices
 from derbid.market.bids import BID_TERMS
 from derbid.market.day import State
@@ -54,6 +56,21 @@ class Outlook:
         """The day's date, periods and profiles, and in `state` how the units start it."""
         return self._game.day
 
+    @property
+    def units(self) -> tuple[Unit, ...]:
+        """The aggregator's own."""
+        return self._models.aggregator.units
+
+    @cached_property
+    def fleet(self) -> FleetModel:
+        """Their equations alone, in MW and the case's currency."""
+        return self._models.written(self.day)
+
+    @property
+    def _models(self) -> Models:
+        known = self._game
+        return known.models if isinstance(known, Games) else Models(known.aggregator)
+
     @cached_property
     def realisations(self) -> Ensemble:
         """The ways in which the day may turn out, each with its `day`, its `offers` and its
@@ -74,9 +91,8 @@ class Outlook:
         self, day: Day | None = None, iso: ISO | None = None, price: float | None = None
     ) -> Self:
         """The outlook on another `day` or `iso`, or with a typical `price` for a MWh."""
-        known, iso = self._game, iso or self.iso
-        models = known.models if isinstance(known, Games) else Models(known.aggregator)
-        games = Games(models, iso, day or self.day, price=price)
+        iso = iso or self.iso
+        games = Games(self._models, iso, day or self.day, price=price)
         return attrs.evolve(self, game=games, iso=iso)
 
     def without_feeder(self) -> Self:

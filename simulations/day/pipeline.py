@@ -252,7 +252,32 @@ class MarketDay:
     def play(
         self, tenders: Mapping[str, Tender], strategies: Mapping[str, str]
     ) -> dict[str, PlayedDay | Exception]:
-        """Clear, deliver, check, settle and verify. Each gets its result, or why it has none.
+        """`trade`, and then verify. Each gets its result, or why it has none."""
+        played: dict[str, PlayedDay | Exception] = {}
+        for name, traded in self.trade(tenders):
+            if isinstance(traded, Exception):
+                played[name] = traded
+                continue
+            desk, delivered = traded
+            try:
+                regret = self._regret(desk, delivered.trade) if self._options.regret else None
+                played[name] = played_day(
+                    delivered,
+                    desk,
+                    self._options,
+                    strategy=strategies[name],
+                    aggregator=name if self._case.aggregators else None,
+                    on_actual_data=self._actual is not None,
+                    **(regret._asdict() if regret else {}),
+                )
+            except FAILURES as error:
+                played[name] = error
+        return played
+
+    def trade(
+        self, tenders: Mapping[str, Tender]
+    ) -> Iterator[tuple[str, tuple[Desk, Delivered] | Exception]]:
+        """Clear, and then deliver, check and settle for one aggregator after another.
 
         Raises:
             InputError: The market does not accept some bids.
@@ -261,36 +286,23 @@ class MarketDay:
             desks = self._happening(tenders)
             games = {name: desk.games.against(None) for name, desk in desks.items()}
         except FAILURES as error:
-            return dict.fromkeys(tenders, error)
+            yield from dict.fromkeys(tenders, error).items()
+            return
         for name, game in games.items():
             prefix = f"{name}: " * bool(self._case.aggregators)
             problems = game.auction.bid_problems(tenders[name].bids)
             refuse(attrs.evolve(each, field=prefix + each.field) for each in problems)
-        played: dict[str, PlayedDay | Exception] = {}
         try:
             self.clearings = self.clear(desks, {name: each.bids for name, each in tenders.items()})
         except FAILURES as error:
-            return dict.fromkeys(tenders, error)
+            yield from dict.fromkeys(tenders, error).items()
+            return
         for name, desk in desks.items():
             try:
                 desk.games.clock = desk.clock
-                delivered = self.deliver(name, desk, tenders[name], self.clearings[name])
-                played[name] = played_day(
-                    delivered,
-                    desk,
-                    self._options,
-                    strategy=strategies[name],
-                    aggregator=name if self._case.aggregators else None,
-                    on_actual_data=self._actual is not None,
-                    **(
-                        self._regret(desk, delivered.trade)._asdict()
-                        if self._options.regret
-                        else {}
-                    ),
-                )
+                yield name, (desk, self.deliver(name, desk, tenders[name], self.clearings[name]))
             except FAILURES as error:
-                played[name] = error
-        return played
+                yield name, error
 
     def clear(self, desks: Mapping[str, Desk], bids: Mapping[str, Bids]) -> dict[str, Clearing]:
         """The market's one clearing, as each sees it."""

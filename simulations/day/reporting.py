@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from derbid.agents import Outcome
 from derbid.agents.planner import incumbent_of
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation
@@ -22,7 +23,14 @@ from derbid.simulations.day.desk import Desk
 from derbid.simulations.day.infeasibility import short_of_gap
 from derbid.simulations.errors import VerificationError
 from derbid.simulations.options import Options
-from derbid.simulations.results.result import AcCost, Claim, PlayedDay, Result, iteration_table
+from derbid.simulations.results.result import (
+    AcCost,
+    Claim,
+    PlayedDay,
+    Result,
+    iteration_table,
+    outcome_of,
+)
 from derbid.simulations.verification import (
     Verification,
     balance_failures,
@@ -66,6 +74,13 @@ def played_day(delivered: Delivered, desk: Desk, options: Options, **labels: Any
         cuts=imbalance_table(game, trade.award, trade.delivery, trade.charge, workers.solver),
         settlement=settlement.reset_index(),
     )
+
+
+def unverified_outcome(delivered: Delivered, desk: Desk, options: Options) -> Outcome:
+    """The outcome that `played_day` would have."""
+    trade = delivered.trade
+    status = _status(trade, desk, options.gap)
+    return outcome_of(claim_of(trade), trade.tender.planned_profit, status.value)
 
 
 def claim_of(trade: Trade) -> Claim:

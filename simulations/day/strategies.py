@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 
 import attrs
 
-from derbid.agents import Aggregator, PriceMaker, PriceTaker, Strategy
+from derbid.agents import Aggregator, Outcome, PriceMaker, PriceTaker, Strategy
 from derbid.grid.validation import InputError, Problem, refuse
 from derbid.market.risk import RISK
 from derbid.simulations.case import Case
@@ -108,6 +108,18 @@ def tuned(plays: list[Entries], **settings: float) -> list[Entries]:
 
 def strategies_of(entries: Entries) -> dict[str, Strategy]:
     return {name: entry.strategy for name, entry in entries.items()}
+
+
+def learnt(entries: Entries, outcomes: Mapping[str, Outcome]) -> Entries:
+    """The entries once each has observed its outcome, if it has one."""
+    entries = dict(entries)
+    for name, entry in entries.items():
+        if name in outcomes and entry.strategy.learns:
+            if not isinstance(taught := entry.strategy.observe(outcomes[name]), Strategy):
+                field, fix = f"{entry.name}.observe", "Return attrs.evolve(self, ...) or self"
+                raise InputError(Problem(field=field, fault="it gave no strategy", fix=fix))
+            entries[name] = entry._replace(strategy=taught)
+    return entries
 
 
 def _joined(case: Case, kind: object, changes: dict[str, Any]) -> Strategy:

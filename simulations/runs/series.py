@@ -11,14 +11,12 @@ from typing import NamedTuple, TypeAlias
 
 import attrs
 
-from derbid.agents import Strategy
 from derbid.agents.game import Models
-from derbid.grid.validation import InputError, Problem
 from derbid.market import Day
 from derbid.market.day import State
 from derbid.simulations.case import Case
 from derbid.simulations.day.pipeline import Eve, MarketDay, Session, taken_into
-from derbid.simulations.day.strategies import Entries, strategies_of
+from derbid.simulations.day.strategies import Entries, learnt, strategies_of
 from derbid.simulations.options import Options
 from derbid.simulations.results.result import PlayedDay
 from derbid.simulations.runs.executors import Runner, open_runner
@@ -152,7 +150,8 @@ class Series:
                 continue
             del self._settled[place]
             self._eves = {**taken_into(day, self._eves), **eves}
-            self._learn({n: eve for n, eve in eves.items() if eve.date == day.date})
+            outcomes = {n: e.outcome for n, e in eves.items() if e.outcome and e.date == day.date}
+            self.entries = learnt(self.entries, outcomes)
             self._place += 1
         return False
 
@@ -205,16 +204,6 @@ class Series:
         if outcomes is not None:
             self._settle(place, eves, {name: Eve.after(each) for name, each in outcomes.items()})
         return outcomes is not None
-
-    def _learn(self, eves: Eves) -> None:
-        entries = dict(self.entries)
-        for name, eve in eves.items():
-            if eve.outcome is not None and (entry := entries[name]).strategy.learns:
-                if not isinstance(learnt := entry.strategy.observe(eve.outcome), Strategy):
-                    field, fix = f"{entry.name}.observe", "Return attrs.evolve(self, ...) or self"
-                    raise InputError(Problem(field=field, fault="it gave no strategy", fix=fix))
-                entries[name] = entry._replace(strategy=learnt)
-        self.entries = entries
 
     def _start(self, day: Day, eves: Eves) -> object:
         taken = {} if day.midnights is None else taken_into(day, eves)

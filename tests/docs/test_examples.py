@@ -40,3 +40,11 @@ def test_the_thrifty_dso_calls_for_less_reactive_power():
     results = run("thrifty_dso")
     usual, thrifty = (abs(results[name].controls.q_mvar).sum() for name in ("usual", "played"))
     assert thrifty < 0.9 * usual
+
+
+@pytest.mark.slow
+def test_training_improves_the_policy_and_its_regret_is_proven():
+    pytest.importorskip("pettingzoo")
+    results = run("learning_policy")
+    assert results["loss"](results["best"]) < results["loss"]([1.0, 0.1])
+    assert np.isfinite(results["table"]["regret_bound"]).all()
