@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import attrs
 import numpy as np
@@ -12,14 +12,16 @@ import scipy.sparse as sp
 
 from derbid.agents.per_unit import Base
 from derbid.algorithms.markets.clearing import (
+    NUDGE,
     ClearedMarket,
     Market,
     NoClearingError,
     Regret,
     audit,
+    by_merit,
     clear,
 )
-from derbid.algorithms.markets.firmness import find_ties
+from derbid.algorithms.markets.firmness import find_ties, least_margin
 from derbid.algorithms.markets.pro_rata import share_ties
 from derbid.algorithms.markets.regions import merit_order, merit_orders
 from derbid.algorithms.milp.intervals import Interval
@@ -51,6 +53,9 @@ class Auction:
 
     The market's price rows are by product, for those that are traded, and then by period. Its
     program is on `base`, and all that goes in or comes out is in the user's units.
+
+    Attributes:
+        plain: Whether it is known to be one zone with no rule but each offer's own limits.
     """
 
     day: Day
@@ -60,6 +65,34 @@ class Auction:
     columns: dict[str, pd.DataFrame]
     base: Base = attrs.Factory(Base)
     step_columns: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
+    plain: bool = False
+
+    def refilled(self, day: Day, offers: OfferBook, demand_mw: Floats) -> Self:
+        """A `plain` auction, as the ISO wrote it, with another day's offers and demand."""
+        fragment, tables = self.market.fragment, self.columns
+        energy = tables["energy_mw"].to_numpy(np.intp).T
+        program = fragment.program.bounded(energy, offers.lowest_mw + 0.0, offers.highest_mw + 0.0)
+        cost, sides = program.cost.copy(), np.array([program.row_lower, program.row_upper])
+        for product in day.products:
+            cost[tables[f"{product}_mw"].to_numpy(np.intp).T] = getattr(offers, f"{product}_price")
+        sides[:, self.balance_rows.to_numpy().T] = demand_mw + 0.0
+        program = attrs.evolve(program, cost=cost + 0.0, row_lower=sides[0], row_upper=sides[1])
+        if offers.names != self.offers.names:
+            names = pd.Index(offers.names, name="offer")
+            tables = tables | {
+                f"{p}_mw": tables[f"{p}_mw"].set_axis(names, axis=1) for p in day.products
+            }
+        market = attrs.evolve(self.market, fragment=attrs.evolve(fragment, program=program))
+        return attrs.evolve(self, day=day, offers=offers, market=market, columns=tables, plain=True)
+
+    @property
+    def given_prices(self) -> Prices | None:
+        """Those at which another party trades any amount, if it is known to."""
+        book = self.offers
+        endless = len(book.names) == 1 and np.isinf([book.lowest_mw, book.highest_mw]).all()
+        if not (self.plain and endless):
+            return None
+        return Prices.of({p: getattr(book, f"{p}_price")[0] + 0.0 for p in self.day.products})
 
     @property
     def typical_price(self) -> float:
@@ -108,16 +141,53 @@ class Auction:
 
     def clear(self, bids: Bids, solver: Solver) -> Clearing:
         refuse(self.bid_problems(bids))
-        demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
         if (key := ("clearing", bids.to_bytes())) not in self._latest:
             self._latest.clear()
-            market = self._taking(bids)
-            with self.naming_periods():
-                cleared = clear(market, self._linking(bids), demand_rows, solver)
-            if self.rival_rows:
-                cleared = attrs.evolve(cleared, values=self._shared(market, bids, cleared, solver))
-            self._latest[key] = cleared
-        return self._clearing(self._latest[key])
+            self._latest[key] = self._clearing(self._sorted(bids) or self._solved(bids, solver))
+        return cast(Clearing, self._latest[key])
+
+    def _solved(self, bids: Bids, solver: Solver) -> ClearedMarket:
+        demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
+        market = self._taking(bids)
+        with self.naming_periods():
+            cleared = clear(market, self._linking(bids), demand_rows, solver)
+        if self.rival_rows:
+            return attrs.evolve(cleared, values=self._shared(market, bids, cleared, solver))
+        return cleared
+
+    def _sorted(self, bids: Bids) -> ClearedMarket | None:
+        """The clearing by merit order, for energy alone. None if anything comes near a tie between
+        aggregators or between prices, so that the LP settles each of those."""
+        stepped = bids.steps is not None or len(self.step_columns)
+        if not self.plain or len(self.day.products) > 1 or stepped:
+            return None
+        market, periods = self.market, self.day.periods
+        program, linking = market.fragment.at(self._linking(bids)), market.fragment.linking
+        terms = dict(zip(BID_TERMS, program.lower[linking].reshape(-1, periods), strict=True))
+        flexible, curtailed = market.award.reshape(-1, periods)[:2]
+        spill, shed, offered = (
+            self.columns[name].to_numpy(np.intp) for name in ("spill_mw", "shed_mw", "energy_mw")
+        )
+        columns = np.column_stack([curtailed, spill, flexible, shed, offered])
+        signs = np.where(np.arange(columns.shape[1]) < 2, -1.0, 1.0)  # the first two take energy
+        program = program.bounded(flexible, terms["flexible_min_mw"], terms["flexible_max_mw"])
+        program = program.bounded(curtailed, np.zeros(periods), terms["inflexible_mw"])
+        ends = signs * np.array([program.lower[columns], program.upper[columns]])
+        lowest, highest, cost = ends.min(axis=0), ends.max(axis=0), signs * program.cost[columns]
+        demand = program.row_lower[market.price_rows] - terms["inflexible_mw"]
+        amounts, marginal = by_merit(cost, lowest, highest, demand)
+        at, near = (np.arange(periods), marginal), least_margin(market) / 4
+        room = np.minimum(amounts - lowest, highest - amounts)[at]
+        # Where the price is one aggregator's own offer, only that offer may be near it.
+        tied = (abs(cost - cost[at][:, None]) <= 2 * NUDGE) & (highest > lowest)
+        theirs = np.r_[0, 2, columns.shape[1] - 2 * len(self.rival_rows) : columns.shape[1]]
+        if (room <= near).any() or (tied[:, theirs].any(axis=1) & (tied.sum(axis=1) > 1)).any():
+            return None
+        values, duals = np.zeros(program.columns), np.zeros(program.rows)
+        values[linking], values[columns] = program.lower[linking], signs * amounts + 0.0
+        duals[market.price_rows] = cost[at] + 0.0
+        self._latest["ties", bids.to_bytes()] = np.zeros(periods, dtype=bool)
+        return ClearedMarket(program.objective(values), values, duals)
 
     def clear_near(self, awards: Sequence[Award], solver: Solver) -> Clearing | None:
         """Clear among the rivals alone, with ties against other sellers broken as in these
@@ -152,6 +222,10 @@ class Auction:
 
         They are found for these `periods` and any that clear together with them, and else are NaN.
         """
+        if (given := self.given_prices) is not None:
+            return self.prices(
+                np.where(np.tile(periods, len(self.day.products)), self.by_row(given), np.nan)
+            )
         market, sold = self.market, self.by_row(sales)
         blocks = market.labels[0][market.price_rows].reshape(-1, len(periods))
         joined = np.isin(blocks, blocks[:, periods]).any(axis=0)
@@ -199,7 +273,7 @@ class Auction:
 
     def tied_periods(self, bids: Bids, solver: Solver) -> list[int]:
         """The periods, from 1, in which another award or another price for it clears as well."""
-        if (key := ("ties", bids.to_bytes())) not in self._latest:
+        if (key := ("ties", bids.to_bytes())) not in self._latest and not self._sorted(bids):
             self._latest[key] = find_ties(self._taking(bids), self._linking(bids), solver)
         tied = self._latest[key].reshape(-1, self.day.periods)
         return [int(period) + 1 for period in np.flatnonzero(tied.any(axis=0))]

@@ -1,7 +1,7 @@
 """Markets without a network: one price zone, and prices that are given."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -9,13 +9,19 @@ import gurobipy as gp
 import numpy as np
 import pandas as pd
 
+from derbid.agents.agent import has_own_equations
+from derbid.agents.auction import Auction
 from derbid.agents.iso import ISO, MarketVariables
+from derbid.algorithms.builder import ModelFactory
+from derbid.algorithms.model.program import Indices
 from derbid.grid import Network
 from derbid.grid.network import Floats
 from derbid.grid.validation import Default, Problem
 from derbid.market import BidTerms, Day, Offer, OfferBook, Product, ReserveNeed
 
 _BUS = 1
+_MOST_WRITTEN = 8
+_WRITTEN: dict[Hashable, Auction] = {}  # by all that decides the rest of a zone's model
 _LEAST_LIMIT = 1e5  # beyond any exchange's prices in the major currencies
 _LIMIT_IN_PRICES = 5
 
@@ -79,6 +85,22 @@ class Zone(ISO):
 
     def demand_mw(self, day: Day) -> Floats:
         return (np.zeros(day.periods) if self.demand is None else day.profile(self.demand))[None]
+
+    def _written(
+        self, book: ModelFactory, day: Day, need: ReserveNeed, links: tuple[Indices, Indices]
+    ) -> Auction:
+        """Without required reserve, days differ only in their offers and their demand."""
+        if self._requirements or has_own_equations(self) or len(self.network.branches):
+            return super()._written(book, day, need, links)
+        offers, count = self.offer_book(day), day.periods
+        penalties = self.curtailment_penalty, self.energy_price_cap, self.energy_price_floor
+        rules = self.kind, day.products, *penalties, self.reserve_price_cap, self.lowest_offer
+        key = rules, len(offers.names), count, day.period_hours, *(x.tobytes() for x in links)
+        blank = _WRITTEN.pop(key, None) or super()._written(book, day, need, links)
+        _WRITTEN[key] = blank
+        for stale in list(_WRITTEN)[:-_MOST_WRITTEN]:
+            _WRITTEN.pop(stale, None)
+        return blank.refilled(day, offers, self.demand_mw(day))
 
     def _widened_limits(self) -> dict[str, float]:
         limits = super()._widened_limits()

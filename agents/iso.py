@@ -388,10 +388,14 @@ class ISO(Agent):
         if (iso := self.for_days([day]).with_defaults([day])) is not self:
             return iso.auction(book, day, need, links)
         day = day.trading(self.products)
-        bid_links, award_links = links or (
-            np.zeros((len(BID_TERMS), day.periods), dtype=np.intp),
-            np.zeros((4, day.periods), dtype=np.intp),
-        )
+        unlinked = (np.zeros((n, day.periods), dtype=np.intp) for n in (len(BID_TERMS), 4))
+        bid_links, award_links = links or unlinked
+        return self._written(book, day, need, (bid_links, award_links)).with_rivals_steps()
+
+    def _written(
+        self, book: ModelFactory, day: Day, need: ReserveNeed, links: tuple[Indices, Indices]
+    ) -> Auction:
+        bid_links, award_links = links
         with book.builder("the ISO") as builder:
             model = builder.model
             terms = zip(BID_TERMS, bid_links, strict=True)
@@ -436,7 +440,7 @@ class ISO(Agent):
                     )
                     for name, labels in tables.items()
                 },
-            ).with_rivals_steps()
+            )
 
     def problems(self) -> Iterator[Problem]:
         if wrong := [*wrong_kinds("offers", self.offers, Offer)]:

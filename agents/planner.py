@@ -85,10 +85,14 @@ class Planner:
         return self.gap if slow else min(self.gap, _QUICK_GAP)
 
     def solve_game(
-        self, game: Game, gap: float, accept: Callable[[BilevelPoint], bool] | None = None
+        self,
+        game: Game,
+        gap: float,
+        accept: Callable[[BilevelPoint], bool] | None = None,
+        leader: Leader | None = None,
     ) -> SearchResult:
         """Search the game, with ties going the aggregator's way, unless that is done already."""
-        leader, earlier = self.leader(game), self.latest
+        leader, earlier = leader or self.leader(game), self.latest
         found = earlier if earlier and earlier.leader is leader else None
         if found is None or found.followers != game.followers or found.target_gap > gap:
             found = StackelbergCoordinator(leader, game.followers, self.workers).solve(

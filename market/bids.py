@@ -129,7 +129,7 @@ class Bids(BidTerms[Floats]):
 
     def to_frame(self) -> pd.DataFrame:
         """The table of bids.csv."""
-        return pd.DataFrame(self.terms(), index=self.day.period_numbers).reset_index()
+        return pd.DataFrame({"period": self.day.period_numbers} | self.terms())
 
     def to_bytes(self) -> bytes:
         """The same for bids that say the same."""

@@ -73,15 +73,15 @@ class Clearing:
     def emergencies(self) -> list[str]:
         """A sentence for each of shedding, spill and shortfall that the clearing resorts to."""
         used = {
-            "sheds load": self.shed_mw.sum(axis=1),
-            "spills energy": self.spill_mw.sum(axis=1),
-            "has a shortfall of up reserve": self.shortfall_mw["up"],
-            "has a shortfall of down reserve": self.shortfall_mw["down"],
+            "sheds load": self.shed_mw.to_numpy().sum(axis=1),
+            "spills energy": self.spill_mw.to_numpy().sum(axis=1),
+            "has a shortfall of up reserve": self.shortfall_mw["up"].to_numpy(),
+            "has a shortfall of down reserve": self.shortfall_mw["down"].to_numpy(),
         }
-        least = _NEGLIGIBLE * self.demand_mw.abs().sum(axis=1).max()
+        least = _NEGLIGIBLE * abs(self.demand_mw.to_numpy()).sum(axis=1).max()
         return [
             f"The market {what}, by up to {mw.max():.4g} MW, in "
-            + ", ".join(f"period {period}" for period in mw.index[mw > least])
+            + ", ".join(f"period {period}" for period in self.shed_mw.index[mw > least])
             + "."
             for what, mw in used.items()
             if mw.max() > least

@@ -86,18 +86,20 @@ def settle(
     traded = sold(slice(first))
     demanded = _worth(clearing.demand_mw, nodal) + _worth(clearing.required_mw, reserve)
     revenue = (clearing.award.to_array() * prices.to_array()).sum(axis=0)
-    unserved = _worth(clearing.shed_mw - clearing.spill_mw, nodal)
+    unserved = _worth(clearing.shed_mw.to_numpy() - clearing.spill_mw.to_numpy(), nodal)
+    spread = (network.incidence() @ nodal.T).T if len(network.branches) else nodal[:, :0]
     hourly = {
         "load": demanded - _worth(traded.clip(max=0), paid),
         "other_sellers": _worth(traded.clip(min=0), paid),
         "aggregator": revenue - charge.sum(axis=0),
-        "congestion_rent": -_worth(clearing.flow_mw, (network.incidence() @ nodal.T).T),
+        "congestion_rent": -_worth(clearing.flow_mw, spread),
         "penalties": charge.sum(axis=0) + unserved + _worth(clearing.shortfall_mw, reserve),
     }
     if rivals:
         hourly["rivals"] = _worth(sold(slice(first, None)), paid)
-    return hours * pd.DataFrame(hourly, clearing.nodal_prices.index)
+    return pd.DataFrame({k: hours * x for k, x in hourly.items()}, clearing.nodal_prices.index)
 
 
 def _worth(mw: pd.DataFrame | Floats, prices: Floats) -> Floats:
-    return np.asarray((np.asarray(mw) * prices).sum(axis=1), dtype=float)
+    amounts = mw.to_numpy() if isinstance(mw, pd.DataFrame) else mw
+    return np.asarray((amounts * prices).sum(axis=1), dtype=float)

@@ -64,10 +64,13 @@ def firmness(outlook: Outlook, margin: float = 0.0) -> Firmness:
     ]
     columns, summed, least = zip(*(r for r in rules if r[1][0] in game.day.products), strict=True)
     weights = np.array([[product in own for product in game.day.products] for own in summed])
+    periods = np.arange(count := game.day.periods)
+    rows, places = ((count * each[:, None] + periods).ravel() for each in weights.nonzero())
+    shape = count * len(weights), count * len(game.day.products)
     return Firmness(
         margin=margin,
         columns=np.concatenate(columns),
-        worth=sp.csr_array(sp.kron(weights.astype(float), sp.eye_array(game.day.periods))),
+        worth=sp.csr_array((np.ones(len(rows)), (rows, places)), shape=shape),
         least=np.repeat(least, game.day.periods) / game.base.price + _LEAST_PRICE,
     )
 
@@ -125,9 +128,8 @@ class FirmSearch:
                 add_distance(assembly, outputs, point.values[outputs], _STEEP)
             found = project(assembly.program(), game.followers, point, self._planner.workers)
             if found is not None:
-                return self._cleared(
-                    found, prices if leader is None else found.values[leader.prices]
-                )
+                expected = prices if leader is None else found.values[leader.prices]
+                return as_cleared(self._outlook, found, game.auction.prices(expected))
         return None
 
     def anywhere(self, margin: float) -> FirmPlan | None:
@@ -135,7 +137,8 @@ class FirmSearch:
         if (leader := self._leader(margin)) is None:
             return None
         point = self._planner.best(leader, self._game.followers, share=0.8)
-        return self._cleared(point, point.values[leader.prices])
+        prices = self._game.auction.prices(point.values[leader.prices])
+        return as_cleared(self._outlook, point, prices)
 
     def _leader(self, margin: float) -> Leader | None:
         rules = firmness(self._outlook, margin)
@@ -162,19 +165,19 @@ class FirmSearch:
         add_distance(assembly, sales, target, _STEEPER)
         yield assembly.program()
 
-    def _cleared(self, point: BilevelPoint, expected: Floats) -> FirmPlan | None:
-        """The plan as the ISO really clears it; None if its award is another."""
-        game, outlook = self._game, self._outlook
-        offers = lowest_offers(outlook, point.values, game.auction.prices(expected))
-        clearing = outlook.clear(bids := with_offers(game, point.values, offers))
-        missed = game.auction.by_row(clearing.award) - game.auction.by_row(game.award(point.values))
-        if abs(missed).max() > SAME_SALE:
-            return None
-        objective = game.objective(point, clearing.prices)
-        if abs(objective - point.objective) > 1e-9 * abs(objective):
-            point = attrs.evolve(point, objective=objective)
-        tied = game.auction.tied_periods(bids, self._planner.workers.solver)
-        return FirmPlan(bids, point, bool(tied))
+
+def as_cleared(outlook: Outlook, point: BilevelPoint, expected: Prices) -> FirmPlan | None:
+    """The plan as the ISO really clears it; None if its award is another."""
+    game, offers = outlook.game, lowest_offers(outlook, point.values, expected)
+    clearing = outlook.clear(bids := with_offers(game, point.values, offers))
+    missed = game.auction.by_row(clearing.award) - game.auction.by_row(game.award(point.values))
+    if abs(missed).max() > SAME_SALE:
+        return None
+    objective = game.objective(point, clearing.prices)
+    if abs(objective - point.objective) > 1e-9 * abs(objective):
+        point = attrs.evolve(point, objective=objective)
+    tied = game.auction.tied_periods(bids, outlook.planner.workers.solver)
+    return FirmPlan(bids, point, bool(tied))
 
 
 def _offers(game: Game) -> Indices:

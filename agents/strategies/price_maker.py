@@ -11,12 +11,13 @@ import attrs
 from derbid.agents.agent import has_own_equations
 from derbid.agents.aggregator import Aggregator
 from derbid.agents.planner import NoPlanError, incumbent_of
-from derbid.agents.strategies.firm import FirmPlan, FirmSearch, free_offers
+from derbid.agents.strategies.firm import FirmPlan, FirmSearch, as_cleared, firmness, free_offers
 from derbid.agents.strategies.lookahead import plan_ahead
 from derbid.agents.strategies.strategy import Outlook, Strategy
 from derbid.agents.trading.tender import Tender
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.markets.firmness import least_margin
+from derbid.algorithms.markets.single_level import Leader, under_bid_rules
 from derbid.algorithms.model.program import Program
 from derbid.algorithms.search.state import relative_gap
 
@@ -44,7 +45,47 @@ class PriceMaker(Strategy):
 
 def moving_prices(outlook: Outlook) -> Program:
     """A later day to one who allows for its own effect on the prices."""
-    return outlook.planner.leader(outlook.game).program
+    return (_at_given_prices(outlook) or outlook.planner.leader(outlook.game)).program
+
+
+class _TakingPrices(Leader):
+    """A leader whose market is no more than its prices."""
+
+    @property
+    def takes_prices(self) -> bool:
+        return True
+
+
+def _at_given_prices(outlook: Outlook) -> Leader | None:
+    """The game without regions, if prices are given and the market takes everything at them."""
+    game, prices = outlook.game, outlook.game.auction.given_prices
+    if prices is None or game.followers or outlook.planner.market == "kkt":
+        return None
+    withheld = firmness(outlook).withheld(game.auction.by_row(prices))
+    if len(withheld) or has_own_equations(game.aggregator):
+        return None
+    program = under_bid_rules(game.fleet.program, game.auction.market)
+    leader = _TakingPrices.gaining(program, game.profit_terms(prices))
+    return attrs.evolve(leader, market_method="regions")
+
+
+def _firm_at_once(outlook: Outlook) -> Tender | None:
+    """Where no sale moves a price, the optimum needs no step back."""
+    game, planner, prices = outlook.game, outlook.planner, outlook.game.auction.given_prices
+    if prices is None or (leader := _at_given_prices(outlook)) is None:
+        return None
+    gap = min(GAME_SHARE * planner.gap, planner.gap_for(leader, ()))
+    search = planner.solve_game(game, gap, leader=leader)
+    if (plan := as_cleared(outlook, incumbent_of(search), prices)) is None or plan.tied:
+        return None
+    return Tender(
+        bids=plan.bids,
+        planned_profit=game.profit(plan.point.objective),
+        plan=plan.point,
+        bound=game.profit(search.bound),
+        market_method=leader.market_method,
+        search=search,
+    )
 
 
 def optimistic_tender(outlook: Outlook, share: float = 1.0) -> Tender:
@@ -61,6 +102,8 @@ def firm_tender(aggregator: Aggregator, outlook: Outlook) -> Tender:
         return _not_firm(
             optimistic_tender(outlook), "it has its own rules for their size or offers"
         )
+    if (tender := _firm_at_once(outlook)) is not None:
+        return tender
     tender = optimistic_tender(outlook, GAME_SHARE)
     assert tender.search is not None
     firming = _Firming(outlook, tender.search)

@@ -46,6 +46,9 @@ def profit_by_unit(
 
 def profit_by_kind(by_unit: pd.DataFrame) -> pd.DataFrame:
     """The same by kind of unit, with a last row `total`."""
-    table = by_unit.groupby("kind", sort=False).sum() + 0.0
-    table.loc["total"] = table.sum()
-    return table
+    kinds = by_unit["kind"].to_numpy()
+    names, parts = list(dict.fromkeys(kinds)), [name for name in by_unit if name != "kind"]
+    money = np.array([by_unit[name].to_numpy(float) for name in parts]).T
+    sums = np.array([money[kinds == name].sum(axis=0) for name in names]) + 0.0
+    index = pd.Index([*names, "total"], name="kind")
+    return pd.DataFrame(np.vstack([sums, sums.sum(axis=0)]), index, parts)

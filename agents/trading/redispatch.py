@@ -20,6 +20,7 @@ from derbid.algorithms.milp.elastic import with_slack
 from derbid.algorithms.milp.intervals import implied_bounds
 from derbid.algorithms.milp.lexicographic import ROOM, Lexicographic, Ranked
 from derbid.algorithms.milp.parts import solve_large
+from derbid.algorithms.milp.tracking import nearest_by_chains
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import (
     Assembly,
@@ -127,6 +128,8 @@ class Redispatcher:
         unit keeps the commitments that it had `before` while no others would lessen the imbalance.
         """
         self.planner.workers.clock.check()
+        if program is self.program and (exact := self._by_chains()) is not None:
+            return exact
         solver = Lexicographic(program, self._total, self.sessions.load(program.relaxed()))
         if (bound := solver.relaxation()) is None:
             raise NoPlanError(Status.INFEASIBLE)
@@ -149,6 +152,22 @@ class Redispatcher:
             # modes does better would take a long search.
             return _point(program, found.values)
         return self.searched(program, ())
+
+    def _by_chains(self) -> BilevelPoint | None:
+        """`nearest`, exactly and without a search, for one store that sells only energy."""
+        game, day, market = self.game, self.game.day, self.game.auction.market
+        alone = len(game.units) == len(game.fleet.stored_mwh) == len(day.products) == 1
+        if not alone or day.terms.imbalance_price or self.planner.method != "auto":
+            return None
+        own = Leader.gaining(game.fleet.program, game.profit_terms(self.prices)).program
+        parts = market.sales.data, market.trade_links[market.sales.indices], market.sales.indptr
+        sales = sp.csr_array(parts, shape=(day.periods, own.columns))
+        sold, rates = game.auction.by_row(self.award), self.program.cost[self._imbalance[0]]
+        if (values := nearest_by_chains(own, sales, sold, rates)) is None:
+            return None
+        short = sold - sales @ values
+        misses = short.clip(0), (-short).clip(0), np.zeros(day.periods), abs(short).sum()
+        return _point(self.program, np.hstack([values, *misses]))
 
     def _can_be_met(self, program: Program, bound: Ranked) -> bool:
         if bound.first > SAME_SALE:

@@ -257,6 +257,22 @@ def clear(market: Market, linking: Floats, demand_rows: Indices, solver: Solver)
     return _joined(market, parts)
 
 
+def by_merit(
+    cost: Floats, lowest: Floats, highest: Floats, demand: Floats
+) -> tuple[Floats, Indices]:
+    """For each row of offers, the cheapest amounts that add up to its demand, and the offer that
+    would give a little more. Some amounts must be too little, and some too much."""
+    order, rows = np.argsort(cost, axis=1, kind="stable"), np.arange(len(cost))
+    low, high = (np.take_along_axis(ends, order, axis=1) for ends in (lowest, highest))
+    dearer = np.c_[low[:, :0:-1].cumsum(axis=1)[:, ::-1], np.zeros(len(cost))]
+    rank = (high.cumsum(axis=1) + dearer > demand[:, None]).argmax(axis=1)
+    amounts = np.where(order.argsort(axis=1) < rank[:, None], highest, lowest)
+    marginal = order[rows, rank]
+    amounts[rows, marginal] = 0.0
+    amounts[rows, marginal] = demand - amounts.sum(axis=1)
+    return amounts, marginal
+
+
 def prices_at(market: Market, sales: Floats, solver: Solver) -> Floats | None:
     """Prices that clear everyone else if the leader sells just this; None if there are none."""
     prices = np.zeros(len(sales))

@@ -67,6 +67,27 @@ class Chains:
         calls.call("solve_chains", *given, values, optima)
         return values, optima
 
+    def keeps_apart(self, pairs: Indices) -> bool:
+        """Whether each row names the two flows of another switch."""
+        counts = self._stages[:, _FLOWS].astype(np.intp)
+        firsts = (counts.cumsum() - counts)[self._stages[:, _SWITCH] >= 0]
+        known = np.sort(self._flows[firsts[:, None] + [0, 1], _COLUMN])
+        return len(set(map(tuple, known)).intersection(map(tuple, np.sort(pairs)))) == len(pairs)
+
+    def split(self, columns: Indices, at: Floats) -> Self:
+        """The chains in which these flows end `at` some amounts. A further flow, in a column after
+        all others and bound to no switch, takes the rest of each."""
+        stages, flows = self._stages.copy(), self._flows.copy()
+        order = np.argsort(flows[:, _COLUMN])
+        places = order[np.searchsorted(flows[order, _COLUMN], columns)]
+        rest, ends = flows[places], stages[:, _FLOWS].cumsum().astype(np.intp)
+        flows[places, _MOST] = at.clip(max=rest[:, _MOST])
+        rest[:, _MOST] -= flows[places, _MOST]
+        rest[:, _COLUMN] = len(self.owners) + np.arange(len(columns))
+        stage = np.searchsorted(ends, places, side="right")
+        np.add.at(stages[:, _FLOWS], stage, 1)
+        return attrs.evolve(self, stages=stages, flows=np.insert(flows, ends[stage], rest, axis=0))
+
     def switched(self, values: Floats) -> Floats:
         """A point with each switch as its flows need it, unless both of them run."""
         switch, flow = self.switches.T

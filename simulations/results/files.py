@@ -11,7 +11,7 @@ import uuid
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TextIO
@@ -63,8 +63,13 @@ def _write(table: Table, path: Path) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
-    columns = {name: _cells(column.to_numpy()) for name, column in table.items()}
-    pd.DataFrame(columns).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+    columns = (_cells(table[name].to_numpy()).tolist() for name in table.columns)
+    with ExitStack() as stack:
+        if isinstance(path, Path):
+            path = stack.enter_context(path.open("w", encoding="utf-8", newline=""))
+        writer = csv.writer(path, lineterminator="\n")
+        writer.writerow(table.columns)
+        writer.writerows(zip(*columns, strict=True) if len(table) else ())
 
 
 def _cells(column: npt.NDArray[Any]) -> npt.NDArray[Any]:
@@ -74,8 +79,9 @@ def _cells(column: npt.NDArray[Any]) -> npt.NDArray[Any]:
         return np.asarray(np.array([*map(repr, numbers.tolist()), ""], dtype=object)[places])
     if column.dtype.kind == "O":
         text = functools.cache(as_text)
-        return np.array([text(x) if isinstance(x, str) else x for x in column], dtype=object)
-    return column
+        cells = np.array([text(x) if isinstance(x, str) else x for x in column], dtype=object)
+        return np.where(pd.isna(cells), "", cells)
+    return pd.Series(column).astype(str).to_numpy() if column.dtype.kind in "Mm" else column
 
 
 def read_cells(path: Path, columns: Sequence[str]) -> pd.DataFrame:
@@ -140,6 +146,7 @@ DAY_KINDS: Kinds = {
 }
 
 
+@functools.cache
 def version() -> str:
     try:
         return metadata.version("derbid")

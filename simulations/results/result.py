@@ -65,9 +65,7 @@ class Claim:
     def market_table(self) -> pd.DataFrame:
         """The table of market.csv."""
         prices = {f"{name}_price": values for name, values in attrs.asdict(self.prices).items()}
-        return pd.DataFrame(
-            attrs.asdict(self.award) | prices, self.day.period_numbers
-        ).reset_index()
+        return pd.DataFrame({"period": self.day.period_numbers} | attrs.asdict(self.award) | prices)
 
 
 @attrs.frozen(kw_only=True)
@@ -90,12 +88,14 @@ _COLUMNS = {
     "currents": ["period", "scenario", "line", "linear_mva", "ac_mva", "limit_mva"],
     "violations": VIOLATION_COLUMNS,
 }
+_NO_ROWS = {name: pd.DataFrame(columns=columns) for name, columns in _COLUMNS.items()}
+_NO_CONTROLS = pd.DataFrame(columns=["period", "scenario", "device", "setting"])
 
 
 def flow_tables(flows: Flows | None) -> dict[str, pd.DataFrame]:
     """The tables by their file's name. They have no rows without a security check."""
     if flows is None:
-        return {name: pd.DataFrame(columns=columns) for name, columns in _COLUMNS.items()}
+        return {name: _NO_ROWS[name].copy() for name in _COLUMNS}
     tables = flows.tables()
     if flows.corrected:
         labels = flows.dso.limit_labels
@@ -250,14 +250,13 @@ class Result(Claim):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the result folder, by their file's name without the suffix."""
-        no_controls = pd.DataFrame(columns=["period", "scenario", "device", "setting"])
         tables = {
             "market": self.market_table(),
             **self.bids.tables(),
             **({"orders": self.order_rules.table(self.bids)} if self.order_rules else {}),
             "schedule": self.schedule.to_frame(self.controls),
             "sales": self.schedule.sales_by_unit(),
-            "controls": no_controls if self.controls is None else self.controls.to_frame(),
+            "controls": _NO_CONTROLS.copy() if self.controls is None else self.controls.to_frame(),
             **flow_tables(self.flows),
             **({} if self.binding is None else {"binding": self.binding}),
             "iterations": self.iterations,

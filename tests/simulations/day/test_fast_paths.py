@@ -1,0 +1,114 @@
+"""Each short cut gives what the general way does."""
+
+import attrs
+import numpy as np
+import pytest
+from weeks import ALONE, battery, drawn, fleet, market, on_prices
+
+from derbid.agents import Aggregator, GivenPrices, Zone
+from derbid.agents.auction import Auction
+from derbid.agents.trading import redispatch
+from derbid.market import Bids
+from derbid.simulations import MarketSimulation, Participant, simulate
+
+RESERVE = GivenPrices(energy_price="price", up_price="demand", down_price="load")
+
+
+def general(iso):
+    """The same market, whose equations derbid cannot know to be the same."""
+
+    class Own(type(iso)):
+        def constrain(self, model, market, day):
+            super().constrain(model, market, day)
+
+    return Own.like(iso, from_feeder=(0.0, None))
+
+
+def spy(monkeypatch, owner, name):
+    """Whether each call gave an answer."""
+    answers, real = [], getattr(owner, name)
+
+    def noting(*arguments):
+        answers.append((answer := real(*arguments)) is not None)
+        return answer
+
+    monkeypatch.setattr(owner, name, noting)
+    return answers
+
+
+@pytest.mark.parametrize("iso", [market("prices"), market("zone"), RESERVE])
+def test_a_refilled_model_is_the_one_that_the_iso_would_write(iso):
+    case = attrs.evolve(drawn(0, "prices", 0, lengths=(4, 4, 3)), iso=iso)
+    for day in case.days:
+        quick, written = (each.auction_alone(day) for each in (case.iso, general(case.iso)))
+        assert (quick.plain, written.plain) == (True, False)
+        assert quick.market.fragment.program.equals(written.market.fragment.program)
+
+
+@pytest.mark.parametrize("kind", ["prices", "zone"])
+def test_sorting_clears_as_the_linear_program_does(kind, monkeypatch):
+    case, random = drawn(1, kind, 0), np.random.default_rng(1)
+    sorted_ = spy(monkeypatch, Auction, "_sorted")
+    owners = [Participant(name=n, aggregator=Aggregator(units=[battery()])) for n in "ab"]
+    case = attrs.evolve(case, aggregator=None, aggregators=owners)
+
+    def bids(day):
+        low, high = np.sort(random.uniform(-60, 60, (2, day.periods)), axis=0)
+        return Bids.of(
+            day,
+            flexible_min_mw=low,
+            flexible_max_mw=high,
+            inflexible_mw=random.uniform(0, 20, day.periods),
+            energy_offer=random.choice([-100, -20, 5, 30, 55, 90, 400], day.periods),
+        )
+
+    for day in case.days * 4:
+        day = attrs.evolve(day, rivals=case.rivals(day, {"b": bids(day)}))
+        own = bids(day)
+        quick, solved = (iso.clear(own, "highs") for iso in (case.iso, general(case.iso)))
+        assert quick.cost == pytest.approx(solved.cost)
+        for part in ("award", "prices"):
+            assert getattr(quick, part).to_array() == pytest.approx(
+                getattr(solved, part).to_array()
+            )
+        assert quick.energy_mw.to_numpy() == pytest.approx(solved.energy_mw.to_numpy())
+    assert sum(sorted_) >= 3
+
+
+@pytest.mark.parametrize(("ahead", "iso"), [(0, RESERVE), (1, market("prices"))])
+def test_the_price_maker_earns_as_much_without_regions(ahead, iso):
+    case = attrs.evolve(drawn(2, "prices", ahead, [*fleet()[:2], fleet()[-1]]), iso=iso)
+    quick, usual = (
+        simulate(attrs.evolve(case, iso=each), gap=1e-7, **ALONE)
+        for each in (case.iso, general(case.iso))
+    )
+    assert quick["firm"].all()
+    assert quick["profit"].sum() == pytest.approx(usual["profit"].sum(), rel=1e-5)
+
+
+def test_a_zone_with_a_rule_of_its_own_is_cleared_by_it():
+    class Capped(Zone):
+        def constrain(self, model, market, day):
+            super().constrain(model, market, day)
+            market.award.flexible_mw.UB = 1
+
+    case = drawn(0, "zone", 0)
+    bids = Bids.of(case.days[0], flexible_max_mw=3, energy_offer=-50)
+    assert case.iso.clear(bids).award.energy_mw == pytest.approx(3)
+    assert Capped.like(case.iso).clear(bids).award.energy_mw == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_chains_deliver_as_a_search_does(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    store = battery(mwh=12, charge_efficiency=0.85, discharge_efficiency=0.9, discharge_cost=seed)
+    case = on_prices([store], random.uniform(-40, 100, 6), hours=1 / (1 + seed % 2))
+    sale = random.uniform(-13, 9, 6) * (random.random(6) < 0.8)
+    answers, found = spy(monkeypatch, redispatch, "nearest_by_chains"), []
+    for method in ("auto", "a-rbrd"):
+        with MarketSimulation(case, method=method, gap=1e-8, **ALONE) as simulation:
+            bids = simulation.reset()["aggregator"].bids(flexible_min_mw=sale, flexible_max_mw=sale)
+            day = simulation.step({"aggregator": bids}).outcomes["aggregator"]
+        found.append((abs(day.delivered.energy_mw - sale).sum(), day.profit))
+    assert answers == [True]
+    assert found[0] == pytest.approx(found[1], abs=1e-3)
