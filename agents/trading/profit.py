@@ -22,17 +22,18 @@ def profit_by_unit(
     mvar = np.zeros_like(schedule.p_mw) if controls is None else abs(controls.q_mvar)
     checked = schedule.day.scenarios  # reserve that is not traded has no scenario to pay for
     mvar_cost = np.array([[unit.mvar_cost(scenario) for scenario in checked] for unit in units])
-    table = hours * pd.DataFrame(
-        {
-            "energy": normal @ prices.energy - hourly_cost.sum(axis=1),
-            "up": sells_reserve * ((up - normal) @ prices.up),
-            "down": sells_reserve * ((normal - down) @ prices.down),
-            "reactive_cost": (mvar_cost * mvar[:, checked].sum(axis=2)).sum(axis=1),
-        },
+    hourly = {
+        "energy": normal @ prices.energy - hourly_cost.sum(axis=1),
+        "up": sells_reserve * ((up - normal) @ prices.up),
+        "down": sells_reserve * ((normal - down) @ prices.down),
+        "reactive_cost": (mvar_cost * mvar[:, checked].sum(axis=2)).sum(axis=1),
+    }
+    parts = {name: hours * money for name, money in hourly.items()}
+    profit = parts["energy"] + parts["up"] + parts["down"] - parts["reactive_cost"]
+    table = pd.DataFrame(
+        {"kind": [unit.kind for unit in units], **parts, "profit": profit},
         index=pd.Index([unit.name for unit in units], name="unit"),
     )
-    table["profit"] = table["energy"] + table["up"] + table["down"] - table["reactive_cost"]
-    table.insert(0, "kind", [unit.kind for unit in units])
     if (site := schedule.day.terms.connection).has_fees:
         net, amounts = normal.sum(axis=0), schedule.day.amounts
         fees = hours * (

@@ -383,7 +383,8 @@ def imbalance_table(
             reasons.append(("units", "more sun, wind or stored energy than was sold"))
         else:
             reasons.append(("units", "beyond the units' power or stored energy"))
-    return table.join(pd.DataFrame(reasons, columns=["cause", "reason"]))
+    table["cause"], table["reason"] = np.array(reasons, dtype=object).reshape(-1, 2).T
+    return table
 
 
 def _breaches(game: Game, delivery: Delivery, solver: Solver) -> dict[int, str]:

@@ -26,6 +26,7 @@ from derbid.grid.validation import InputError, Problem, refuse
 from derbid.market import Bids, Clearing, Day, Prices, Realisation
 from derbid.market.day import State
 from derbid.market.ensemble import same_clock
+from derbid.market.rivals import Rival
 from derbid.simulations.case import SOLE, Case
 from derbid.simulations.day.ac_security import AcCorrection, ac_remedies, search_ac_secure
 from derbid.simulations.day.desk import Bidder, Desk, Maker
@@ -169,6 +170,7 @@ class MarketDay:
         self.eves, self._aggregators = taken_into(day, eves or {}), aggregators or {}
         self.clearings: dict[str, Clearing] = {}
         self._rehearsed: dict[str, Delivered] = {}
+        self._seen: dict[tuple[str, Bids | None], tuple[Rival, ...]] = {}
         self._used: dict[str, float] = {}  # seconds, by each one's own bidding
         last = {name: eve.outcome.bids for name, eve in self.eves.items() if eve.outcome}
         self.expected = {name: last.get(name) for name in self._case.members}
@@ -180,8 +182,7 @@ class MarketDay:
         if eve is not None:
             day = day.starting_from(eve.state, eve.date)
         if self._case.aggregators:
-            rivals = self._case.rivals(day, {n: b for n, b in bids.items() if n != name})
-            day = attrs.evolve(day, terms=case.terms, rivals=rivals)
+            day = attrs.evolve(day, terms=case.terms, rivals=self._rivals_of(name, bids))
         models = self.session.models(name, self._aggregators.get(name, case.aggregator))
         clock = clock or _Stopwatch(self._options.time_limit)
         return Desk(
@@ -348,6 +349,13 @@ class MarketDay:
             correction = AcCorrection[Trade](desk.dso, desk.day, desk.clock)
             return Delivered(correction.settle(step), _cost(correction))
 
+    def _rivals_of(self, name: str, bids: Mapping[str, Bids | None]) -> tuple[Rival, ...]:
+        """Each is made once, for all who face it."""
+        others = [(other, bids[other]) for other in sorted(bids) if other != name]
+        for key in (key for key in others if key not in self._seen):
+            self._seen[key] = self._case.rivals(self.day, dict([key]))
+        return tuple(rival for key in others for rival in self._seen[key])
+
     def _regret(self, desk: Desk, trade: Trade) -> Regret:
         """The search has a time limit of its own. Without any answer in it, nothing is known."""
         desk = attrs.evolve(desk, planner=self.session.planner(Clock(self._options.time_limit)))
@@ -362,13 +370,13 @@ class MarketDay:
     def _happening(self, tenders: Mapping[str, Tender]) -> dict[str, Desk]:
         """The desks on the day as it happens, with the rivals' real bids and time to deliver."""
         desks, limit, actual = {}, self._options.time_limit, self._actual
+        bids = {name: each.bids for name, each in tenders.items()}
         for name, desk in self.desks.items():
             used, made_in = self._used.get(name, desk.clock.elapsed), tenders[name].made_in
             clock = _Stopwatch(max(limit, used + (1 - _PLAN_SHARE) * limit), already=used)
             games, day = desk.games, desk.day
             if day.rivals:
-                others = {n: each.bids for n, each in tenders.items() if n != name}
-                day = attrs.evolve(day, rivals=self._case.rivals(day, others))
+                day = attrs.evolve(day, rivals=self._rivals_of(name, bids))
             if actual is not None:
                 day = attrs.evolve(day, profiles=actual.day.profiles, gaps=actual.day.gaps)
             if day is not desk.day:

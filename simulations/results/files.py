@@ -63,7 +63,7 @@ def _write(table: Table, path: Path) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
-    columns = (_cells(table[name].to_numpy()).tolist() for name in table.columns)
+    columns = (_cells(column.to_numpy()).tolist() for _, column in table.items())
     with ExitStack() as stack:
         if isinstance(path, Path):
             path = stack.enter_context(path.open("w", encoding="utf-8", newline=""))

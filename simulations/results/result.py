@@ -358,10 +358,10 @@ def iteration_table(records: Iterable[IterationRecord], money: float) -> pd.Data
         )
         for number, record in enumerate(records, start=1)
     ]
-    table = pd.DataFrame(
-        rows, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]
+    cells = [[math.nan if math.isinf(x) else x for x in row] for row in rows]
+    return pd.DataFrame(
+        cells, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]
     )
-    return table.replace([math.inf, -math.inf], math.nan)
 
 
 def _finite_or_none(value: float | None) -> float | None:

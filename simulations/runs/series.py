@@ -231,22 +231,26 @@ class Series:
         it should."""
         if not self.job.saving:
             return ""
-        job, case, planned = self.job, self.job.case, [day, *day.days_ahead()]
-        sites = [(own.dso, own.connection, own.iso.connects_at) for own in case.members.values()]
+        case, planned = self.job.case, [day, *day.days_ahead()]
         known = case.uncertainty and [case.realisations(each, day).source for each in planned]
         past = None
         if self._looks_back:
             last = (eve.outcome for eve in taken_into(day, eves).values())
             past = case.day_before(day), [(o.bids.to_bytes(), o.prices) for o in last if o]
         return fingerprint(
-            (case.name, case.currency, case.imbalance_premium, case.iso.for_days(planned), sites),
+            (self._setting, case.iso.for_days(planned), self.entries if self.learns else None),
             (day, self._start(day, eves), case.revision_of(day), bool(case.actual), known, past),
-            (
-                job.sampling,
-                self.entries,
-                attrs.evolve(job.options, workers=None),
-                job.options.patient,
-            ),
+        )
+
+    @cached_property
+    def _setting(self) -> str:
+        """Of the `_inputs`, those that all days share."""
+        job, case = self.job, self.job.case
+        sites = [(own.dso, own.connection, own.iso.connects_at) for own in case.members.values()]
+        return fingerprint(
+            (case.name, case.currency, case.imbalance_premium, sites, job.sampling),
+            (attrs.evolve(job.options, workers=None), job.options.patient),
+            None if self.learns else self.entries,
         )
 
 
