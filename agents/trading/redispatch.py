@@ -6,6 +6,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from derbid.agents.auction import price_steps
 from derbid.agents.game import Game
