@@ -146,6 +146,20 @@ class Auction:
             self._latest[key] = self._clearing(self._sorted(bids) or self._solved(bids, solver))
         return cast(Clearing, self._latest[key])
 
+    def _follows_from_given_prices(self, bids: Bids, sales: Floats, prices: Floats) -> bool:
+        """Whether these are the prices of energy, and each part of the bid is at the end of its
+        range that they call for. Any other claim takes an LP to judge."""
+        given, (_, curtailed, *_) = self.given_prices, self.market.award.reshape(4, -1)
+        if given is None or len(self.day.products) > 1 or bids.steps is not None:
+            return False
+        penalty = self.market.fragment.program.cost[curtailed] * self.base.price
+        above = given.energy > bids.energy_offer
+        due = np.where(above, bids.flexible_max_mw, bids.flexible_min_mw)
+        due += np.where(given.energy > -penalty, bids.inflexible_mw, 0.0)
+        exact = np.array_equal(prices, self.by_row(given))
+        met = abs(sales - due / self.base.mw).max() <= self.market.tolerance
+        return bool(exact and met)
+
     def _solved(self, bids: Bids, solver: Solver) -> ClearedMarket:
         demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
         market = self._taking(bids)
@@ -267,6 +281,8 @@ class Auction:
     ) -> tuple[Clearing, list[Regret]]:
         """Clear again, to see whether this award and these prices are a best response."""
         claim = self.by_row(award), self.by_row(prices)
+        if self._follows_from_given_prices(bids, *claim) and not self.tied_periods(bids, solver):
+            return self.clear(bids, solver), []
         with self.naming_periods():
             cleared, regrets = audit(self._taking(bids), self._linking(bids), *claim, solver)
         return self._clearing(cleared), regrets

@@ -33,7 +33,7 @@ def nearest_by_chains(
     if (np.diff(own.indptr) != 2).any() or small.cost[chains.owners < 0].any():
         return None
     # For each form, the flow that leads to its target, and the one that leads away.
-    pairs, sizes = own.indices.reshape(-1, 2), own.data.reshape(-1, 2)
+    pairs, sizes = own.indices.astype(np.intp).reshape(-1, 2), own.data.reshape(-1, 2)
     leads = sizes * np.where(wanted < 0, -1, 1)[:, None] > 0
     if (leads.sum(axis=1) != 1).any() or not chains.keeps_apart(pairs):
         return None

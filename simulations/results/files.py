@@ -30,6 +30,7 @@ RESTORE = "Restore the folder, or solve the case again"
 Key = tuple[str, ...]
 
 _FORMULA_START = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|['\t\r\n]")
+_FEW_ROWS = 300
 _AS_WRITTEN = "Restore it, or save it as UTF-8 with commas, decimal points and every digit"
 
 
@@ -63,25 +64,34 @@ def _write(table: Table, path: Path) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
-    columns = (_cells(column.to_numpy()).tolist() for _, column in table.items())
+    rows: Iterable[Iterable[object]]
+    if len(table) <= _FEW_ROWS:  # pandas takes longer to hand out a column than this to spell it
+        rows = (map(_cell, row) for row in table.to_numpy(object).tolist())
+    else:
+        rows = zip(*(_cells(column.to_numpy()) for _, column in table.items()), strict=True)
     with ExitStack() as stack:
         if isinstance(path, Path):
             path = stack.enter_context(path.open("w", encoding="utf-8", newline=""))
         writer = csv.writer(path, lineterminator="\n")
         writer.writerow(table.columns)
-        writer.writerows(zip(*columns, strict=True) if len(table) else ())
+        writer.writerows(rows)
 
 
-def _cells(column: npt.NDArray[Any]) -> npt.NDArray[Any]:
-    """A column as it is written. Long ones repeat themselves, so each value is spelled once."""
+def _cell(value: Any) -> object:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else repr(float(value) + 0.0)  # no negative zeros
+    if isinstance(value, str):
+        return as_text(value)
+    return "" if value is pd.NA or value is pd.NaT else value
+
+
+def _cells(column: npt.NDArray[Any]) -> list[object]:
+    """A long column repeats itself, so each number and each text is spelled once."""
     if column.dtype.kind == "f":
-        places, numbers = pd.factorize(column + 0.0)  # no negative zeros, and NaN has place -1
-        return np.asarray(np.array([*map(repr, numbers.tolist()), ""], dtype=object)[places])
-    if column.dtype.kind == "O":
-        text = functools.cache(as_text)
-        cells = np.array([text(x) if isinstance(x, str) else x for x in column], dtype=object)
-        return np.where(pd.isna(cells), "", cells)
-    return pd.Series(column).astype(str).to_numpy() if column.dtype.kind in "Mm" else column
+        places, numbers = pd.factorize(column)  # NaN has place -1
+        return list(np.array([*map(_cell, numbers.tolist()), ""], dtype=object)[places])
+    text = functools.cache(as_text)
+    return [text(x) if isinstance(x, str) else _cell(x) for x in pd.Series(column).tolist()]
 
 
 def read_cells(path: Path, columns: Sequence[str]) -> pd.DataFrame:

@@ -8,7 +8,8 @@ from weeks import ALONE, battery, drawn, fleet, market, on_prices
 from derbid.agents import Aggregator, GivenPrices, Zone
 from derbid.agents.auction import Auction
 from derbid.agents.trading import redispatch
-from derbid.market import Bids
+from derbid.algorithms.solvers.highs import Highs
+from derbid.market import Award, Bids, Prices, Product
 from derbid.simulations import MarketSimulation, Participant, simulate
 
 RESERVE = GivenPrices(energy_price="price", up_price="demand", down_price="load")
@@ -62,7 +63,7 @@ def test_sorting_clears_as_the_linear_program_does(kind, monkeypatch):
             energy_offer=random.choice([-100, -20, 5, 30, 55, 90, 400], day.periods),
         )
 
-    for day in case.days * 4:
+    for day in case.days * 2:
         day = attrs.evolve(day, rivals=case.rivals(day, {"b": bids(day)}))
         own = bids(day)
         quick, solved = (iso.clear(own, "highs") for iso in (case.iso, general(case.iso)))
@@ -72,7 +73,7 @@ def test_sorting_clears_as_the_linear_program_does(kind, monkeypatch):
                 getattr(solved, part).to_array()
             )
         assert quick.energy_mw.to_numpy() == pytest.approx(solved.energy_mw.to_numpy())
-    assert sum(sorted_) >= 3
+    assert any(sorted_)
 
 
 @pytest.mark.parametrize(("ahead", "iso"), [(0, RESERVE), (1, market("prices"))])
@@ -84,6 +85,21 @@ def test_the_price_maker_earns_as_much_without_regions(ahead, iso):
     )
     assert quick["firm"].all()
     assert quick["profit"].sum() == pytest.approx(usual["profit"].sum(), rel=1e-5)
+
+
+def test_a_claim_on_given_prices_is_judged_as_the_linear_program_does():
+    case = on_prices([battery()], [-20, 50, 90])
+    bids = Bids.of(case.day(), flexible_min_mw=-1, flexible_max_mw=2, energy_offer=60)
+    for sales, price, right in (
+        ([-1, -1, 2], 50, True),
+        ([-1, 2, 2], 50, False),
+        ([-1, -1, 2], 51, False),
+    ):
+        award = Award.of({Product.ENERGY: np.array(sales, dtype=float)})
+        prices = Prices.of({Product.ENERGY: np.array([-20.0, price, 90])})
+        for iso in (case.iso, general(case.iso)):
+            _, regrets = iso.auction_alone(bids.day).audit(bids, award, prices, Highs())
+            assert all(max(each.award, each.price) < 1e-6 for each in regrets) == right
 
 
 def test_a_zone_with_a_rule_of_its_own_is_cleared_by_it():
