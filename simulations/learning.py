@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import numpy.typing as npt
 
-from derbid.agents import Outlook, Strategy
+from derbid.agents import Aggregator, Outlook, Strategy
 from derbid.agents.agent import has_own_equations
 from derbid.agents.strategies.policy import Encoding, Observation, Policy
 from derbid.grid.validation import InputError, Problem, listing
@@ -83,9 +83,10 @@ class ParallelMarketEnv(ParallelEnv[str, Observation, npt.ArrayLike]):  # type: 
         if unknown := [n for n in self.possible_agents or [""] if n not in case.members]:
             fault, fix = f"the case has no {unknown[0]!r}", f"Name one of {listing(case.members)}"
             raise InputError(Problem(field="aggregator", fault=fault, fix=fix))
-        entries = enter_all(case, strategies)
-        self._entries = {n: each for n, each in entries.items() if n not in self.possible_agents}
         own = {name: each.aggregator for name, each in case.members.items()}
+        plain = {name: Aggregator(units=own[name].units) for name in self.possible_agents}
+        entries = enter_all(case.played_by(own | plain), strategies)  # an agent needs no strategy
+        self._entries = {name: each for name, each in entries.items() if name not in plain}
         case = case.played_by(own | strategies_of(self._entries))
         self._market = MarketSimulation(case, days=days, **{"workers": 1} | options)
         self._others: Entries = {}

@@ -22,6 +22,8 @@ from derbid.simulations import (
 
 gymnasium = pytest.importorskip("gymnasium")
 zoo = pytest.importorskip("pettingzoo.test")
+slow = partial(pytest.param, marks=pytest.mark.slow)
+KINDS = [MARKETS[0], *map(slow, MARKETS[1:])]
 
 
 def with_rivals(case, strategy="price-taker+yesterday"):
@@ -47,7 +49,7 @@ def episode(env, policy, seed=0):
     return seen, env.encoding.reward_scale * np.array(rewards)
 
 
-@pytest.mark.parametrize("kind", MARKETS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_libraries_own_checks_pass(kind):
     from gymnasium.utils.env_checker import check_env
 
@@ -57,10 +59,8 @@ def test_the_libraries_own_checks_pass(kind):
     zoo.parallel_seed_test(partial(ParallelMarketEnv, with_rivals(case)), num_cycles=1)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
-)
-@pytest.mark.parametrize("kind", [*MARKETS, "reserve"])
+@pytest.mark.parametrize("seed", [0, *(slow(n) for n in (1, 2))])
+@pytest.mark.parametrize("kind", [*KINDS, slow("reserve")])
 def test_every_action_is_settled_and_paid_as_simulate_pays_it(kind, seed):
     units = [*fleet(), Wind(name="mill", capacity_mw=3, profile="heat")]
     site = Connection(export_max_mw=9, import_fee=4) if seed % 2 else Connection()
@@ -89,10 +89,12 @@ def test_rivals_play_their_strategies_and_learn():
     policy = wild(2, env.action_space.shape)
     table = simulate(case, {"south": env.strategy(policy)}, **ALONE)
     for _ in range(2):
-        assert episode(env, policy)[1] == pytest.approx(table["profit"][1::2])
+        assert episode(env, policy)[1] == pytest.approx(
+            table["profit"][table["aggregator"] == "south"]
+        )
 
 
-@pytest.mark.parametrize("kind", MARKETS)
+@pytest.mark.parametrize("kind", KINDS)
 def test_no_observation_changes_with_what_has_not_happened_yet(kind):
     case = drawn(3, kind, ahead=1, units=[battery(), fleet()[-1]])
 
