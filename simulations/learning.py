@@ -170,7 +170,8 @@ class ParallelMarketEnv(ParallelEnv[str, Observation, npt.ArrayLike]):  # type: 
         aggregator, encoding = self._market.case.members[agent].aggregator, self.encodings[agent]
         kind: Any = Policy
         if has_own_equations(aggregator):  # whose rules must hold for the policy too
-            kind = attrs.make_class("Policy", {}, (Policy, type(aggregator)), frozen=True, eq=False)
+            both = type("Policy", (Policy, type(aggregator)), {})
+            kind = attrs.frozen(kw_only=True, eq=False, slots=False, getstate_setstate=True)(both)
         return cast(Strategy, kind.like(aggregator, encoding=encoding, act=policy))
 
     def close(self) -> None:
