@@ -171,7 +171,7 @@ class ParallelMarketEnv(ParallelEnv[str, Observation, npt.ArrayLike]):  # type: 
         kind: Any = Policy
         if has_own_equations(aggregator):  # whose rules must hold for the policy too
             both = type("Policy", (Policy, type(aggregator)), {})
-            kind = attrs.frozen(kw_only=True, eq=False, slots=False, getstate_setstate=True)(both)
+            kind = attrs.frozen(kw_only=True, eq=False)(both)
         return cast(Strategy, kind.like(aggregator, encoding=encoding, act=policy))
 
     def close(self) -> None:
