@@ -95,7 +95,7 @@ class ISO(Agent):
             this.
         offer_floor: The lowest energy offer that the aggregator may make, for each MWh; by default
             zero.
-        lot_mw, price_tick: If given, the sizes and prices of orders are whole multiples of these.
+        lot_mw, price_tick: If given, the steps of an order's size, and of its price for each MWh.
         connects_at: The bus of the aggregator and its feeder.
         feeder_load_mw, feeder_load_profile: The feeder's total load and its multiplier. Unless
             they are given, a case takes them from its feeder.

@@ -56,8 +56,10 @@ class Submission:
         bids: As the strategy made them.
         orders: The table of orders.csv.
         planned_profit: What the strategy expects, in the case's currency; NaN if it names nothing.
-        rounding: The `mwh` that lots and ticks change and their `cost`, at the expected prices.
-        state: That from which the units start. What it leaves out is their initial one.
+        rounding: The `mwh` that lots and ticks change at the expected prices, and their `cost`
+            in the case's currency.
+        state: That from which the units start, each value in its own unit. What it leaves out is
+            their initial one.
         lookahead_days: How many later days were planned too.
         notes: What a reader of the orders should know.
     """
