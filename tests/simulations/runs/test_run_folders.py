@@ -73,14 +73,14 @@ def test_a_run_resumes_from_the_folder_as_it_is_before_any_step(tmp_path, monkey
     simulate(on_prices([battery(mw=3)], [10, 20], [20, 80], [30, 60]), out=out, **ALONE)
 
     def copied_first(path, target):
-        if path.name in ("summary.json", "days.csv", "bids.csv", THIRD):
+        if path.name in ("summary.json", THIRD) and SECOND not in path.parts:
             left.append(shutil.copytree(out, tmp_path / str(len(left))))
         return rename(path, target)
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "rename", copied_first)
         simulate(CASE, days=f":{SECOND}", out=out, **ALONE)
-    assert len(left) > 12
+    assert len(left) == 7
     for folder in left:
         with suppress(InputError):  # it is refused, or else it is all there
             assert not verify(CASE, folder)

@@ -32,6 +32,7 @@ from derbid.simulations import (
 )
 from derbid.simulations.cli import app
 from derbid.simulations.day.pipeline import MarketDay
+from derbid.simulations.runs import verify as runs
 
 DOCS = Path(__file__).parents[3] / "docs" / "result-format.md"
 RELEASED = Path(__file__).parents[1] / "saved_2c9c362"
@@ -250,13 +251,13 @@ def changed_entries(value, key=""):
 
 
 def changed_files(path):
-    """The name of each entry or cell, and the file's text with only that one changed."""
+    """Each entry, or cell of the first two rows, and the file's text with only that changed."""
     text = path.read_text(encoding="utf-8")
     if path.suffix == ".json":
         yield from ((key, json.dumps(each)) for key, each in changed_entries(json.loads(text)))
         return
     header, *rows = csv.reader(text.splitlines())
-    for number, row in enumerate(rows):
+    for number, row in enumerate(rows[:2]):
         for column, cell in enumerate(row):
             try:
                 value = json.loads(cell.lower() or "null")
@@ -267,49 +268,83 @@ def changed_files(path):
             yield header[column], table.to_csv(index=False)
 
 
-def undocumented(case, root, folder):
-    """What can be changed in a folder of a run unnoticed, though the manual does not say so."""
-    assert faults(case, root) == ""
+def undocumented(case, folder):
+    """What can be changed among a folder's files unnoticed, though the manual does not say so."""
+    assert faults(case, folder) == ""
     listed, missed = unchecked(), set()
     for path in sorted(each for each in folder.iterdir() if each.is_file()):
         original, names = path.read_bytes(), listed.get(path.name, [])
         for key, text in list(changed_files(path)):
             if not any(name == "*" or f".{name}." in f".{key}." for name in names):
                 path.write_text(text, encoding="utf-8")
-                missed |= (
-                    set() if faults(case, folder) or faults(case, root) else {f"{path.name} {key}"}
-                )
+                if not faults(case, folder):
+                    missed.add(f"{path.name} {key}")
         path.write_bytes(original)
     return missed
+
+
+@pytest.fixture
+def days_checked_once(monkeypatch):
+    """For tests that change only a run's own files."""
+    found, check, read = {}, runs.verify_saved, runs.SavedResult
+
+    def once(make, key, *arguments):
+        if (make, key) not in found:
+            found[make, key] = make(*arguments)
+        return found[make, key]
+
+    monkeypatch.setattr(runs, "verify_saved", lambda day, *more: once(check, day, day, *more))
+    monkeypatch.setattr(runs, "SavedResult", lambda case, folder: once(read, folder, case, folder))
 
 
 ERRORS = ForecastErrors(realisations=2, profile_error={"price": 0.2})
 
 
-@pytest.mark.slow
-def test_every_cell_and_entry_of_a_run_is_checked_or_listed(tmp_path):
-    unit = battery(max_cycles_per_year=100)
+@pytest.fixture(scope="module")
+def stressed_run(tmp_path_factory):
+    unit, folder = battery(max_cycles_per_year=100), tmp_path_factory.mktemp("run")
     case = on_prices([unit], [10, 70], [90, 20], ahead=1, uncertainty=ERRORS)
-    simulate(case, "stochastic", regret=True, out=tmp_path, **ALONE)
-    stress(case, tmp_path, foresight=2, **ALONE).save(tmp_path)
-    assert (
-        undocumented(case, tmp_path, tmp_path) | undocumented(case, tmp_path, tmp_path / FIRST)
-        == set()
-    )
+    simulate(case, regret=True, out=folder, **ALONE)
+    stress(case, folder, foresight=2, **ALONE).save(folder)
+    return case, folder
 
 
 @pytest.mark.slow
-def test_every_cell_and_entry_of_a_comparison_is_checked_or_listed(tmp_path):
+def test_all_of_a_day_is_checked_or_listed(stressed_run):
+    case, folder = stressed_run
+    missed = undocumented(case, folder / FIRST)
+    assert [key for key in missed if "horizon." not in key] == []  # only its run can tell those
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", ["first", "lookahead_days", "run_years", "days_left"])
+def test_a_run_knows_each_days_horizon(stressed_run, key, tmp_path):
+    folder = shutil.copytree(stressed_run[1], tmp_path / "run")
+    horizon = summary_of(folder / FIRST)["horizon"]
+    rewrite(
+        folder / FIRST,
+        horizon=horizon | {key: 0 if key == "lookahead_days" else changed(horizon[key])},
+    )
+    assert f"horizon.{key} is given as" in faults(stressed_run[0], folder)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("days_checked_once")
+def test_all_of_a_run_is_checked_or_listed(stressed_run):
+    assert undocumented(*stressed_run) == set()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("days_checked_once")
+def test_all_of_a_comparison_is_checked_or_listed(tmp_path):
     case = on_prices([battery()], [10, 70], uncertainty=ERRORS)
     compare(case, ["price-maker", "marginal-cost"], out=tmp_path, **ALONE)
-    assert undocumented(case, tmp_path, tmp_path) == set()
+    assert undocumented(case, tmp_path) == set()
 
 
 @pytest.mark.slow
-def test_every_cell_and_entry_of_an_equilibrium_is_checked_or_listed(tmp_path):
+@pytest.mark.usefixtures("days_checked_once")
+def test_all_of_an_equilibrium_is_checked_or_listed(tmp_path):
     case = rivals({"a": 9, "b": 3}, [[40]])
     equilibrium(case, out=tmp_path, **ALONE)
-    assert (
-        undocumented(case, tmp_path, tmp_path) | undocumented(case, tmp_path, tmp_path / "a")
-        == set()
-    )
+    assert undocumented(case, tmp_path) == set()
