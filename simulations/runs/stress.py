@@ -48,7 +48,7 @@ from derbid.simulations.results.files import (
     read_summary,
     write_table,
 )
-from derbid.simulations.results.market import PlayedMarket
+from derbid.simulations.results.market import KIND, PlayedMarket
 from derbid.simulations.results.result import Claim
 from derbid.simulations.results.saved import Editions, SavedResult
 from derbid.simulations.results.stressed import STRESS_DAYS, Totals
@@ -307,8 +307,8 @@ def _is_run(result: Claim | Bids | PlayedMarket | str | PathLike[str]) -> bool:
     if isinstance(result, Claim | Bids | PlayedMarket):
         return isinstance(result, PlayedMarket)
     kind = read_summary(path := Path(result) / SUMMARY).get("kind")
-    if kind in ("comparison", "study"):
-        fault, fix = f"this is a {kind}, whose parts bid apart", "Name one of its folders"
+    if kind not in (None, "days", KIND):
+        fault, fix = f"it is of the kind {kind!r}", "Name a played day, a run of days or a market"
         raise bad_input(path, "kind", fault, fix)
     return kind is not None
 
