@@ -6,20 +6,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-import pandas as pd
 import typer
 
 from derbid.grid.validation import bad_input
 from derbid.market.risk import RISK
 from derbid.simulations.cli import flags
 from derbid.simulations.cli import run_commands as shared
-from derbid.simulations.cli.output import ExitStatus, day_progress, say, show, show_table, stderr
+from derbid.simulations.cli.output import ExitStatus, day_progress, show, stderr
+from derbid.simulations.cli.summaries import show_orders, show_sweep
 from derbid.simulations.options import DEFAULTS
 from derbid.simulations.results.files import default_directory
 from derbid.simulations.runs import sweep as sweeps
 from derbid.simulations.runs import tomorrow
 from derbid.simulations.runs.record import FAILED
-from derbid.simulations.terms import number, numbers_like
 
 
 def sweep(
@@ -60,7 +59,7 @@ def sweep(
     out = out or default_directory(f"{loaded.name}-sweep")
     with _progress() as told:
         table = sweeps.sweep(loaded, values, out=out, **told, **options)
-    _show_runs(table, list(values), loaded.currency)
+    show_sweep(out)
     show(f"Saved in {out}")
     if not no_report:
         flags.report_saved(out)
@@ -99,9 +98,9 @@ def bid(
     """Write a day's orders without playing it."""
     options, loaded = _options(locals()), flags.open_case(case, modules)
     out = out or default_directory(f"{loaded.name}-orders")
-    made = tomorrow.bid(loaded, day=day, after=after, out=out, **options)
-    for name, each in made.items() if loaded.aggregators else [("", made)]:
-        _show_orders(each)
+    tomorrow.bid(loaded, day=day, after=after, out=out, **options)
+    for name in loaded.members if loaded.aggregators else [""]:
+        show_orders(out / name, loaded.iso.kind)
         show(f"Orders in {out / name / 'orders.csv'}")
 
 
@@ -147,32 +146,3 @@ def _progress() -> Iterator[dict[str, Any]]:
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("Days played", total=None)
         yield {"tally": lambda done, total: bar.update(task, completed=done, total=total)}
-
-
-def _show_runs(table: pd.DataFrame, keys: list[str], currency: str) -> None:
-    shown = table[keys].map(lambda value: "none" if pd.isna(value) else str(value))
-    shown[f"Profit, {currency}"] = table["profit"].map(numbers_like(table["profit"]))
-    if table["cycles"].any():
-        shown["Cycles"] = table["cycles"].map(numbers_like(table["cycles"], 1))
-    show_table(shown.assign(Status=table["status"]).set_index(keys[0]), "The runs")
-    for folder, error in table.loc[table["status"] == FAILED, ["folder", "error"]].to_numpy():
-        say(f"error: {folder} failed. {error}")
-
-
-def _show_orders(made: tomorrow.Submission) -> None:
-    orders, date = made.orders, made.bids.day.date
-    shown = pd.DataFrame(
-        {
-            "Start": orders["start"].str.removeprefix(f"{date}T"),
-            "Product": orders["product"],
-            "Side": orders["side"],
-            "Size, MW": orders["mw"].map(numbers_like(orders["mw"], 3)),
-            f"Limit, {made.currency}": orders["price"].map(number),
-        }
-    )
-    title = f"{len(orders)} orders of {made.strategy} for {date or 'the day'}"
-    show_table(shown.set_index("Start"), title)
-    if not pd.isna(made.planned_profit):
-        show(f"Planned profit: {number(made.planned_profit)} {made.currency}")
-    for note in made.notes:
-        show(note)

@@ -7,11 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from derbid.simulations.case import Case
-from derbid.simulations.cli.output import show, show_table
+from derbid.simulations.cli.output import say, show, show_table
 from derbid.simulations.report import (
     headlines,
     rivals,
     runs,
+    sweeps,
     tables,
     uncertainty,
     valuation,
@@ -30,7 +31,14 @@ from derbid.simulations.results.result import AcCost, Result
 from derbid.simulations.runs.equilibrium import Equilibrium
 from derbid.simulations.runs.stress import RunStress, Stress
 from derbid.simulations.runs.verify import RunVerification
-from derbid.simulations.terms import FIRMNESS, PRODUCT_NAMES, number, numbers_like
+from derbid.simulations.terms import (
+    FIRMNESS,
+    PRODUCT_NAMES,
+    counted,
+    number,
+    numbers_like,
+    strategy_name,
+)
 from derbid.simulations.verification import Verification
 
 _MOST_FAILURES_OF_A_KIND = 10
@@ -103,6 +111,26 @@ def show_valuation(directory: Path) -> None:
         table = valuation.table(run := read(directory))
         show(f"\n{headlines.subject(run)}\n")
         show_table(table, "What the fleet is worth")
+
+
+def show_sweep(directory: Path) -> None:
+    sweep = read(directory)
+    show_table(sweeps.table(sweep), "The runs")
+    with suppress(NothingToDrawError):
+        show_table(sweeps.steps(sweep), "What each further step adds")
+    for warning in sweeps.warnings(sweep):
+        say(warning)
+
+
+def show_orders(directory: Path, market_kind: str) -> None:
+    made = read(directory)
+    summary, table = made.summary, tables.orders(made)
+    strategy, day = strategy_name(summary["strategy"], market_kind), summary["day"] or "the day"
+    show_table(table, f"{counted(len(table), 'order')} of {strategy} for {day}")
+    if summary["planned_profit"] is not None:
+        show(f"Planned profit: {number(summary['planned_profit'])} {made.currency}")
+    for note in summary["notes"]:
+        show(note)
 
 
 def show_equilibrium(case: Case, found: Equilibrium) -> None:

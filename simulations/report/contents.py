@@ -88,7 +88,7 @@ def _aggregators(market: Shown) -> str:
 def _runs(sweep: Shown) -> str:
     scaled = valuation.has_facts(sweep) and sweep.summary.get("days", 1) > 1
     year = f" The year is {how}." if scaled and (how := valuation.scaling(sweep)) else ""
-    return f"Each has a folder, of which derbid report writes a page like any run's.{year}"
+    return f"Each has its own folder, for which derbid report writes a full report.{year}"
 
 
 def _rounds(market: Shown) -> str:
@@ -111,10 +111,14 @@ def _by_scenario(caption: str, with_scenarios: str) -> Callable[[Shown], str]:
 
 def _energy_bid(shown: Shown) -> str:
     inflexible = any(day.bids["inflexible_mw"].any() for day in shown.results.values())
+    taken = "Each bid is a fixed quantity, so its offer is left out"
+    if tables.has_ranges(shown):
+        taken = (
+            "The market takes the top of the range at a price above the offer, and the bottom at "
+            "one below it" + (", less the room that reserve needs" if shown.reserves else "")
+        )
     return (
-        "The market takes the top of the range at a price above the offer, and the bottom at one "
-        "below it"
-        + (", less the room that reserve needs" if shown.reserves else "")
+        taken
         + ". A purchase is negative, and bids.csv has every digit."
         + (" Inflexible energy is sold on top, and is part of the award." if inflexible else "")
     )
@@ -129,7 +133,7 @@ _BIDS = (
     *(
         Item(
             f"{name} bids",
-            partial(tables.bids, product=product),
+            partial(tables.bids, product=product, brief=True),
             _energy_bid if product == "energy" else "The most that is offered, and at what price.",
         )
         for product, name in PRODUCT_NAMES.items()
@@ -311,15 +315,16 @@ ITEMS = {
     "sweep": (
         Item("Profit by value", figures.sweep_profit, "Before the cost of building anything."),
         Item(
-            "What each further unit adds",
+            "The gain at the margin",
             figures.sweep_steps,
-            "A step pays only if this is more than the unit costs over the same days.",
+            "A step pays only if this is more than it costs over the same days.",
         ),
-        Item("The runs", sweeps.table, _runs),
+        Item("The runs", sweeps.table, _runs, wide=True),
         Item(
             "What each further step adds",
             sweeps.steps,
             "From each run with a profit to the next. One within the searches' gaps says little.",
+            wide=True,
         ),
         _DEFAULTS,
     ),

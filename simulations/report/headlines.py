@@ -49,7 +49,8 @@ def _swept(sweep: Shown) -> str:
         return f"{runs} with other values of {keys}."
     days = counted(sweep.summary.get("days", 1), "day")
     what = f"{runs} of {days}, with other values of {keys}, {valuation.prices(sweep)}."
-    given = f"The case's own fleet: {valuation.fleet(sweep.summary)}."
+    fleet = valuation.fleet(sweep.summary)
+    given = f"The case itself has {fleet[:1].lower()}{fleet[1:]}."
     return " ".join([what, given, *valuation.knowledge(sweep)])
 
 

@@ -60,6 +60,12 @@ def gains(profits: "pd.Series[float]") -> pd.DataFrame:
     return table.assign(per_unit=table["adds"] / (table["to"] - table["from"]))
 
 
+def measure(*swept: str) -> str:
+    """What these keys are counted in, as far as their names tell."""
+    units = {{"mw": "MW", "mwh": "MWh"}.get(key.rpartition("_")[2], "") for key in swept}
+    return (len(units) == 1 and units.pop()) or "1 of the key"
+
+
 def steps(sweep: Shown) -> pd.DataFrame:
     """What each further step of each key adds, with the other keys held."""
     parts = [
@@ -76,7 +82,9 @@ def steps(sweep: Shown) -> pd.DataFrame:
     columns = {
         **({"With": rows["held"]} if rows["held"].any() else {}),
         f"Adds, {sweep.currency}": rows["adds"].map(numbers_like(rows["adds"])),
-        f"For each unit, {sweep.currency}": rows["per_unit"].map(numbers_like(rows["per_unit"])),
+        f"For each {measure(*rows['key'])}, {sweep.currency}": rows["per_unit"].map(
+            numbers_like(rows["per_unit"])
+        ),
     }
     index = pd.Index(rows["key"] + ": " + names if several else names)
     return pd.DataFrame(columns).set_axis(index.rename("Step" if several else rows["key"][0]))

@@ -31,16 +31,30 @@ _RESULTS = {"study": "Case", "aggregators": "Aggregator"}
 _SECURITY = {"Linear flow": wording.linear_security, "AC flow": wording.ac_security}
 
 
-def bids(shown: Shown, product: str) -> pd.DataFrame:
-    """One product's bids, awards and prices: a row for each period, and for each result."""
+def bids(shown: Shown, product: str, *, brief: bool = False) -> pd.DataFrame:
+    """One product's bids, awards and prices: a row for each period, and for each result.
+
+    Args:
+        brief: If no quantity has a range, give it once, and leave out the offer that moves nothing.
+    """
     if product not in shown.products:
         raise nothing_to_draw(f"{PRODUCT_NAMES[product].lower()} is not traded")
     rows = pd.concat(day.bids.assign(result=name) for name, day in shown.results.items())
     rows = rows.sort_index(kind="stable").reset_index()
     table = _bid_table(rows, shown.currency, product)
+    if brief and product == "energy" and not has_ranges(shown):
+        table = table.drop(columns=["From, MW", f"Offer, {price_unit(shown.currency, product)}"])
+        table = table.rename(columns={"To, MW": "Quantity, MW"})
     if shown.kind != "day":
         table.insert(0, _RESULTS.get(shown.kind, "Strategy"), rows["result"])
     return _with_periods(table.set_axis(pd.Index(rows["period"])), shown.times)
+
+
+def has_ranges(shown: Shown) -> bool:
+    """Whether any energy bid leaves the market a choice, beyond a solver's noise."""
+    rows = pd.concat(day.bids for day in shown.results.values())
+    low, high = rows["flexible_min_mw"], rows["flexible_max_mw"]
+    return bool((high - low).max() > 1e-6 * max(high.max(), -low.min()))
 
 
 def breakdown(day: Shown) -> pd.DataFrame:

@@ -114,6 +114,7 @@ def sweep(
             play_series(list(runs.values()), executor, scheduler)
         finally:
             table = tabulate()
+    table.attrs = {"currency": case.currency}  # for its figures
     return table
 
 

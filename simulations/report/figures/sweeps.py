@@ -47,7 +47,7 @@ def sweep_profit(source: Source, key: str | None = None) -> Figure:
 
 
 def sweep_steps(source: Source, key: str | None = None) -> Figure:
-    """What each further unit of a key adds to the profit, over each step between two runs.
+    """The slope of the profit over each step of a key, such as what a further MWh adds.
 
     Args:
         source: What `sweep` returned, or its folder.
@@ -63,7 +63,7 @@ def sweep_steps(source: Source, key: str | None = None) -> Figure:
             if len(rows := sweeps.gains(own)):
                 ends, heights = rows[["from", "to"]].to_numpy().ravel(), rows["per_unit"].repeat(2)
                 (entries[name or "gain"],) = panel.plot(ends, heights, **canvas.line(position))
-        _label(panel, key, f"{plain(sweep.currency)} for each unit more", lines)
+        _label(panel, key, f"{plain(sweep.currency)} for each {sweeps.measure(key)}", lines)
         canvas.legend(figure, entries)
     return figure
 

@@ -10,6 +10,7 @@ from derbid.grid import InputError
 from derbid.market import Bids
 from derbid.simulations import load_case, solve
 from derbid.simulations.report import figures
+from derbid.simulations.report.data import read
 
 
 def table(folder, name):
@@ -84,3 +85,16 @@ def test_a_result_in_memory_draws_and_saves(tmp_path):
         figures.voltages(result)
     with pytest.raises(InputError, match="no period 3"):
         figures.price_curves(result, period=3)
+
+
+def test_a_fleet_of_many_units_is_drawn_by_kind(day):
+    shown = read(day)
+    many = {
+        name: pd.concat(rows.assign(unit=rows["unit"] + str(n)) for n in range(7))
+        for name, rows in ((name, shown.table(name)) for name in ("sales", "schedule"))
+    }
+    fleet = attrs.evolve(shown, tables=many)
+    names = {text.get_text() for text in figures.unit_sales(fleet).legends[0].texts}
+    assert names == {"Generators", "Storage", "Solar PV", "(award)"}
+    (one,), (seven,) = (figures.stored_energy(each).axes[0].lines for each in (shown, fleet))
+    assert seven.get_ydata() == pytest.approx(7 * one.get_ydata())

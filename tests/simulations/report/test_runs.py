@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from derbid.simulations import InputError, compare, load_case, write_report
+from derbid.simulations import InputError, bid, compare, load_case, write_report
 from derbid.simulations.report import figures, headlines, runs, valuation
 from derbid.simulations.report.data import read
 from reading import text_of
@@ -74,6 +74,7 @@ def test_the_yardsticks_follow_from_the_profit_and_the_size(run):
     assert found["Per MW and year"].value == f"{PROFIT / 2 * 365 / 3:,.0f}"
     assert "scaled up from 3 days" in found["Per MW and year"].remark
     assert found["Cycles of storage"].value == "3.00"
+    assert found["Of perfect foresight"].value.endswith("100.0%")
 
 
 def test_revenue_less_the_costs_is_the_profit(run):
@@ -182,6 +183,16 @@ def test_a_run_with_a_failed_day_has_no_worth_but_shows_its_other_days(run, copy
     rows.to_csv(path, index=False)
     assert [(each.label, each.value) for each in top(path.parent).values()] == [("Profit", "-")]
     assert runs.money(read(path.parent))["Profit"].tolist() == ["204.00", "-", "324.00", "-"]
+
+
+def test_orders_have_a_report(run, tmp_path):
+    case = load_case(run.parents[1] / "case.toml")
+    bid(case, day="2025-06-29", out=tmp_path, workers=1)
+    said = text_of(write_report(tmp_path))
+    assert "has not been played: 2025-06-29" in said
+    assert re.search(
+        r"00:00\S*\s+Energy\s+buy\s+1.000.*12:00\S*\s+Energy\s+sell\s+1.000", said, re.S
+    )
 
 
 def test_a_damaged_fleet_is_refused(run, copy):
