@@ -181,7 +181,7 @@ def stored_energy(source: Source) -> Figure:
 def _by_unit(day: Shown, rows: pd.DataFrame, column: str) -> pd.DataFrame:
     """By period, with a column for each unit. A fleet of many is summed by kind."""
     names = rows["unit"]
-    if names.nunique() > MOST_LISTED_UNITS:
+    if day.has("sales") and day.rows("sales")["unit"].nunique() > MOST_LISTED_UNITS:
         kinds = day.rows("sales").groupby("unit")["kind"].first()
         names = names.map(kinds.map(kind_name))
     table = rows.assign(unit=names).pivot_table(column, "period", "unit", "sum")
