@@ -253,7 +253,7 @@ def _charge(game: Game, claim: Claim, premium: float, solver: Solver) -> Floats:
     day, delivered = game.day, claim.schedule.sales()
     sold, met, prices = claim.award.to_array(), delivered.to_array(), claim.prices.to_array()
     short, real, given = sold - met, np.full(prices.shape, np.nan), day.terms.imbalance_price
-    deviates = (abs(short) > LIMIT_TOLERANCE * game.base.mw).any(axis=0)
+    deviates = abs(short).max(axis=0) > LIMIT_TOLERANCE * game.base.mw
     if day.terms.rules > 1 and deviates.any():
         real = game.auction.prices_for(delivered, deviates, solver).to_array()
     charge = short * prices + premium * abs(short * prices)

@@ -207,7 +207,7 @@ class Replay:
         cleared = clear(tender, game, self.premium, planner, forecast=self.game)
         award, least = cleared.award.to_array(), SAME_SALE * game.base.mw
         key = np.rint(award / (least / 100)).astype(np.int64).tobytes()
-        planned = tender.plan and game.award(tender.plan.values).to_array()
+        planned = None if tender.plan is None else game.award(tender.plan.values).to_array()
         kept = planned is not None and abs(planned - award).max() <= least
         if not kept and not all(unit.flexible for unit in game.units):
             # Whether spare sun and wind are sold depends on the prices.

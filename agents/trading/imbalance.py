@@ -46,8 +46,8 @@ def charge_for(
     auction: Auction, award: Award, delivered: Award, prices: Prices, premium: float, solver: Solver
 ) -> Floats:
     """`imbalance_charge`. The market is cleared again only if the delivery deviates."""
-    missed = abs(award.to_array() - delivered.to_array()) > SAME_SALE * auction.base.mw
+    missed = abs(award.to_array() - delivered.to_array()).max(axis=0) > SAME_SALE * auction.base.mw
     if not missed.any():
         return imbalance_charge(award, delivered, prices, premium)
-    real = auction.prices_for(delivered, missed.any(axis=0), solver)
+    real = auction.prices_for(delivered, missed, solver)
     return imbalance_charge(award, delivered, prices, premium, real, given_rates(auction.day))

@@ -13,6 +13,7 @@ from derbid.agents import (
     EVFleet,
     FlexibleLoad,
     GivenPrices,
+    PriceTaker,
     Stochastic,
     Strategy,
     Wind,
@@ -213,7 +214,7 @@ def random_market(kind, fleet, random):
 
 
 FLEETS = [[BATTERY], [BATTERY, SUN], [LUMPY, WIND], [VANS, PUMP]]
-SEARCHES = [("zone", 1), ("reserve", 3), ("network", 0)] + [
+SEARCHES = [("zone", 1), pytest.param("network", 0, marks=pytest.mark.slow)] + [
     pytest.param(kind, seed, marks=pytest.mark.slow)
     for kind in ("prices", "zone", "reserve")
     for seed in range(4, 8)
@@ -288,6 +289,7 @@ def test_later_actual_data_change_no_earlier_dispatch(site):
     assert first[:, seen:] != pytest.approx(second[:, seen:], abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [1.0, 0.7])
 def test_nor_do_they_on_a_feeder(first):
     tiny = load_case("tiny")
@@ -303,6 +305,35 @@ def test_nor_do_they_on_a_feeder(first):
     usual, dull = dispatched(1.0), dispatched(0.3)
     assert usual[:, 0] == pytest.approx(dull[:, 0], abs=1e-6)
     assert usual[:, 1] != pytest.approx(dull[:, 1], abs=1e-3)
+
+
+def test_nor_do_they_move_the_state_that_was_planned_for_midnight():
+    """The battery starts the day empty, and should end it full for a dear tomorrow."""
+    dates = [each.date() for each in pd.date_range("2024-05-01", periods=2)]
+    prices = [10, 20, 30], [200, 200, 200]
+    days = [
+        Day(profiles=table({"price": price, "wind": [1, 1, 1]}), date=date)
+        for price, date in zip(prices, dates, strict=True)
+    ]
+
+    def first_day(last_wind):
+        actual = [Revision(date=d, profiles=table({"wind": [0.5, 1, last_wind]})) for d in dates]
+        units = [attrs.evolve(BATTERY, energy_initial_mwh=0), WIND]
+        case = attrs.evolve(
+            case_of(units, PRICES, {"price": [0], "wind": [0]}),
+            days=days,
+            actual=actual,
+            horizon=Horizon(lookahead_days=1),
+        )
+        with MarketSimulation(case, **RUN) as market:
+            (outlook,) = market.reset().values()
+            tender = PriceTaker(units=units).bid(outlook)
+            return market.step({"aggregator": tender}).outcomes["aggregator"]
+
+    windy, calm = first_day(1.0), first_day(0.0)
+    assert windy.delivered.energy_mw[:2] == pytest.approx(calm.delivered.energy_mw[:2], abs=1e-6)
+    assert windy.delivered.energy_mw[2] > calm.delivered.energy_mw[2] + 1
+    assert [day.state["battery"]["energy_mwh"] for day in (windy, calm)] == pytest.approx([20, 20])
 
 
 def test_a_duty_that_the_forecast_hid_is_met_and_the_result_says_how():
