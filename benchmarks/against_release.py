@@ -211,7 +211,7 @@ def stepped_bids(bench: Bench) -> dict:
     )
 
 
-def site(name: str, one_problem: float, share: float, **battery: float) -> Row:
+def site_year(name: str, one_problem: float, share: float, **battery: float) -> Row:
     """A year against its optimum as one problem, which an independent MILP gave."""
 
     def row(bench: Bench) -> dict:
@@ -318,9 +318,9 @@ def _written(bench: Bench, keys: dict) -> Path:
 ROWS: dict[str, Row] = {
     "year": independent_days,
     "year-ahead": look_ahead,
-    "site-80": site("germany-year", 1_577_840.68, 0.999, energy_max_mwh=80),
-    "site-budget": site("germany-year", 684_973, 0.96, max_cycles_per_year=365),
-    "site-solar": site("solar-site", 3_896_622.10, 0.999),
+    "site-80": site_year("germany-year", 1_577_840.68, 0.999, energy_max_mwh=80),
+    "site-budget": site_year("germany-year", 684_973, 0.96, max_cycles_per_year=365),
+    "site-solar": site_year("solar-site", 3_896_622.10, 0.999),
     "rivals-3": settles(lambda bench: _batteries(bench, 3), 0.005, 60),
     "rivals-8": settles(lambda bench: _batteries(bench, 8), 0.005, 300),
     "rivals-feeders": settles(_two_fleets, 0.02, 120),
