@@ -1,6 +1,5 @@
 """A market day: its periods, its profiles and the scenarios in which it is checked."""
 
-import calendar
 import datetime
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
@@ -136,10 +135,10 @@ class Day:
 
     @property
     def years(self) -> float:
-        """Its share of its calendar year."""
+        """Its share of a year of 365 days."""
         if self.date is None:
             return self.periods * self.period_hours / (365 * 24)
-        return 1 / (365 + calendar.isleap(self.date.year))
+        return 1 / 365
 
     @property
     def ends_horizon(self) -> bool:
