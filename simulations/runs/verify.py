@@ -395,9 +395,7 @@ class _Run:
         days = [case.day(date) for date in self.dates]
         yield from entry_faults(own.summary, {"strategy": strategy, **run_facts(case, days)})
         yield from table_faults(folder / "days.csv", own.table(), ["day"], self.required)
-        most, earned = own.summary.get("perfect_foresight"), own.table()["profit"].sum()
-        if most is not None and (type(most) not in NUMBER or most < earned - 1e-9 * abs(earned)):
-            yield f"perfect_foresight, {most}, is below the profit"
+        yield from _foresight_faults(own.summary, own.table())
         played = [(day, own.of(str(day.date))) for day in days if own.has(str(day.date))]
         if played and (folder / "periods.csv").exists() and "fleet" in own.summary:
             header, *rows = period_rows(case, played)
@@ -477,6 +475,12 @@ class _Run:
                 yield from value_faults(f"conduct.csv: {key}", as_number(row[key]), value)
 
 
+def _foresight_faults(summary: Mapping[str, Any], days: pd.DataFrame) -> Iterator[str]:
+    most, earned = summary.get("perfect_foresight"), days["profit"].sum()
+    if most is not None and (type(most) not in NUMBER or most < earned - 1e-9 * abs(earned)):
+        yield f"perfect_foresight, {most}, is below the profit"
+
+
 def _folders(audit: _Audit, summary: Mapping[str, Any], key: str) -> dict[str, Path]:
     require_keys(summary, {key: (dict,)}, path := audit.root / SUMMARY)
     names = list(summary[key].values())
@@ -507,6 +511,7 @@ def _comparison(audit: _Audit, summary: Mapping[str, Any]) -> None:
             own = run.members[SOLE]
             played = value_faults("strategy", own.summary.get("strategy", name), name)
             audit.fail(own.folder, played)
+            audit.fail(root, _foresight_faults(summary, own.table()))
     true = record.compared({name: run.table() for name, run in runs.items()})
     if any(run.restressed for run in runs.values()) and "mean_profit" in listed:
         audit.warnings.append(
