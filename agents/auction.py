@@ -206,8 +206,7 @@ class Auction:
     def clear_near(self, awards: Sequence[Award], solver: Solver) -> Clearing | None:
         """Clear among the rivals alone, with ties against other sellers broken as in these
         `awards`, one for each rival that bids. None if no best clearing has those awards."""
-        self.clear(bids := Bids.of(self.day), solver)
-        best = self._latest["clearing", bids.to_bytes()]
+        best = self._solved(bids := Bids.of(self.day), solver)
         program = self.market.fragment.at(self._linking(bids))
         sales = sp.csr_array(sp.vstack(self._rivals_sales(program.columns)))
         assembly = Assembly.starting_from(program)
