@@ -143,7 +143,8 @@ class Verification:
         clearing: The market as cleared again; None if it refuses the bids.
         warnings: How the AC flow breaks the limits, if only the linear check was claimed.
         base: The per-unit base, to which the tolerances are relative.
-        charge: For a played day, what its imbalance costs for each hour, by product and period.
+        charge: For a played day, what its imbalance costs in the case's currency for each hour, by
+            product and period.
     """
 
     failures: tuple[Failure, ...]

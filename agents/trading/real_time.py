@@ -271,13 +271,10 @@ class RealTime:
             known = dict.fromkeys(("cost", "lower", "upper"), columns)
             known |= dict.fromkeys(("row_lower", "row_upper"), rows)
             mixed = {f: np.where(at, getattr(now, f), getattr(then, f)) for f, at in known.items()}
-            return _View(actual, attrs.evolve(now, **mixed))  # type: ignore[arg-type]
+            return _View(actual, attrs.evolve(now, **mixed))
         game, later = actual.game, expected.game.day.profiles
-        past = np.arange(game.day.periods)[:, None] <= period
-        profiles = game.day.profiles.where(
-            np.broadcast_to(past, game.day.profiles.shape),
-            later.reindex(columns=game.day.profiles.columns).to_numpy(float),
-        )
+        profiles, names = game.day.profiles.astype(float), game.day.profiles.columns
+        profiles.iloc[period + 1 :] = later.reindex(columns=names).to_numpy(float)[period + 1 :]
         day = attrs.evolve(game.day, profiles=profiles)
         try:
             fleet = self._models.fleet(day, game.base).ending_near(game.aim)
