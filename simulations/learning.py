@@ -134,7 +134,7 @@ class ParallelMarketEnv(ParallelEnv[str, Observation, npt.ArrayLike]):  # type: 
     ) -> tuple[
         dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], dict[str, Info]
     ]:
-        """Play a day with the agents' `actions`. Each one's info holds its `profit`.
+        """Play a day with `actions`, as shares of their ranges. Each info holds a `profit`.
 
         Raises:
             InputError: No day is open, or an action is missing or not valid. Nothing has changed.
@@ -166,7 +166,7 @@ class ParallelMarketEnv(ParallelEnv[str, Observation, npt.ArrayLike]):  # type: 
         )
 
     def strategy(self, agent: str, policy: Act) -> Strategy:
-        """The strategy of an `agent` whose `policy` maps each observation to an action."""
+        """The strategy of an `agent` whose `policy` maps observations to shares of ranges."""
         aggregator, encoding = self._market.case.members[agent].aggregator, self.encodings[agent]
         kind: Any = Policy
         if has_own_equations(aggregator):  # whose rules must hold for the policy too
@@ -220,13 +220,13 @@ class MarketEnv(Env[Observation, npt.ArrayLike]):
         return self._all.reset(seed, options)[0][self._name], {}
 
     def step(self, action: npt.ArrayLike) -> tuple[Observation, float, bool, bool, Info]:
-        """Play a day with this `action`. The info holds its `profit`."""
+        """Play a day with this `action`, in shares of its ranges. The info holds the `profit`."""
         name = self._name
         seen, rewards, ended, cut_short, infos = self._all.step({name: action})
         return seen[name], rewards[name], ended[name], cut_short[name], infos[name]
 
     def strategy(self, policy: Act) -> Strategy:
-        """The strategy whose `policy` maps each observation to an action."""
+        """The strategy whose `policy` maps observations to actions, which are shares of ranges."""
         return self._all.strategy(self._name, policy)
 
     def close(self) -> None:

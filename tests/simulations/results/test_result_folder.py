@@ -9,6 +9,7 @@ import pytest
 from builders import as_case, bundled_data, solved, write_case
 from derbid.grid import InputError
 from derbid.simulations import load_case, verify
+from derbid.simulations.results import files
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +45,7 @@ def test_a_file_that_is_not_ours_is_never_replaced(result, tmp_path, name):
 
 
 @pytest.mark.parametrize("target", ["saved", "new"])
-@pytest.mark.parametrize(("owner", "step"), [(pd.DataFrame, "to_csv"), (Path, "rename")])
+@pytest.mark.parametrize(("owner", "step"), [(files, "write_table"), (Path, "rename")])
 def test_a_failure_while_saving_changes_nothing(result, saved, monkeypatch, target, owner, step):
     real, before = getattr(owner, step), contents(saved.parent)
     failures = [OSError(errno.ENOSPC, "No space left")]
