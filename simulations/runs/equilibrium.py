@@ -167,8 +167,6 @@ def equilibrium(
         ('equilibrium', 3)
     """
     options = Options.among(locals())
-    # Whatever point the search has reached must still be delivered.
-    options = attrs.evolve(options, time_limit=max(time_limit, DEFAULTS.time_limit))
     refuse(
         out_of_range("tolerance", tolerance, 0, 1, above=True) + whole_number("starts", starts, 1)
     )
@@ -195,7 +193,9 @@ def _search(
     has_actual, case = bool(case.actual), attrs.evolve(_with_names(case), actual=())
     eves, played, statuses = dict[str, Eve](), list[PlayedMarket](), list[str]()
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in _TABLES}
-    with Session(case, options) as session:
+    # Whatever point the search has reached must still be delivered.
+    ample = attrs.evolve(options, time_limit=max(options.time_limit, DEFAULTS.time_limit))
+    with Session(case, ample) as session:
         for each in case.run_of(case.select(days)):
             clock, today = (
                 Clock((1 - _KEPT_FOR_THE_END) * options.time_limit),

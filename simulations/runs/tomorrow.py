@@ -146,6 +146,10 @@ def bid(
     eves = {name: Eve.after(last) for name, last in lasts.items()}
     with Session(case, options, any(s.uses_realisations for s in strategies.values())) as session:
         bidding = MarketDay(session, today, eves, strategies)
+        for desk in bidding.desks.values():
+            if date and desk.yesterday is None and knew(desk.case) == YESTERDAY:
+                fault = f"the strategy plans on the prices of {date - A_DAY}, which the case lacks"
+                raise bad_input(case.source, "profiles", fault, "Add that day, or choose another")
         made = {
             name: _submission(bidding.desks[name], entries[name].name, tender, notes)
             for name, tender in bidding.bids(strategies).items()

@@ -71,7 +71,7 @@ class RunVerification(Verification):
 
     Attributes:
         profit_by_unit: Over all days. If the run has several `profits`, it has a level for them.
-        profits: As recomputed, for each strategy, aggregator or case of a study.
+        profits: As recomputed in the case's currency, by strategy, aggregator or case of a study.
         days: How many results of a day were checked.
     """
 

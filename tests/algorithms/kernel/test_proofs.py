@@ -88,7 +88,7 @@ def enumerated(follower, point):
 def test_responses_and_rivals_are_those_of_enumeration(seed):
     follower = random_follower(seed, counts=seed % 3)
     points = np.random.default_rng(seed).uniform(0.2, 0.8, (3, follower.linking))
-    for point, _, optimum, cost in zip(points, *follower.respond(points), strict=True):
+    for point, _, optimum, cost, _ in zip(points, *follower.respond(points), strict=True):
         true = enumerated(follower, point)
         assert (optimum, cost) == pytest.approx(
             min(true.values(), default=[math.inf] * 2), abs=1e-5

@@ -168,3 +168,8 @@ def test_each_of_several_aggregators_goes_on_from_its_own_state(tmp_path):
         last = json.loads((tmp_path / "run" / name / str(date(1)) / "summary.json").read_text())
         assert made[name].state == last["state"]["end"]
         assert (tmp_path / "orders" / name / "orders.csv").is_file()
+
+
+def test_yesterdays_prices_must_be_known():
+    with pytest.raises(InputError, match=f"prices of {date(4)}, which the case lacks"):
+        bid(on_prices([battery()], [10] * 24), "price-taker+yesterday", day=date(5), **ALONE)
