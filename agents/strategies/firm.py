@@ -80,7 +80,7 @@ def lowest_offers(outlook: Outlook, decisions: Floats, prices: Prices) -> Prices
 
     Only up reserve needs an energy offer above the floor. Below the price of energy less that of
     up reserve, the ISO would take energy instead, so the offer stays halfway from there to the
-    price of energy.
+    price of energy, which leaves room for errors in the forecast.
     """
     floor, least = outlook.iso.lowest_offer, _LEAST_PRICE * outlook.game.base.price
     holds_up = decisions[outlook.game.fleet.award_columns.up_mw] > SAME_SALE

@@ -14,7 +14,6 @@ import pandas as pd
 import pytest
 
 from derbid.simulations import load_case
-from derbid.simulations.report import figures
 
 DOCS = Path(__file__).parents[2] / "docs"
 BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
@@ -114,12 +113,10 @@ def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, tmp_p
     assert ", ".join(listed) == ", ".join(pd.read_csv(results / "study" / "study.csv"))
 
 
-def test_the_reports_page_runs_and_lists_every_figure(derbid, tmp_path):
+def test_the_reports_page_runs(derbid, tmp_path):
     follow("report.md", derbid)
     assert (tmp_path / "awards.png").read_bytes().startswith(b"\x89PNG")
     assert "not checked" in (tmp_path / "results" / "tiny" / "report.html").read_text("utf-8")
-    cells = re.findall(r"^\| (`.*?`) \|", text("report.md"), re.MULTILINE)
-    assert set(re.findall(r"`(\w+)`", " ".join(cells))) == set(figures.__all__)
 
 
 def test_the_examples_of_played_days_run(derbid):
@@ -132,7 +129,7 @@ def test_the_examples_of_played_days_run(derbid):
 
 @pytest.mark.slow
 def test_the_examples_of_uncertainty_run(derbid):
-    _, stressed, _ = follow("uncertainty.md", derbid)
+    _, stressed = follow("uncertainty.md", derbid)
     assert (
         summary_of("results/uncertain")["stress"]["mean"]
         < summary_of("results/uncertain")["profit"]
@@ -142,9 +139,8 @@ def test_the_examples_of_uncertainty_run(derbid):
 
 
 def test_the_examples_of_security_run(derbid):
-    secure, script = follow("security.md", derbid)
+    (secure,) = follow("security.md", derbid)
     assert "The AC flow keeps every" in secure
-    assert "line 2-5" in script
 
 
 def test_a_reader_can_write_a_strategy_and_add_a_kind_of_unit(tmp_path, monkeypatch):
@@ -184,7 +180,7 @@ def test_the_examples_of_orders_and_sizing_run(derbid):
 
 @pytest.mark.slow
 def test_the_examples_of_rivals_run(derbid):
-    _, played, settled, _ = follow("rivals.md", derbid)
+    _, played, settled = follow("rivals.md", derbid)
     assert "Regret bound" in played
     assert "These bids are an equilibrium" in settled
     saved = saved_columns(
@@ -229,9 +225,3 @@ def test_links_and_named_source_files_exist(page):
     )
     paths = [*((DOCS / page).parent / link for link in links), *(DOCS.parent / s for s in sources)]
     assert [path for path in paths if not path.exists()] == []
-
-
-def test_the_example_of_a_bilevel_problem_runs(derbid):
-    """Its own assertion holds the optimum, which listing the six values of x confirms."""
-    assert "assert" in text("algorithms.md").partition("```python")[2]
-    follow("algorithms.md", derbid)

@@ -43,6 +43,20 @@ class Stochastic(Strategy):
     It fits bids to the outlook's realisations, and plays them beside the price maker's and the
     price taker's. Drawn realisations give it held-out ones to choose on, and fresh ones to report.
     The fits are heuristic, so the bids are the best of those candidates and not a proven optimum.
+    The fitted candidates are these:
+
+    - A schedule: one MILP chooses the sales with the best mean over the realisations' price curves,
+      as if each were known at dawn. Units that depend on the realisation, such as wind, are
+      dispatched in each. Unless there are such units, it passes the DSO's check on the forecast.
+    - Curves for the units that do not couple periods, by dynamic programming, with storage on that
+      schedule.
+    - With several steps, curves for all units. Periods are fitted in turn, against cutting planes
+      of what the awards cost to deliver, with the premium and the price that a deviation causes.
+    - With a risk weight, up to six safer schedules. None depends on the weight's size, and one
+      counts only if its CVaR is higher on both samples, so a higher weight never lowers that.
+
+    Curves are fitted for the mean, without the feeder, and only where the schedule sells no
+    reserve. The bound of perfect foresight in its summary is for 16 fresh realisations.
 
     Attributes:
         risk_weight: The share of the objective that is CVaR, the conditional value at risk.
