@@ -175,7 +175,8 @@ def test_the_example_of_look_ahead_runs(derbid):
 @pytest.mark.slow
 def test_the_examples_of_orders_and_sizing_run(derbid):
     assert "orders of price-taker+yesterday for 2025-06-09" in follow("orders.md", derbid)[1]
-    assert follow("sizing.md", derbid)[0].count("converged") == 3
+    follow("sizing.md", derbid)
+    assert pd.read_csv("results/battery-sweep/sweep.csv")["status"].tolist() == ["converged"] * 3
 
 
 @pytest.mark.slow
