@@ -13,6 +13,7 @@ from derbid.algorithms.kernel.building import LIBRARY
 FOLDERS = ("agents", "algorithms", "grid", "market", "simulations")
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_module_and_bundled_file(repository, tmp_path):
     for folder in FOLDERS:
         shutil.copytree(

@@ -37,6 +37,7 @@ def compare(data, case, seed, solver="highs"):
     return np.isfinite(answer.deviation).ravel().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["highs", "gurobi"])
 def test_replies_on_random_feeders_are_the_best_and_cheapest(solver):
     secure = []
@@ -46,6 +47,7 @@ def test_replies_on_random_feeders_are_the_best_and_cheapest(solver):
     assert set(secure) == {True, False}
 
 
+@pytest.mark.slow
 def test_replies_on_the_18_bus_feeder_are_the_best_and_cheapest():
     case = hours_of("ieee30-congested", 19)
     assert any(compare(data_of(case), case, seed=0))

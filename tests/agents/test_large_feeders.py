@@ -18,6 +18,7 @@ from oracle.files import SCENARIOS
 from oracle.judge import faults
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_responses_are_the_best_and_cheapest_by_enumeration(seed):
     data = feeders.branching(seed, periods=1)
@@ -40,6 +41,7 @@ def test_responses_are_the_best_and_cheapest_by_enumeration(seed):
     assert secure
 
 
+@pytest.mark.slow
 def test_a_day_and_its_limits_values_are_those_of_the_whole_model(monkeypatch):
     data = feeders.branching(0, periods=1)
     options = {"gap": 1.0, "workers": 1, "solver": "highs", "optimistic": True}

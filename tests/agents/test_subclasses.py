@@ -52,6 +52,7 @@ def with_ramps(data, ramp_mw):
     return attrs.evolve(case, iso=RampISO.like(case.iso, ramp_mw=ramp_mw))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "ramp_mw"),
     [(bundled_data("tiny"), 3.0), (random_data(1, periods=2, units=("cdg", "pv")), 0.2)],
@@ -72,6 +73,7 @@ def test_an_iso_with_ramp_limits(data, ramp_mw):
     assert not verify(as_case(data), result).passed
 
 
+@pytest.mark.slow
 def test_an_iso_with_ramp_limits_under_the_security_check():
     data = bundled_data("tiny")
     result = solved(with_ramps(data, 3.0), gap=0.05)
@@ -89,6 +91,7 @@ def test_an_iso_that_ties_the_aggregator_to_its_rivals_is_refused():
         solved(attrs.evolve(case, iso=SharedCapISO.like(case.iso)), security=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", ["regions", "kkt"])
 @pytest.mark.parametrize("seed", [0, 1, 8])
 def test_an_aggregator_with_restricted_offers(seed, market):

@@ -143,6 +143,7 @@ def test_the_examples_of_security_run(derbid):
     assert "The AC flow keeps every" in secure
 
 
+@pytest.mark.slow
 def test_a_reader_can_write_a_strategy_and_add_a_kind_of_unit(tmp_path, monkeypatch):
     """Each command has its own process, so that the page's classes stay out of this one."""
     monkeypatch.chdir(tmp_path)

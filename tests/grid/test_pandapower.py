@@ -151,6 +151,7 @@ def test_a_json_file_reads_like_the_object(net, tmp_path):
     assert_same_ac_flow(network, net, 1.02 / (1 - 3 * 0.015))
 
 
+@pytest.mark.slow
 def test_a_transmission_network_has_pandapowers_dc_flows():
     net = networks.case24_ieee_rts()
     network = read_pandapower(net)

@@ -22,6 +22,7 @@ def test_more_room_for_pv_is_worth_its_price_and_the_curtailment_saved():
     assert rate(result, "voltage_max", "bus 2") == pytest.approx(50 * (price + 125))
 
 
+@pytest.mark.slow
 def test_a_line_limit_against_the_oracle():
     """With free reactive power, the aggregator does not mind which controls the DSO takes."""
     data = feeders.congested()
@@ -34,6 +35,7 @@ def test_a_line_limit_against_the_oracle():
     assert rate(solved(data, gap=1e-6), "current", "line 2-3") == pytest.approx(gain / 0.01, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_voltage_limit_against_the_exact_game():
     data = feeders.peak_hour()
     before, after = (

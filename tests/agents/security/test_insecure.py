@@ -46,6 +46,7 @@ def test_the_command_names_the_violation_and_what_would_be_enough(derbid):
     )
 
 
+@pytest.mark.slow
 def test_storage_that_can_serve_either_peak_but_not_both():
     """Each peak needs 0.3 MWh, and the battery holds 0.48 above its minimum."""
     data = two_buses([2.3, 2.3, 0.2, 0.2], resistance=0.01, kind="ess", mva=2.0, **LOSSLESS)
@@ -74,6 +75,7 @@ def overloaded(seed, periods):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "periods"), [(2, 1), (13, 3), (18, 1)])
 def test_every_suggestion_makes_a_random_case_solvable(seed, periods):
     data = overloaded(seed, periods)
@@ -100,6 +102,7 @@ def test_a_day_that_only_the_ac_flow_refuses():
     assert error.remedies[0].text == "voltage_min 0.958"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [8, 14])
 def test_a_suggestion_under_ac_secure_makes_that_run_succeed(seed):
     data = overloaded(seed, 1)

@@ -71,6 +71,7 @@ def test_steps_take_what_foresight_would(tmp_path):
     assert verify(case, played.save(tmp_path / "out")).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_the_best_staircase_is_that_of_enumeration(seed):
     random = np.random.default_rng(seed)
@@ -129,6 +130,7 @@ def test_a_higher_weight_never_lowers_the_fitted_cvar(tmp_path):
     assert cvars[0] < cvars[-1]
 
 
+@pytest.mark.slow
 def test_without_error_it_is_the_price_maker(tmp_path):
     case = drawn_zone(tmp_path, GENERATOR + BATTERY, errors="", count=1)
     maker, played = (play(case, name, workers=1) for name in ("price-maker", "stochastic"))

@@ -25,6 +25,7 @@ def test_the_furthest_rise_spends_the_budget_where_it_gains_most():
     assert moves.rise(np.array([[4.0, 3.0, 1.0, -9.0]]), 1.5) == pytest.approx([5.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(7))
 def test_no_moves_and_their_best_response_get_under_the_level(seed):
     check = Check(random_case(seed) if seed < 5 else hours_of("ieee30-voltage", 3 * seed - 2))
@@ -44,6 +45,7 @@ def test_no_moves_and_their_best_response_get_under_the_level(seed):
     assert seed < 5 or max(proven) > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [*range(1), *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 5))]
 )

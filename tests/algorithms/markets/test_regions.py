@@ -42,6 +42,7 @@ def compare(data, regions, seed, points):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", MARKETS)
 def test_region_prices_clear_random_markets(market):
     seen = []

@@ -43,6 +43,7 @@ def test_periods_share_only_stored_energy_and_any_prices_give_a_bound():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "periods"),
     [
@@ -62,6 +63,7 @@ def test_the_default_method_reaches_the_optimum_of_a_rbrd_and_never_bounds_it_aw
     assert not any("fault" in note for note in fast.notes)
 
 
+@pytest.mark.slow
 def test_a_run_that_stops_on_its_gap_gives_the_same_numbers_with_any_workers():
     case = hours_of("ieee30-congested", 17, 3)
     one, two = (solved(case, gap=0.004, workers=workers) for workers in (1, 2))
@@ -155,6 +157,7 @@ def one_tap(data):
     data.settings["feeder"]["tap"] = {"min": 1.01, "max": 1.01, "step": 0.03}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("units", "bank", "change"),
     [(("cdg",), True, fixed_output), (("cdg",), False, one_tap), (("ess",), False, None)],

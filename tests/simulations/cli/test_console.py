@@ -40,6 +40,7 @@ def test_a_pipe_that_nobody_reads_costs_nothing(tmp_path):
     assert (tmp_path / "out" / "bids.csv").is_file()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs a stream that is closed")
 @pytest.mark.parametrize("stream", [1, 2])
 def test_workers_start_although_a_stream_is_closed(tmp_path, stream):

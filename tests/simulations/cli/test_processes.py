@@ -108,6 +108,7 @@ def assert_verified(case, folder, process, status):
     assert verify(case, folder / "out").failures == ()
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_result_so_far(case, tmp_path):
     with solving(tmp_path, case) as process:
         wait_for_progress(process, r"profit \d")
@@ -115,6 +116,7 @@ def test_ctrl_c_keeps_the_best_result_so_far(case, tmp_path):
         assert_verified(case, tmp_path, process, "interrupted")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module", [pytest.param("loky.backend.popen_loky_posix", marks=pytest.mark.slow), "pandas"]
 )
@@ -126,6 +128,7 @@ def test_ctrl_c_as_the_command_or_its_worker_starts_gives_one_line(tmp_path, mod
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_time_limit_keeps_the_best_result_in_a_script_with_no_main_guard(case, tmp_path):
     (tmp_path / "script.py").write_text(HURRIED.format(source=case.source))
     with python(tmp_path, "script.py") as process:

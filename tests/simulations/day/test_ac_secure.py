@@ -35,6 +35,7 @@ def test_a_plain_result_warns_and_a_corrected_one_keeps_the_limits(build):
     assert secure.profit <= secure.bound
 
 
+@pytest.mark.slow
 def test_it_earns_more_than_the_smallest_uniform_margin():
     data = two_buses([4.0], resistance=0.2, kind="cdg", power_factor=1.0)
     data.settings["feeder"]["tap"] = {"min": 1.02, "max": 1.02, "step": 0.01}
@@ -84,6 +85,7 @@ def test_an_error_measured_far_from_the_secure_schedules_does_not_shut_them_out(
     assert is_secure(data, secure)
 
 
+@pytest.mark.slow
 def test_a_day_whose_ac_flow_never_converges_is_not_secure():
     """The line carries 10 / (4 * 0.5) = 5 MW at most, and the net load is at least 6."""
     data = two_buses([9.0], resistance=0.5, kind="cdg", power_factor=1.0)

@@ -25,9 +25,9 @@ def windy(folder):
 def test_bids_for_the_forecast_are_settled_on_the_actual_day(tmp_path):
     case = windy(tmp_path)
     played = play(case, workers=1)
-    # It sells 6 MW twice. First 4 MW are bought back at 120, and then 3 MW are curtailed.
+    # It sells 6 MW twice. First 4 MW are bought back at 120, and then 3 spare MW earn 60.
     assert played.planned_profit == pytest.approx(1200, rel=1e-4)
-    assert played.profit == pytest.approx(6 * 80 - 4 * 120 + 6 * 120, rel=1e-4)
+    assert played.profit == pytest.approx(6 * 80 - 4 * 120 + 6 * 120 + 3 * 60, rel=1e-4)
     assert (played.bound, played.bound_proven) == (math.inf, False)
     assert verify(case, played).passed
     assert verify(case, played.save(tmp_path / "played")).passed

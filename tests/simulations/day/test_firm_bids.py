@@ -36,6 +36,7 @@ def assert_only_answer(data, played, step_mw=2e-4):
                     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_random_markets_have_one_answer_and_pay_the_plan(seed):
     case = random_case(seed, periods=1 + seed % 2, period_hours=(1.0, 0.25, 2.0)[seed % 3])

@@ -22,6 +22,7 @@ def assert_optimal(data, result, best):
     assert (result.profit, result.bound) == pytest.approx((best, best), rel=1e-6, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMA)
 def test_reference_optima(name):
     result = solved(load_case(name), security=False, gap=1e-6)
@@ -32,6 +33,7 @@ def test_the_oracle_finds_the_reference_optimum_too():
     assert best_profit(bundled_data("tiny")) == pytest.approx(OPTIMA["tiny"], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", MARKETS)
 def test_kkt_and_regions_reach_the_optimum_of_random_markets(market):
     results = []

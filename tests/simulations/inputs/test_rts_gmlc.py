@@ -153,6 +153,7 @@ def test_missing_files_unknown_buses_and_existing_files_are_refused(source, tmp_
     assert (tmp_path / "offers.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 @needs_published_data
 def test_the_published_tables_agree_with_their_own_matpower_export(tmp_path):
     case = load_case(import_rts_gmlc(RTS_GMLC, tmp_path))

@@ -145,7 +145,9 @@ def test_competition_prices_at_the_marginal_units_cost():
     assert [day.profit for day in played.values()] == pytest.approx([80, 0], abs=1e-3)
 
 
-def test_ctrl_c_gives_a_verified_point_that_is_not_called_an_equilibrium():
+def test_ctrl_c_gives_a_verified_point_that_is_not_called_an_equilibrium(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     case = storage(2)
     found = equilibrium(
         case, starts=2, progress=lambda _: signal.raise_signal(signal.SIGINT), **ALONE
