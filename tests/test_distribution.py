@@ -8,6 +8,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 from derbid.algorithms.kernel.building import LIBRARY
 
 FOLDERS = ("agents", "algorithms", "grid", "market", "simulations")
