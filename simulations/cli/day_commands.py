@@ -116,7 +116,7 @@ def study(
     solver: flags.SolverFlag = DEFAULTS.solver,
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: Annotated[
-        float, typer.Option(metavar="SECONDS", help="For each of the study's cases.")
+        float, flags.time_limit_option("For each of the study's cases.")
     ] = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,

@@ -1,12 +1,13 @@
 """The arguments and flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
+from derbid.grid.validation import Default
 from derbid.simulations.case import Case
 from derbid.simulations.cli.output import say, show, show_table
 from derbid.simulations.inputs.load import load_case
@@ -15,6 +16,17 @@ from derbid.simulations.inputs.schema import CASE_NAMES
 from derbid.simulations.options import SolverName
 from derbid.simulations.report import write_report
 from derbid.simulations.terms import MOST_LISTED_UNITS, fleet_table
+
+
+def time_limit_option(words: str) -> Any:
+    """A limit that nobody gave stays marked as a default, which lets a search stall."""
+
+    def marked(context: typer.Context, seconds: float) -> float:
+        source = context.get_parameter_source("time_limit")
+        return Default(seconds) if source is not None and source.name == "DEFAULT" else seconds
+
+    return typer.Option(metavar="SECONDS", help=words, callback=marked)
+
 
 CaseArgument = Annotated[
     str, typer.Argument(metavar="CASE", help=f"A case file, or one of: {CASE_NAMES}.")
@@ -57,7 +69,7 @@ SolverFlag = Annotated[
 GapFlag = Annotated[
     float, typer.Option(help="Stop once (bound - profit) / |profit| is this small.")
 ]
-TimeLimitFlag = Annotated[float, typer.Option(metavar="SECONDS", help="For the whole run.")]
+TimeLimitFlag = Annotated[float, time_limit_option("For the whole run.")]
 WorkersFlag = Annotated[
     int | None,
     typer.Option(metavar="N", help="Processes to use.", show_default="the cores, up to 8"),

@@ -52,7 +52,7 @@ DaysFlag = Annotated[
 SchedulerFlag = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Play the days on this Dask cluster.")
 ]
-DayLimitFlag = Annotated[float, typer.Option(metavar="SECONDS", help="For each day.")]
+DayLimitFlag = Annotated[float, flags.time_limit_option("For each day.")]
 RiskWeightFlag = Annotated[
     float,
     typer.Option(metavar="W", help="The strategy stochastic maximises (1 - W) x mean + W x CVaR."),
@@ -208,7 +208,7 @@ def stress(
     solver: flags.SolverFlag = DEFAULTS.solver,
     gap: flags.GapFlag = DEFAULTS.gap,
     time_limit: Annotated[
-        float, typer.Option(metavar="SECONDS", help="For each realisation.")
+        float, flags.time_limit_option("For each realisation.")
     ] = DEFAULTS.time_limit,
     workers: flags.WorkersFlag = None,
     no_report: NoReportFlag = False,

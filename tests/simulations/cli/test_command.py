@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from builders import bundled_data, write_case
+from derbid.algorithms.coordinator import StackelbergCoordinator
 from derbid.algorithms.solvers.gurobi import has_full_licence
 from oracle.judge import faults
 
@@ -113,3 +114,19 @@ def test_a_model_too_large_for_the_gurobi_licence_exits_with_1_and_names_the_lim
     assert run.exit_code == 1
     assert "2,000" in run.stderr
     assert "--solver highs" in run.stderr
+
+
+@pytest.mark.parametrize("command", ["solve", "simulate"])
+@pytest.mark.parametrize("flags", [(), ("--time-limit", "120")])
+def test_only_a_time_limit_that_is_given_keeps_a_search_from_stalling(
+    derbid, monkeypatch, command, flags
+):
+    real, asked = StackelbergCoordinator.solve, set()
+
+    def watched(self, method, **options):
+        asked.add(options["patient"])
+        return real(self, method, **options)
+
+    monkeypatch.setattr(StackelbergCoordinator, "solve", watched)
+    run = derbid(command, "tiny", "--no-security", "--no-report", "--workers", "1", *flags)
+    assert (run.exit_code, asked) == (0, {bool(flags)})
