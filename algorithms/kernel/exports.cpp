@@ -74,8 +74,8 @@ struct Callbacks {
 
 EXPORT int fingerprint() { return DERBID_FINGERPRINT; }
 
-// Writes a row for each point: the best assignment, its optimum, and its cost to the leader, who may
-// have the choice among ties. It also writes each z at the optimum.
+// Writes a row for each point: the best assignment, its optimum, and its cost to the leader, who
+// may have the choice among ties. It also writes each z at the optimum.
 EXPORT int best_responses(const Form* form, const MatrixView* points, const bool* cheapest,
                           double* rows, double* responses) {
   return guarded([&] {
