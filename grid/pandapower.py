@@ -24,8 +24,9 @@ from derbid.grid.network import (
     PiecewiseCost,
     PolynomialCost,
 )
+from derbid.grid.pandapower_files import load_net, to_ppc
 from derbid.grid.pandapower_units import column_or, take_units
-from derbid.grid.validation import InputError, bad_input, decode_unicode, listing, read_bytes
+from derbid.grid.validation import InputError, bad_input, listing
 
 # Columns of MATPOWER's tables, counted from 0.
 _NUMBER, _TYPE, _GS, _BS, _AREA = 0, 1, 4, 5, 6
@@ -54,8 +55,6 @@ class Circuit:
 
     @classmethod
     def of(cls, net: Any, *, ac: bool) -> Self:
-        from pandapower.converter.pypower import to_ppc
-
         ppc = to_ppc(net, init="flat", mode="pf", voltage_depend_loads=False)
         live = ppc["internal"]["branch_is"]
         if any(name in ppc for name in _ASYMMETRIES):
@@ -323,7 +322,7 @@ def read_pandapower(
         fault = f"it is a {type(source).__name__}, not a network"
         raise bad_input(label, "", fault, "Give one pandapower network, or the path of its file")
     try:
-        net = _load(Path(source)) if isinstance(source, str | PathLike) else copy.deepcopy(source)
+        net = copy.deepcopy(source) if isinstance(source, Mapping) else load_net(Path(source))
         return _convert(net, label, feeder=feeder, units=feeder and units)
     except InputError as error:
         raise InputError(*(attrs.evolve(p, file=label) for p in error.problems)) from None
@@ -331,18 +330,6 @@ def read_pandapower(
         fault = f"it cannot be read as a pandapower network ({type(error).__name__}: {error})"
         fix = "Check that pandapower's runpp solves it, and save it with to_json"
         raise bad_input(label, "", fault, fix) from error
-
-
-def _load(path: Path) -> Any:
-    text = decode_unicode(read_bytes(path))
-    if text is None:
-        raise bad_input(path, "", "it is not Unicode text", "Save it with pandapower's to_json")
-    try:
-        import pandapower
-    except ImportError:
-        fault = "reading this kind of network needs pandapower"
-        raise bad_input(path, "", fault, "Run pip install pandapower") from None
-    return pandapower.from_json_string(text, convert=True, ignore_unknown_objects=True)
 
 
 def _convert(net: Any, label: str, *, feeder: bool, units: bool) -> Network:

@@ -1,9 +1,12 @@
 """Networks read from pandapower must flow as they do in pandapower."""
 
 import copy
+import subprocess
+import sys
 from importlib.resources import files
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from derbid.grid import (
@@ -15,6 +18,7 @@ from derbid.grid import (
     read_pandapower,
     solve_ac_flow,
 )
+from derbid.grid.pandapower_files import load_net, plain_net
 
 pp = pytest.importorskip("pandapower")
 networks = pytest.importorskip("pandapower.networks")
@@ -141,6 +145,51 @@ def test_the_users_network_is_not_changed(net):
     before = pp.to_json(net)
     read_pandapower(net, feeder=True)
     assert pp.to_json(net) == before
+
+
+def test_plain_tables_are_read_as_pandapower_reads_them(net):
+    pp.create_pwl_cost(net, 0, "ext_grid", [[0, 5, 30.0], [5, 9, 0.1 + 0.2]])
+    pp.create_sgen(net, 20, 0.5, name="roof", profile="sun")
+    pp.create_sgen(net, 21, 1 / 3, max_p_mw=2.0, controllable=True)
+    net.bus["zone"] = pd.Series([1, None, 2, 2, 3, 3], net.bus.index, dtype=object)
+    net["notes"] = pd.DataFrame({"value": [1.5, np.nan]}, pd.Index(["a", "b"], name="case"))
+    ours, theirs = plain_net(text := pp.to_json(net)), pp.from_json_string(text, convert=True)
+    assert ours.keys() >= {key for key in theirs if not key.startswith("_")}
+    for key, part in ours.items():
+        if isinstance(part, pd.DataFrame) and not key.startswith("_"):
+            pd.testing.assert_frame_equal(part, theirs[key], check_exact=True, obj=key)
+            assert part.map(type).equals(theirs[key].map(type))
+        elif not key.startswith("_"):
+            assert part == theirs[key]
+
+
+@pytest.mark.parametrize("change", ["controller", "older format"])
+def test_a_file_with_more_than_plain_tables_is_left_to_pandapower(net, tmp_path, change):
+    if change == "controller":
+        pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    else:
+        net.format_version = "3.0.0"
+    pp.to_json(net, str(path := tmp_path / "net.json"))
+    with pytest.raises(ValueError, match=r"no plain table|another format"):
+        plain_net(path.read_text())
+    assert load_net(path).format_version == pp.__format_version__
+
+
+@pytest.mark.slow
+def test_a_plain_file_loads_little_of_pandapower_and_all_of_it_works_afterwards(net, tmp_path):
+    pp.to_json(net, str(path := tmp_path / "net.json"))
+    script = """
+import sys
+from derbid.grid import read_pandapower
+first = read_pandapower(sys.argv[1], feeder=True)
+assert not {"matplotlib", "networkx", "pandapower.control"} & sys.modules.keys()
+import pandapower.networks
+from pandapower.converter.pypower import to_ppc
+net = pandapower.from_json(sys.argv[1])
+assert isinstance(net, pandapower.auxiliary.pandapowerNet) and callable(to_ppc)
+assert read_pandapower(net, feeder=True).branches.equals(first.branches)
+"""
+    subprocess.run([sys.executable, "-c", script, path], check=True)
 
 
 def test_a_json_file_reads_like_the_object(net, tmp_path):
