@@ -139,8 +139,7 @@ def _run_when_used(package: ModuleType) -> None:
     def run() -> ModuleType:
         del names["__getattr__"], names["__dir__"]
         names.update(hidden)
-        assert package.__spec__ is not None and package.__spec__.loader is not None
-        package.__spec__.loader.exec_module(package)
+        names["__loader__"].exec_module(package)
         return package
 
     names["__getattr__"] = lambda name: getattr(run(), name)

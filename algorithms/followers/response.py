@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.errors import UndecidedError, UnsupportedModelError
+from derbid.algorithms.followers.dense import WIDE
 from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.milp.branching import best_assignments, best_of, minimise
 from derbid.algorithms.milp.elastic import with_slack
@@ -98,7 +99,11 @@ def _best_among_rivals(
     That form is eased, so it allows all that the solver does. None if it rules out too little, or
     leaves an assignment that the solver cannot decide.
     """
-    if len(integers := follower.assignment) < _MANY_INTEGERS:
+    integers, width = follower.assignment, follower.limits.columns - len(follower.links)
+    # A wide form takes longer than the solver's search of a few binaries.
+    if len(integers) < _MANY_INTEGERS or (
+        width > WIDE + len(integers) and problem.upper[integers].max() <= 1
+    ):
         return None
     held = attrs.evolve(follower, program=follower.program.fixed(follower.linking, linking))
     if (form := dense_form(held, slack=10 * FINE_TOLERANCE)) is None:

@@ -51,20 +51,24 @@ def best_assignments(
     `near` is a point close to which the best is expected, which speeds a tall program's search.
     """
     if (working := WorkingSet.of(program, FINE_TOLERANCE)) is None:
-        if (trimmed := Trimmed.of(program)) is None:
-            return _enumerate(program, within, solver)
-        found = _enumerate(trimmed.program, within, solver)
-        return found and [trimmed.lifted(each) for each in found]
+        return _enumerate_trimmed(program, within, solver)
     if near is not None:
         working.focus(near)
     reach = 0.0  # while the working set is loose, nearly all assignments tie
-    while found := _enumerate(working.program(), reach, solver):
+    while found := _enumerate_trimmed(working.program(), reach, solver):
         if refined := [each for each in found if working.refine(each.values)]:
             working.settle(solver, _COLD, integers_as=refined[0].values)
         elif reach == within:
             return [working.lifted(each) for each in found]
         reach = within
     return found
+
+
+def _enumerate_trimmed(program: Program, within: float, solver: Solver) -> list[Solution] | None:
+    if (trimmed := Trimmed.of(program)) is None:
+        return _enumerate(program, within, solver)
+    found = _enumerate(trimmed.program, within, solver)
+    return found and [trimmed.lifted(each) for each in found]
 
 
 def _enumerate(program: Program, within: float, solver: Solver) -> list[Solution] | None:
