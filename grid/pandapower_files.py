@@ -23,7 +23,8 @@ _CONVERTER = "pandapower.converter.pypower.to_ppc"
 _MODULES = ("pandapower._version", "pandapower.network_structure", _CONVERTER)
 _PLAIN = {"_class": "DataFrame", "orient": "split", "is_multiindex": False, "is_multicolumn": False}
 _FURTHER = {"_module", "_object", "dtype", "index_name"}
-_HOLDS = {"b": {bool}, "i": {int}, "u": {int}, "f": {int, float, type(None)}}  # by numpy's kind
+_NUMBERS: set[type] = {int, float, type(None)}
+_HOLDS: dict[str, set[type]] = {"b": {bool}, "i": {int}, "u": {int}, "f": _NUMBERS}  # by kind
 
 
 def load_net(path: Path) -> Any:
@@ -100,11 +101,11 @@ def _table(
 def _column(values: tuple[Any, ...], named: Any) -> Any:
     kind, found = pd.api.types.pandas_dtype(named), set(map(type, values))
     if kind == np.dtype(object):
-        if {int} < found <= _HOLDS["f"]:  # as pandas reads whole numbers among floats and gaps
+        if {int} < found <= _NUMBERS:  # as pandas reads whole numbers among floats and gaps
             values = tuple(None if value is None else float(value) for value in values)
         return np.fromiter(values, object, len(values))
     if not isinstance(kind, np.dtype):
-        return pd.array(values, kind)
+        return pd.Series(values, dtype=kind).array
     if values and not found <= _HOLDS[kind.kind]:
         raise ValueError("a value of another type")
     return np.array(values, kind)
