@@ -95,7 +95,8 @@ def _table(
 ) -> pd.DataFrame:
     columns = zip(names, zip(*rows, strict=True) if rows else [()] * len(names), strict=True)
     table = {name: _column(values, types[name]) for name, values in columns}
-    return pd.DataFrame(table, pd.Index(index, None if index else np.int64), names or pd.Index([]))
+    labels = pd.Index(index) if index else pd.Index([], dtype=np.int64)
+    return pd.DataFrame(table, labels, names or pd.Index([]))
 
 
 def _column(values: tuple[Any, ...], named: Any) -> Any:
