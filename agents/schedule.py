@@ -13,6 +13,7 @@ from derbid.agents.units.unit import Unit
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.market import Award, Day, Scenario
+from derbid.market.tables import Columns, texts
 
 TAP = "tap"
 """The tap changer's name among the devices of a result."""
@@ -114,31 +115,11 @@ class Schedule:
 
     def sales_by_unit(self) -> pd.DataFrame:
         """The table of sales.csv: each unit's part of `sales`."""
-        normal, up, down = self.p_mw.transpose(1, 2, 0)
-        flexible, periods = [unit.flexible for unit in self.units], self.day.periods
-        return pd.DataFrame(
-            {
-                "period": np.repeat(self.day.period_numbers, len(self.units)),
-                "unit": [unit.name for unit in self.units] * periods,
-                "kind": [unit.kind for unit in self.units] * periods,
-                "energy_mw": normal.ravel(),
-                "up_mw": np.where(flexible, up - normal, 0.0).ravel(),
-                "down_mw": np.where(flexible, normal - down, 0.0).ravel(),
-            }
-        )
+        return pd.DataFrame(sales_columns(self))
 
     def to_frame(self, controls: "Controls | None" = None) -> pd.DataFrame:
         """The table of schedule.csv. Without `controls`, no unit gives reactive power."""
-        stored = np.full(self.p_mw.shape, np.nan)
-        for index, unit in enumerate(self.units):
-            stored[index] = self.stored_mwh.get(unit.name, np.nan)
-        return long_table(
-            self.day,
-            pd.Index([unit.name for unit in self.units], name="unit"),
-            p_mw=self.p_mw,
-            q_mvar=np.zeros_like(self.p_mw) if controls is None else controls.q_mvar,
-            stored_mwh=stored,
-        )
+        return pd.DataFrame(schedule_columns(self, controls))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -198,6 +179,30 @@ class SecurityCheck:
         ]
 
 
+def sales_columns(schedule: Schedule) -> Columns:
+    units, periods = schedule.units, schedule.day.periods
+    normal, up, down = schedule.p_mw.transpose(1, 2, 0)
+    flexible = [unit.flexible for unit in units]
+    return {
+        "period": np.arange(1, periods + 1).repeat(len(units)),
+        "unit": texts([unit.name for unit in units] * periods),
+        "kind": texts([unit.kind for unit in units] * periods),
+        "energy_mw": normal.ravel(),
+        "up_mw": np.where(flexible, up - normal, 0.0).ravel(),
+        "down_mw": np.where(flexible, normal - down, 0.0).ravel(),
+    }
+
+
+def schedule_columns(schedule: Schedule, controls: Controls | None) -> Columns:
+    p_mw, names = schedule.p_mw, texts(unit.name for unit in schedule.units)
+    stored = np.full(p_mw.shape, np.nan)
+    for index, name in enumerate(names):
+        stored[index] = schedule.stored_mwh.get(name, np.nan)
+    q_mvar = np.zeros_like(p_mw) if controls is None else controls.q_mvar
+    values = {"p_mw": p_mw, "q_mvar": q_mvar, "stored_mwh": stored}
+    return _long_columns(schedule.day, {"unit": names}, True, values)
+
+
 def long_table(
     day: Day, labels: pd.Index, where: npt.ArrayLike = True, **columns: npt.NDArray[Any]
 ) -> pd.DataFrame:
@@ -205,11 +210,14 @@ def long_table(
 
     `where` is such an array too, and says which rows are wanted.
     """
-    wanted = np.broadcast_to(where, (len(labels), len(Scenario), day.periods))[:, day.scenarios].T
+    levels = {str(n): labels.get_level_values(at).to_numpy() for at, n in enumerate(labels.names)}
+    return pd.DataFrame(_long_columns(day, levels, where, columns))
+
+
+def _long_columns(day: Day, labels: Columns, where: npt.ArrayLike, values: Columns) -> Columns:
+    count, scenarios = len(next(iter(labels.values()))), day.scenarios
+    wanted = np.broadcast_to(where, (count, len(Scenario), day.periods))[:, scenarios].T
     period, scenario, label = wanted.nonzero()
-    names = np.array([each.label for each in day.scenarios], dtype=object)
-    keys = {"period": period + 1, "scenario": names[scenario]}
-    for level, name in enumerate(labels.names):
-        keys[str(name)] = labels.get_level_values(level).to_numpy()[label]
-    cells = {name: values[..., day.scenarios, :].T[wanted] for name, values in columns.items()}
-    return pd.DataFrame(keys | cells)
+    keys = {"period": period + 1, "scenario": texts(each.label for each in scenarios)[scenario]}
+    keys |= {name: level[label] for name, level in labels.items()}
+    return keys | {name: each[..., scenarios, :].T[wanted] for name, each in values.items()}

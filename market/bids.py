@@ -12,6 +12,7 @@ from derbid.grid.network import Floats
 from derbid.grid.validation import Problem, refuse
 from derbid.market.curves import EnergySteps
 from derbid.market.day import Day
+from derbid.market.tables import Columns, columns_of, frames
 
 Values = TypeVar("Values")
 
@@ -129,7 +130,7 @@ class Bids(BidTerms[Floats]):
 
     def to_frame(self) -> pd.DataFrame:
         """The table of bids.csv."""
-        return pd.DataFrame({"period": self.day.period_numbers} | self.terms())
+        return self.tables()["bids"]
 
     def to_bytes(self) -> bytes:
         """The same for bids that say the same."""
@@ -138,10 +139,7 @@ class Bids(BidTerms[Floats]):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The table of bids.csv and, for a curve, that of bid_curves.csv."""
-        curves = (
-            {} if self.steps is None else {"bid_curves": self.steps.to_frame(*self._first_step)}
-        )
-        return {"bids": self.to_frame()} | curves
+        return frames(bid_tables(self))
 
     @property
     def _first_step(self) -> tuple[Floats, Floats, Floats]:
@@ -152,6 +150,14 @@ class Bids(BidTerms[Floats]):
             if np.shape(values) != (self.day.periods,) or not np.isfinite(values).all():
                 fix = f"Give {self.day.periods} finite numbers, one for each period"
                 yield Problem(field=name, fault="this is not a number for each period", fix=fix)
+
+
+def bid_tables(bids: Bids) -> dict[str, Columns]:
+    """`Bids.tables`, as columns."""
+    tables = {"bids": {"period": np.arange(1, bids.day.periods + 1)} | bids.terms()}
+    if bids.steps is not None:
+        tables["bid_curves"] = columns_of(bids.steps.to_frame(*bids._first_step))
+    return tables
 
 
 def _numbers(given: npt.ArrayLike) -> Floats:

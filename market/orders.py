@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import attrs
@@ -11,10 +12,11 @@ import pandas as pd
 
 from derbid.grid.network import Floats
 from derbid.grid.validation import listing
-from derbid.market.bids import Bids
+from derbid.market.bids import BID_TERMS, Bids
 from derbid.market.clearing import Prices
 from derbid.market.day import Day
 from derbid.market.products import PRODUCTS, Product
+from derbid.market.tables import Columns, from_rows
 
 ORDER_COLUMNS = ["start", "end", "product", "side", "mw", "price"]
 
@@ -50,12 +52,13 @@ class OrderRules:
 
     def orders(self, bids: Bids) -> list[Order]:
         """Rounding takes a position towards zero, and a limit to the side that trades less."""
-        found, shared = [], _shares_capacity(bids).tolist()
+        found, shared, terms = [], _shares_capacity(bids).tolist(), bids.to_array().T.tolist()
         least = _NOISE * max(
             abs(x).max() for term, x in bids.terms().items() if term.endswith("_mw")
         )
         for period in range(bids.day.periods):
-            for product, low, high, price in self._steps(bids, period, shared[period]):
+            own = dict(zip(BID_TERMS, terms[period], strict=True))
+            for product, low, high, price in self._steps(bids, own, period, shared[period]):
                 start, end = self._in_lots(low), self._in_lots(high)
                 if (bought := min(end, 0.0) - start) > least:
                     found.append(Order(period, product, -_tidy(bought), self._in_ticks(price, -1)))
@@ -65,6 +68,10 @@ class OrderRules:
 
     def table(self, bids: Bids) -> pd.DataFrame:
         """The table of orders.csv."""
+        return pd.DataFrame(self.columns(bids))
+
+    def columns(self, bids: Bids) -> Columns:
+        """Those of `table`."""
         times = _edges(bids.day)
         rows = [
             (
@@ -77,7 +84,7 @@ class OrderRules:
             )
             for period, product, mw, price in self.orders(bids)
         ]
-        return pd.DataFrame(rows, columns=ORDER_COLUMNS)
+        return from_rows(rows, ORDER_COLUMNS)
 
     def rounding(self, bids: Bids, prices: Prices) -> dict[str, float] | None:
         """What rounding changes at these prices, if the market asks for any.
@@ -101,13 +108,12 @@ class OrderRules:
         return taken
 
     def _steps(
-        self, bids: Bids, period: int, shared: bool
+        self, bids: Bids, own: Mapping[str, float], period: int, shared: bool
     ) -> Iterator[tuple[Product, float, float, float]]:
         """From and to which net sale each product goes as its price passes a limit.
 
         All units' energy is one curve, so that no order of the site can meet another.
         """
-        own = {term: float(values[period]) for term, values in bids.terms().items()}
         low, high = own["flexible_min_mw"], own["flexible_max_mw"]
         if not shared:
             low += own["down_max_mw"]
@@ -118,8 +124,8 @@ class OrderRules:
             prices += bids.steps.price[:, period].tolist()
         rises = dict.fromkeys([-self.curtailment_penalty, *prices], 0.0)
         rises[-self.curtailment_penalty] = own["inflexible_mw"]
-        for price, mw in zip(prices, np.diff([*edges, high]).tolist(), strict=True):
-            rises[price] += mw
+        for price, (start, end) in zip(prices, pairwise([*edges, high]), strict=True):
+            rises[price] += end - start
         floor, cap = self.energy_price_floor, self.energy_price_cap
         sale = low + sum(mw for price, mw in rises.items() if price <= floor)
         yield Product.ENERGY, 0.0, max(sale, 0.0), floor

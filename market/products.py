@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from enum import StrEnum
+from functools import cache
 from typing import ClassVar, Self
 
 import numpy as np
@@ -28,13 +29,13 @@ class ByProduct:
     _FIELD: ClassVar[str] = "{}"
 
     def __getitem__(self, product: Product | str) -> Floats:
-        return np.asarray(getattr(self, self._FIELD.format(Product(product))))
+        return np.asarray(getattr(self, _field(self._FIELD, product)))
 
     @classmethod
     def of(cls, series: Mapping[Product, Floats]) -> Self:
         """From `series` in their own units: one for energy, and one for each traded reserve."""
         none = np.zeros(len(series[Product.ENERGY]))
-        return cls(**{cls._FIELD.format(each): series.get(each, none) for each in Product})
+        return cls(**{_field(cls._FIELD, each): series.get(each, none) for each in PRODUCTS})
 
     @classmethod
     def from_array(cls, values: Floats) -> Self:
@@ -43,4 +44,9 @@ class ByProduct:
 
     def to_array(self) -> Floats:
         """By product and period, in the order energy, up, down."""
-        return np.array([self[product] for product in Product])
+        return np.array([self[product] for product in PRODUCTS])
+
+
+@cache
+def _field(pattern: str, product: Product | str) -> str:
+    return pattern.format(Product(product))

@@ -7,6 +7,7 @@ from derbid.grid.network import Floats, Network
 from derbid.market.clearing import Award, Clearing, Prices
 from derbid.market.day import Day
 from derbid.market.offers import OfferBook
+from derbid.market.tables import Columns
 
 PARTIES = ("load", "other_sellers", "aggregator", "congestion_rent", "penalties")
 
@@ -65,7 +66,7 @@ def settle(
     offers: OfferBook,
     hours: float,
     rivals: int = 0,
-) -> pd.DataFrame:
+) -> Columns:
     """The table of settlement.csv: by period, `load` pays what the other columns receive.
 
     Each column comes from its own quantities and none is a remainder, so the balance is a check.
@@ -97,7 +98,7 @@ def settle(
     }
     if rivals:
         hourly["rivals"] = _worth(sold(slice(first, None)), paid)
-    return pd.DataFrame({k: hours * x for k, x in hourly.items()}, clearing.nodal_prices.index)
+    return {"period": np.arange(1, len(nodal) + 1)} | {k: hours * x for k, x in hourly.items()}
 
 
 def _worth(mw: pd.DataFrame | Floats, prices: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
@@ -12,7 +12,7 @@ from derbid.agents.dso import DEVIATION_TOLERANCE
 from derbid.agents.game import Game, Games, Models
 from derbid.agents.per_unit import Base
 from derbid.agents.security.flows import Flows
-from derbid.agents.trading.profit import profit_by_unit
+from derbid.agents.trading.profit import profit_by_unit, with_charge
 from derbid.algorithms.followers.response import nearest_point
 from derbid.algorithms.model.program import Assembly, Floats, Indices, diagonal, numbered
 from derbid.algorithms.solvers.interface import Solver
@@ -20,6 +20,7 @@ from derbid.algorithms.solvers.runtime import Workers
 from derbid.grid.validation import bad_input, listing
 from derbid.market import Clearing
 from derbid.market.products import PRODUCTS
+from derbid.market.tables import Columns, Tabular, columns_of, frame
 from derbid.simulations.case import Case
 from derbid.simulations.results.result import Claim, ac_faults
 
@@ -139,7 +140,6 @@ class Verification:
 
     Attributes:
         failures: Each check that failed, and how.
-        profit_by_unit: The profit as recomputed.
         clearing: The market as cleared again; None if it refuses the bids.
         warnings: How the AC flow breaks the limits, if only the linear check was claimed.
         base: The per-unit base, to which the tolerances are relative.
@@ -148,11 +148,21 @@ class Verification:
     """
 
     failures: tuple[Failure, ...]
-    profit_by_unit: pd.DataFrame = attrs.field(repr=False)
+    _profit_by_unit: Tabular = attrs.field(repr=False)
     clearing: Clearing | None = attrs.field(repr=False)
     warnings: tuple[str, ...] = ()
     base: Base = attrs.field(factory=Base, repr=False)
     charge: Floats | None = attrs.field(default=None, repr=False)
+
+    @cached_property
+    def profit_by_unit(self) -> pd.DataFrame:
+        """The profit as recomputed."""
+        return frame(self._profit_by_unit, "unit")
+
+    @property
+    def by_unit(self) -> Columns:
+        """The same as plain arrays, by the name of each column."""
+        return columns_of(self._profit_by_unit)
 
     @property
     def passed(self) -> bool:
@@ -171,7 +181,7 @@ def check_claim(game: Game, claim: Claim, workers: Workers) -> Verification:
 
 
 def check_beyond_units(
-    game: Game, claim: Claim, workers: Workers, unit_faults: list[str], table: pd.DataFrame
+    game: Game, claim: Claim, workers: Workers, unit_faults: list[str], table: Columns
 ) -> Verification:
     """The other checks, given what was found of the units and the profit that they come to."""
     clearing, market_faults = _check_market(game, claim, workers.solver)
@@ -245,7 +255,7 @@ def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> 
     hourly_cost, unit_faults = check_units(game, claim, workers.solver, as_awarded=False)
     by_unit = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
     charge = _charge(game, claim, premium, workers.solver)
-    table = pd.concat([by_unit, _imbalance_row(claim, charge)])
+    table = with_charge(by_unit, "imbalance", "imbalance", _beyond_prices(claim, charge))
     return attrs.evolve(check_beyond_units(game, claim, workers, unit_faults, table), charge=charge)
 
 
@@ -271,25 +281,20 @@ def _charge(game: Game, claim: Claim, premium: float, solver: Solver) -> Floats:
     return np.asarray(charge)
 
 
-def balance_failures(settlement: pd.DataFrame, base: Base) -> Iterator[Failure]:
+def balance_failures(settlement: Columns, base: Base) -> Iterator[Failure]:
     """The periods in which load does not pay what the others receive."""
-    money = settlement.to_numpy(float)
-    paid, received = (
-        settlement["load"].to_numpy(),
-        money[:, settlement.columns != "load"].sum(axis=1),
-    )
-    allowed = _BALANCE_TOLERANCE * abs(money).sum(axis=1).clip(1e3 * base.money)
+    others = np.array([x for name, x in settlement.items() if name not in ("period", "load")])
+    paid, received = settlement["load"], others.sum(axis=0)
+    allowed = _BALANCE_TOLERANCE * (abs(paid) + abs(others).sum(axis=0)).clip(1e3 * base.money)
     for row in np.flatnonzero(~(abs(paid - received) <= allowed)).tolist():
         message = f"load pays {paid[row]:.10g}, but {received[row]:.10g} is paid out"
-        yield Failure(check="settlement", message=f"period {settlement.index[row]}: {message}")
+        yield Failure(check="settlement", message=f"period {row + 1}: {message}")
 
 
-def _imbalance_row(claim: Claim, charge: Floats) -> pd.DataFrame:
+def _beyond_prices(claim: Claim, charge: Floats) -> Floats:
     """Units are credited with what they deliver, so this is what the charges add to that."""
     cut = claim.award.to_array() - claim.schedule.sales().to_array()
-    lost = claim.day.period_hours * (charge - cut * claim.prices.to_array()).sum(axis=1)
-    row = dict(zip(PRODUCTS, -lost, strict=True)) | {"reactive_cost": 0.0, "profit": -lost.sum()}
-    return pd.DataFrame({"kind": "imbalance"} | row, pd.Index(["imbalance"], name="unit"))
+    return np.asarray(claim.day.period_hours * (charge - cut * claim.prices.to_array()).sum(axis=1))
 
 
 def verify_claim(

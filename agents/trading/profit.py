@@ -1,17 +1,19 @@
 """(1): where the aggregator's profit comes from, as in the paper's Table 1."""
 
 import numpy as np
-import pandas as pd
 
 from derbid.agents.schedule import Controls, Schedule
 from derbid.grid.network import Floats
 from derbid.market import Prices, Scenario
+from derbid.market.tables import Columns, from_rows, stacked, texts
+
+_PARTS = ("energy", "up", "down", "reactive_cost", "profit")
 
 
 def profit_by_unit(
     schedule: Schedule, controls: Controls | None, prices: Prices, hourly_cost: Floats
-) -> pd.DataFrame:
-    """A row for each unit: its `kind`, and its profit from `energy`, `up` and `down` reserve, its
+) -> Columns:
+    """A row for each `unit`: its `kind`, and its profit from `energy`, `up` and `down` reserve, its
     `reactive_cost`, and the `profit` that is left. Running costs are charged to energy.
 
     A connection with fees has a row too.
@@ -30,26 +32,26 @@ def profit_by_unit(
     }
     parts = {name: hours * money for name, money in hourly.items()}
     profit = parts["energy"] + parts["up"] + parts["down"] - parts["reactive_cost"]
-    table = pd.DataFrame(
-        {"kind": [unit.kind for unit in units], **parts, "profit": profit},
-        index=pd.Index([unit.name for unit in units], name="unit"),
-    )
+    labels = {"unit": texts(u.name for u in units), "kind": texts(u.kind for u in units)}
+    table = labels | parts | {"profit": profit}
     if (site := schedule.day.terms.connection).has_fees:
         net, amounts = normal.sum(axis=0), schedule.day.amounts
         fees = hours * (
             amounts(site.export_fee) @ net.clip(0) - amounts(site.import_fee) @ net.clip(max=0)
         )
-        row = dict.fromkeys(table.columns, 0.0) | {"energy": -fees, "profit": -fees}
-        paid = pd.DataFrame(row, pd.Index(["connection"], name="unit")).assign(kind="fees")
-        return pd.concat([table, paid])
+        return with_charge(table, "connection", "fees", np.array([fees, 0.0, 0.0]))
     return table
 
 
-def profit_by_kind(by_unit: pd.DataFrame) -> pd.DataFrame:
+def with_charge(by_unit: Columns, name: str, kind: str, charge: Floats) -> Columns:
+    """The table with a further row, for a `charge` by product that is no unit's."""
+    row = name, kind, *(0.0 - charge), 0.0, 0.0 - charge.sum()
+    return stacked(by_unit, from_rows([row], ["unit", "kind", *_PARTS]))
+
+
+def profit_by_kind(by_unit: Columns) -> dict[str, dict[str, float]]:
     """The same by kind of unit, with a last row `total`."""
-    kinds = by_unit["kind"].to_numpy()
-    names, parts = list(dict.fromkeys(kinds)), [name for name in by_unit if name != "kind"]
-    money = np.array([by_unit[name].to_numpy(float) for name in parts]).T
-    sums = np.array([money[kinds == name].sum(axis=0) for name in names]) + 0.0
-    index = pd.Index([*names, "total"], name="kind")
-    return pd.DataFrame(np.vstack([sums, sums.sum(axis=0)]), index, parts)
+    kinds, money = by_unit["kind"], np.array([by_unit[name] for name in _PARTS], dtype=float).T
+    sums = {name: money[kinds == name].sum(axis=0) + 0.0 for name in dict.fromkeys(kinds)}
+    sums["total"] = np.sum(list(sums.values()), axis=0)
+    return {kind: dict(zip(_PARTS, row.tolist(), strict=True)) for kind, row in sums.items()}

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
 from derbid.agents.auction import price_steps
@@ -37,6 +36,7 @@ from derbid.algorithms.solvers.interface import Reloader, Solver, SolverStatus
 from derbid.market import Award, Prices, Product
 from derbid.market.products import PRODUCTS
 from derbid.market.settlement import given_rates, imbalance_charge, imbalance_rates
+from derbid.market.tables import Columns, from_rows, texts
 
 _FEW_INTEGERS = 12  # up to which a search is as quick as rounding
 _MARGIN = 1e-3  # in per-unit, from a surplus at which the price would fall
@@ -350,25 +350,23 @@ def _point(program: Program, values: Floats) -> BilevelPoint:
 
 def imbalance_figures(
     award: Award, delivered: Award, charge: Floats, hours: float, base: Base
-) -> pd.DataFrame:
+) -> Columns:
     """The numbers of cuts.csv, from the hourly `charge` by product and period."""
     sold, given = award.to_array(), delivered.to_array()
     period, product = np.nonzero(SAME_SALE * base.mw < abs(sold - given).T)
     figures = {"awarded_mw": sold, "delivered_mw": given, "charge": hours * charge}
-    return pd.DataFrame(
-        {"period": period + 1, "product": np.array(PRODUCTS)[product]}
-        | {name: values[product, period] for name, values in figures.items()}
-    )
+    keys = {"period": period + 1, "product": texts(each.value for each in PRODUCTS)[product]}
+    return keys | {name: values[product, period] for name, values in figures.items()}
 
 
-def imbalance_mwh(cuts: pd.DataFrame, hours: float) -> float:
+def imbalance_mwh(cuts: Columns, hours: float) -> float:
     """The size of all imbalances, over products and periods."""
     return hours * float(abs(cuts["awarded_mw"] - cuts["delivered_mw"]).sum())
 
 
 def imbalance_table(
     game: Game, award: Award, delivery: Delivery, charge: Floats, solver: Solver
-) -> pd.DataFrame:
+) -> Columns:
     """The table of cuts.csv. The cause is "units" if they would fall as short on any feeder."""
     delivered, hours = game.schedule(delivery.point.values).sales(), game.day.period_hours
     table = imbalance_figures(award, delivered, charge, hours, game.base)
@@ -384,8 +382,7 @@ def imbalance_table(
             reasons.append(("units", "more sun, wind or stored energy than was sold"))
         else:
             reasons.append(("units", "beyond the units' power or stored energy"))
-    table["cause"], table["reason"] = np.array(reasons, dtype=object).reshape(-1, 2).T
-    return table
+    return table | from_rows(reasons, ["cause", "reason"])
 
 
 def _breaches(game: Game, delivery: Delivery, solver: Solver) -> dict[int, str]:

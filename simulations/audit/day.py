@@ -126,15 +126,15 @@ def _bound_faults(saved: SavedResult, base: Base) -> Iterator[str]:
 
 def file_faults(saved: SavedResult, claim: Claim, found: Verification) -> Iterator[str]:
     """Where settlement.csv does not balance, or pays the aggregator another sum."""
-    base, by_unit = found.base, found.profit_by_unit
+    base, by_unit = found.base, found.by_unit
     parties = [*PARTIES, *["rivals"] * bool(claim.day.rivals)]
-    settlement = pd.DataFrame(saved.by_period("settlement", parties), claim.day.period_numbers)
+    settlement = saved.by_period("settlement", parties)
     yield from (
         f"settlement.csv, {failure.message}" for failure in balance_failures(settlement, base)
     )
     delivered, hours = claim.schedule.sales(), claim.day.period_hours
     revenue = hours * float((delivered.to_array() * claim.prices.to_array()).sum())
-    paid = revenue + float(by_unit.loc[by_unit["kind"] == "imbalance", "profit"].sum())
+    paid = revenue + float(by_unit["profit"][by_unit["kind"] == "imbalance"].sum())
     yield from money_faults(
         "aggregator in settlement.csv", settlement["aggregator"].sum(), paid, base
     )
@@ -154,8 +154,8 @@ def derived_faults(saved: SavedResult, claim: Claim, found: Verification) -> Ite
     tables = {"sales": claim.schedule.sales_by_unit().drop(columns="kind")}
     if found.charge is not None:
         delivered, hours = claim.schedule.sales(), claim.day.period_hours
-        tables["cuts"] = imbalance_figures(claim.award, delivered, found.charge, hours, base)
-        cut_mwh = imbalance_mwh(tables["cuts"], hours)
+        cuts = imbalance_figures(claim.award, delivered, found.charge, hours, base)
+        tables["cuts"], cut_mwh = pd.DataFrame(cuts), imbalance_mwh(cuts, hours)
         given = saved.summary.get("cut_mwh", cut_mwh)
         if type(given) not in NUMBER or not abs(given - cut_mwh) <= LIMIT_TOLERANCE * base.mw:
             yield f"cut_mwh is given as {given}, but comes to {cut_mwh:.6f}"
@@ -202,7 +202,7 @@ def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
         gap, true_gap := relative_gap(-profit, -bound, rounding=0.0), abs_tol=1e-9
     ):
         yield f"the gap is given as {gap:.6g}, but profit and bound make it {true_gap:.6g}"
-    kinds = profit_by_kind(found.profit_by_unit).to_dict(orient="index")
+    kinds = profit_by_kind(found.by_unit)
     for kind in (kind for kind in saved.entry("breakdown", (dict,)) if kind not in kinds):
         yield f"breakdown.{kind} does not belong there"
     for kind, row in kinds.items():

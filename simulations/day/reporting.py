@@ -72,7 +72,7 @@ def played_day(delivered: Delivered, desk: Desk, options: Options, **labels: Any
         respect_feeder=tender.respect_feeder,
         assessment=tender.assessment,
         cuts=imbalance_table(game, trade.award, trade.delivery, trade.charge, workers.solver),
-        settlement=settlement.reset_index(),
+        settlement=settlement,
     )
 
 
@@ -138,7 +138,7 @@ def _fields(
         "clearing": clearing,
         "order_rules": case.order_rules(desk.games.iso),
         "iso_program": game.auction,
-        "profit_by_unit": verified.profit_by_unit,
+        "profit_by_unit": verified.by_unit,
         "flows": game.dso and claim.controls and Flows.of(game.dso, claim.schedule, claim.controls),
         "ac_cost": ac_cost,
         "iterations": iteration_table(search.iterations if search else (), tender.money),

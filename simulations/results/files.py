@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import io
 import json
 import math
 import os
@@ -11,7 +12,7 @@ import uuid
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TextIO
@@ -22,6 +23,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from derbid.grid.validation import InputError, bad_input
+from derbid.market.tables import Tabular
 from derbid.simulations.case import Case
 
 RESTORE = "Restore the folder, or solve the case again"
@@ -34,6 +36,7 @@ _FEW_ROWS = 300
 _AS_WRITTEN = "Restore it, or save it as UTF-8 with commas, decimal points and every digit"
 
 
+@functools.lru_cache(maxsize=4096)
 def as_text(name: str) -> str:
     """A name as a CSV holds it: with an apostrophe first, if a spreadsheet would run it."""
     return f"'{name}" if _FORMULA_START.match(name) else name
@@ -51,47 +54,46 @@ def as_number(cell: str) -> float:
         return math.nan
 
 
-Table = pd.DataFrame | Iterator[Sequence[str]]
+Table = Tabular | Iterator[Sequence[str]]
 """One that is too long to hold comes row by row, as the text of its cells."""
 
 
 def _write(table: Table, path: Path) -> None:
-    if isinstance(table, pd.DataFrame):
+    if isinstance(table, pd.DataFrame | dict):
         write_table(table, path)
         return
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(table)
 
 
-def write_table(table: pd.DataFrame, path: Path | TextIO) -> None:
-    rows: Iterable[Iterable[object]]
-    if len(table) <= _FEW_ROWS:  # pandas takes longer to hand out a column than this to spell it
-        rows = (map(_cell, row) for row in table.to_numpy(object).tolist())
+def write_table(table: Tabular, path: Path | TextIO) -> None:
+    columns = (_cells(np.asarray(column)) for _, column in table.items())
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(table)
+    writer.writerows(zip(*columns, strict=True))
+    if isinstance(path, Path):
+        path.write_bytes(text.getvalue().encode())
     else:
-        rows = zip(*(_cells(column.to_numpy()) for _, column in table.items()), strict=True)
-    with ExitStack() as stack:
-        if isinstance(path, Path):
-            path = stack.enter_context(path.open("w", encoding="utf-8", newline=""))
-        writer = csv.writer(path, lineterminator="\n")
-        writer.writerow(table.columns)
-        writer.writerows(rows)
+        path.write(text.getvalue())
 
 
 def _cell(value: Any) -> object:
-    if isinstance(value, float):
-        return "" if math.isnan(value) else repr(float(value) + 0.0)  # no negative zeros
     if isinstance(value, str):
         return as_text(value)
+    if isinstance(value, float):
+        return "" if math.isnan(value) else repr(float(value) + 0.0)
     return "" if value is pd.NA or value is pd.NaT else value
 
 
 def _cells(column: npt.NDArray[Any]) -> list[object]:
-    """A long column repeats itself, so each number and each text is spelled once."""
-    if column.dtype.kind == "f":
-        places, numbers = pd.factorize(column)  # NaN has place -1
-        return list(np.array([*map(_cell, numbers.tolist()), ""], dtype=object)[places])
-    text = functools.cache(as_text)
-    return [text(x) if isinstance(x, str) else _cell(x) for x in pd.Series(column).tolist()]
+    if column.dtype.kind in "iub":
+        return list(column.tolist())
+    if column.dtype.kind != "f":
+        return list(map(_cell, column if column.dtype.hasobject else pd.Series(column)))
+    if len(column) <= _FEW_ROWS:
+        return [x if x == x else "" for x in (column + 0.0).tolist()]  # no negative zeros
+    places, numbers = pd.factorize(column)  # a long column repeats itself; NaN has place -1
+    return list(np.array([*map(_cell, numbers.tolist()), ""], dtype=object)[places])
 
 
 def read_cells(path: Path, columns: Sequence[str]) -> pd.DataFrame:

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from derbid.agents import Controls, Outcome, Schedule
 from derbid.agents.auction import Auction, price_curves
-from derbid.agents.schedule import long_table
+from derbid.agents.schedule import long_table, sales_columns, schedule_columns
 from derbid.agents.security.checks import CURRENT, VOLTAGE_MIN
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
 from derbid.agents.security.limits import LimitValuation
@@ -26,8 +27,19 @@ from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, pick_solver
 from derbid.grid.validation import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
+from derbid.market.bids import bid_tables
 from derbid.market.day import State
 from derbid.market.orders import OrderRules, order_notes
+from derbid.market.tables import (
+    Columns,
+    Tabular,
+    columns_of,
+    frame,
+    frames,
+    from_rows,
+    stacked,
+    texts,
+)
 from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
 from derbid.simulations.results.totals import day_totals
 
@@ -64,8 +76,11 @@ class Claim:
 
     def market_table(self) -> pd.DataFrame:
         """The table of market.csv."""
+        return pd.DataFrame(self._market_columns())
+
+    def _market_columns(self) -> Columns:
         prices = {f"{name}_price": values for name, values in attrs.asdict(self.prices).items()}
-        return pd.DataFrame({"period": self.day.period_numbers} | attrs.asdict(self.award) | prices)
+        return {"period": np.arange(1, self.day.periods + 1)} | attrs.asdict(self.award) | prices
 
 
 @attrs.frozen(kw_only=True)
@@ -88,14 +103,14 @@ _COLUMNS = {
     "currents": ["period", "scenario", "line", "linear_mva", "ac_mva", "limit_mva"],
     "violations": VIOLATION_COLUMNS,
 }
-_NO_ROWS = {name: pd.DataFrame(columns=columns) for name, columns in _COLUMNS.items()}
-_NO_CONTROLS = pd.DataFrame(columns=["period", "scenario", "device", "setting"])
+_NO_FLOWS = {name: from_rows([], columns) for name, columns in _COLUMNS.items()}
+_NO_CONTROLS = from_rows([], ["period", "scenario", "device", "setting"])
 
 
 def flow_tables(flows: Flows | None) -> dict[str, pd.DataFrame]:
     """The tables by their file's name. They have no rows without a security check."""
     if flows is None:
-        return {name: _NO_ROWS[name].copy() for name in _COLUMNS}
+        return frames(_NO_FLOWS)
     tables = flows.tables()
     if flows.corrected:
         labels = flows.dso.limit_labels
@@ -156,11 +171,9 @@ class Result(Claim):
         market_method: How the ISO entered: "regions", "kkt" or "regions+kkt".
         clearing: The whole market at the award. Where prices tie, its own may differ from `prices`.
         iso_program: The market as the ISO wrote it, from which price curves are traced.
-        profit_by_unit: The paper's Table 1, with a row for each unit.
         flows: The feeder's linear and AC flows; None without a security check.
         valuation: What `binding` is computed from.
         ac_cost: What AC security cost, if it was asked for.
-        iterations: The table of iterations.csv.
         notes: What a reader of the figures should know.
         tied_periods: Those in which another award, or another price for it, clears as well. None
             for optimistic bids, which are not tested.
@@ -183,11 +196,11 @@ class Result(Claim):
     solver: str
     clearing: Clearing = attrs.field(repr=False)
     iso_program: Auction = attrs.field(repr=False)
-    profit_by_unit: pd.DataFrame = attrs.field(repr=False)
+    _profit_by_unit: Tabular = attrs.field(repr=False)
     flows: Flows | None = attrs.field(repr=False)
     valuation: LimitValuation | None = attrs.field(default=None, repr=False)
     ac_cost: AcCost | None = None
-    iterations: pd.DataFrame = attrs.field(repr=False)
+    _iterations: Tabular = attrs.field(repr=False)
     notes: tuple[str, ...] = ()
     tied_periods: tuple[int, ...] | None = None
     optimistic_profit: float | None = None
@@ -206,10 +219,21 @@ class Result(Claim):
         """Whether the bids have only one best award and one price for it, whoever clears them."""
         return self.tied_periods == ()
 
+    @cached_property
+    def profit_by_unit(self) -> pd.DataFrame:
+        """The paper's Table 1, with a row for each unit."""
+        return frame(self._profit_by_unit, "unit")
+
+    @cached_property
+    def iterations(self) -> pd.DataFrame:
+        """The table of iterations.csv."""
+        return frame(self._iterations)
+
     @property
     def breakdown(self) -> pd.DataFrame:
         """The paper's Table 1: a row for each kind of unit, and their total."""
-        return profit_by_kind(self.profit_by_unit)
+        kinds = profit_by_kind(columns_of(self._profit_by_unit))
+        return pd.DataFrame.from_dict(kinds, orient="index").rename_axis("kind")
 
     @property
     def ac_secure(self) -> bool | None:
@@ -250,16 +274,20 @@ class Result(Claim):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the result folder, by their file's name without the suffix."""
-        tables = {
-            "market": self.market_table(),
-            **self.bids.tables(),
-            **({"orders": self.order_rules.table(self.bids)} if self.order_rules else {}),
-            "schedule": self.schedule.to_frame(self.controls),
-            "sales": self.schedule.sales_by_unit(),
-            "controls": _NO_CONTROLS.copy() if self.controls is None else self.controls.to_frame(),
-            **flow_tables(self.flows),
+        return frames(self.columns())
+
+    def columns(self) -> dict[str, Tabular]:
+        """The same, each as a frame or as plain arrays by column, whichever is quicker to make."""
+        tables: dict[str, Tabular] = {
+            "market": self._market_columns(),
+            **bid_tables(self.bids),
+            **({"orders": self.order_rules.columns(self.bids)} if self.order_rules else {}),
+            "schedule": schedule_columns(self.schedule, self.controls),
+            "sales": sales_columns(self.schedule),
+            "controls": _NO_CONTROLS if self.controls is None else self.controls.to_frame(),
+            **(_NO_FLOWS if self.flows is None else flow_tables(self.flows)),
             **({} if self.binding is None else {"binding": self.binding}),
-            "iterations": self.iterations,
+            "iterations": self._iterations,
         }
         curves, _ = self._price_curves
         return tables if curves is None else tables | {"price_curves": curves}
@@ -302,7 +330,7 @@ class Result(Claim):
             "market": self.market_method,
             "solver": self.solver,
             "version": version(),
-            "breakdown": self.breakdown.to_dict(orient="index"),
+            "breakdown": profit_by_kind(columns_of(self._profit_by_unit)),
             "rules": self.day.terms.rules,
             "reserve_rule": self.day.terms.reserve_rule,
             "state": joined and {"start": self.start_state, "end": self.end_state, "aim": self.aim},
@@ -321,7 +349,7 @@ class Result(Claim):
 
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write the result in a `directory`, replacing an earlier one but no other file."""
-        return write_folder(Path(directory), self.summary(), self.tables())
+        return write_folder(Path(directory), self.summary(), self.columns())
 
     def _repr_html_(self) -> str:
         from derbid.simulations.report.notebook import day_card
@@ -347,7 +375,7 @@ class Result(Claim):
         }
 
 
-def iteration_table(records: Iterable[IterationRecord], money: float) -> pd.DataFrame:
+def iteration_table(records: Iterable[IterationRecord], money: float) -> Columns:
     rows = [
         (
             number,
@@ -359,9 +387,7 @@ def iteration_table(records: Iterable[IterationRecord], money: float) -> pd.Data
         for number, record in enumerate(records, start=1)
     ]
     cells = [[math.nan if math.isinf(x) else x for x in row] for row in rows]
-    return pd.DataFrame(
-        cells, columns=["iteration", "seconds", "profit", "bound", "integer_variables"]
-    )
+    return from_rows(cells, ["iteration", "seconds", "profit", "bound", "integer_variables"])
 
 
 def _finite_or_none(value: float | None) -> float | None:
@@ -387,7 +413,6 @@ class PlayedDay(Result):
         on_actual_data: Whether the day differed from the forecast that the bids were made for.
             It then has no bound.
         assessment: What the bids earned over realisations, if the strategy tried them.
-        cuts, settlement: The imbalances and the payments, as in cuts.csv and settlement.csv.
     """
 
     strategy: str
@@ -400,8 +425,18 @@ class PlayedDay(Result):
     respect_feeder: bool = True
     on_actual_data: bool = False
     assessment: Assessment | None = attrs.field(default=None, repr=False)
-    cuts: pd.DataFrame = attrs.field(repr=False)
-    settlement: pd.DataFrame = attrs.field(repr=False)
+    _cuts: Tabular = attrs.field(repr=False)
+    _settlement: Tabular = attrs.field(repr=False)
+
+    @cached_property
+    def cuts(self) -> pd.DataFrame:
+        """The imbalances, as in cuts.csv."""
+        return frame(self._cuts)
+
+    @cached_property
+    def settlement(self) -> pd.DataFrame:
+        """The payments, as in settlement.csv."""
+        return frame(self._settlement)
 
     @property
     def outcome(self) -> Outcome:
@@ -413,10 +448,10 @@ class PlayedDay(Result):
         """What the units gave. Its distance from the award is the imbalance."""
         return self.schedule.sales()
 
-    def tables(self) -> dict[str, pd.DataFrame]:
+    def columns(self) -> dict[str, Tabular]:
         tried = self.assessment.tables() if self.assessment else {}
-        own = {"cuts": self.cuts, "settlement": self.settlement}
-        return super().tables() | own | tried | _rival_tables(self.day)
+        own = {"cuts": self._cuts, "settlement": self._settlement}
+        return {**super().columns(), **own, **tried, **_rival_tables(self.day)}
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json, which also has the strategy and what it planned."""
@@ -424,6 +459,7 @@ class PlayedDay(Result):
 
     def figures(self) -> dict[str, Any]:
         horizon, judged = self.horizon or (None, None), self.regret is not None
+        by_unit = columns_of(self._profit_by_unit)
         regrets = {key: _finite_or_none(getattr(self, key)) for key in ("regret", "regret_bound")}
         named = {"aggregator": self.aggregator, "rivals": [each.name for each in self.day.rivals]}
         return (
@@ -439,20 +475,20 @@ class PlayedDay(Result):
                 "on_actual_data": self.on_actual_data,
                 **({"forecast_only": True} if self.forecast_only else {}),
                 "uncertainty": self.assessment and self.assessment.summary(),
-                "cut_mwh": imbalance_mwh(self.cuts, self.day.period_hours),
-                "totals": day_totals(self.award, self.prices, self.schedule, self.profit_by_unit),
+                "cut_mwh": imbalance_mwh(columns_of(self._cuts), self.day.period_hours),
+                "totals": day_totals(self.award, self.prices, self.schedule, by_unit),
             }
         )
 
 
-def _rival_tables(day: Day) -> dict[str, pd.DataFrame]:
+def _rival_tables(day: Day) -> dict[str, Columns]:
     """The rivals' bids, so that a folder can be verified alone."""
-    tables: dict[str, list[pd.DataFrame]] = {}
+    tables: dict[str, list[Columns]] = {}
     for rival in day.rivals:
-        for name, table in rival.bids.tables().items() if rival.bids else ():
-            table.insert(0, "aggregator", rival.name)
-            tables.setdefault(f"rival_{name}", []).append(table)
-    return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
+        for name, table in bid_tables(rival.bids).items() if rival.bids else ():
+            named = {"aggregator": texts([rival.name] * len(table["period"]))}
+            tables.setdefault(f"rival_{name}", []).append(named | table)
+    return {name: stacked(*parts) for name, parts in tables.items()}
 
 
 def outcome_of(claim: Claim, planned_profit: float | None, status: str) -> Outcome:

@@ -1,11 +1,10 @@
 """What a day's profit is made of, and how hard its storage worked."""
 
-import pandas as pd
-
 from derbid.agents import ESS, Schedule
 from derbid.agents.units.battery import Battery
 from derbid.market import Award, Prices, Scenario
 from derbid.market.products import PRODUCTS
+from derbid.market.tables import Columns
 
 REVENUES = tuple(f"{product}_revenue" for product in PRODUCTS)
 COSTS = ("fees", "wear", "running_cost", "imbalance_cost", "reactive_cost")
@@ -15,7 +14,7 @@ TOTALS = (*MONEY, "throughput_mwh", "cycles")
 
 
 def day_totals(
-    award: Award, prices: Prices, schedule: Schedule, by_unit: pd.DataFrame
+    award: Award, prices: Prices, schedule: Schedule, by_unit: Columns
 ) -> dict[str, float]:
     """Each of `TOTALS`. Revenue is the award's, and imbalance is what the delivery changes of it.
 
@@ -23,10 +22,10 @@ def day_totals(
         by_unit: As `Result.profit_by_unit`, which has the units' rows first.
     """
     units, hours = schedule.units, schedule.day.period_hours
-    own, others = by_unit.iloc[: len(units)], by_unit.iloc[len(units) :]
-    charged = dict(zip(others["kind"], -others["profit"], strict=True))
+    own, others = slice(len(units)), slice(len(units), None)
+    charged = dict(zip(by_unit["kind"][others], -by_unit["profit"][others], strict=True))
     output = schedule.p_mw[:, Scenario.NORMAL]
-    costs = hours * (output @ prices.energy) - own["energy"].to_numpy()
+    costs = hours * (output @ prices.energy) - by_unit["energy"][own]
     short = award.to_array() - schedule.sales().to_array()
     given = hours * output.clip(0).sum(axis=1)
     stores = [(unit, mwh) for unit, mwh in zip(units, given, strict=True) if isinstance(unit, ESS)]
@@ -37,7 +36,7 @@ def day_totals(
         costs[[isinstance(unit, Battery) for unit in units]].sum(),
         costs[[not isinstance(unit, Battery) for unit in units]].sum(),
         hours * (short * prices.to_array()).sum() + charged.get("imbalance", 0.0),
-        own["reactive_cost"].to_numpy().sum(),
+        by_unit["reactive_cost"][own].sum(),
         sum(mwh for _, mwh in stores),
         sum(mwh / unit.discharge_efficiency for unit, mwh in stores) / (usable or 1.0),
     )

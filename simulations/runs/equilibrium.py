@@ -105,7 +105,7 @@ class Equilibrium:
         )
         for day, market in zip(days, self.days, strict=True):
             results = {
-                name: Finished(summary=own.summary(), tables=own.tables(), outcome=own.outcome)
+                name: Finished(summary=own.summary(), tables=own.columns(), outcome=own.outcome)
                 for name, own in market.items()
             }
             ledger.finish(day, "", results)

@@ -4,6 +4,7 @@ A pickle will not do: it differs between runs, and it names a class without its 
 code is followed through the names that it uses, so that other edits to a script cost no replay.
 """
 
+import datetime
 import functools
 import hashlib
 import os
@@ -24,7 +25,7 @@ _PACKAGE = Path(__file__).parents[2]
 _OURS = ("agents", "algorithms", "grid", "market", "simulations")
 _SOURCES = (".py", ".cpp", ".hpp")  # the kernel is loaded only if it was built from these
 _SOLVERS = ("gurobipy", "highspy")
-_PLAIN = (str, bytes, int, float, complex, type(None))
+_PLAIN = (str, bytes, int, float, complex, type(None), datetime.date)
 _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
 _BOOKKEEPING = {
     *("__dict__", "__doc__", "__firstlineno__", "__module__", "__slotnames__", "__weakref__"),
@@ -49,6 +50,8 @@ class _Walk:
             self.tokens.append(b"bytes " + hashlib.sha256(thing).digest())
         elif isinstance(thing, _PLAIN):
             self.tokens.append(repr(thing).encode())
+        elif isinstance(thing, type) and _is_ours(thing):
+            self.tokens.append(f"{thing.__module__}.{thing.__qualname__}".encode())
         elif id(thing) in self._code:
             self.tokens.append(b"code %d" % self._code[id(thing)])
         elif id(thing) in self._open:
@@ -64,6 +67,13 @@ class _Walk:
             self._open.pop()
 
 
+def _is_ours(kind: type) -> bool:
+    """Whether derbid's source defines the class, so that `_own_code` covers it."""
+    return kind.__module__.startswith("derbid.") and (
+        getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
+    )
+
+
 def _parts(thing: object) -> list[object]:
     match thing:
         case list() | tuple():
@@ -75,6 +85,8 @@ def _parts(thing: object) -> list[object]:
         case np.ndarray():
             plain = thing.tolist() if thing.dtype.hasobject else thing.tobytes()
             return [thing.shape, thing.dtype.descr if thing.dtype.names else thing.dtype.str, plain]
+        case pd.DataFrame() if (values := thing.to_numpy()).dtype == float:
+            return [thing.columns.tolist(), thing.index.to_numpy(), values]
         case pd.DataFrame():
             return [(name, column) for name, column in thing.items()]
         case pd.Series():

@@ -18,6 +18,7 @@ from derbid.algorithms import SolverError
 from derbid.algorithms.solvers.runtime import Workers, pick_solver
 from derbid.grid import InputError
 from derbid.market import Day
+from derbid.market.tables import Tabular, frame
 from derbid.simulations.audit.day import verify_saved
 from derbid.simulations.audit.samples import stressed
 from derbid.simulations.case import SOLE, Case
@@ -81,7 +82,7 @@ class Finished:
     """A played day, as it comes back from a worker that may share no disk with us."""
 
     summary: dict[str, Any]
-    tables: dict[str, pd.DataFrame]
+    tables: Mapping[str, Tabular]
     outcome: Outcome
 
 
@@ -200,9 +201,9 @@ class Record:
         self.errors.pop(day.date, None)
         if "stress" in result.tables:
             sample = result.summary["stress"]["sample"]
-            self.stressed[day.date] = Payoffs(sample=sample, table=result.tables["stress"])
+            self.stressed[day.date] = Payoffs(sample=sample, table=frame(result.tables["stress"]))
         if self._of_several and "settlement" in result.tables:
-            self.settled[day.date] = result.tables["settlement"]
+            self.settled[day.date] = frame(result.tables["settlement"])
 
     def _folder(self, day: Day) -> Path | None:
         if self._directory is None or len(self._rows) == 1:

@@ -68,7 +68,7 @@ class Job:
 
     def _finish(self, name: str, played: PlayedDay) -> Finished:
         summary = played.summary() if self.saving else played.figures()
-        tables = played.tables() if self.saving else {}
+        tables = played.columns() if self.saving else {}
         case, sampling = self.case.members[name], self.sampling
         if sampling is not None and case.realisations(day := case.day(played.day.date)):
             with open_runner(None, None, sampling.workers(case, day, self.options.workers)) as own:

@@ -1,0 +1,47 @@
+"""Tables as plain columns. pandas would take longer over a day's tables than the day's solve takes,
+so a frame is made only for a caller who asks for one."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+Columns: TypeAlias = dict[str, npt.NDArray[Any]]
+Tabular: TypeAlias = pd.DataFrame | Columns
+
+
+def columns_of(table: Tabular) -> Columns:
+    """A frame's index is among them if it has a name."""
+    if not isinstance(table, pd.DataFrame):
+        return table
+    whole = table if table.index.name is None else table.reset_index()
+    return {str(name): column.to_numpy() for name, column in whole.items()}
+
+
+def from_rows(rows: Sequence[Sequence[object]], names: Iterable[str]) -> Columns:
+    return {name: _column([row[place] for row in rows]) for place, name in enumerate(names)}
+
+
+def stacked(*tables: Columns) -> Columns:
+    """The rows of tables with the same columns."""
+    return {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
+
+
+def texts(cells: Iterable[str]) -> npt.NDArray[np.object_]:
+    return np.array(list(cells), dtype=object)
+
+
+def frame(table: Tabular, index: str | None = None) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame):
+        return table
+    return pd.DataFrame(table) if index is None else pd.DataFrame(table).set_index(index)
+
+
+def frames(tables: Mapping[str, Tabular]) -> dict[str, pd.DataFrame]:
+    return {name: frame(table) for name, table in tables.items()}
+
+
+def _column(cells: Sequence[object]) -> npt.NDArray[Any]:
+    return np.array(cells, dtype=object if not cells or isinstance(cells[0], str) else None)
