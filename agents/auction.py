@@ -1,9 +1,9 @@
 """A day's market as the ISO wrote it: takes bids in, and gives tables and price curves out."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
-from functools import cache, cached_property, partial
-from typing import Any, NamedTuple, Self, cast
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
@@ -23,28 +23,30 @@ from derbid.algorithms.markets.clearing import (
 )
 from derbid.algorithms.markets.firmness import find_ties, least_margin
 from derbid.algorithms.markets.pro_rata import share_ties
-from derbid.algorithms.markets.regions import merit_order, merit_orders
+from derbid.algorithms.markets.regions import sorted_steps
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import (
     Assembly,
     Floats,
     Indices,
     Mask,
-    Program,
     diagonal,
     numbered,
 )
-from derbid.algorithms.model.scaling import scales_at
-from derbid.algorithms.solvers.interface import Reloader, Session, Solver
+from derbid.algorithms.model.scaling import Scales, scales_at
+from derbid.algorithms.solvers.interface import Solver
 from derbid.grid.validation import Problem, listing, refuse
 from derbid.market import Award, Bids, Clearing, Day, OfferBook, Prices, Product
 from derbid.market.bids import BID_TERMS
 from derbid.market.products import RESERVES
-from derbid.market.rivals import Rival
+from derbid.market.rivals import ROWS_OF_A_RIVAL, Rival
+from derbid.market.tables import ByPeriod
 
 _BID_TOLERANCE = 1e-7
 _AWARD_ROUNDING = 1e-7  # in per-unit, as is the next
 _NO_SAVING = 1e-3
+_ROWS = len(ROWS_OF_A_RIVAL)
+_RESERVES = pd.Index([product.value for product in RESERVES])
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -55,35 +57,40 @@ class Auction:
     program is on `base`, and all that goes in or comes out is in the user's units.
 
     Attributes:
-        plain: Whether it is known to be one zone with no rule but each offer's own limits.
+        blank: If it is known to be one zone with no rule but each offer's own limits, the auction
+            that it was `refilled` from.
     """
 
     day: Day
     offers: OfferBook
     market: Market
-    balance_rows: pd.DataFrame
-    columns: dict[str, pd.DataFrame]
+    balance_rows: ByPeriod
+    columns: dict[str, ByPeriod]
     base: Base = attrs.Factory(Base)
     step_columns: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
-    plain: bool = False
+    blank: "Auction | None" = None
+
+    @property
+    def plain(self) -> bool:
+        return self.blank is not None
 
     def refilled(self, day: Day, offers: OfferBook, demand_mw: Floats) -> Self:
         """A `plain` auction, as the ISO wrote it, with another day's offers and demand."""
         fragment, tables = self.market.fragment, self.columns
-        energy = tables["energy_mw"].to_numpy(np.intp).T
+        energy = tables["energy_mw"].values.T
         program = fragment.program.bounded(energy, offers.lowest_mw + 0.0, offers.highest_mw + 0.0)
         cost, sides = program.cost.copy(), np.array([program.row_lower, program.row_upper])
         for product in day.products:
-            cost[tables[f"{product}_mw"].to_numpy(np.intp).T] = getattr(offers, f"{product}_price")
-        sides[:, self.balance_rows.to_numpy().T] = demand_mw + 0.0
+            cost[tables[f"{product}_mw"].values.T] = getattr(offers, f"{product}_price")
+        sides[:, self.balance_rows.values.T] = demand_mw + 0.0
         program = attrs.evolve(program, cost=cost + 0.0, row_lower=sides[0], row_upper=sides[1])
         if offers.names != self.offers.names:
             names = pd.Index(offers.names, name="offer")
             tables = tables | {
-                f"{p}_mw": tables[f"{p}_mw"].set_axis(names, axis=1) for p in day.products
+                f"{p}_mw": tables[f"{p}_mw"]._replace(labels=names) for p in day.products
             }
-        market = attrs.evolve(self.market, fragment=attrs.evolve(fragment, program=program))
-        return attrs.evolve(self, day=day, offers=offers, market=market, columns=tables, plain=True)
+        market = self.market.with_others(program)
+        return attrs.evolve(self, day=day, offers=offers, market=market, columns=tables, blank=self)
 
     @property
     def given_prices(self) -> Prices | None:
@@ -97,8 +104,8 @@ class Auction:
     @property
     def typical_price(self) -> float:
         """The median size of the others' energy prices."""
-        others = len(self.offers.names) - 2 * len(self.rival_rows)
-        columns = self.columns["energy_mw"].to_numpy(np.intp)[:, :others]
+        others = len(self.offers.names) - _ROWS * len(self.rival_rows)
+        columns = self.columns["energy_mw"].values[:, :others]
         prices = self.market.fragment.program.cost[columns]
         for sizes in (abs(prices), abs(self.market.fragment.program.cost)):
             if sizes.any():
@@ -107,15 +114,28 @@ class Auction:
 
     def per_unit(self, base: Base) -> Self:
         """The auction, which must be as the ISO wrote it, on a base."""
+        if self.blank is None or len(self.step_columns):
+            return attrs.evolve(self, market=self._scaled(base)[1], base=base)
+        if base not in (known := self.blank._by_base):
+            known[base] = self.blank._scaled(base)
+        scales, market = known[base]
+        program = scales.applied_to(self.market.fragment.program, market.fragment.program.matrix)
+        return attrs.evolve(self, market=market.with_others(program), base=base)
+
+    @cached_property
+    def _by_base(self) -> dict[Base, tuple[Scales, Market]]:
+        return {}
+
+    def _scaled(self, base: Base) -> tuple[Scales, Market]:
         market, fragment, program = self.market, self.market.fragment, self.market.fragment.program
-        tables = (table.to_numpy(np.intp) for table in self.columns.values())
+        tables = (table.values for table in self.columns.values())
         power = market.award, self.step_columns, *tables
         bids = fragment.linking.reshape(-1, self.day.periods)
         known = [
             scales_at(program.columns, *((columns, base.mw) for columns in power)),
             scales_at(program.columns, (bids, base.bid_terms)),
         ]
-        priced = np.r_[market.price_rows, self.balance_rows.to_numpy().ravel()]
+        priced = np.r_[market.price_rows, self.balance_rows.values.ravel()]
         scales = base.scales(program, known, scales_at(program.rows, (priced, base.mw)), base.money)
         on_both = diagonal(scales.columns / base.money) @ fragment.bilinear_cost
         fragment = attrs.evolve(
@@ -123,7 +143,7 @@ class Auction:
             program=scales.applied_to(program),
             bilinear_cost=on_both @ diagonal(scales.columns[fragment.linking]),
         )
-        return attrs.evolve(self, market=attrs.evolve(market, fragment=fragment), base=base)
+        return scales, attrs.evolve(market, fragment=fragment)
 
     @contextmanager
     def naming_periods(self) -> Iterator[None]:
@@ -140,8 +160,8 @@ class Auction:
             ) from None
 
     def clear(self, bids: Bids, solver: Solver) -> Clearing:
-        refuse(self.bid_problems(bids))
         if (key := ("clearing", bids.to_bytes())) not in self._latest:
+            refuse(self.bid_problems(bids))
             self._latest.clear()
             self._latest[key] = self._clearing(self._sorted(bids) or self._solved(bids, solver))
         return cast(Clearing, self._latest[key])
@@ -161,7 +181,7 @@ class Auction:
         return bool(exact and met)
 
     def _solved(self, bids: Bids, solver: Solver) -> ClearedMarket:
-        demand_rows = np.union1d(self.balance_rows.to_numpy(), self.market.price_rows)
+        demand_rows = np.union1d(self.balance_rows.values, self.market.price_rows)
         market = self._taking(bids)
         with self.naming_periods():
             cleared = clear(market, self._linking(bids), demand_rows, solver)
@@ -180,7 +200,7 @@ class Auction:
         terms = dict(zip(BID_TERMS, program.lower[linking].reshape(-1, periods), strict=True))
         flexible, curtailed = market.award.reshape(-1, periods)[:2]
         spill, shed, offered = (
-            self.columns[name].to_numpy(np.intp) for name in ("spill_mw", "shed_mw", "energy_mw")
+            self.columns[name].values for name in ("spill_mw", "shed_mw", "energy_mw")
         )
         columns = np.column_stack([curtailed, spill, flexible, shed, offered])
         signs = np.where(np.arange(columns.shape[1]) < 2, -1.0, 1.0)  # the first two take energy
@@ -194,7 +214,7 @@ class Auction:
         room = np.minimum(amounts - lowest, highest - amounts)[at]
         # Where the price is one aggregator's own offer, only that offer may be near it.
         tied = (abs(cost - cost[at][:, None]) <= 2 * NUDGE) & (highest > lowest)
-        theirs = np.r_[0, 2, columns.shape[1] - 2 * len(self.rival_rows) : columns.shape[1]]
+        theirs = np.r_[0, 2, columns.shape[1] - _ROWS * len(self.rival_rows) : columns.shape[1]]
         if (room <= near).any() or (tied[:, theirs].any(axis=1) & (tied.sum(axis=1) > 1)).any():
             return None
         values, duals = np.zeros(program.columns), np.zeros(program.rows)
@@ -224,7 +244,7 @@ class Auction:
     def _rivals_sales(self, columns: int) -> list[sp.csr_array]:
         """For each rival that bids, what a market's columns add to its sales, by price row."""
         chosen = sp.eye_array(columns, format="csr")
-        offered = [self.columns[f"{each}_mw"].to_numpy(np.intp) for each in self.day.products]
+        offered = [self.columns[f"{each}_mw"].values for each in self.day.products]
         return [
             sp.csr_array(sp.vstack([chosen[at[:, row]] + chosen[at[:, row + 1]] for at in offered]))
             for _, row in self.rival_rows
@@ -243,15 +263,15 @@ class Auction:
         blocks = market.labels[0][market.price_rows].reshape(-1, len(periods))
         joined = np.isin(blocks, blocks[:, periods]).any(axis=0)
         places, duals = np.flatnonzero(np.tile(joined, len(blocks))), np.full(len(sold), np.nan)
-        just_below = Interval(sold[places] - _SAME_SALE / 10, sold[places])
-        if orders := _merit_orders(market, places, just_below):
+        just_below = Interval(sold[places] - _AWARD_ROUNDING, sold[places])
+        if orders := sorted_steps(market, places, just_below):
             duals[places] = [prices[0] for _, prices in orders]
             return self.prices(duals)
         fragment = market.fragment
         relieved = attrs.evolve(
             fragment, program=fragment.program.shifted(market.price_rows, -sold)
         )
-        rows = np.union1d(self.balance_rows.to_numpy(), market.price_rows)
+        rows = np.union1d(self.balance_rows.values, market.price_rows)
         nothing = np.zeros(len(fragment.links))
         with self.naming_periods():
             cleared = clear(market.changed(relieved), nothing, rows, solver)
@@ -261,13 +281,14 @@ class Auction:
     def view_of(self, name: str, clearing: Clearing) -> Clearing:
         """A clearing as the rival of this name sees it, with its own award and prices."""
         rival, row = next(each for each in self.rival_rows if each[0].name == name)
-        tables = {f"{product}_mw": getattr(clearing, f"{product}_mw") for product in Product}
-        own = {key: table.to_numpy(float)[:, row : row + 2] for key, table in tables.items()}
-        rest = {
-            key: table.iloc[:, np.setdiff1d(range(table.shape[1]), [row, row + 1])]
-            for key, table in tables.items()
-        }
-        paid = clearing.nodal_prices[rival.bus].to_numpy(float)
+        tables = {f"{product}_mw": clearing.table(f"{product}_mw") for product in Product}
+        own = {key: table.values[:, row : row + _ROWS] for key, table in tables.items()}
+        rest: dict[str, Any] = {}
+        for key, (mw, names) in tables.items():
+            others = ~np.isin(np.arange(len(names)), range(row, row + _ROWS))
+            rest[key] = ByPeriod(mw[:, others], names[others] if len(names) else names)
+        nodal, buses = clearing.table("nodal_prices")
+        paid = nodal[:, buses.get_loc(rival.bus)]
         return attrs.evolve(
             clearing,
             award=Award(**{key: mw.sum(axis=1) for key, mw in own.items()}),
@@ -300,16 +321,14 @@ class Auction:
             b[inputs].reshape(-1, self.day.periods) * self.base.bid_terms
             for b in (program.lower, program.upper)
         )
-        for (term, values), lows, highs, base in zip(
-            bids.terms().items(), lower, upper, self.base.bid_terms, strict=True
-        ):
-            outside = np.maximum(lows - values, values - highs) > _BID_TOLERANCE * base
-            for period in np.flatnonzero(outside):
-                yield Problem(
-                    field=f"{term}, period {period + 1}",
-                    fault=f"the market does not accept {values[period]:g}",
-                    fix=f"Bid from {lows[period]:g} to {highs[period]:g}",
-                )
+        values = bids.to_array()
+        outside = np.maximum(lower - values, values - upper) > _BID_TOLERANCE * self.base.bid_terms
+        for at in zip(*outside.nonzero(), strict=True):
+            yield Problem(
+                field=f"{BID_TERMS[at[0]]}, period {at[1] + 1}",
+                fault=f"the market does not accept {values[at]:g}",
+                fix=f"Bid from {lower[at]:g} to {upper[at]:g}",
+            )
         if bids.steps is not None:
             cap = upper[BID_TERMS.index("energy_offer")]
             for period in np.flatnonzero(bids.steps.price[-1] > cap):
@@ -371,12 +390,12 @@ class Auction:
     def rival_rows(self) -> list[tuple[Rival, int]]:
         """Each rival that bids, and the first of its two rows among the offers."""
         bidding = [rival for rival in self.day.rivals if rival.bids is not None]
-        first = len(self.offers.names) - 2 * len(bidding)
-        return [(rival, first + 2 * place) for place, rival in enumerate(bidding)]
+        first = len(self.offers.names) - _ROWS * len(bidding)
+        return [(rival, first + _ROWS * place) for place, rival in enumerate(bidding)]
 
     def with_rivals_steps(self) -> Self:
         """The auction in which the rivals' curves have all of their steps."""
-        market, flexible = self.market, self.columns["energy_mw"].to_numpy(np.intp)
+        market, flexible = self.market, self.columns["energy_mw"].values
         for rival, row in self.rival_rows:
             assert rival.bids is not None
             market = self._stepped(market, rival.bids, flexible[:, row])
@@ -386,7 +405,7 @@ class Auction:
     def _shared(self, market: Market, bids: Bids, cleared: ClearedMarket, solver: Solver) -> Floats:
         """The clearing's values, with ties between aggregators shared pro rata."""
         program, periods = market.fragment.at(self._linking(bids)), self.day.periods
-        tables = {name: table.to_numpy(np.intp) for name, table in self.columns.items()}
+        tables = {name: table.values for name, table in self.columns.items()}
         offered = [tables[f"{product}_mw"] for product in self.day.products]
         chosen, first = sp.eye_array(program.columns, format="csr"), self.rival_rows[0][1]
         sales = [market.sales @ chosen[market.trade], *self._rivals_sales(program.columns)]
@@ -403,7 +422,7 @@ class Auction:
 
     def with_more_demand(self, day: Day, more_mw: Floats) -> Self:
         """The auction of a day that differs only in its demand, by bus and period."""
-        fragment, rows = self.market.fragment, self.balance_rows.to_numpy().T.ravel()
+        fragment, rows = self.market.fragment, self.balance_rows.values.T.ravel()
         program = fragment.program.shifted(rows, more_mw.ravel() / self.base.mw)
         market = self.market.changed(attrs.evolve(fragment, program=program))
         return attrs.evolve(self, day=day, market=market)
@@ -419,124 +438,8 @@ class Auction:
             award=self.award(cleared.values[self.market.trade]),
             prices=self.prices(cleared.duals[self.market.price_rows]),
             cost=cleared.cost * base.money * self.day.period_hours,
-            nodal_prices=_looked_up(cleared.duals * base.price, self.balance_rows),
-            demand_mw=_looked_up(sides, self.balance_rows),
-            required_mw=pd.DataFrame(
-                {p.value: required[p] for p in RESERVES}, self.day.period_numbers
-            ),
-            **{name: _looked_up(values, table) for name, table in self.columns.items()},
+            nodal_prices=self.balance_rows.looked_up(cleared.duals * base.price),
+            demand_mw=self.balance_rows.looked_up(sides),
+            required_mw=ByPeriod(np.array([required.up_mw, required.down_mw]).T, _RESERVES),
+            **{name: table.looked_up(values) for name, table in self.columns.items()},
         )
-
-
-def _looked_up(values: Floats, positions: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(values[positions.to_numpy(np.intp)], positions.index, positions.columns)
-
-
-CURVE_COLUMNS = ["period", "product", "from_mw", "to_mw", "price"]
-
-_REACH = 1.25  # a curve runs this far beyond the day's largest sale
-_LEAST_REACH = 1.0
-_SAME_PRICE = 1e-6
-_SAME_SALE = 1e-6
-
-
-class _Tangent(NamedTuple):
-    """What the other sellers cost at a sale, and the price, which is minus that cost's slope."""
-
-    mw: float
-    cost: float
-    price: float
-
-
-def price_curves(auction: Auction, award: Award, solver: Solver) -> pd.DataFrame:
-    """The table of price_curves.csv: each price's steps, with all other sales as awarded."""
-    sales, periods = auction.by_row(award), auction.day.periods
-    by_product = sales.reshape(-1, periods)
-    lowest = _REACH * np.minimum(by_product.min(axis=1), 0.0)
-    highest = np.maximum(_REACH * by_product.max(axis=1), _LEAST_REACH)
-    ends = np.repeat(lowest, periods), np.repeat(highest, periods)
-    rows = [
-        (index % periods + 1, auction.day.products[index // periods].value, *step)
-        for index, steps in price_steps(auction.market, sales, *ends, solver)
-        for step in steps
-    ]
-    table = pd.DataFrame(rows, columns=CURVE_COLUMNS)
-    table[["from_mw", "to_mw"]] *= auction.base.mw
-    table["price"] *= auction.base.price
-    return table.sort_values("period", kind="stable", ignore_index=True)
-
-
-def price_steps(
-    market: Market,
-    sales: Floats,
-    lowest: Floats,
-    highest: Floats,
-    solver: Solver,
-    wanted: Mask | None = None,
-) -> Iterator[tuple[int, list[tuple[float, float, float]]]]:
-    """Each price row's place, and the start, end and price of its steps from `lowest` to `highest`
-    with all other sales as given. Everything is in per-unit. Some rows may not be `wanted`."""
-    places = np.arange(len(sales)) if wanted is None else np.flatnonzero(wanted)
-    if orders := _merit_orders(market, places, Interval(lowest, highest).pick(places)):
-        for row, (edges, prices) in zip(places.tolist(), orders, strict=True):
-            yield row, [*zip(edges, edges[1:], prices, strict=False)]
-        return
-    with closing(Reloader(solver)) as reloader:
-        for block in (block for batch in market.batches for block in batch.split()):
-            if not np.isin(block.prices, places).any():
-                continue
-            rest, price_rows = block.market.rest()
-            session = cache(partial(reloader.load, rest))  # sorting needs none
-            for place, index in enumerate(block.prices):
-                if index not in places:
-                    continue
-                reach = Interval(lowest[[index]], highest[[index]])
-                if (ordered := merit_order(rest, reach)) is not None:
-                    steps = [*zip(ordered[0], ordered[0][1:], ordered[1], strict=False)]
-                else:
-                    at = partial(_tangent, session(), rest, price_rows, sales[block.prices], place)
-                    steps = [*_steps(at, at(lowest[index]), at(highest[index]))]
-                yield int(index), steps
-
-
-def _merit_orders(
-    market: Market, places: Indices, sales: Interval
-) -> list[tuple[Floats, Floats]] | None:
-    """For these price rows, if sorting the others' offers clears the market."""
-    program = market.fragment.program
-    if program.rows_with(market.others).sum() > len(market.price_rows):
-        return None
-    return merit_orders(program.select(market.price_rows, market.others), places, sales)
-
-
-def _tangent(
-    session: Session, rest: Program, rows: Indices, sales: Floats, place: int, mw: float
-) -> _Tangent:
-    sold = np.where(np.arange(len(sales)) == place, mw, sales)
-    session.set_row_bounds(rows, rest.row_lower[rows] - sold, rest.row_upper[rows] - sold)
-    cleared = session.solve().require_optimal("The market without the aggregator")
-    return _Tangent(float(mw), cleared.objective, float(cleared.duals[rows[place]]))
-
-
-def _steps(
-    at: Callable[[float], _Tangent], left: _Tangent, right: _Tangent
-) -> Iterator[tuple[float, float, float]]:
-    """The cost is convex, so its kinks are found exactly by probing where two tangents meet."""
-    start, ahead = left.mw, [right]
-    while ahead:
-        if (drop := left.price - ahead[-1].price) <= _SAME_PRICE:
-            left = ahead.pop()
-            continue
-        far = ahead[-1]
-        kink = left.mw + (left.cost - far.cost - far.price * (far.mw - left.mw)) / drop
-        kink = min(max(kink, left.mw), far.mw)
-        probe = at(kink)
-        if far.price + _SAME_PRICE < probe.price < left.price - _SAME_PRICE:
-            ahead.append(probe)
-            continue
-        if kink > start + _SAME_SALE:
-            yield start, kink, left.price
-            start = kink
-        left = ahead.pop()
-    if right.mw > start + _SAME_SALE:
-        yield start, right.mw, left.price

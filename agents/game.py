@@ -154,8 +154,9 @@ class Game:
         market, periods = self.auction.market, self.day.periods
         terms = {"running_cost": LinearForm.gain_of(self.fleet.program)}
         for place, product in enumerate(self.day.products):
-            sales = market.sales[place * periods : (place + 1) * periods]
-            paid = market.revenue_weight * (sales.T @ prices[product]) / self.base.price
+            own = np.zeros(len(market.price_rows))
+            own[place * periods : (place + 1) * periods] = prices[product]
+            paid = market.revenue_weight * (market.valuation @ own) / self.base.price
             terms[product] = LinearForm(paid, market.trade_links)
         return terms
 

@@ -29,6 +29,7 @@ from derbid.grid.validation import Default, Problem, out_of_range, several
 from derbid.market import Bids, BidTerms, Clearing, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.bids import BID_TERMS
 from derbid.market.rivals import joint_need, with_rivals
+from derbid.market.tables import ByPeriod
 
 _SMALL_SHARE = 0.1  # of demand; it sets the per-unit base where nothing is bid
 
@@ -431,12 +432,10 @@ class ISO(Agent):
                     price_rows=np.concatenate([balance[own_bus], *reserves]),
                     revenue_weight=day.period_hours,
                 ),
-                balance_rows=pd.DataFrame(balance.T, day.period_numbers, self.network.buses.index),
+                balance_rows=ByPeriod(balance.T, self.network.buses.index),
                 columns={
-                    name: pd.DataFrame(
-                        builder.positions(getattr(market, name)).reshape(-1, day.periods).T,
-                        day.period_numbers,
-                        labels,
+                    name: ByPeriod(
+                        builder.positions(getattr(market, name)).reshape(-1, day.periods).T, labels
                     )
                     for name, labels in tables.items()
                 },

@@ -16,6 +16,8 @@ FLEET = 8.0
 PRICE = 256.0
 """About what energy costs, in per-unit."""
 
+_IN_MW = np.array([[term.endswith("_mw")] for term in BID_TERMS])
+
 
 @attrs.frozen(kw_only=True)
 class Base:
@@ -40,7 +42,7 @@ class Base:
     @property
     def bid_terms(self) -> Floats:
         """The base of each term of a bid, as a column."""
-        return np.array([[self.mw if term.endswith("_mw") else self.price] for term in BID_TERMS])
+        return np.where(_IN_MW, self.mw, self.price)
 
     def scales(
         self, program: Program, known: Sequence[Floats], rows: Floats, objective: float

@@ -121,7 +121,7 @@ class Day:
     @property
     def periods(self) -> int:
         """How many periods the day has."""
-        return len(self.profiles)
+        return len(self.profiles.index)
 
     @property
     def period_numbers(self) -> pd.RangeIndex:

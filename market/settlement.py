@@ -1,12 +1,12 @@
 """Who pays whom once a day has been cleared and delivered."""
 
 import numpy as np
-import pandas as pd
 
 from derbid.grid.network import Floats, Network
 from derbid.market.clearing import Award, Clearing, Prices
 from derbid.market.day import Day
 from derbid.market.offers import OfferBook
+from derbid.market.products import RESERVES
 from derbid.market.tables import Columns
 
 PARTIES = ("load", "other_sellers", "aggregator", "congestion_rent", "penalties")
@@ -74,33 +74,36 @@ def settle(
     The last rows of the book are those of so many `rivals`, who get a column of their own.
     `penalties` are the aggregator's `charge` and the value of shedding, spill and shortfall.
     """
-    nodal, prices = clearing.nodal_prices.to_numpy(), clearing.prices
+
+    def mw(name: str) -> Floats:
+        return clearing.table(f"{name}_mw").values
+
+    nodal, prices = clearing.table("nodal_prices").values, clearing.prices
     reserve = np.column_stack([prices.up, prices.down])
     at_offers = nodal[:, network.positions(bus for bus in offers.buses if bus is not None)]
     paid, first = np.hstack([at_offers, reserve]), len(offers.names) - 2 * rivals
 
     def sold(rows: slice) -> Floats:
-        energy, held = np.zeros(at_offers.shape), (clearing.up_mw, clearing.down_mw)
-        energy[:, rows] = clearing.energy_mw.to_numpy()[:, rows]
-        return np.column_stack([energy, *(mw.to_numpy()[:, rows].sum(axis=1) for mw in held)])
+        energy = np.zeros(at_offers.shape)
+        energy[:, rows] = mw("energy")[:, rows]
+        return np.column_stack([energy, *(mw(way)[:, rows].sum(axis=1) for way in RESERVES)])
 
     traded = sold(slice(first))
-    demanded = _worth(clearing.demand_mw, nodal) + _worth(clearing.required_mw, reserve)
+    demanded = _worth(mw("demand"), nodal) + _worth(mw("required"), reserve)
     revenue = (clearing.award.to_array() * prices.to_array()).sum(axis=0)
-    unserved = _worth(clearing.shed_mw.to_numpy() - clearing.spill_mw.to_numpy(), nodal)
+    unserved = _worth(mw("shed") - mw("spill"), nodal)
     spread = (network.incidence() @ nodal.T).T if len(network.branches) else nodal[:, :0]
     hourly = {
         "load": demanded - _worth(traded.clip(max=0), paid),
         "other_sellers": _worth(traded.clip(min=0), paid),
         "aggregator": revenue - charge.sum(axis=0),
-        "congestion_rent": -_worth(clearing.flow_mw, spread),
-        "penalties": charge.sum(axis=0) + unserved + _worth(clearing.shortfall_mw, reserve),
+        "congestion_rent": -_worth(mw("flow"), spread),
+        "penalties": charge.sum(axis=0) + unserved + _worth(mw("shortfall"), reserve),
     }
     if rivals:
         hourly["rivals"] = _worth(sold(slice(first, None)), paid)
     return {"period": np.arange(1, len(nodal) + 1)} | {k: hours * x for k, x in hourly.items()}
 
 
-def _worth(mw: pd.DataFrame | Floats, prices: Floats) -> Floats:
-    amounts = mw.to_numpy() if isinstance(mw, pd.DataFrame) else mw
-    return np.asarray((amounts * prices).sum(axis=1), dtype=float)
+def _worth(mw: Floats, prices: Floats) -> Floats:
+    return np.asarray((mw * prices).sum(axis=1), dtype=float)

@@ -2,7 +2,7 @@
 so a frame is made only for a caller who asks for one."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -10,6 +10,25 @@ import pandas as pd
 
 Columns: TypeAlias = dict[str, npt.NDArray[Any]]
 Tabular: TypeAlias = pd.DataFrame | Columns
+
+
+class ByPeriod(NamedTuple):
+    """A table of one type, with a row for each period and a column for each label."""
+
+    values: npt.NDArray[Any]
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, table: "pd.DataFrame | ByPeriod") -> "ByPeriod":
+        return table if isinstance(table, ByPeriod) else cls(table.to_numpy(float), table.columns)
+
+    def looked_up(self, values: npt.NDArray[Any]) -> "ByPeriod":
+        """From a table of positions, that of the `values` there."""
+        return ByPeriod(values[self.values], self.labels)
+
+    def to_frame(self) -> pd.DataFrame:
+        periods = pd.RangeIndex(1, len(self.values) + 1, name="period")
+        return pd.DataFrame(self.values, periods, self.labels, copy=True)
 
 
 def columns_of(table: Tabular) -> Columns:

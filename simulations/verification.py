@@ -29,11 +29,12 @@ LIMIT_TOLERANCE = 1e-6
 
 
 def check_units(
-    game: Game, claim: Claim, solver: Solver, *, as_awarded: bool
+    game: Game, claim: Claim, solver: Solver, *, as_awarded: bool, guess: Floats | None = None
 ) -> tuple[Floats, list[str]]:
     """The units' hourly costs, and whatever keeps the aggregator from acting as claimed.
 
-    Only `as_awarded` must the schedule also fit the bids and deliver the award.
+    Only `as_awarded` must the schedule also fit the bids and deliver the award. A `guess` at all of
+    the units' decisions is not trusted: it spares an LP only if it proves to be that LP's optimum.
     """
     assembly, rows = Assembly.starting_from(game.fleet.program), _schedule_rows(game, claim)
     if as_awarded:
@@ -52,7 +53,8 @@ def check_units(
     stated, scales = np.array([value for *_, value in states]), game.fleet.column_scales[at]
     known = np.isfinite(stated)
     targets = np.r_[(claimed / bases)[given], (stated / scales)[known]]
-    nearest = nearest_point(assembly.program(), np.r_[columns[given], at[known]], targets, solver)
+    held = np.r_[columns[given], at[known]]
+    nearest = nearest_point(assembly.program(), held, targets, solver, guess)
     fitting = nearest[columns] * bases + 0.0
     rules = "the units' limits" + ", the bids and the award" * as_awarded
     faults = [
@@ -250,9 +252,14 @@ def _check_security(game: Game, claim: Claim, workers: Workers) -> Iterator[str]
 _BALANCE_TOLERANCE = 1e-7  # of the money that changes hands in a period
 
 
-def check_played(game: Game, claim: Claim, workers: Workers, premium: float) -> Verification:
+def check_played(
+    game: Game, claim: Claim, workers: Workers, premium: float, decisions: Floats | None = None
+) -> Verification:
     """Unit limits, the market cleared again, each DSO problem solved again, and the profit."""
-    hourly_cost, unit_faults = check_units(game, claim, workers.solver, as_awarded=False)
+    guess = None if decisions is None else decisions[: game.fleet.program.columns]
+    hourly_cost, unit_faults = check_units(
+        game, claim, workers.solver, as_awarded=False, guess=guess
+    )
     by_unit = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
     charge = _charge(game, claim, premium, workers.solver)
     table = with_charge(by_unit, "imbalance", "imbalance", _beyond_prices(claim, charge))

@@ -35,10 +35,9 @@ def parameters(thing):
 
 
 def members(kind):
-    """Its own methods and properties, with those of bases that are not exported."""
-    listed = [thing for _, thing in exported() if thing is not kind]
+    """Its methods and properties, whether its own or inherited."""
     for base in kind.__mro__:
-        if any(base is other for other in listed) or not base.__module__.startswith("derbid"):
+        if not base.__module__.startswith("derbid"):
             break
         for name, member in vars(base).items():
             computed = isinstance(member, property | cached_property)

@@ -193,7 +193,8 @@ class _Pool:
             assembly.offset -= weight * alone.objective
         rows = []
         for each, columns in zip(self.outlooks, self.columns, strict=True):
-            at_bus = auction.balance_rows[each.iso.connects_at].to_numpy()
+            balances, buses = auction.balance_rows
+            at_bus = balances[:, buses.get_loc(each.iso.connects_at)]
             rows.append(
                 first + np.r_[np.searchsorted(market.rest_rows, at_bus), price_rows[periods:]]
             )

@@ -7,6 +7,7 @@ even then is withheld. Sales keep a margin from those at which a price changes.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import attrs
@@ -63,16 +64,18 @@ def firmness(outlook: Outlook, margin: float = 0.0) -> Firmness:
         (_columns(game).inflexible_mw, [Product.ENERGY], -iso.curtailment_penalty),
     ]
     columns, summed, least = zip(*(r for r in rules if r[1][0] in game.day.products), strict=True)
-    weights = np.array([[product in own for product in game.day.products] for own in summed])
-    periods = np.arange(count := game.day.periods)
-    rows, places = ((count * each[:, None] + periods).ravel() for each in weights.nonzero())
-    shape = count * len(weights), count * len(game.day.products)
+    weights = tuple(tuple(product in own for product in game.day.products) for own in summed)
     return Firmness(
         margin=margin,
         columns=np.concatenate(columns),
-        worth=sp.csr_array((np.ones(len(rows)), (rows, places)), shape=shape),
+        worth=_in_each_period(weights, game.day.periods),
         least=np.repeat(least, game.day.periods) / game.base.price + _LEAST_PRICE,
     )
+
+
+@lru_cache(maxsize=16)
+def _in_each_period(weights: tuple[tuple[bool, ...], ...], periods: int) -> sp.csr_array:
+    return sp.csr_array(sp.kron(np.array(weights, dtype=float), sp.eye_array(periods), "csr"))
 
 
 def lowest_offers(outlook: Outlook, decisions: Floats, prices: Prices) -> Prices:

@@ -136,7 +136,9 @@ class Outlook:
 
     def prices_alone(self) -> Prices:
         """The prices if the aggregator sold nothing. Its units' need for reserve still counts."""
-        return self.clear(self.game.bids(np.zeros(self.game.fleet.program.columns))).prices
+        game = self.game
+        given = game.auction.given_prices
+        return given or self.clear(game.bids(np.zeros(game.fleet.program.columns))).prices
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 import scipy.sparse as sp
 
-from derbid.agents.auction import price_steps
 from derbid.agents.game import Game
 from derbid.agents.per_unit import Base
 from derbid.agents.planner import NoPlanError, Planner, at_no_cost
+from derbid.agents.price_curves import price_steps
 from derbid.agents.security.checks import CheckFragment
 from derbid.agents.trading.imbalance import SAME_SALE, add_imbalance
 from derbid.algorithms.coordinator import Status
@@ -113,7 +113,7 @@ class Redispatcher:
         shown = (plan.bids, plan.award, plan.output_mw, *plan.stored_mwh.values())
         columns, own = np.concatenate(shown, axis=None), slice(plan.program.columns)
         held = plan.program.fixed(columns, values[columns])
-        cheapest = solve_large(held, self.planner.workers.solver)
+        cheapest = solve_large(held, self.planner.workers.solver, values[own])
         if not cheapest.found:
             return point  # only rounding can do that, and verification judges it
         saving = float(plan.program.cost @ (values[own] - cheapest.values))

@@ -126,10 +126,12 @@ def _best_among_rivals(
 _EQUALITY_WEIGHT = 1e3
 
 
-def nearest_point(program: Program, columns: Indices, claimed: Floats, solver: Solver) -> Floats:
+def nearest_point(
+    program: Program, columns: Indices, claimed: Floats, solver: Solver, guess: Floats | None = None
+) -> Floats:
     """The cheapest feasible point among those whose `columns` are nearest to the claim."""
     lower, upper = program.lower[columns], program.upper[columns]
-    exact = solve_large(program.fixed(columns, claimed.clip(lower, upper)), solver)
+    exact = solve_large(program.fixed(columns, claimed.clip(lower, upper)), solver, guess)
     if exact.found:
         return exact.values
     assembly = Assembly()

@@ -74,6 +74,11 @@ class Market:
         return self.fragment.program.select(self.price_rows, self.trade).matrix
 
     @cached_property
+    def valuation(self) -> sp.csr_array:
+        """The transpose of `sales`, which turns prices into one for each column of `trade`."""
+        return sp.csr_array(self.sales.T)
+
+    @cached_property
     def tolerance(self) -> float:
         """The finest to which its rows can be met, however much larger it is than the leader."""
         sides = np.r_[self.fragment.program.row_lower, self.fragment.program.row_upper]
@@ -124,6 +129,14 @@ class Market:
         labels = self.labels if added is None else tuple(np.r_[x, added] for x in self.labels)
         object.__setattr__(market, "labels", labels)
         object.__setattr__(market, "sales", self.sales)
+        return market
+
+    def with_others(self, program: Program) -> "Market":
+        """The market whose `program` differs only in the demand, and in the others' costs and
+        bounds. What was worked out from the rest is shared."""
+        market = attrs.evolve(self, fragment=attrs.evolve(self.fragment, program=program))
+        for name in ("labels", "sales", "valuation", "others", "rest_rows", "_bid_rules"):
+            object.__setattr__(market, name, getattr(self, name))
         return market
 
     def apart(self) -> list[Indices]:
@@ -183,6 +196,10 @@ class Market:
 
     def bid_rules(self) -> Program:
         """The rows that hold the award to the bids, on the columns `trade`."""
+        return self._bid_rules
+
+    @cached_property
+    def _bid_rules(self) -> Program:
         program = self.fragment.program
         return program.select(np.delete(np.arange(program.rows), self.rest_rows), self.trade)
 

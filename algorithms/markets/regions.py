@@ -103,6 +103,16 @@ def merit_order(rest: Program, sales: Interval) -> tuple[Floats, Floats] | None:
     return orders[0] if orders else None
 
 
+def sorted_steps(
+    market: Market, places: Indices, sales: Interval
+) -> list[tuple[Floats, Floats]] | None:
+    """`merit_order` for these price rows, if sorting the others' offers clears the market."""
+    program = market.fragment.program
+    if program.rows_with(market.others).sum() > len(market.price_rows):
+        return None
+    return merit_orders(program.select(market.price_rows, market.others), places, sales)
+
+
 def merit_orders(
     rest: Program, rows: Indices, sales: Interval
 ) -> list[tuple[Floats, Floats]] | None:

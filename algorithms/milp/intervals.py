@@ -1,6 +1,8 @@
 """Bounds that follow from a program's rows: by interval arithmetic, or by solving LPs."""
 
+from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import attrs
@@ -11,7 +13,8 @@ import scipy.sparse as sp
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
 
-_ROUNDS = 25
+_ROUNDS, _FEW_ROUNDS = 25, 4
+_NO_SAVING = 1e-9
 _PROGRESS = 1e-7
 _SHORT_ROW = 6
 _CANCELLED = 1e-14
@@ -75,8 +78,25 @@ class Interval(NamedTuple):
 
 def propagate(matrix: sp.csr_array, rows: Interval, columns: Interval) -> Interval:
     """Tighter bounds on the columns, given that `matrix @ x` lies within `rows`."""
+    return deque(islice(_tightenings(matrix, rows, columns), _ROUNDS), maxlen=1)[0]
+
+
+def is_optimal(program: Program, values: Floats) -> bool:
+    """True if the point is feasible, and a few rounds of `propagate` leave none that is cheaper."""
+    if len(program.pairs) or not program.allows(values):
+        return False
+    paid = np.flatnonzero(program.cost)
+    cost, rows = program.cost[paid], Interval(program.row_lower, program.row_upper)
+    bounds = _tightenings(program.matrix, rows, Interval(program.lower, program.upper))
+    return any(
+        cost @ (values - np.where(program.cost > 0, *each))[paid] <= _NO_SAVING
+        for each in islice(bounds, _FEW_ROUNDS)
+    )
+
+
+def _tightenings(matrix: sp.csr_array, rows: Interval, columns: Interval) -> Iterator[Interval]:
     changed = np.ones(matrix.shape[1], dtype=bool)
-    for _ in range(_ROUNDS):
+    while True:
         lower, upper = columns.lower.copy(), columns.upper.copy()
         for part, sides in _rows_touching(matrix, rows, changed):
             others, own = columns.of_other_terms(part), sides.pick(_row_of_entries(part))
@@ -88,9 +108,9 @@ def propagate(matrix: sp.csr_array, rows: Interval, columns: Interval) -> Interv
         moved = (lower > columns.lower + _PROGRESS) | (upper < columns.upper - _PROGRESS)
         # Rounding can cross the bounds of a fixed column, and further rounds would amplify that.
         columns = Interval(np.minimum(lower, upper), np.maximum(lower, upper))
+        yield columns
         if not moved.any():
-            break
-    return columns
+            return
 
 
 def _rows_touching(

@@ -16,9 +16,10 @@ from scipy.sparse.csgraph import connected_components
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.milp.chains import Chains
 from derbid.algorithms.milp.column_generation import branch_and_price
+from derbid.algorithms.milp.intervals import is_optimal
 from derbid.algorithms.milp.reduction import Reduction
 from derbid.algorithms.milp.rounding import Rounding
-from derbid.algorithms.model.program import Indices, Mask, Program
+from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.interface import (
     FINE_TOLERANCE,
@@ -65,8 +66,14 @@ def solve_in_parts(
     return Solution(status, objective, objective if exactly else found.bound, values)
 
 
-def solve_large(program: Program, solver: Solver) -> Solution:
-    """The optimum. A large program takes a solver far more time and memory than its parts do."""
+def solve_large(program: Program, solver: Solver, guess: Floats | None = None) -> Solution:
+    """The optimum. A large program takes a solver far more time and memory than its parts do.
+
+    A `guess` is returned only if it is proven optimal.
+    """
+    if guess is not None and is_optimal(program, guess):
+        objective = program.objective(guess)
+        return Solution(SolverStatus.OPTIMAL, objective, objective, guess)
     found = solve_in_parts(program, 0.0, Deadline(), work=0) if program.columns > _LARGE else None
     return found if found and found.status is SolverStatus.OPTIMAL else solver.solve(program)
 

@@ -1,6 +1,7 @@
 """Mixed-integer linear programs as plain arrays, which pickle, and their assembly from parts."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Self, TypeAlias
 
 import attrs
@@ -278,20 +279,21 @@ class Assembly:
         return assembly
 
     def _matrix(self) -> sp.csr_array:
+        """Put together with numpy, as each of scipy's steps outweighs that on a small matrix."""
         shape, start = (self.rows, self.columns), self._start
+        if start is not None and start.shape == shape and not self._entries:
+            return start
+        parts = [(np.empty(0), np.empty(0, np.intp), np.empty(0, np.intp)), *self._entries]
         if start is not None:
-            if start.shape == shape and not self._entries:
-                return start
-            ends = np.append(start.indptr, start.indptr[-1:].repeat(self.rows - start.shape[0]))
-            start = sp.csr_array((start.data, start.indices, ends), shape=shape)
-        if not self._entries:
-            return sp.csr_array(shape) if start is None else start
-        data, *places = _joined(self._entries)
-        rows, columns = (each.astype(np.int32) for each in places)
-        added = sp.csr_array((data.astype(float), (rows, columns)), shape=shape)
-        matrix = added if start is None else start + added
+            own = np.arange(start.shape[0]).repeat(np.diff(start.indptr))
+            parts.insert(1, (start.data, own, start.indices.astype(np.intp)))
+        data, rows, columns = _joined(parts)
+        order = rows.argsort(kind="stable")
+        ends = np.append(0, np.bincount(rows, minlength=self.rows).cumsum())
+        places = columns.astype(np.int32)[order], ends.astype(np.int32)
+        matrix = sp.csr_array((data[order], *places), shape=shape)
+        matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        matrix.sort_indices()
         return matrix
 
     def program(self) -> Program:
@@ -319,9 +321,18 @@ class Assembly:
 
 def diagonal(values: npt.ArrayLike, count: int | None = None) -> sp.csr_array:
     """A diagonal block: one coefficient for each row, or the same for `count` rows."""
+    if count is not None and isinstance(values, int):
+        return _uniform(values, count)
     entries = np.asarray(values, dtype=float) if count is None else np.full(count, values, float)
     steps = np.arange(len(entries) + 1)
     return sp.csr_array((entries, steps[:-1], steps), shape=(len(entries), len(entries)))
+
+
+@lru_cache(maxsize=32)
+def _uniform(value: int, count: int) -> sp.csr_array:
+    block = diagonal(np.full(count, value, float))
+    block.data.flags.writeable = False  # it is shared
+    return block
 
 
 def _joined(parts: Sequence[tuple[npt.NDArray[Any], ...]]) -> list[npt.NDArray[Any]]:

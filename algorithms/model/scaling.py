@@ -79,16 +79,19 @@ class Scales:
             objective=objective,
         )
 
-    def applied_to(self, program: Program) -> Program:
-        matrix, columns, rows = program.matrix, self.columns, self.rows
-        entries = matrix.data * columns[matrix.indices] / np.repeat(rows, np.diff(matrix.indptr))
+    def applied_to(self, program: Program, matrix: sp.csr_array | None = None) -> Program:
+        """The scaled program, whose `matrix` may be known already."""
+        own, columns, rows = program.matrix, self.columns, self.rows
+        if matrix is None:
+            entries = own.data * columns[own.indices] / np.repeat(rows, np.diff(own.indptr))
+            matrix = sp.csr_array((entries, own.indices, own.indptr), shape=own.shape)
         return attrs.evolve(
             program,
             cost=program.cost * columns / self.objective,
             offset=program.offset / self.objective,
             lower=program.lower / columns,
             upper=program.upper / columns,
-            matrix=sp.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape),
+            matrix=matrix,
             row_lower=program.row_lower / rows,
             row_upper=program.row_upper / rows,
         )

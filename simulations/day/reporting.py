@@ -17,7 +17,9 @@ from derbid.agents.trading.redispatch import imbalance_table
 from derbid.agents.trading.stages import Trade
 from derbid.algorithms import Status
 from derbid.algorithms.search.state import relative_gap
+from derbid.grid.network import Floats
 from derbid.grid.validation import listing
+from derbid.market import Clearing
 from derbid.market.settlement import settle
 from derbid.simulations.day.desk import Desk
 from derbid.simulations.day.infeasibility import short_of_gap
@@ -62,7 +64,7 @@ def played_day(delivered: Delivered, desk: Desk, options: Options, **labels: Any
     settlement = settle(
         clearing, trade.charge, network, game.auction.offers, hours, len(game.day.rivals)
     )
-    verified = check_played(game, claim, workers, trade.premium)
+    verified = check_played(game, claim, workers, trade.premium, trade.delivery.point.values)
     failures = (*verified.failures, *balance_failures(settlement, game.base))
     return PlayedDay(
         **_fields(delivered, claim, attrs.evolve(verified, failures=failures), desk, options),
@@ -175,15 +177,19 @@ def _caveats(tied: tuple[int, ...] | None, corrected: bool) -> Iterator[str]:
 
 def _own_shedding(trade: Trade, desk: Desk) -> Iterator[str]:
     game, least = trade.game, SAME_SALE * trade.game.base.mw
-    if trade.clearing is None or (shed := trade.clearing.shed_mw.to_numpy().sum(1)).max() <= least:
+    if trade.clearing is None or (shed := _shed(trade.clearing)).max() <= least:
         return
     nothing = game.bids(np.zeros(game.fleet.program.columns))
-    alone = game.auction.clear(nothing, desk.planner.workers.solver).shed_mw.to_numpy().sum(1)
+    alone = _shed(game.auction.clear(nothing, desk.planner.workers.solver))
     if len(periods := np.flatnonzero(shed > alone + least) + 1):
         yield (
             f"The aggregator's own purchases cause load shedding in period {listing(periods)}, and "
             "pay its price. A strategy that takes prices as given does not foresee that."
         )
+
+
+def _shed(clearing: Clearing) -> Floats:
+    return np.asarray(clearing.table("shed_mw").values.sum(axis=1))
 
 
 def _midnight_notes(claim: Claim) -> Iterator[str]:

@@ -14,6 +14,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import metadata
+from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -211,14 +212,14 @@ def default_directory(case_name: str) -> Path:
 
 def check_writable(directory: Path, names: Iterable[str] = RESULT_FILES) -> None:
     """Refuse a folder where these files cannot go. Call it before a long run as well."""
-    nearest = next(
-        path for path in (directory, *directory.absolute().parents) if os.path.lexists(path)
-    )
+    nearest = next(filter(os.path.lexists, chain([directory], directory.absolute().parents)))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise bad_input(nearest, "--out", "this is no folder to write in", "Choose another")
     if any(len(os.fsencode(part)) > _MOST_BYTES for part in directory.parts):
         fault = f"a folder's name cannot have more than {_MOST_BYTES} bytes"
         raise bad_input(directory, "--out", fault, "Choose a shorter one")
+    if nearest is not directory:
+        return
     if (directory / _LOCK).exists() and (directory / _LOCK).resolve() not in _held:
         with _locked(directory):
             pass  # a killed run has left it

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from derbid.agents import Controls, Outcome, Schedule
-from derbid.agents.auction import Auction, price_curves
+from derbid.agents.auction import Auction
+from derbid.agents.price_curves import price_curves
 from derbid.agents.schedule import long_table, sales_columns, schedule_columns
 from derbid.agents.security.checks import CURRENT, VOLTAGE_MIN
 from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
@@ -452,10 +453,6 @@ class PlayedDay(Result):
         tried = self.assessment.tables() if self.assessment else {}
         own = {"cuts": self._cuts, "settlement": self._settlement}
         return {**super().columns(), **own, **tried, **_rival_tables(self.day)}
-
-    def summary(self) -> dict[str, Any]:
-        """The content of summary.json, which also has the strategy and what it planned."""
-        return super().summary()
 
     def figures(self) -> dict[str, Any]:
         horizon, judged = self.horizon or (None, None), self.regret is not None

@@ -69,11 +69,19 @@ def _summed(
     It is NaN where no row has a number. No reserve is called.
     """
     with (folder / f"{table}.csv").open(encoding="utf-8-sig", newline="") as file:
-        normal = Scenario.NORMAL.label
-        rows = [row for row in csv.DictReader(file) if row.get("scenario", normal) == normal]
-    values = np.array([[as_number(row[column]) for column in columns] for row in rows])
-    at = [places[r["unit"]] if places else 0 for r in rows], [int(r["period"]) - 1 for r in rows]
-    sums, known = np.zeros((2, max(at[0]) + 1, day.periods, len(columns)))
-    np.add.at(sums, at, np.nan_to_num(values))
-    np.add.at(known, at, ~np.isnan(values))
-    return np.where(known, sums, np.nan).transpose(0, 2, 1)
+        header, *rows = csv.reader(file)
+    if "scenario" in header:
+        at, normal = header.index("scenario"), Scenario.NORMAL.label
+        rows = [row for row in rows if row[at] == normal]
+    cells = dict(zip(header, zip(*rows, strict=True), strict=True))
+    values = np.array([list(map(as_number, cells[column])) for column in columns])
+    groups = np.array([places[unit] for unit in cells["unit"]] if places else 0)
+    bins, known = groups * day.periods + np.array(cells["period"], dtype=int) - 1, ~np.isnan(values)
+    size = (groups.max() + 1) * day.periods
+    sums = [
+        np.where(
+            np.bincount(bins, given, size), np.bincount(bins[given], each[given], size), np.nan
+        )
+        for each, given in zip(values, known, strict=True)
+    ]
+    return np.array(sums).reshape(len(columns), -1, day.periods).transpose(1, 0, 2)

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 
-from derbid.agents.auction import price_steps
 from derbid.agents.exchange import GivenPrices
 from derbid.agents.fleet_model import FleetModel
 from derbid.agents.game import Game
+from derbid.agents.price_curves import price_steps
 from derbid.agents.trading.evaluation import BATCH, Replay
 from derbid.algorithms.markets.single_level import under_bid_rules
 from derbid.algorithms.milp.intervals import Interval, implied_bounds
