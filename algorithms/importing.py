@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 _NUMPY_TOOLS = ("f2py", "testing")  # scipy imports them with all of numpy, and uses neither
@@ -25,6 +26,15 @@ def quick_imports() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+@contextmanager
+def imported_meanwhile(*modules: str) -> Iterator[None]:
+    """Import in a thread, for a block that mostly waits. A failure shows when a module is used."""
+    with ThreadPoolExecutor(1) as thread:
+        for module in modules:
+            thread.submit(importlib.import_module, module)
+        yield
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
+from derbid.algorithms.importing import imported_meanwhile
 from derbid.grid.validation import bad_input
 from derbid.market.risk import RISK
 from derbid.simulations.cli import flags
@@ -27,6 +28,7 @@ from derbid.simulations.runs import simulate as runs
 from derbid.simulations.runs.record import FailedDaysError
 from derbid.simulations.runs.stress import stress as stress_bids
 
+_FOR_REPORTS = ("matplotlib.figure", "matplotlib.backends.backend_svg", "jinja2")
 _STRATEGY_HELP = (
     f"{', '.join(STRATEGIES)} or MODULE:CLASS. Add +ignore-feeder to plan without the DSO, and to "
     "a price taker +yesterday or +profiles for another forecast."
@@ -256,9 +258,15 @@ def _run(
     loaded, errors = open_case(case, modules), set()
     out = out or default_directory(loaded.name)
     try:
-        table = run(
-            loaded, strategy, out=out, security=not no_security, progress=day_progress(), **options
-        )
+        with imported_meanwhile(*() if no_report or len(loaded.days) == 1 else _FOR_REPORTS):
+            table = run(
+                loaded,
+                strategy,
+                out=out,
+                security=not no_security,
+                progress=day_progress(),
+                **options,
+            )
     except FailedDaysError as failure:
         table, errors = failure.table, set(map(status_of, failure.errors))
     rows = table if "strategy" in table else table.assign(strategy=strategy or "price-maker")

@@ -7,6 +7,7 @@ import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import attrs
@@ -36,6 +37,10 @@ class Runner:
         """The task's value, or else its error."""
         ((_, result),) = self.run_all([(None, task)])
         return result
+
+    def begin(self, task: Callable[[], Value]) -> Callable[[], Value | Exception]:
+        """Hand a task over, and return what waits for its value or error."""
+        return partial(_result, self._submit(task, attempt=1))
 
     def run_all(
         self, tasks: Iterable[tuple[Key, Callable[[], Value]]]
@@ -110,8 +115,13 @@ def _shared_a_dead_worker(future: Future[Any]) -> bool:
 
 
 @contextmanager
-def open_runner(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Runner]:
-    """The user's executor, which stays open; or a cluster's; or a pool of so many workers."""
+def open_runner(
+    executor: Executor | None, scheduler: str | None, workers: int, *, apart: bool = False
+) -> Iterator[Runner]:
+    """The user's executor, which stays open; or a cluster's; or a pool of so many workers.
+
+    A single worker is this process, unless it is to be `apart`.
+    """
     if executor is not None and scheduler is not None:
         raise _bad("an executor is given as well", "Give one of them")
     if executor is not None:
@@ -119,7 +129,7 @@ def open_runner(executor: Executor | None, scheduler: str | None, workers: int) 
     elif scheduler is not None:
         with _cluster(scheduler) as runner:
             yield runner
-    elif workers == 1:
+    elif workers == 1 and not apart:
         yield Runner()
     else:
         with Pool(workers, _PLAYING_MODULE) as pool:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.agents import ESS
-from derbid.agents.fleet_model import FleetModel
+from derbid.agents.fleet_model import Carried, FleetModel
 from derbid.agents.game import Models
 from derbid.agents.per_unit import Base
 from derbid.algorithms import SolverError
@@ -93,43 +93,52 @@ def _left_out(reason: str) -> Foresight:
 
 
 def _unbroken(days: Sequence[Day], played: Sequence[Day]) -> Iterator[list[Day]]:
-    """The played days, parted wherever the units start afresh."""
+    """The played days, parted wherever a run starts afresh. Independent days stay together."""
     dates, stretches = {day.date for day in played}, list[list[Day]]()
     for day in days:
-        if day.midnights is None or day.midnights.first:
+        if not stretches or (day.midnights is not None and day.midnights.first):
             stretches.append([])
         stretches[-1] += [day] * (day.date in dates)
     return (own for own in stretches if own)
 
 
 class _WholeRun:
-    """Days that each start where the last has ended. A day is written only while it is needed."""
+    """Days that each start where the last has ended, unless they are independent.
+
+    A day is written only while it is needed.
+    """
 
     def __init__(self, case: Case, models: Models, days: Sequence[Day]) -> None:
         self._case, self._models, self._days = case, models, days
         self._happened = functools.lru_cache(2 * _DAYS_IN_SIGHT + 2)(self._as_it_happened)
         self._reduced = functools.lru_cache(8)(self._reduce)
-        self._faded = _most_faded(case, days)
+        self._apart = days[0].midnights is None
+        self._faded = {} if self._apart else _most_faded(case, days)
         first = models.written(self._joined(0))
         prices = self._happened(0).profile(case.iso.price_profiles[Product.ENERGY])
         self._base = Base.of(first.reach(), float(abs(prices).mean()))
         first = first.per_unit(self._base)
-        self._scales = {each[:2]: first.column_scales[each.end] for each in first.carried}
+        carried = self._carried(first)
+        self._scales = {key: first.column_scales[each.end] for key, each in carried.items()}
         budgeted = {unit.name for unit in case.aggregator.units if unit.has_budget}
         self._budgets = np.array(
             [
                 first.program.upper[c.end]
                 if c.unit in budgeted and not c.stock and c.initial == 0
                 else np.inf
-                for c in first.carried
+                for c in carried.values()
             ]
         )
         self._tied = bool(np.isfinite(self._budgets).any())
 
+    def _carried(self, fleet: FleetModel) -> dict[tuple[str, str], Carried]:
+        return {} if self._apart else {(each.unit, each.name): each for each in fleet.carried}
+
     def most(self, block: int) -> tuple[float, bool]:
         """A bound on the profit, from blocks of so many days, and whether a schedule earns it."""
         starts = range(0, len(self._days), block)
-        prices = [None, *self._midnight_prices(starts), None]
+        inner = self._midnight_prices(starts) if self._scales else [None] * len(starts[1:])
+        prices = [None, *inner, None]
         cost, reached, state = 0.0, not self._faded, None
         for place, start in enumerate(starts):
             stages = self._stages(start, start + block)
@@ -160,7 +169,9 @@ class _WholeRun:
 
     def _stage(self, place: int) -> Stage:
         day = self._joined(place)
-        fleet, reduction, start, end = self._reduced(self._models.written(day), not place)
+        fleet, reduction, start, end = self._reduced(
+            self._models.written(day), self._apart or not place
+        )
         gain, award = np.zeros(fleet.program.columns), fleet.award_columns
         sold = {
             Product.ENERGY: fleet.output_mw[:, Scenario.NORMAL],
@@ -181,7 +192,7 @@ class _WholeRun:
     ) -> tuple[FleetModel, Reduction, Affine, Affine]:
         fleet = written.per_unit(self._base)
         fleet = fleet.starting({}) if first else fleet
-        count, carried = fleet.program.columns, {each[:2]: each for each in fleet.carried}
+        count, carried = fleet.program.columns, self._carried(fleet)
         if carried.keys() != self._scales.keys():
             raise SolverError("A unit does not carry the same state on all days.")
         reduction = Reduction.of(fleet.program) or Reduction(

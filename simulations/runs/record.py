@@ -178,6 +178,12 @@ class Record:
             facts |= self.foresight()
             write_run(own, self._directory, "days", self.table(), periods, **facts, **named)
 
+    def prepare(self) -> None:
+        """Find the `foresight` beforehand, as it will be if no day fails."""
+        if (own := self._case.members[self._aggregator]).iso.price_profiles:
+            with suppress(Exception):  # the day that is at fault will report it
+                self.foresights.of(own, self.days, self.days)
+
     def foresight(self) -> dict[str, Any]:
         """The summary's entries on perfect foresight, once a run on given prices is over."""
         own, played = self._case.members[self._aggregator], self.played
@@ -246,6 +252,10 @@ class Ledger:
     def errors(self) -> list[BaseException]:
         own = (record.errors.get(date) for date in self._dates for record in self.records.values())
         return [error for error in own if error is not None]
+
+    def prepare(self) -> None:
+        for record in self.records.values():
+            record.prepare()
 
     def holds(self, day: Day) -> bool:
         return all(record.holds(day) for record in self.records.values())

@@ -4,9 +4,12 @@ A day that was played from a guessed start stands only if the day before really 
 """
 
 import copy
+import math
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from functools import cached_property, partial
+from itertools import takewhile
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -29,6 +32,10 @@ Results: TypeAlias = Mapping[str, Finished | Exception]
 
 _MOST_IN_A_CHUNK = 16  # of quick days, which share a task and its models
 _CHUNKS_FOR_EACH = 4  # at least, for each task that a runner takes at a time
+_LONG_RUN = 100  # days, which make up for the start of a worker
+_LIGHT_DAY = 100  # units times periods
+_MOST_IN_A_RELAY = 128  # days in one task
+_RELAY_SECONDS = 2.0  # after which it returns what it has, so that a kill loses little
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -57,13 +64,20 @@ class Job:
             for name, each in played.items()
         }
 
-    def play_chunk(self, entries: Entries, days: Sequence[Day], eves: Eves) -> list[Results]:
-        """Days in order. One that raises ends the chunk, and is left to a task of its own."""
-        results: list[Results] = []
+    def play_chunk(
+        self, entries: Entries, days: Sequence[Day], eves: Eves, seconds: float = math.inf
+    ) -> list[Results]:
+        """Days in order, of which none but the first is begun after so many `seconds`.
+
+        One that raises ends the chunk, and is left to a task of its own.
+        """
+        results, end = list[Results](), time.monotonic() + seconds
         with self.session(entries) as session, suppress(*[Exception] * (len(days) > 1)):
             for day in days:
                 results.append(self.play(session, entries, day, eves))
                 eves = _after(day, eves, results[-1])
+                if time.monotonic() > end:
+                    break
         return results
 
     def _finish(self, name: str, played: PlayedDay) -> Finished:
@@ -90,6 +104,9 @@ class _Chunk(NamedTuple):
 
     places: range
     eves: Eves
+
+
+_Sent: TypeAlias = tuple[_Chunk, Callable[[], list[Results] | Exception]]
 
 
 class Series:
@@ -138,6 +155,32 @@ class Series:
         with closing(runner.run_all((each, self._task(each)) for each in chunks())) as results:
             for chunk, result in results:
                 self.accept(chunk, result)
+
+    def play_relayed(self, runner: Runner) -> None:
+        """Play the days in order in one worker, which goes on while this process saves them."""
+
+        def begin(place: int, eves: Eves, most: int = _MOST_IN_A_RELAY) -> _Sent:
+            # Tasks shrink towards the end, as nothing is played while the last one is saved.
+            size = min(max((len(self.days) - place) // 2, _MOST_IN_A_CHUNK), most)
+            later = self.days[place + 1 : place + size]
+            count = 1 + len([*takewhile(lambda day: not self.ledger.holds(day), later)])
+            chunk = _Chunk(range(place, place + count), eves)
+            return chunk, runner.begin(self._task(chunk, _RELAY_SECONDS))
+
+        while self.advance():
+            most = 1 if self._place in self._alone else _MOST_IN_A_RELAY
+            sent: _Sent | None = begin(self._place, self._eves, most)
+            self.ledger.prepare()
+            while sent is not None:
+                (chunk, wait), sent = sent, None
+                if (played := wait()) and not isinstance(played, Exception):
+                    place, eves = chunk.places.start + len(played), chunk.eves
+                    for day, results in zip(self.days[chunk.places.start :], played, strict=False):
+                        eves = _after(day, eves, results)
+                    if place < len(self.days) and not self.ledger.holds(self.days[place]):
+                        sent = begin(place, eves)
+                self.accept(chunk, played)
+                self.advance()
 
     def advance(self) -> bool:
         """Pass the days that stand. True if one is left to play."""
@@ -209,22 +252,33 @@ class Series:
         taken = {} if day.midnights is None else taken_into(day, eves)
         return {name: (eve.state, eve.date) for name, eve in taken.items()}
 
-    def _chunk_size(self, runner: Runner) -> int:
+    @property
+    def _slow(self) -> bool:
+        """Whether a day has work for workers of its own."""
         case = self.job.case
-        slow = (
-            case.iso.kind == "network"
-            or case.uncertainty
-            or any(m.dso for m in case.members.values())
-        )
-        share = len(self.days) // (_CHUNKS_FOR_EACH * min(runner.width, _MOST_IN_A_CHUNK))
-        return 1 if slow else min(max(share, 1), _MOST_IN_A_CHUNK)
+        checked = any(own.dso for own in case.members.values())
+        return case.iso.kind == "network" or case.uncertainty is not None or checked
 
-    def _task(self, chunk: _Chunk) -> Callable[[], list[Results]]:
+    def suits_relay(self, workers: int) -> bool:
+        """Whether `play_relayed` is the quickest way. If days can go side by side, it is so only
+        on two cores, and where saving a day takes about as long as playing it."""
+        case = self.job.case
+        if self._looks_back or self._slow or not self.job.saving or len(self.days) < _LONG_RUN:
+            return False
+        size = len(case.aggregator.units) * self.days[0].periods
+        light = case.iso.kind == "prices" and size <= _LIGHT_DAY and not self.job.options.regret
+        return workers > 1 and (self.fixed_end is None or (workers == 2 and light))
+
+    def _chunk_size(self, runner: Runner) -> int:
+        share = len(self.days) // (_CHUNKS_FOR_EACH * min(runner.width, _MOST_IN_A_CHUNK))
+        return 1 if self._slow else min(max(share, 1), _MOST_IN_A_CHUNK)
+
+    def _task(self, chunk: _Chunk, seconds: float = math.inf) -> Callable[[], list[Results]]:
         days, job = [self.days[place] for place in chunk.places], self.job
         sent = attrs.evolve(
             job, case=job.case.around(days), options=attrs.evolve(job.options, workers=1)
         )
-        return partial(sent.play_chunk, self.entries, days, chunk.eves)
+        return partial(sent.play_chunk, self.entries, days, chunk.eves, seconds)
 
     def _inputs(self, day: Day, eves: Eves) -> str:
         """All that decides a day. What was learnt is among it, so a change reaches each day that
@@ -254,13 +308,15 @@ class Series:
         )
 
 
-def play_all(runs: Sequence[Series], runner: Runner, *, remote: bool) -> None:
+def play_all(runs: Sequence[Series], runner: Runner, *, remote: bool, relay: bool = False) -> None:
     """Play runs side by side. Unless the runner is `remote`, the last one left is played here."""
     for series in runs:
         series.ledger.save()  # so that an earlier run's totals never stand beside this run's days
     try:
         for series in runs:
-            if runner.executor is not None and series.fixed_end is not None:
+            if relay:
+                series.play_relayed(runner)
+            elif runner.executor is not None and series.fixed_end is not None:
                 series.play_guessed(runner)
         while live := [series for series in runs if series.advance()]:
             if runner.executor is None or (len(live) == 1 and not remote and not live[0].fixed_end):

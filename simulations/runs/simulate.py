@@ -272,13 +272,16 @@ def series_of(
 
 
 def play_series(runs: Sequence[Series], executor: Executor | None, scheduler: str | None) -> None:
-    """A run whose days must go in order stays in this process, and uses the workers itself."""
+    """A run whose days must go in order stays in this process, and uses the workers itself, unless
+    it suits a relay."""
     remote, days = executor is not None or scheduler is not None, len(runs[0].days)
     workers = 1 if remote or days == 1 else runs[0].job.options.workers or default_workers()
-    if workers > 1:
+    if relay := len(runs) == 1 and runs[0].suits_relay(workers):
+        workers = 1
+    elif workers > 1:
         workers = min(workers, sum(1 if each.fixed_end is None else days for each in runs))
-    with open_runner(executor, scheduler, workers) as runner:
-        play_all(runs, runner, remote=remote)
+    with open_runner(executor, scheduler, workers, apart=relay) as runner:
+        play_all(runs, runner, remote=remote, relay=relay)
 
 
 def _unless_failed(table: pd.DataFrame, runs: Sequence[Series]) -> pd.DataFrame:
