@@ -18,6 +18,7 @@ from derbid.grid import Network
 from derbid.grid.network import Floats
 from derbid.grid.validation import Default, Problem
 from derbid.market import BidTerms, Day, Offer, OfferBook, Product, ReserveNeed
+from derbid.market.products import PRODUCTS
 
 _BUS = 1
 _MOST_WRITTEN = 8
@@ -158,8 +159,8 @@ class GivenPrices(Zone):
 
     @property
     def price_profiles(self) -> Mapping[Product, str]:
-        named = {product: getattr(self, f"{product}_price") for product in Product}
-        return {product: column for product, column in named.items() if column is not None}
+        named = zip(PRODUCTS, (self.energy_price, self.up_price, self.down_price), strict=True)
+        return {product: column for product, column in named if column is not None}
 
     def with_defaults(self, days: Sequence[Day]) -> Self:
         """The market with its default limits at 100,000, or at the next power of ten that is five
@@ -246,6 +247,7 @@ class GivenPrices(Zone):
         }
 
     def _largest_price(self, day: Day) -> float:
-        columns = [name for name in self.price_profiles.values() if name in day.profiles]
-        prices = np.array([day.profiles[name].to_numpy(float) for name in columns])
+        known = day.profiles.columns.tolist()
+        columns = [known.index(name) for name in self.price_profiles.values() if name in known]
+        prices = day.profiles.to_numpy()[:, columns].astype(float)
         return float(abs(prices[np.isfinite(prices)]).max(initial=0.0))

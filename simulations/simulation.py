@@ -17,8 +17,7 @@ from derbid.simulations.day.reporting import unverified_outcome
 from derbid.simulations.horizon import Days
 from derbid.simulations.options import PlayOptions
 from derbid.simulations.results.result import PlayedDay
-
-FAILED = "failed"
+from derbid.simulations.terms import FAILED
 
 
 @attrs.frozen(kw_only=True, eq=False)

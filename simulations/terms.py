@@ -19,6 +19,9 @@ MARKET_NAMES = {
     "zone": "a price zone",
     "prices": "given prices",
 }
+FAILED, PENDING = "failed", "pending"
+"""The status of a day without a result, and of one that a run has not reached."""
+
 ENDINGS = {
     "converged": "reached the gap",
     "time_limit": "stopped at the time limit",

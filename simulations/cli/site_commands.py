@@ -18,7 +18,7 @@ from derbid.simulations.options import DEFAULTS
 from derbid.simulations.results.files import default_directory
 from derbid.simulations.runs import sweep as sweeps
 from derbid.simulations.runs import tomorrow
-from derbid.simulations.runs.record import FAILED
+from derbid.simulations.terms import FAILED
 
 
 def sweep(

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, Self
 
 import attrs
 
-from derbid.agents import DSO, Controls, Outlook, Schedule, Tender
+from derbid.agents import DSO, ISO, Aggregator, Controls, Outlook, Schedule, Tender
 from derbid.agents.game import Game, Games
 from derbid.agents.planner import NoPlanError, Planner, incumbent_of
 from derbid.agents.security.limits import ElasticModel
@@ -18,6 +18,7 @@ from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError
 from derbid.grid.validation import InputError, Problem
 from derbid.market import Bids, Day, Ensemble, Prices
+from derbid.market.ensemble import same_clock
 from derbid.simulations.case import Case
 from derbid.simulations.day.infeasibility import stopped, why_no_plan
 
@@ -173,3 +174,14 @@ class Desk:
                 raise why_no_plan(error.status, game, dso, self.planner.workers) from None
         except OutOfTimeError:
             raise stopped(self.clock) from None
+
+
+def on_the_clock(then: Day, prices: Prices, day: Day) -> Prices:
+    """The `prices` of the day `then`, at the same times of another `day`."""
+    return Prices.from_array(prices.to_array()[:, same_clock(day, then)])
+
+
+def cleared_alone(iso: ISO, own: Aggregator, then: Day, solver: str, day: Day) -> Prices:
+    """`on_the_clock`, for a day whose market cleared without the aggregator."""
+    nothing = Bids.of(then, own.reserve_need(then))
+    return on_the_clock(then, iso.clear(nothing, solver).prices, day)

@@ -3,20 +3,17 @@
 import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import attrs
 
-from derbid.agents import DSO, ISO, Aggregator, Outcome, Strategy, Tender
-from derbid.agents.game import Game, Games, Models
+from derbid.agents import DSO, Aggregator, Outcome, Strategy, Tender
+from derbid.agents.game import Games, Models
 from derbid.agents.planner import NoPlanError, Planner
-from derbid.agents.security.limits import remedies
 from derbid.agents.strategies.competitive import plan_together
-from derbid.agents.strategies.lookahead import looks_beyond
-from derbid.agents.strategies.price_maker import GAME_SHARE, firm_tender, optimistic_tender
-from derbid.agents.trading import stages
+from derbid.agents.strategies.price_maker import firm_tender, optimistic_tender
 from derbid.agents.trading.stages import Trade
 from derbid.algorithms import SolverError, UnsupportedModelError
 from derbid.algorithms.search.state import IterationRecord, relative_gap
@@ -25,18 +22,19 @@ from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError, Workers, pi
 from derbid.grid.validation import InputError, Problem, refuse
 from derbid.market import Bids, Clearing, Day, Prices, Realisation
 from derbid.market.day import State
-from derbid.market.ensemble import same_clock
 from derbid.market.rivals import Rival
 from derbid.simulations.case import SOLE, Case
-from derbid.simulations.day.ac_security import AcCorrection, ac_remedies, search_ac_secure
-from derbid.simulations.day.desk import Bidder, Desk, Maker
-from derbid.simulations.day.infeasibility import explained, stopped
+from derbid.simulations.day.ac_security import AcCorrection
+from derbid.simulations.day.delivery import ac_cost_of, explaining_insecurity, rehearsed, traded
+from derbid.simulations.day.desk import Bidder, Desk, Maker, cleared_alone, on_the_clock
+from derbid.simulations.day.infeasibility import stopped
 from derbid.simulations.day.regret import Regret, best_response, held_for_later
-from derbid.simulations.day.reporting import Delivered, bound_of, played_day, solved_day
+from derbid.simulations.day.reporting import Delivered, played_day, solved_day
 from derbid.simulations.day.strategies import Entries, strategies_of
 from derbid.simulations.errors import InsecureError, StoppedError, VerificationError
+from derbid.simulations.horizon import A_DAY
 from derbid.simulations.options import Options
-from derbid.simulations.results.result import AcCost, PlayedDay, Result
+from derbid.simulations.results.result import PlayedDay, Result
 
 FAILURES = (
     InputError,
@@ -183,14 +181,15 @@ class MarketDay:
             day = day.starting_from(eve.state, eve.date)
         if self._case.aggregators:
             day = attrs.evolve(day, terms=case.terms, rivals=self._rivals_of(name, bids))
-        models = self.session.models(name, self._aggregators.get(name, case.aggregator))
+        own = self._aggregators.get(name)
+        models = self.session.models(name, own or case.aggregator)
         clock = clock or _Stopwatch(self._options.time_limit)
         return Desk(
             case=case,
             games=Games(models, case.iso.for_days([day]), day, clock=clock),
             planner=self.session.planner(clock),
             dso=case.dso if self._options.security else None,
-            yesterday=self._yesterday(name),
+            yesterday=self._yesterday(name) if getattr(own, "learns", True) else None,
         )
 
     def bid(self, name: str, bidder: Bidder) -> Tender:
@@ -198,12 +197,12 @@ class MarketDay:
         desk = self.desks[name]
         if not getattr(bidder, "learns", True):
             desk = attrs.evolve(desk, yesterday=partial(_no_past, bidder))
-        with _explaining(desk):
+        with explaining_insecurity(desk):
             if desk.dso is None or not self._options.ac_secure:
                 with desk.explaining_failure(desk.dso):
                     tender = desk.tender(bidder, desk.dso)
             else:
-                self._rehearsed[name] = _rehearse(desk, desk.dso, bidder, self._options)
+                self._rehearsed[name] = rehearsed(desk, desk.dso, bidder, self._options)
                 tender = self._rehearsed[name].trade.tender
         self._used[name] = desk.clock.elapsed
         return tender
@@ -234,7 +233,7 @@ class MarketDay:
             tenders = plan_together(outlooks, conduct)
         except NoPlanError as error:
             for desk, outlook in zip(desks, outlooks, strict=True):  # one of them fails alone too
-                with _explaining(desk), desk.explaining_failure(outlook.dso):
+                with explaining_insecurity(desk), desk.explaining_failure(outlook.dso):
                     plan_together([outlook])
             raise SolverError(f"The aggregators have no plan together. {error}") from None
         except OutOfTimeError:
@@ -255,11 +254,11 @@ class MarketDay:
     ) -> dict[str, PlayedDay | Exception]:
         """`trade`, and then verify. Each gets its result, or why it has none."""
         played: dict[str, PlayedDay | Exception] = {}
-        for name, traded in self.trade(tenders):
-            if isinstance(traded, Exception):
-                played[name] = traded
+        for name, each in self.trade(tenders):
+            if isinstance(each, Exception):
+                played[name] = each
                 continue
-            desk, delivered = traded
+            desk, delivered = each
             try:
                 regret = self._regret(desk, delivered.trade) if self._options.regret else None
                 played[name] = played_day(
@@ -326,10 +325,10 @@ class MarketDay:
 
         If `hopeful`, a tender that rests on ties gets the award and the prices that it hopes for.
         """
-        rehearsed, last = self._rehearsed.get(name), None
+        known, last = self._rehearsed.get(name), None
         as_forecast = desk.games is self.desks[name].games
-        if rehearsed and rehearsed.trade.tender.bids is tender.bids and as_forecast:
-            return rehearsed
+        if known and known.trade.tender.bids is tender.bids and as_forecast:
+            return known
 
         expected = self.desks[name].games
         expected.clock = desk.clock
@@ -340,14 +339,14 @@ class MarketDay:
             with desk.explaining_failure(dso):
                 last = desk.games.against(dso, last)
                 forecast = None if as_expected else expected.against(dso)
-                return _trade(desk, tender, last, jointly, hopeful, forecast)
+                return traded(desk, tender, last, jointly, hopeful, forecast)
 
-        with _explaining(desk):
+        with explaining_insecurity(desk):
             if desk.dso is None or not self._options.ac_secure:
                 return Delivered(step(desk.dso), None)
             tender = attrs.evolve(tender, bound=math.inf)  # it is not for the corrected limits
             correction = AcCorrection[Trade](desk.dso, desk.day, desk.clock)
-            return Delivered(correction.settle(step), _cost(correction))
+            return Delivered(correction.settle(step), ac_cost_of(correction))
 
     def _rivals_of(self, name: str, bids: Mapping[str, Bids | None]) -> tuple[Rival, ...]:
         """Each is made once, for all who face it."""
@@ -390,23 +389,14 @@ class MarketDay:
     def _yesterday(self, name: str) -> Callable[[Day], Prices] | None:
         """As `Desk.yesterday`. It holds only what is past."""
         eve, today = self.eves.get(name), self.day.date
-        if eve and eve.outcome and today and eve.date == today - datetime.timedelta(1):
-            return partial(_on_the_clock, eve.outcome.day, eve.outcome.prices)
+        if eve and eve.outcome and today and eve.date == today - A_DAY:
+            return partial(on_the_clock, eve.outcome.day, eve.outcome.prices)
         if (past := self._case.day_before(self.day)) is None:
             return None
         own, others = self._case.members[name], dict.fromkeys(self._case.members.keys() - {name})
         then = attrs.evolve(past.day, rivals=self._case.rivals(past.day, others))
         solver = self._options.solver
-        return partial(_cleared_alone, own.market_on(past), own.aggregator, then, solver)
-
-
-def _on_the_clock(then: Day, prices: Prices, day: Day) -> Prices:
-    return Prices.from_array(prices.to_array()[:, same_clock(day, then)])
-
-
-def _cleared_alone(iso: ISO, own: Aggregator, then: Day, solver: str, day: Day) -> Prices:
-    nothing = Bids.of(then, own.reserve_need(then))
-    return _on_the_clock(then, iso.clear(nothing, solver).prices, day)
+        return partial(cleared_alone, own.market_on(past), own.aggregator, then, solver)
 
 
 def succeeded(played: Mapping[str, PlayedDay | Exception]) -> dict[str, PlayedDay]:
@@ -421,68 +411,6 @@ def _no_past(bidder: Bidder, _: Day) -> None:
     fault = "it asks for yesterday's prices, though its days are played side by side"
     fix = "Give the class `learns = True`, or a method observe"
     raise InputError(Problem(field=f"{type(bidder).__name__}.bid", fault=fault, fix=fix))
-
-
-def _trade(
-    desk: Desk,
-    tender: Tender,
-    game: Game,
-    jointly: Clearing | None,
-    hopeful: bool,
-    forecast: Game | None = None,
-) -> Trade:
-    premium, planner = desk.case.imbalance_premium, desk.planner
-    cleared = stages.clear(
-        tender, game, premium, planner, forecast=forecast, jointly=jointly, optimistic=hopeful
-    )
-    return stages.deliver(cleared, planner)
-
-
-def _rehearse(desk: Desk, dso: DSO, bidder: Bidder, options: Options) -> Delivered:
-    """Bid and deliver on the forecast with corrected limits, until the AC flow keeps the real
-    ones. A search of the game settles the corrections first."""
-    cost, game, start = None, None, None
-    searched = bidder.plays_game and bidder.respect_feeder
-    if searched and not looks_beyond(desk.outlook(None)):
-        share = 1.0 if options.optimistic else GAME_SHARE
-        found, cost = search_ac_secure(desk, dso, share * options.gap)
-        start, dso, game = found.search, found.dso, found.game
-
-    def step(corrected: DSO) -> Trade:
-        nonlocal game, start
-        with desk.explaining_failure(corrected):
-            game = desk.games.against(corrected, game)
-            tender = desk.tender(bidder, corrected, start)
-            start = attrs.evolve(desk.planner, searches=list(tender.searches)).latest
-            return _trade(desk, tender, game, None, isinstance(bidder, Maker))
-
-    correction = AcCorrection[Trade](dso, desk.day, desk.clock, settled=cost is not None)
-    last, rounds = correction.settle(step), len(correction.outcomes)
-    return Delivered(
-        last, attrs.evolve(cost, rounds=cost.rounds + rounds - 1) if cost else _cost(correction)
-    )
-
-
-def _cost(correction: AcCorrection[Trade]) -> AcCost:
-    first = correction.linear
-    return AcCost(
-        rounds=len(correction.outcomes),
-        linear_profit=first.profit if first else None,
-        linear_bound=bound_of(first) if first else None,
-    )
-
-
-@contextmanager
-def _explaining(desk: Desk) -> Iterator[None]:
-    """Say what would let a schedule pass the check, if none does."""
-    try:
-        yield
-    except InsecureError as error:
-        if (nearest := error.nearest) is None:
-            raise
-        model = desk.elastic(nearest.dso)
-        enough = ac_remedies(desk, nearest.dso) if nearest.corrected else remedies(model)
-        raise explained(error, nearest, model, enough) from None
 
 
 def solve_day(

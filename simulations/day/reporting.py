@@ -1,6 +1,5 @@
 """From a trade to a result: it is verified, and told with all that its reader should know."""
 
-import datetime
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ from derbid.market.settlement import settle
 from derbid.simulations.day.desk import Desk
 from derbid.simulations.day.infeasibility import short_of_gap
 from derbid.simulations.errors import VerificationError
+from derbid.simulations.horizon import A_DAY
 from derbid.simulations.options import Options
 from derbid.simulations.results.result import (
     AcCost,
@@ -195,7 +195,7 @@ def _shed(clearing: Clearing) -> Floats:
 def _midnight_notes(claim: Claim) -> Iterator[str]:
     day, joined = claim.day, claim.day.midnights
     if joined is not None and day.date is not None and not joined.first:
-        if joined.since != day.date - datetime.timedelta(1):
+        if joined.since != day.date - A_DAY:
             state = f"state that {joined.since} left" if joined.since else "initial state"
             yield f"The day before was not played, so the units go on from the {state}."
     elif joined is None and day.date is not None:

@@ -21,8 +21,7 @@ from derbid.simulations.results.market import PlayedMarket
 from derbid.simulations.results.result import Result
 from derbid.simulations.results.totals import MONEY
 from derbid.simulations.runs.equilibrium import Equilibrium
-from derbid.simulations.runs.record import FAILED, PENDING
-from derbid.simulations.terms import clock_times, strategy_name
+from derbid.simulations.terms import FAILED, PENDING, clock_times, strategy_name
 
 _REGRETS = ("regret", "regret_bound")
 _OF_DAYS = ("days", "comparison", "aggregators", "markets")

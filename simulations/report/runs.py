@@ -5,8 +5,7 @@ import pandas as pd
 from derbid.grid.validation import bad_input, listing
 from derbid.simulations.report.data import Shown, nothing_to_draw, total
 from derbid.simulations.results.totals import COSTS, REVENUES
-from derbid.simulations.runs.record import FAILED, PENDING
-from derbid.simulations.terms import PRODUCT_NAMES, number, numbers_like
+from derbid.simulations.terms import FAILED, PENDING, PRODUCT_NAMES, number, numbers_like
 
 MOST_DAYS = 31
 """A longer run is shown by month."""

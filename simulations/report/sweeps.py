@@ -9,8 +9,7 @@ import pandas as pd
 from derbid.simulations.report import valuation
 from derbid.simulations.report.data import Shown, nothing_to_draw
 from derbid.simulations.results.files import as_number
-from derbid.simulations.runs.record import FAILED, PENDING
-from derbid.simulations.terms import numbers_like
+from derbid.simulations.terms import FAILED, PENDING, numbers_like
 
 _MOST_FAILURES = 10
 

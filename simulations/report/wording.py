@@ -9,8 +9,7 @@ import pandas as pd
 from derbid.agents.security.checks import CURRENT
 from derbid.grid.validation import listing
 from derbid.simulations import terms
-from derbid.simulations.runs.record import FAILED, PENDING
-from derbid.simulations.terms import ENDINGS, counted, number, percent
+from derbid.simulations.terms import ENDINGS, FAILED, PENDING, counted, number, percent
 
 Summary = Mapping[str, Any]
 

@@ -76,6 +76,8 @@ def _is_ours(kind: type) -> bool:
 
 def _parts(thing: object) -> list[object]:
     match thing:
+        case tuple() if thing and all(type(each) is datetime.datetime for each in thing):
+            return [" ".join(each.isoformat() for each in thing)]
         case list() | tuple():
             return list(thing)
         case Mapping():

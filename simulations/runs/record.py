@@ -39,9 +39,7 @@ from derbid.simulations.results.totals import TOTALS
 from derbid.simulations.runs.facts import knew, run_facts
 from derbid.simulations.runs.foresight import Foresights
 from derbid.simulations.runs.periods import period_rows
-from derbid.simulations.terms import ENDINGS, number
-
-FAILED, PENDING = "failed", "pending"
+from derbid.simulations.terms import ENDINGS, FAILED, PENDING, number
 
 _DAY_FILES = (*RESULT_FILES, "cuts.csv", "settlement.csv")
 _TOTALS = ["profit", "regret", "regret_bound"]

@@ -159,26 +159,29 @@ class Series:
     def play_relayed(self, runner: Runner) -> None:
         """Play the days in order in one worker, which goes on while this process saves them."""
 
-        def begin(place: int, eves: Eves, most: int = _MOST_IN_A_RELAY) -> _Sent:
+        def begin(place: int, eves: Eves) -> _Sent | None:
             # Tasks shrink towards the end, as nothing is played while the last one is saved.
-            size = min(max((len(self.days) - place) // 2, _MOST_IN_A_CHUNK), most)
-            later = self.days[place + 1 : place + size]
+            size = min(max((len(self.days) - place) // 2, _MOST_IN_A_CHUNK), _MOST_IN_A_RELAY)
+            later = self.days[place + 1 : place + (1 if place in self._alone else size)]
             count = 1 + len([*takewhile(lambda day: not self.ledger.holds(day), later)])
             chunk = _Chunk(range(place, place + count), eves)
             return chunk, runner.begin(self._task(chunk, _RELAY_SECONDS))
 
+        def following(chunk: _Chunk, played: list[Results] | Exception) -> _Sent | None:
+            if isinstance(played, Exception) or not played:
+                return None
+            place, eves = chunk.places.start + len(played), chunk.eves
+            for day, results in zip(self.days[chunk.places.start : place], played, strict=True):
+                eves = _after(day, eves, results)
+            over = place == len(self.days) or self.ledger.holds(self.days[place])
+            return None if over else begin(place, eves)
+
         while self.advance():
-            most = 1 if self._place in self._alone else _MOST_IN_A_RELAY
-            sent: _Sent | None = begin(self._place, self._eves, most)
+            sent = begin(self._place, self._eves)
             self.ledger.prepare()
             while sent is not None:
-                (chunk, wait), sent = sent, None
-                if (played := wait()) and not isinstance(played, Exception):
-                    place, eves = chunk.places.start + len(played), chunk.eves
-                    for day, results in zip(self.days[chunk.places.start :], played, strict=False):
-                        eves = _after(day, eves, results)
-                    if place < len(self.days) and not self.ledger.holds(self.days[place]):
-                        sent = begin(place, eves)
+                chunk, played = sent[0], sent[1]()
+                sent = following(chunk, played)
                 self.accept(chunk, played)
                 self.advance()
 
@@ -220,7 +223,8 @@ class Series:
                 self.accept(chunk, result if isinstance(result, Exception) else [result])
 
     def accept(self, chunk: _Chunk, played: list[Results] | Exception) -> None:
-        if isinstance(played, Exception):
+        if isinstance(played, Exception):  # a worker has died, and any of the days may be why
+            self._alone.update(chunk.places)
             played = [dict.fromkeys(self.entries, played)] if len(chunk.places) == 1 else []
         self._alone.update(chunk.places[len(played) : len(played) + 1])
         eves = chunk.eves

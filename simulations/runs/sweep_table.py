@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from derbid.simulations.results.totals import TOTALS
-from derbid.simulations.runs.record import FAILED, PENDING
+from derbid.simulations.terms import FAILED, PENDING
 
 _CONVERGED = "converged"
 

@@ -55,10 +55,10 @@ from derbid.simulations.runs.diagonalisation import (
 )
 from derbid.simulations.runs.facts import run_facts
 from derbid.simulations.runs.periods import period_rows
-from derbid.simulations.runs.record import FAILED, PENDING
 from derbid.simulations.runs.study import cases_of, study_row
 from derbid.simulations.runs.sweep_table import sweep_row
 from derbid.simulations.runs.variations import Variations
+from derbid.simulations.terms import FAILED, PENDING
 from derbid.simulations.verification import Failure, Verification
 
 _STATUSES = (SETTLED, CYCLING, CRAWLING, UNPROVEN, TIME_LIMIT, INTERRUPTED)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from derbid.algorithms.milp.branching import solve_complementary
-from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
+from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds, is_optimal
 from derbid.algorithms.milp.kkt import add_optimality, derive_ranges
 from derbid.algorithms.model.fragment import Fragment
 from derbid.algorithms.model.program import Assembly, numbered
@@ -112,3 +112,36 @@ def test_kkt_conditions_admit_the_optimum_and_nothing_worse(seed):
         program = assembly.program().fixed(np.arange(LINKING), linking)
         worst = solve_complementary(program, pick_solver("highs"), EXHAUSTIVE)
         assert cost @ worst.values[own] == pytest.approx(lp.optimum(linking).fun, abs=1e-6)
+
+
+def test_a_point_is_called_optimal_only_if_it_is():
+    proven = 0
+    for seed in range(60):
+        random, assembly = np.random.default_rng(seed), Assembly()
+        columns = assembly.add_columns(numbered("x", 4), -2.0, 2.0)
+        rows = random.integers(-2, 3, (3, 4)) * (random.random((3, 4)) < 0.4)
+        sides, cost = random.uniform(0, 2, 3), random.integers(-1, 2, 4).astype(float)
+        assembly.add_rows(numbered("row", 3), [(rows.astype(float), columns)], upper=sides)
+        assembly.add_cost(columns, cost)
+        program = assembly.program()
+        best, worst = (linprog(way * cost, rows, sides, bounds=(-2, 2)).x for way in (1, -1))
+        proven += is_optimal(program, best)
+        for other in (worst, best + 1e-4 * (worst - best), best - 1e-4 * cost):
+            assert not is_optimal(program, other) or cost @ other == pytest.approx(cost @ best)
+    assert proven > 20
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_assembly_adds_up_its_terms(seed):
+    random, assembly, dense = np.random.default_rng(seed), Assembly(), np.zeros((6, 5))
+    assembly.add_columns(numbered("x", 5))
+    for first in (0, 3):
+        assembly.add_rows(numbered("row", 3), [])
+        for _ in range(3):
+            rows, columns = random.permutation(first + 3)[:3], random.permutation(5)[:3]
+            dense[np.ix_(rows, columns)] += (block := random.integers(-1, 2, (3, 3)).astype(float))
+            assembly.extend_rows(rows, (sp.csr_array(block) if first else block, columns))
+        assembly = Assembly.starting_from(assembly.program())
+    matrix = assembly.program().matrix
+    assert matrix.toarray().tolist() == dense.tolist()
+    assert (matrix.nnz, matrix.has_canonical_format) == (np.count_nonzero(dense), True)

@@ -2,15 +2,19 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 from weeks import ALONE, battery, drawn, fleet, market, on_prices
 
 from derbid.agents import Aggregator, GivenPrices, Zone
 from derbid.agents.auction import Auction
+from derbid.agents.per_unit import Base
 from derbid.agents.trading import redispatch
+from derbid.algorithms.milp import parts
 from derbid.algorithms.solvers.highs import Highs
 from derbid.market import Award, Bids, Prices, Product
-from derbid.simulations import MarketSimulation, Participant, simulate
+from derbid.simulations import MarketSimulation, Participant, VerificationError, play, simulate
+from derbid.simulations.day import reporting
 
 RESERVE = GivenPrices(energy_price="price", up_price="demand", down_price="load")
 
@@ -44,6 +48,12 @@ def test_a_refilled_model_is_the_one_that_the_iso_would_write(iso):
         quick, written = (each.auction_alone(day) for each in (case.iso, general(case.iso)))
         assert (quick.plain, written.plain) == (True, False)
         assert quick.market.fragment.program.equals(written.market.fragment.program)
+        for base in (Base(mw=0.25, price=8.0), Base(mw=4.0, price=0.5)):
+            shared, own = (each.per_unit(base).market for each in (quick, written))
+            assert shared.fragment.program.equals(own.fragment.program)
+            assert shared.bid_rules().equals(own.bid_rules())
+            assert (shared.sales != own.sales).nnz == 0
+            assert (shared.fragment.bilinear_cost != own.fragment.bilinear_cost).nnz == 0
 
 
 @pytest.mark.parametrize("kind", ["prices", "zone"])
@@ -85,6 +95,26 @@ def test_the_price_maker_earns_as_much_without_regions(ahead, iso):
     )
     assert quick["firm"].all()
     assert quick["profit"].sum() == pytest.approx(usual["profit"].sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("units", [[battery(discharge_cost=4, charge_efficiency=0.9)], fleet()])
+def test_a_day_verifies_alike_with_and_without_an_lp(units, monkeypatch):
+    case, real, proofs = drawn(3, "prices", 1, units), parts.is_optimal, []
+    monkeypatch.setattr(parts, "is_optimal", lambda *a: proofs.append(real(*a)) or proofs[-1])
+    quick = simulate(case, **ALONE).drop(columns="seconds")
+    monkeypatch.setattr(parts, "is_optimal", lambda *_: False)
+    pd.testing.assert_frame_equal(quick, simulate(case, **ALONE).drop(columns="seconds"), atol=1e-7)
+    assert all(proofs) if len(units) == 1 else proofs
+
+
+def test_true_decisions_do_not_vouch_for_a_false_claim(monkeypatch):
+    def flattering(trade, real=reporting.claim_of):
+        schedule = (claim := real(trade)).schedule
+        return attrs.evolve(claim, schedule=attrs.evolve(schedule, p_mw=schedule.p_mw + 0.01))
+
+    monkeypatch.setattr(reporting, "claim_of", flattering)
+    with pytest.raises(VerificationError, match="units: period 1"):
+        play(on_prices([battery()], [10, 90]), **ALONE)
 
 
 def test_a_claim_on_given_prices_is_judged_as_the_linear_program_does():

@@ -95,6 +95,18 @@ def test_perfect_foresight_is_that_of_one_milp(seed, mwh, cycles, block, monkeyp
     assert found.kind == "optimum" or cycles or block < 1000
 
 
+@pytest.mark.parametrize("block", [12, 1000])
+def test_that_of_independent_days_is_the_sum_of_theirs(block, monkeypatch):
+    monkeypatch.setattr(foresight, "_MOST_IN_A_BLOCK", block)
+    prices = np.random.default_rng(3).normal(10, 40, (8, 4)).round()
+    unit = battery(mw=3, mwh=6, charge_efficiency=0.8, discharge_efficiency=0.8)
+    found = foreseen(on_prices([unit], *prices.tolist(), horizon=Horizon(carry=False)))
+    assert found[:2] == (
+        pytest.approx(sum(as_one_milp(day, 6, np.inf) for day in prices)),
+        "optimum",
+    )
+
+
 @pytest.mark.parametrize("seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 2))])
 def test_a_horizon_of_the_whole_run_earns_it_and_no_other_more(seed):
     iso = GivenPrices(energy_price="price", up_price="demand" if seed else None)
