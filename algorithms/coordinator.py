@@ -157,10 +157,12 @@ class StackelbergCoordinator:
             if method == "auto" and not (state.stalled or (self.followers and (guide or known))):
                 self._solve_alone(state, warm_start)
             if not (state.converged or state.stalled):
-                master = Master(self.leader.program, self.followers, self.workers.solver)
+                answer = None if state.incumbent is known else state.incumbent
+                answers = () if answer is None else answer.responses
+                master = Master(self.leader.program, self.followers, self.workers.solver, answers)
                 search = Search(self.leader, master, state, self.workers, warm_start.responses)
                 state.integer_variables = int(master.program.integer.sum())
-                last = _run(search, method, guide, warm_start, state.incumbent is not known)
+                last = _run(search, method, guide, warm_start, answer is not None)
         except OutOfTimeError:
             pass  # the state holds what was found until then
         except RejectionError:
@@ -229,7 +231,7 @@ def _run(
     """The status of the last master, if it came to one."""
     state, alone = search.state, not search.master.followers
     if alone and answered and state.patience:
-        state.patience.before_master(search.master.program)
+        state.patience.before_master(search.master.entries)
     if state.stalled:
         return SolverStatus.STOPPED
     relaxed = search.relax()

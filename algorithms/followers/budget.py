@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.followers.dense import Convex, DenseFollower
+from derbid.algorithms.followers.descent import lower_deviations
 from derbid.algorithms.followers.value_function import Affine
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Term, diagonal, numbered
@@ -30,19 +31,12 @@ from derbid.algorithms.solvers.interface import (
 )
 from derbid.algorithms.solvers.runtime import Deadline, OutOfTimeError
 
-_EDGES = (
-    0,
-    0.07,
-    0.15,
-    0.27,
-    0.5,
-    0.75,
-    1,
-)  # of the first slices, in shares of the response's cost
+_EDGES = (0, 0.07, 0.15, 0.27, 0.5, 0.75, 1)  # of the first slices, over the response's cost
 _SOLVES = 8  # of slices
-_CUTS = 3  # in one slice and mode
+_CUTS = 2  # in one slice and mode
 _CHARGED = (0.0, 0.5, 1.0)  # of a term's distance from zero
 _STEEP = 1e4  # times the response's cost, for each unit by which a row is missed
+_FREE = 1e-12  # of the budget, which any move is taken to cost in fitting a rule
 _HOPELESS = 0.02  # of the response's cost
 
 
@@ -63,6 +57,13 @@ class Moves(NamedTuple):
         left = budget - (costs[order].cumsum(axis=1) - costs[order])
         taken = (left / costs[order]).clip(0, 1)
         return np.asarray(np.vecdot(np.take_along_axis(gains, order, axis=1), taken))
+
+    def exceed(self, slopes: Floats, room: Floats, budget: float) -> bool:
+        """Whether any row can rise by more than its room. Most need no sorting to deny that."""
+        gains = slopes.clip(0)
+        best = (gains / (self.costs + 1e-100)).max(axis=1, initial=0.0)
+        near = np.minimum(gains.sum(axis=1), budget * best) > room
+        return bool((self.rise(slopes[near], budget) > room[near]).any())
 
     def range_of(self, slopes: Floats, budget: float) -> Interval:
         return Interval(-self.rise(-slopes, budget), self.rise(slopes, budget))
@@ -135,10 +136,11 @@ class _ValueBounds(NamedTuple):
 
 
 class _Rule:
-    """The decision rule in which each control keeps its place between its bounds.
+    """Decision rules, each given as the slopes of z in the moves.
 
-    Attributes:
-        slopes: Of z in the moves.
+    In the plain one, each control keeps its place between its bounds. Within a budget, all points
+    are mixes of those at which one move spends it all. So a rule that responds well at those, and
+    keeps the bounds there, is both feasible and nearer to the follower's optimum.
     """
 
     def __init__(self, follower: DenseFollower, moves: Moves, assigned: Indices, z: Floats) -> None:
@@ -147,40 +149,62 @@ class _Rule:
         self._room = follower.sides[self._mode] - limits @ z
         rule = np.eye(len(z), size)
         single = np.count_nonzero(limits[:, size:], axis=1) == 1
+        self._sides: dict[int, list[Indices]] = {}  # by control, the rows above it and below
         for control in range(size + follower.counts, len(z)):
             sides = [np.flatnonzero(single & (way * limits[:, control] > 0)) for way in (1, -1)]
             if all(map(len, sides)):
+                self._sides[control] = sides
                 rows = [s[(self._room[s] / abs(limits[s, control])).argmin()] for s in sides]
                 gaps = (self._room[rows] / abs(limits[rows, control])).clip(1e-30)
                 rule[control] = (
                     -(gaps[::-1] / gaps.sum() / limits[rows, control]) @ limits[rows, :size]
                 )
-        self.slopes = rule @ moves.steps
+        self._plain = rule @ moves.steps
+        self._plain_rises = limits @ self._plain
 
     def within(self, budget: float) -> _ValueBounds | None:
-        """None if the rule may break a limit."""
+        """None if even the plain rule may break a limit."""
+        return self._bounds(self._adapted(budget), budget) or self._bounds(self._plain, budget)
+
+    def _adapted(self, budget: float) -> Floats:
+        """A control stays plain if some move could cross its bounds with the whole budget."""
+        limits, aim, slopes = self._follower.limits, self._follower.objective, self._plain.copy()
+        lengths = budget / self._moves.costs.clip(_FREE * budget)
+        room, ends = self._room[:, None] - self._plain_rises * lengths, {}
+        for control, (above, below) in self._sides.items():
+            most, least = (room[rows] / limits[rows, control, None] for rows in (above, below))
+            if most.min(initial=0.0) > -FINE_TOLERANCE and least.max(initial=0.0) < FINE_TOLERANCE:
+                ends[control] = least.max(axis=0).clip(None, 0), most.min(axis=0).clip(0)
+        if controls := list(ends):
+            weights = aim.weights[self._mode, :, None]
+            terms, box = weights * aim.terms, Interval(*np.stack(list(ends.values()), axis=1))
+            changes = terms @ slopes * lengths
+            starts = weights * (aim.terms @ self._z + aim.offsets[self._mode])[:, None]
+            scales = abs(changes).max(axis=0, initial=0.0)
+            better = lower_deviations(terms[:, controls], starts + changes, box, scales)
+            slopes[controls] += better / lengths
+        return np.asarray(slopes)
+
+    def _bounds(self, rule: Floats, budget: float) -> _ValueBounds | None:
         follower, moves, mode, z = self._follower, self._moves, self._mode, self._z
-        aim, reach = follower.objective, moves.range_of(self.slopes, budget)
-        excess = np.r_[
-            moves.rise(follower.limits @ self.slopes, budget) - self._room,
-            (z + reach.upper - follower.box.upper)[follower.linking :],
-            (follower.box.lower - z - reach.lower)[follower.linking :],
-        ]
-        if excess.max(initial=0.0) > 2 * FINE_TOLERANCE:
+        aim, own = follower.objective, slice(follower.linking, None)
+        rows = np.vstack([follower.limits @ rule, rule[own], -rule[own]])
+        room = np.r_[self._room, (follower.box.upper - z)[own], (z - follower.box.lower)[own]]
+        if moves.exceed(rows, room + 2 * FINE_TOLERANCE, budget):
             return None
         terms = aim.terms @ z + aim.offsets[mode]
-        towards_zero = np.where(terms > 0, -1.0, 1.0)[:, None] * (aim.terms @ self.slopes)
+        towards_zero = np.where(terms > 0, -1.0, 1.0)[:, None] * (aim.terms @ rule)
         swings = moves.range_of(towards_zero, budget)
         largest = abs(terms) + np.maximum(-swings.lower, swings.upper) + follower.spread
         for cap in follower.caps:
-            rise = moves.rise(cap.slopes[mode][None] @ self.slopes, budget)[0]
+            rise = moves.rise(cap.slopes[mode][None] @ rule, budget)[0]
             if _linear_part(cap, mode, z) + rise + cap.weights[mode] @ largest > 0:
                 return None
 
         # |term| = its size at the start - the move towards zero + 2 (that move - its distance)+.
         weights, distances = aim.weights[mode], abs(terms) - follower.spread
         constant = _linear_part(aim, mode, z) + weights @ (abs(terms) - 2 * distances.clip(None, 0))
-        linear = Affine(constant, aim.slopes[mode] @ self.slopes - weights @ towards_zero)
+        linear = Affine(constant, aim.slopes[mode] @ rule - weights @ towards_zero)
         hinged = swings.upper > distances.clip(0)
         constants, slopes = self._above_hinges(
             towards_zero[hinged], distances.clip(0)[hinged], swings.pick(hinged), budget

@@ -219,6 +219,8 @@ class _Iterations:
     def _duality_gap_matters(self) -> bool:
         """Close to the target, a few more proofs cost less than new prices or a wider recovery."""
         gap, open_gap, allowed = self._duality_gap(), self._open_gap(), self._allowed()
+        if any(part.is_wide for part in self._parts):  # neither would add to a proof by budget
+            gap -= sum(part.gap for part in self._parts if part.stuck)
         close = open_gap + 2 * gap < _CLOSE * allowed and gap < _FOR_PROOFS * allowed
         return not close and gap > max((1 - _FOR_PROOFS) * allowed, open_gap / 5)
 

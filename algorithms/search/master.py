@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.followers.cuts import Cut
+from derbid.algorithms.followers.dense import WIDE
 from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
@@ -27,6 +28,7 @@ from derbid.algorithms.solvers.interface import (
 from derbid.algorithms.solvers.runtime import Deadline, Workers
 
 _FEW_LINKING = 24  # up to which each is worth two MILPs
+_ROOM = 1e-6  # in a limit that does not bind
 _CLEARANCE = 0.2  # of epsilon: how clearly infeasible an avoided assignment is made
 
 
@@ -40,7 +42,15 @@ class Master:
             are left out, as -1, until it has a cut.
     """
 
-    def __init__(self, leader: Program, followers: Sequence[Follower], solver: Solver) -> None:
+    def __init__(
+        self,
+        leader: Program,
+        followers: Sequence[Follower],
+        solver: Solver,
+        answers: Sequence[BestResponse] = (),
+    ) -> None:
+        """Given the `answers` to the leader's own optimum, wide followers' long limits would only
+        slow its LPs where none of them binds. They wait until `state_limits`."""
         self.leader = leader
         self._solver = solver
         self._assembly = Assembly.starting_from(leader)
@@ -48,9 +58,13 @@ class Master:
         self._slacks: list[tuple[Indices, Floats]] = []  # by cut: its columns and their epsilons
         self.given = tuple(followers)
         self.followers = list(followers)
-        self.columns = [self._add_limits(follower) for follower in followers]
+        self._waiting = [np.empty(0, np.intp)] * len(followers)
+        if answers and any(map(_has_many_links, followers)):
+            self._waiting = list(map(_idle_limits, followers, answers))
+        self.columns = list(map(self._add_limits, followers, self._waiting))
         self._stated = [not _has_objective_section(follower) for follower in followers]
         self._first = self._program = self._assembly.program()
+        self._assembly = Assembly.starting_from(self._first)  # which frees its parts
         self._links = np.unique(np.concatenate([[], *(f.links for f in followers)])).astype(np.intp)
         self._box = Interval(leader.lower.copy(), leader.upper.copy())
         self._tighten(self._links, implied_bounds(self._program).pick(self._links))
@@ -62,6 +76,21 @@ class Master:
         if self._program.matrix.shape != (self._assembly.rows, self._assembly.columns):
             self._program = self._assembly.program()
         return self._program.bounded(self._links, *self._box.pick(self._links))
+
+    @property
+    def entries(self) -> int:
+        """Of its matrix, with the limits that wait."""
+        lengths = (np.diff(each.program.matrix.indptr) for each in self.given)
+        waiting = sum(own[rows].sum() for own, rows in zip(lengths, self._waiting, strict=True))
+        return int(self.program.matrix.nnz + waiting)
+
+    def state_limits(self) -> None:
+        """Add the limits that wait."""
+        for follower, rows, places in zip(self.given, self._waiting, self.columns, strict=True):
+            if len(rows):
+                part = follower.program.select(rows, np.arange(follower.limits.columns))
+                self._assembly.include(part, places[: part.columns], _prefix(follower))
+        self._waiting = [np.empty(0, np.intp)] * len(self.given)
 
     @property
     def has_cuts(self) -> bool:
@@ -143,14 +172,14 @@ class Master:
                 program = program.bounded(slacks[worst], least, program.upper[slacks[worst]])
         return program
 
-    def _add_limits(self, follower: Follower) -> Indices:
+    def _add_limits(self, follower: Follower, waiting: Indices) -> Indices:
         program, (limits, own) = follower.program, (follower.limits, follower.own)
         rows, columns = np.arange(program.rows), np.arange(program.columns)
         if _has_objective_section(follower):
             rows = np.delete(rows, slice(limits.rows, own.rows))
             columns = np.delete(columns, slice(limits.columns, own.columns))
         places = np.full(program.columns, -1)
-        part = program.select(rows, columns)
+        part = program.select(np.delete(rows, waiting), columns)
         places[columns] = self._assembly.include(part, follower.links, _prefix(follower))
         self._assembly.add_cost(places[columns], follower.leader_cost[columns])
         return places
@@ -177,6 +206,19 @@ def _has_objective_section(follower: Follower) -> bool:
     section = np.arange(follower.limits.columns, follower.own.columns)
     valued = follower.program.rows_with(section)[follower.own.rows :].any()
     return follower.limits != follower.own and not (valued or follower.leader_cost[section].any())
+
+
+def _has_many_links(follower: Follower) -> bool:
+    return bool((follower.program.lower < follower.program.upper)[follower.linking].sum() > WIDE)
+
+
+def _idle_limits(follower: Follower, answer: BestResponse) -> Indices:
+    """Its long inequalities, unless one of them binds in the answer."""
+    program, limits = follower.program, slice(follower.limits.rows)
+    long = (np.diff(program.matrix.indptr) > WIDE) & (program.row_lower < program.row_upper)
+    rows = np.flatnonzero(long[limits])
+    idle = len(answer.values) and (program.row_violations(answer.values)[rows] < -_ROOM).all()
+    return rows if idle else rows[:0]
 
 
 def _prefix(follower: Follower) -> str:

@@ -37,9 +37,9 @@ class Patience:
             rate = math.log(max(wider / gap, 1.0)) / math.log(total / before)
             self.spent = gap * min(total / _MOST_WORK, 1.0) ** rate > target
 
-    def before_master(self, master: Program) -> None:
-        """With an incumbent at hand, even the root of a master may be too much."""
-        self.spent |= (self._roots + _ROOT_NODES) * master.matrix.nnz > self._master_work
+    def before_master(self, entries: int) -> None:
+        """With an incumbent at hand, even the root of a master of this size may be too much."""
+        self.spent |= (self._roots + _ROOT_NODES) * entries > self._master_work
 
     def nodes_for(self, master: Program) -> int:
         self._roots += _ROOT_NODES / 2

@@ -46,9 +46,10 @@ class Rbrd:
         search, state = self._search, self._search.state
         while True:
             if state.patience and state.incumbent:
-                state.patience.before_master(search.master.program)
+                state.patience.before_master(search.master.entries)
             if state.stalled:
                 return SolverStatus.STOPPED
+            search.master.state_limits()
             state.enter(f"master {len(state.iterations) + 1}")
             status = search.solve_master().status
             if not search.master.has_cuts:

@@ -3,12 +3,17 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from masters import first_master
+from scipy.optimize import linprog
 
 from builders import MARKETS, hours_of, random_case, solved
 from dense_checks import Check, points_in
-from derbid.algorithms.followers import dense
+from derbid.algorithms.followers import budget, dense
 from derbid.algorithms.followers.budget import Moves, prove_within_budget
-from derbid.algorithms.search import lagrangian, subproblems
+from derbid.algorithms.followers.descent import lower_deviations
+from derbid.algorithms.followers.response import best_response
+from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.search import lagrangian, master, subproblems
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Deadline
 
@@ -23,6 +28,64 @@ def test_the_furthest_rise_spends_the_budget_where_it_gains_most():
     moves = Moves(np.zeros(4), sp.eye_array(4, format="csr"), np.array([2.0, 1.0, 0.0, 1.0]))
     # The free move gains 1, the second 3 for 1, and a quarter of the first 1 for the last half.
     assert moves.rise(np.array([[4.0, 3.0, 1.0, -9.0]]), 1.5) == pytest.approx([5.0])
+
+
+def test_only_the_rows_that_can_rise_past_their_room_exceed_it():
+    rng = np.random.default_rng(0)
+    moves = Moves(np.zeros(6), sp.eye_array(6, format="csr"), rng.choice([0, 0.4, 1, 3], 6))
+    for row in rng.normal(size=(50, 1, 6)):
+        assert moves.exceed(row, moves.rise(row, 1.0) - 1e-9, 1.0)
+        assert not moves.exceed(row, moves.rise(row, 1.0) + 1e-9, 1.0)
+
+
+def test_a_descent_keeps_its_box_and_gains_most_of_what_an_lp_does():
+    rng = np.random.default_rng(0)
+    matrix, offsets = rng.uniform(0, 1, (12, 5)), rng.normal(size=(12, 8))
+    box = Interval(-rng.uniform(0, 1, (5, 8)), rng.uniform(0, 1, (5, 8)))
+    found = lower_deviations(matrix, offsets, box, abs(offsets).max(axis=0))
+    assert np.array_equal(box.clipped(found), found)
+    rows, cost = np.block([[matrix, -np.eye(12)], [-matrix, -np.eye(12)]]), [0] * 5 + [1] * 12
+    best = [
+        linprog(cost, rows, np.r_[-own, own], bounds=[*zip(*ends, strict=True), *[(0, None)] * 12])
+        for own, *ends in zip(offsets.T, box.lower.T, box.upper.T, strict=True)
+    ]
+    gains = abs(offsets).sum(axis=0) - abs(matrix @ found + offsets).sum(axis=0)
+    assert gains.min() >= 0
+    assert gains.sum() > 0.8 * (abs(offsets).sum() - sum(each.fun for each in best))
+
+
+@pytest.mark.parametrize("period", [4, 13])
+def test_an_adapted_rule_bounds_the_optimum_more_tightly_than_the_plain_one(period, monkeypatch):
+    check, rng = Check(hours_of("ieee30-voltage", period)), np.random.default_rng(period)
+    form, start = check.form, check.box.centre
+    moves = moves_from(start, check.box, rng.uniform(2, 20, (2, len(start))) / check.box.radius)
+    there = form.respond(start[None])
+    rule = budget._Rule(form, moves, there.assignments[0], there.responses[0])
+    taken = rng.dirichlet(np.full(len(moves.costs), 0.1), 100) / moves.costs
+    optima = form.respond(start + taken @ moves.steps.T).optima
+    adapted = rule.within(1.0)
+    monkeypatch.setattr(budget, "lower_deviations", lambda _, __, box, ___: 0 * box.lower)
+    tight, loose = (
+        np.array([bounds.lowest_at(t).at(t) for t in taken]) - optima
+        for bounds in (adapted, rule.within(1.0))
+    )
+    assert min(tight.min(), loose.min()) > -1e-8
+    assert tight.mean() < loose.mean()
+
+
+def test_idle_limits_wait_and_then_make_the_master_that_has_them_from_the_start(monkeypatch):
+    monkeypatch.setattr(master, "WIDE", 2)
+    whole = first_master(hours_of("ieee30-voltage", 13))
+    best = Highs().solve(whole.program)
+    answers = [best_response(f, best.values[f.links], Highs()) for f in whole.given]
+    monkeypatch.setattr(master, "_ROOM", -1.0)
+    thin = master.Master(whole.leader, whole.given, Highs(), answers)
+    assert thin.program.rows < whole.program.rows
+    assert thin.entries == whole.entries == whole.program.matrix.nnz
+    assert Highs().solve(thin.program).objective <= best.objective + 1e-9
+    thin.state_limits()
+    assert sorted(thin.program.row_names) == sorted(whole.program.row_names)
+    assert Highs().solve(thin.program).objective == pytest.approx(best.objective)
 
 
 @pytest.mark.slow
@@ -59,7 +122,7 @@ def test_a_days_bound_holds_if_every_check_is_taken_for_wide(seed, monkeypatch):
 
     prove = subproblems.level_by_budget
     monkeypatch.setattr(subproblems, "level_by_budget", level_by_budget)
-    for module in (dense, lagrangian):
+    for module in (dense, lagrangian, master):
         monkeypatch.setattr(module, "WIDE", 0)
     found = solved(case, gap=1e-6)
     assert np.isfinite(levels).any() or not exact.reactive_cost
