@@ -8,6 +8,7 @@ import numpy as np
 
 from derbid.agents.agent import Agent, repeated_names, wrong_kinds
 from derbid.agents.fleet_model import Carried, FleetModel
+from derbid.agents.units.leeway import falling_short, leeway_in
 from derbid.agents.units.unit import Unit, carried_in
 from derbid.algorithms.builder import ModelFactory, name_prefix
 from derbid.grid.validation import Problem, several
@@ -87,11 +88,13 @@ class Aggregator(Agent):
         output = model.addMVar(shape, lb=-np.inf, name="output_mw")
         cost = model.addMVar((len(self.units), day.periods), lb=-np.inf, name="hourly_cost")
         lowest = highest = 0 * cost[0]
-        stored = {}
+        stored, leeway = {}, leeway_in(model)
         without_range = []
         for index, unit in enumerate(self.units):
             with name_prefix(model, unit.name):
                 own = unit.constrain(model, day)
+                if day.dispatched is not None and unit.name not in leeway and own.has_range:
+                    own = falling_short(model, unit.name, own, day)
                 for scenario, mw in zip(
                     Scenario, (own.normal_mw, own.up_mw, own.down_mw), strict=True
                 ):
@@ -101,7 +104,8 @@ class Aggregator(Agent):
             if unit.flexible and not own.has_range:
                 without_range.append(unit.name)
             if own.stored_mwh is not None:
-                stored[unit.name] = own.stored_mwh
+                level = leeway[unit.name].level_mwh if unit.name in leeway else None
+                stored[unit.name] = own.stored_mwh if level is None else level
         return FleetVariables(
             output_mw=output,
             hourly_cost=cost,
@@ -212,6 +216,7 @@ class Aggregator(Agent):
                 if day.midnights is not None:
                     each.start.LB, each.start.UB = each.bounds
             awarded = attrs.astuple(award, recurse=False)
+            leeway = leeway_in(model)
             return FleetModel(
                 program=builder.read_linear(),
                 bids=np.array([builder.positions(term) for term in bids.terms().values()]),
@@ -223,6 +228,11 @@ class Aggregator(Agent):
                 net_mw=builder.positions(net),
                 hourly_fees=builder.positions(fees),
                 carried=tuple(carried),
+                missed_mwh={
+                    name: np.array([builder.positions(x) for x in (own.short_mwh, own.excess_mwh)])
+                    for name, own in leeway.items()
+                },
+                by_output=tuple(name for name, own in leeway.items() if own.level_mwh is None),
             )
 
     def problems(self) -> Iterator[Problem]:

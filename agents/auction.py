@@ -59,6 +59,7 @@ class Auction:
     Attributes:
         blank: If it is known to be one zone with no rule but each offer's own limits, the auction
             that it was `refilled` from.
+        own_rules: Whether a user's class wrote it.
     """
 
     day: Day
@@ -69,6 +70,7 @@ class Auction:
     base: Base = attrs.Factory(Base)
     step_columns: Indices = attrs.field(factory=lambda: np.empty(0, dtype=np.intp))
     blank: "Auction | None" = None
+    own_rules: bool = False
 
     @property
     def plain(self) -> bool:

@@ -62,6 +62,8 @@ class FleetModel:
         bids, award: By term and period, and as in `AwardVariables.stacked`.
         output_mw, hourly_cost, stored_mwh, without_range: As in `FleetVariables`.
         net_mw, hourly_fees: As from `Aggregator.connect`.
+        missed_mwh: For each unit with `Leeway`, its shortage and its excess by period.
+        by_output: Those that miss duties by their output, whatever they store.
         later: The columns of later days.
         unaimed: The same model with its end left open, if this one aims at a state.
         column_scales: What one unit of each column amounts to.
@@ -77,6 +79,8 @@ class FleetModel:
     net_mw: Indices = attrs.field(factory=_no_columns)
     hourly_fees: Indices = attrs.field(factory=_no_columns)
     carried: tuple[Carried, ...] = ()
+    missed_mwh: dict[str, Indices] = attrs.field(factory=dict)
+    by_output: tuple[str, ...] = ()
     later: Indices = attrs.field(factory=_no_columns)
     unaimed: "FleetModel | None" = None
     column_scales: Floats = attrs.field()
@@ -103,6 +107,11 @@ class FleetModel:
         joint = self.bids, self.award, self.net_mw, self.hourly_fees, self.later
         return np.concatenate(joint, axis=None)
 
+    @property
+    def levels(self) -> list[Indices]:
+        """The columns by which a schedule shows more than the units' output."""
+        return [*self.stored_mwh.values(), *self.missed_mwh.values()]
+
     def costs_of(self, units: Mask) -> Indices:
         """By period, the columns of these units' hourly costs, and those of the fees."""
         return np.vstack([self.hourly_cost[units], self.hourly_fees.reshape(-1, len(self.bids.T))])
@@ -120,7 +129,7 @@ class FleetModel:
     def scales(self, base: Base) -> Scales:
         """What puts the program, as it was written, on a base."""
         count = self.program.columns
-        power = self.award, self.output_mw, self.net_mw, *self.stored_mwh.values()
+        power = self.award, self.output_mw, self.net_mw, *self.levels
         money = np.r_[self.hourly_cost.ravel(), self.hourly_fees]
         known = [
             scales_at(count, *((columns, base.mw) for columns in power)),

@@ -166,8 +166,13 @@ class Game:
         return sum(response.leader_cost for response in point.responses) - gains
 
     def schedule(self, decisions: Floats) -> Schedule:
+        missed = {
+            name: (decisions[short] - decisions[excess]) * self.base.mw
+            for name, (short, excess) in self.fleet.missed_mwh.items()
+        }
         return Schedule(
             day=self.day,
+            missed_mwh=missed,
             units=self.units,
             p_mw=self.day.in_all_scenarios(decisions[self.fleet.output_mw] * self.base.mw),
             stored_mwh={
@@ -199,6 +204,14 @@ class Models:
     def reads(self, day: Day) -> list[str]:
         """The profiles that the units and their connection declare."""
         return [*self._columns, *day.terms.connection.columns().values()]
+
+    def as_it_comes(self, day: Day) -> Day:
+        """An actual day, with leeway if not even foresight would have met its duties."""
+        try:
+            self.written(day)
+        except InputError:
+            return day.with_leeway()
+        return day
 
     def written(self, day: Day) -> FleetModel:
         """In the user's units, and with an open start unless the day stands alone."""
@@ -254,7 +267,7 @@ class Models:
                 None if x is None else x.to_numpy(float).tobytes() for x in given
             )
 
-        key = seen(day), day.period_hours, day.products, day.terms
+        key = seen(day), day.period_hours, day.products, day.terms, day.dispatched
         if joined is None:
             return key, day.years
         states = [sorted(joined.state.get(name, {}).items()) for name in self._readers]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from derbid.agents.agent import Agent, repeated_names, unknown_bus, wrong_kinds
+from derbid.agents.agent import Agent, has_own_equations, repeated_names, unknown_bus, wrong_kinds
 from derbid.agents.aggregator import AwardVariables
 from derbid.agents.auction import Auction
 from derbid.agents.per_unit import Base
@@ -424,6 +424,7 @@ class ISO(Agent):
             }
             return Auction(
                 day=day,
+                own_rules=has_own_equations(self),
                 offers=market.book,
                 market=Market(
                     fragment=builder.read(),

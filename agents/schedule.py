@@ -94,18 +94,27 @@ class Schedule:
         units: In the order of the first axis of `p_mw`.
         p_mw: By unit, scenario and period.
         stored_mwh: For each unit that stores energy, what it holds at the end of each period.
+        missed_mwh: If the day left the units no way to keep their duties, what each missed as each
+            period ended. It is positive for energy that a unit lacked, and negative for energy
+            that it had too much of.
     """
 
     day: Day
     units: tuple[Unit, ...] = attrs.field(converter=tuple[Unit, ...])
     p_mw: Floats
     stored_mwh: dict[str, Floats] = attrs.field(factory=dict)
+    missed_mwh: dict[str, Floats] = attrs.field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
         shape = (len(self.units), len(Scenario), self.day.periods)
         if np.shape(self.p_mw) != shape or not np.isfinite(self.p_mw).all():
             fix = f"Give finite numbers by unit, scenario and period, in the shape {shape}"
             raise InputError(Problem(field="p_mw", fault="it does not fit the units", fix=fix))
+
+    @property
+    def all_missed_mwh(self) -> float:
+        """The size of all that the units missed of their duties."""
+        return float(sum(abs(mwh).sum() for mwh in self.missed_mwh.values()))
 
     def sales(self) -> Award:
         """The energy and the reserve that the units deliver together."""
@@ -200,6 +209,10 @@ def schedule_columns(schedule: Schedule, controls: Controls | None) -> Columns:
         stored[index] = schedule.stored_mwh.get(name, np.nan)
     q_mvar = np.zeros_like(p_mw) if controls is None else controls.q_mvar
     values = {"p_mw": p_mw, "q_mvar": q_mvar, "stored_mwh": stored}
+    if schedule.missed_mwh:
+        values["missed_mwh"] = np.zeros(p_mw.shape)
+        for index, name in enumerate(names):
+            values["missed_mwh"][index] = schedule.missed_mwh.get(name, 0.0)
     return _long_columns(schedule.day, {"unit": names}, True, values)
 
 

@@ -94,6 +94,8 @@ class Day:
         terms: The site's connection and the market's rules for it. A case sets them.
         midnights: How it is joined to other days; None if it stands alone. A run sets them.
         rivals: The other aggregators in its market, with the bids that are expected of them.
+        dispatched: If the units may miss their duties, how many periods are over. Only a
+            redispatch sets it.
     """
 
     profiles: pd.DataFrame = attrs.field(repr=False)
@@ -105,6 +107,7 @@ class Day:
     terms: Terms = attrs.field(default=Terms(), repr=False)
     midnights: Midnights | None = attrs.field(default=None, repr=False)
     rivals: tuple["Rival", ...] = attrs.field(default=(), repr=False)
+    dispatched: int | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
         refuse(mistyped(self) or out_of_range("period_hours", self.period_hours, 0, 24, above=True))
@@ -184,7 +187,12 @@ class Day:
         eve, joined = [self, *self.days_ahead()][-1], self.midnights or Midnights()
         known = joined.later[joined.owed_after :]
         own = attrs.evolve(joined, before=eve, later=(), owed_after=0)
-        return attrs.evolve(known[0] if known and known[0].has(profiles) else eve, midnights=own)
+        like = known[0] if known and known[0].has(profiles) else eve
+        return attrs.evolve(like, midnights=own, dispatched=None)
+
+    def with_leeway(self) -> "Day":
+        """The same day once it is over, if the units may have missed their duties."""
+        return attrs.evolve(self, dispatched=self.periods)
 
     def trading(self, products: tuple[Product, ...]) -> "Day":
         """The same day in a market that trades these `products`."""

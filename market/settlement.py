@@ -59,6 +59,11 @@ def imbalance_charge(
     return np.asarray(charge + excess * shares / shares.sum(axis=0))
 
 
+def missed_duty_rate(prices: Prices, premium: float) -> float:
+    """For each MWh of a duty, missed either way: the day's largest price with the premium."""
+    return (1 + premium) * float(abs(prices.energy).max())
+
+
 def settle(
     clearing: Clearing,
     charge: Floats,

@@ -9,8 +9,12 @@ from derbid.grid.validation import Problem, mistyped, out_of_range, refuse
 
 ReserveRule = Literal["paper", "deliverable"]
 
-RULES = 2
-"""The edition of the rules by which days are played. A saved day names its own, or else has 1."""
+RULES = 3
+"""The edition of the rules by which days are played. A saved day names its own, or else has 1.
+
+The second carries state over midnight, and settles a deviation at the price that it would have
+caused. Under the third, the units deliver nothing that the market refuses, and may miss a duty.
+"""
 
 
 @attrs.frozen(kw_only=True)

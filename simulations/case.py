@@ -141,7 +141,7 @@ class Case:
     def terms(self) -> Terms:
         """What holds for the aggregator on each day."""
         usual: ReserveRule = "paper" if self.iso.kind == "network" else "deliverable"
-        rule = "paper" if self.rules < RULES else self.reserve_rule or usual
+        rule = "paper" if self.rules == 1 else self.reserve_rule or usual
         return Terms(
             connection=self.connection,
             reserve_rule=rule,
@@ -211,7 +211,7 @@ class Case:
         The units start afresh wherever days of the case were skipped. The horizon ends there, and
         before a gap in the data.
         """
-        if not self.horizon.carry or self.rules < RULES or days[0].date is None:
+        if not self.horizon.carry or self.rules == 1 or days[0].date is None:
             return list(days)
         budgeted = any(unit.has_budget for unit in self.aggregator.units)
         ahead, needed = self.horizon.lookahead_days, list(self.profile_ranges)

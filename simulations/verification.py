@@ -8,18 +8,21 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from derbid.agents.agent import has_own_equations
 from derbid.agents.dso import DEVIATION_TOLERANCE
 from derbid.agents.game import Game, Games, Models
 from derbid.agents.per_unit import Base
 from derbid.agents.security.flows import Flows
-from derbid.agents.trading.profit import profit_by_unit, with_charge
+from derbid.agents.trading.profit import MISSED, profit_by_unit, with_charge
+from derbid.agents.trading.refusal import REFUSABLE, refused_at
 from derbid.algorithms.followers.response import nearest_point
 from derbid.algorithms.model.program import Assembly, Floats, Indices, diagonal, numbered
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Workers
 from derbid.grid.validation import bad_input, listing
-from derbid.market import Clearing
+from derbid.market import Clearing, Prices
 from derbid.market.products import PRODUCTS
+from derbid.market.settlement import missed_duty_rate
 from derbid.market.tables import Columns, Tabular, columns_of, frame
 from derbid.simulations.case import Case
 from derbid.simulations.results.result import Claim, ac_faults
@@ -93,14 +96,30 @@ _Row = tuple[str, Indices, Floats]
 
 def _schedule_rows(game: Game, claim: Claim) -> list[_Row]:
     plan, schedule, missing = game.fleet, claim.schedule, np.full(game.day.periods, np.nan)
-    return [
-        (f"p_mw of {unit.name} in scenario {s.label}", plan.output_mw[n, s], schedule.p_mw[n, s])
-        for n, unit in enumerate(game.units)
-        for s in game.day.scenarios
-    ] + [
-        (f"stored_mwh of {name}", columns, schedule.stored_mwh.get(name, missing))
-        for name, columns in plan.stored_mwh.items()
-    ]
+    return (
+        [
+            (
+                f"p_mw of {unit.name} in scenario {s.label}",
+                plan.output_mw[n, s],
+                schedule.p_mw[n, s],
+            )
+            for n, unit in enumerate(game.units)
+            for s in game.day.scenarios
+        ]
+        + [
+            (f"stored_mwh of {name}", columns, schedule.stored_mwh.get(name, missing))
+            for name, columns in plan.stored_mwh.items()
+        ]
+        + [
+            (
+                f"missed_mwh of {name}",
+                columns,
+                (sign * schedule.missed_mwh.get(name, missing)).clip(0),
+            )
+            for name, both in plan.missed_mwh.items()
+            for sign, columns in zip((1, -1), both, strict=True)
+        ]
+    )
 
 
 def _trade_rows(assembly: Assembly, game: Game, claim: Claim) -> list[_Row]:
@@ -261,19 +280,49 @@ def check_played(
         game, claim, workers.solver, as_awarded=False, guess=guess
     )
     by_unit = profit_by_unit(claim.schedule, claim.controls, claim.prices, hourly_cost)
-    charge = _charge(game, claim, premium, workers.solver)
+    real = _real_prices(game, claim, workers.solver)
+    charge = _charge(game, claim, premium, real)
     table = with_charge(by_unit, "imbalance", "imbalance", _beyond_prices(claim, charge))
+    if claim.schedule.missed_mwh:
+        cost = claim.schedule.all_missed_mwh * missed_duty_rate(claim.prices, premium)
+        table = with_charge(table, MISSED, MISSED, np.array([cost, 0.0, 0.0]))
+    unit_faults += _refusal_faults(game, claim, real)
     return attrs.evolve(check_beyond_units(game, claim, workers, unit_faults, table), charge=charge)
 
 
-def _charge(game: Game, claim: Claim, premium: float, solver: Solver) -> Floats:
-    """The settlement's rule, written again. The first edition knew only the cleared prices."""
+def _real_prices(game: Game, claim: Claim, solver: Solver) -> Floats | None:
+    """None without a deviation. The first edition knew only the cleared prices."""
+    delivered = claim.schedule.sales()
+    short = claim.award.to_array() - delivered.to_array()
+    if not (deviates := abs(short).max(axis=0) > LIMIT_TOLERANCE * game.base.mw).any():
+        return None
+    if game.day.terms.rules == 1:
+        return np.full(short.shape, np.nan)
+    return game.auction.prices_for(delivered, deviates, solver).to_array()
+
+
+def _refusal_faults(game: Game, claim: Claim, real: Floats | None) -> Iterator[str]:
+    """Where a limit or a user's equations may have needed what is refused, it is not judged."""
+    prices = claim.prices.to_array()
+    prices = prices if real is None else np.where(np.isnan(real), prices, real)
+    refused = refused_at(game.auction, Prices.of(dict(zip(PRODUCTS, prices, strict=True))))
+    if game.day.terms.rules < 3 or not refused.any():
+        return
+    schedule, limit = claim.schedule, game.day.terms.connection.import_max_mw
+    if game.dso or limit is not None or any(map(has_own_equations, (game.aggregator, *game.units))):
+        return
+    inflexible = schedule.p_mw[[not unit.flexible for unit in game.units], 0].sum(axis=0)
+    given = np.array([inflexible, schedule.sales().down_mw])
+    for row, period in np.argwhere(refused & (given > 2 * LIMIT_TOLERANCE * game.base.mw)):
+        yield f"period {period + 1}: the market refuses {REFUSABLE[row]} at this delivery's prices"
+
+
+def _charge(game: Game, claim: Claim, premium: float, found: Floats | None) -> Floats:
+    """The settlement's rule, written again."""
     day, delivered = game.day, claim.schedule.sales()
     sold, met, prices = claim.award.to_array(), delivered.to_array(), claim.prices.to_array()
-    short, real, given = sold - met, np.full(prices.shape, np.nan), day.terms.imbalance_price
-    deviates = abs(short).max(axis=0) > LIMIT_TOLERANCE * game.base.mw
-    if day.terms.rules > 1 and deviates.any():
-        real = game.auction.prices_for(delivered, deviates, solver).to_array()
+    short, given = sold - met, day.terms.imbalance_price
+    real = np.full(prices.shape, np.nan) if found is None else found
     charge = short * prices + premium * abs(short * prices)
     for period in np.flatnonzero(~np.isnan(real[0])):
         cut, true = short[:, period], real[:, period]
@@ -282,7 +331,7 @@ def _charge(game: Game, claim: Claim, premium: float, solver: Solver) -> Floats:
         paid = sold[:, period] @ prices[:, period] - charge[:, period].sum()
         if given is None and (excess := paid - met[:, period] @ true) > 0:
             charge[:, period] += excess * (abs(cut) / abs(cut).sum() if cut.any() else np.eye(3)[0])
-    if given is not None and deviates.any():
+    if given is not None and found is not None:
         own = np.where(short[0] > 0, day.profile(given.short), day.profile(given.surplus))
         charge[0] = short[0] * own
     return np.asarray(charge)
@@ -321,7 +370,8 @@ def verify_claim(
     iso = (
         case.iso if dso is None else attrs.evolve(case).iso
     )  # follows an edit of the load in place
-    day = attrs.evolve(claim.day, terms=case.terms)
+    day = attrs.evolve(claim.day, terms=case.terms, dispatched=None)
+    day = day.with_leeway() if played and claim.schedule.missed_mwh else day
     claim = attrs.evolve(claim, schedule=attrs.evolve(claim.schedule, day=day))
     found = check(Games(models or Models(case.aggregator), iso, day).against(dso), claim, workers)
     if controls is None or not found.passed:

@@ -20,6 +20,7 @@ PAYOFF_COLUMNS: Mapping[str, type] = {
     "cut_mwh": float,
     "cut_by_feeder": bool,
     "converged": bool,
+    "missed_mwh": float,
     "foresight": float,
 }
 
@@ -42,6 +43,7 @@ class Payoff(NamedTuple):
     cut_mwh: float
     cut_by_feeder: bool
     converged: bool
+    missed_mwh: float
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -52,7 +54,8 @@ class Payoffs:
         sample: "fitted", "held_out" or "fresh".
         table: A row for each realisation, with its `weight`, the `profit`, the size of all
             imbalances as `cut_mwh`, whether the DSO's check enlarged them as `cut_by_feeder`,
-            whether its redispatch `converged`, and a bound under perfect `foresight`, if any.
+            whether its redispatch `converged`, what the units missed of their duties as
+            `missed_mwh`, and a bound under perfect `foresight`, if any.
         insecure: The realisations that are left out, as no schedule passes the check on them.
     """
 
@@ -101,6 +104,8 @@ class Payoffs:
             "quantiles": {f"{share:g}": profit.quantile(share) for share in QUANTILES},
             "cut_mwh": _distribution(table, "cut_mwh").mean,
             "cut_by_feeder": _distribution(table, "cut_by_feeder").mean,
+            "missed_mwh": _distribution(table, "missed_mwh").mean,
+            "misses_duty": _distribution(table.assign(any=table["missed_mwh"] > 0), "any").mean,
             "insecure": len(self.insecure),
             "foresight": self._foresight(),
         }

@@ -19,6 +19,7 @@ from derbid.agents.schedule import Schedule
 from derbid.agents.trading.assessment import Payoff, Payoffs
 from derbid.agents.trading.imbalance import SAME_SALE
 from derbid.agents.trading.redispatch import Delivery
+from derbid.agents.trading.refusal import refused_at
 from derbid.agents.trading.stages import clear, deliver
 from derbid.agents.trading.tender import Tender
 from derbid.algorithms.builder import open_factory
@@ -29,6 +30,7 @@ from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Clock, Deadline, OutOfTimeError, Workers
 from derbid.algorithms.solvers.sharing import Task
+from derbid.grid.validation import InputError
 from derbid.market import Bids, Day, Ensemble, Realisation
 from derbid.market.rivals import joint_need
 from derbid.market.settlement import given_rates, imbalance_rates
@@ -82,7 +84,10 @@ class Replay:
         known, models, changed = self.game, Models(self.game.aggregator), self._changed(day)
         if not changed or (models.known and changed.isdisjoint(models.reads(day))):
             return known.fleet
-        plan = models.fleet(day, known.base).ending_near(known.aim)
+        try:
+            plan = models.fleet(day, known.base).ending_near(known.aim)
+        except InputError:  # not even foresight would have met its duties
+            return models.fleet(day.with_leeway(), known.base)
         return known.fleet if plan.program.equals(known.fleet.program) else plan
 
     def _changed(self, day: Day) -> set[str]:
@@ -99,11 +104,8 @@ class Replay:
     def game_on(self, realisation: Realisation, plan: FleetModel | None = None) -> Game:
         """The game of a realisation, on the forecast's base. Its `plan_on` may be known."""
         known, day, units = self.game, realisation.day, self.game.units
-        need, plan, changed = (
-            known.aggregator.reserve_need(day),
-            plan or self.plan_on(day),
-            self._changed(day),
-        )
+        need, changed = known.aggregator.reserve_need(day), self._changed(day)
+        plan = plan or self.plan_on(day)
         with open_factory() as book:
             iso = self.iso_on(realisation)
             needs = joint_need(day, need), joint_need(known.day, known.reserve_need)
@@ -207,6 +209,7 @@ class Replay:
         cleared = clear(tender, game, self.premium, planner, forecast=self.game)
         award, least = cleared.award.to_array(), SAME_SALE * game.base.mw
         key = np.rint(award / (least / 100)).astype(np.int64).tobytes()
+        key += refused_at(game.auction, cleared.prices).tobytes()
         planned = None if tender.plan is None else game.award(tender.plan.values).to_array()
         kept = planned is not None and abs(planned - award).max() <= least
         if not kept and not all(unit.flexible for unit in game.units):
@@ -219,7 +222,7 @@ class Replay:
         except NoPlanError as error:
             if error.status is not Status.INFEASIBLE:
                 raise OutOfTimeError from None
-            return Payoff(math.nan, math.nan, True, True)
+            return Payoff(math.nan, math.nan, True, True, math.nan)
         delivery, converged = trade.delivery, converged and trade.status is Status.CONVERGED
         cut, unchecked = (
             abs(award - game.award(values).to_array())
@@ -232,6 +235,7 @@ class Replay:
             cut_mwh=game.day.period_hours * float(cut[cut > least].sum()),
             cut_by_feeder=bool(delivery.refused and (cut > unchecked + least).any()),
             converged=converged,
+            missed_mwh=trade.schedule.all_missed_mwh if delivery.game else 0.0,
         )
 
     def foresight(self, ensemble: Ensemble, workers: Batches, deadline: Deadline) -> Floats:
@@ -240,7 +244,7 @@ class Replay:
         return np.concatenate([np.empty(0), *workers.map(Replay.bounds, tasks)])
 
     def bounds(self, ensemble: Ensemble, deadline: Deadline, solver: Solver) -> Floats:
-        """By realisation, the most that bids can earn that are delivered in full, even if they are
+        """By realisation, the most that bids can earn without missing a duty, even if they are
         made knowing the day. It is the LP relaxation of that day's game without the DSO."""
         bounds, alone = [], self.unchecked()
         for realisation in ensemble:

@@ -10,7 +10,6 @@ from derbid.agents.auction import Auction
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Term, diagonal, numbered
 from derbid.algorithms.solvers.interface import Solver
 from derbid.market import Award, Prices
-from derbid.market.settlement import given_rates, imbalance_charge
 
 SAME_SALE = 1e-6
 """In per-unit: a delivery this near the award leaves no imbalance."""
@@ -42,12 +41,7 @@ def add_imbalance(
     return Imbalance(short, surplus, rows)
 
 
-def charge_for(
-    auction: Auction, award: Award, delivered: Award, prices: Prices, premium: float, solver: Solver
-) -> Floats:
-    """`imbalance_charge`. The market is cleared again only if the delivery deviates."""
+def real_prices(auction: Auction, award: Award, delivered: Award, solver: Solver) -> Prices | None:
+    """As in `imbalance_charge`. Unless the delivery deviates, there are none."""
     missed = abs(award.to_array() - delivered.to_array()).max(axis=0) > SAME_SALE * auction.base.mw
-    if not missed.any():
-        return imbalance_charge(award, delivered, prices, premium)
-    real = auction.prices_for(delivered, missed, solver)
-    return imbalance_charge(award, delivered, prices, premium, real, given_rates(auction.day))
+    return auction.prices_for(delivered, missed, solver) if missed.any() else None

@@ -9,6 +9,9 @@ from derbid.market.tables import Columns, from_rows, stacked, texts
 
 _PARTS = ("energy", "up", "down", "reactive_cost", "profit")
 
+MISSED = "missed_duties"
+"""The row, and the kind, of what a played day is charged for them."""
+
 
 def profit_by_unit(
     schedule: Schedule, controls: Controls | None, prices: Prices, hourly_cost: Floats

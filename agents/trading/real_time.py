@@ -1,87 +1,32 @@
 """Dispatch as the day unfolds: knowing actual data up to each period, and the forecast after."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import TypeVar
+from collections.abc import Sequence
+from functools import partial
 
 import attrs
 import numpy as np
 
-from derbid.agents.fleet_model import FleetModel
-from derbid.agents.game import Game, Models
+from derbid.agents.game import Game
 from derbid.agents.planner import NoPlanError
-from derbid.agents.trading.redispatch import Delivery, Redispatcher
+from derbid.agents.trading.imbalance import real_prices
+from derbid.agents.trading.redispatch import Delivery, Redispatcher, unless_infeasible
+from derbid.agents.trading.refusal import may_come_to_refuse, refused_at
+from derbid.agents.trading.views import FEASIBLE, Dispatch, View, Views
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.followers.response import BestResponse
+from derbid.algorithms.milp.parts import solve_large
 from derbid.algorithms.model.fragment import Follower
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
+from derbid.algorithms.model.program import Assembly, Floats, Mask, Program
 from derbid.algorithms.search.state import BilevelPoint
-from derbid.grid.validation import InputError
 
-Found = TypeVar("Found")
-
-_FEASIBLE = 1e-7
-
-
-@attrs.frozen(eq=False)
-class _View:
-    """The day as it is known in some period, and the program that dispatches it."""
-
-    dispatcher: Redispatcher
-    program: Program
-
-    @property
-    def fleet(self) -> FleetModel:
-        return self.dispatcher.game.fleet
-
-    def after(self, done: "_Done", periods: int) -> Program:
-        """The program in which the first `periods` are dispatched as they were."""
-        if not periods:
-            return self.program
-        columns = _shown(self.fleet, periods)
-        values = done.values[_shown(done.fleet, periods)]
-        least, most = self.program.lower[columns], self.program.upper[columns]
-        if (np.maximum(least - values, values - most) > _FEASIBLE).any():
-            raise NoPlanError(Status.INFEASIBLE)
-        return self.program.fixed(columns, values)
-
-    def unaimed(self) -> "_View | None":
-        if (fleet := self.fleet.unaimed) is None:
-            return None
-        ends = np.array([each.end for each in fleet.carried])
-        program = self.program.bounded(ends, fleet.program.lower[ends], fleet.program.upper[ends])
-        game = attrs.evolve(self.dispatcher.game, fleet=fleet)
-        return _View(attrs.evolve(self.dispatcher, game=game), program)
-
-
-@attrs.frozen(eq=False)
-class _Done:
-    """Decisions for the whole day, and the model whose columns they are."""
-
-    values: Floats
-    fleet: FleetModel
-
-
-def _shown(fleet: FleetModel, periods: int) -> Indices:
-    """The columns of the schedule in the first `periods`."""
-    parts = fleet.output_mw, *fleet.stored_mwh.values()
-    return np.concatenate([each[..., :periods] for each in parts], axis=None)
-
-
-def _aiming(view: _View, attempt: Callable[[_View], Found]) -> Found:
-    """A planned state at midnight is given up only if no schedule reaches it."""
-    try:
-        return attempt(view)
-    except NoPlanError as error:
-        if error.status is not Status.INFEASIBLE or (free := view.unaimed()) is None:
-            raise
-        return attempt(free)
+_NOISE = 1e-9  # in per-unit
+_HASTE = 0.1  # a duty that is given up as the day begins weighs so much more than at its end
 
 
 class RealTime:
     """An operator who plans the rest of the day anew whenever a period differs from its forecast.
 
-    The award and the cleared prices are known all day.
+    The award and the market that it was cleared in are known all day.
 
     Args:
         actual: The dispatcher who would know the whole day.
@@ -90,9 +35,11 @@ class RealTime:
 
     def __init__(self, actual: Redispatcher, forecast: Game | None, respect_feeder: bool) -> None:
         self._actual, self._respect_feeder, game = actual, respect_feeder, actual.game
-        self._expected = (
-            attrs.evolve(actual, game=forecast.aiming_at(game.aim)) if forecast else actual
-        )
+        self._expected = actual
+        if forecast is not None:
+            expected = attrs.evolve(forecast.aiming_at(game.aim), auction=game.auction)
+            self._expected = attrs.evolve(actual, game=expected)
+        self._views = Views(actual, self._expected)
 
     def deliver(self, expected: BilevelPoint | None, kept: BilevelPoint | None) -> Delivery:
         """From the strategy's plan as it holds on the forecast, and as it does on the actual day.
@@ -100,44 +47,65 @@ class RealTime:
         Raises:
             NoPlanError: No schedule is secure, or time ran out.
         """
-        actual, forecast = self._actual, self._expected.game
-        differs = self._news.any() or not forecast.checks_like(actual.game)
-        if differs and forecast.fleet.couples_periods.any():
-            delivery = self._unfolding(expected)
-        else:
-            delivery = self._at_once(actual, kept)
-        if actual.meets(delivery.point.values):
-            return delivery
-        whole_day = _View(actual, actual.program)
-        try:
-            return (whole_day.unaimed() or whole_day).dispatcher.curtailing(delivery)
-        except NoPlanError as error:
-            if error.status is not Status.INFEASIBLE:
-                raise
-            return delivery  # the surplus is one that the units cannot do without
+        game, forecast, news = self._actual.game, self._expected.game, self._views.news.any()
+        differs = news or not forecast.checks_like(game)
+        if differs and (forecast.fleet.couples_periods.any() or game.fleet.missed_mwh):
+            return self._unfolding(expected)
+        if not news:
+            return self._at_once(self._actual, kept)[0]
+        with unless_infeasible():
+            return self._at_once(self._actual, kept)[0]
+        return self._unfolding(expected)
 
-    def _at_once(self, dispatcher: Redispatcher, plan: BilevelPoint | None) -> Delivery:
-        try:
-            return dispatcher.deliver(plan, self._respect_feeder)
-        except NoPlanError as error:
-            if error.status is not Status.INFEASIBLE or not (free := dispatcher.game.fleet.unaimed):
-                raise
-        freed = attrs.evolve(dispatcher, game=attrs.evolve(dispatcher.game, fleet=free))
-        return freed.deliver(plan, self._respect_feeder)
+    def _at_once(
+        self, dispatcher: Redispatcher, plan: BilevelPoint | None
+    ) -> tuple[Delivery, Mask]:
+        """The delivery of a day that holds no surprise, and all that the market refuses of it."""
+        while True:
+            delivery, refused = _priced(dispatcher, self._aiming(dispatcher, plan))
+            if not (refused & ~dispatcher.refused).any():
+                return delivery, dispatcher.refused
+            dispatcher = attrs.evolve(dispatcher, refused=dispatcher.refused | refused)
+
+    def _aiming(self, dispatcher: Redispatcher, plan: BilevelPoint | None) -> Delivery:
+        """A planned state at midnight is given up only if no schedule reaches it."""
+        if (free := dispatcher.game.fleet.unaimed) is not None:
+            with unless_infeasible():
+                return dispatcher.deliver(plan, self._respect_feeder)
+            dispatcher = attrs.evolve(dispatcher, game=attrs.evolve(dispatcher.game, fleet=free))
+        return dispatcher.deliver(plan, self._respect_feeder)
 
     def _unfolding(self, plan: BilevelPoint | None) -> Delivery:
-        actual, followers = self._actual, self._actual.game.followers
-        plan = plan if plan is not None and actual.meets(plan.values) else None
-        start = plan
-        if followers and not self._news[0] and self._alike_at_first():
-            start = self._at_once(self._expected, plan).point
-        delivery = self._walk(start, checked=bool(followers))
+        actual, views = self._actual, self._views
+        followers, refused = actual.game.followers, actual.refused
+        start = plan = plan if plan is not None and actual.meets(plan.values) else None
+        checks_first = followers and not views.news[0] and self._alike_at_first()
+        if checks_first or (plan is None and may_come_to_refuse(actual.game.auction)):
+            with unless_infeasible():
+                first, refused = self._at_once(self._expected, plan)
+                start = first.point if checks_first else None
+        delivery = self._heeding(start, refused)
         if not followers or actual.meets(delivery.point.values):
             return delivery
-        unchecked = self._walk(plan, checked=False).unchecked
-        responses = actual.responses(unchecked, followers)
-        refused = tuple(index for index, each in enumerate(responses) if each is None)
-        return attrs.evolve(delivery, unchecked=unchecked, refused=refused)
+        alone = _Walk(views, refused, checked=False, respect_feeder=False).following(plan)
+        responses = actual.responses(alone.unchecked, views.checked.followers)
+        failed = tuple(index for index, each in enumerate(responses) if each is None)
+        return attrs.evolve(delivery, unchecked=alone.unchecked, refused=failed)
+
+    def _heeding(self, plan: BilevelPoint | None, refused: Mask) -> Delivery:
+        """Where a period's deviation makes the market refuse more, it is dispatched again."""
+        checked = bool(self._actual.game.followers)
+        walk = partial(_Walk, self._views, checked=checked, respect_feeder=self._respect_feeder)
+        delivery = walk(refused).following(plan)
+        while True:
+            game = delivery.game or self._actual.game
+            dispatcher = attrs.evolve(self._actual, game=game, refused=refused)
+            delivery, now = _priced(dispatcher, delivery)
+            if not (more := now & ~refused).any():
+                return delivery
+            period, refused = int(more.any(axis=0).argmax()), refused.copy()
+            refused[:, period] |= more[:, period]
+            delivery = walk(refused).going_on(Dispatch(delivery.point.values, game.fleet), period)
 
     def _alike_at_first(self) -> bool:
         """Whether the first period is as forecast in every profile."""
@@ -145,176 +113,160 @@ class RealTime:
         first, second = (day.profiles.iloc[0].fillna(0.0) for day in days)
         return bool(first.equals(second))
 
-    def _walk(self, start: BilevelPoint | None, checked: bool) -> Delivery:
-        """Period by period. The DSO checks each as it comes."""
-        actual, expected = self._actual, self._expected
-        done = _Done(start.values if start else np.empty(0), expected.game.fleet)
-        view, stands = _View(expected, expected.program), start is not None
-        answers: dict[Follower, BestResponse | None] = {}
-        for period in range(actual.game.day.periods):
-            present = _checks(actual.game, period, period + 1) if checked else []
-            try:
-                if self._news[period]:
-                    view = self._view(period)
-                    stands = stands and _holds(view, done)
-                if not stands:
-                    limits = self._limits(period, present) if self._respect_feeder else []
-                    done, stands = self._replanned(view, done, period, limits), True
-                responses = actual.responses(done.values, present) if present else []
-                if None in responses:
-                    done = self._replanned(
-                        view, done, period, self._limits(period, present), present
-                    )
-                    responses = actual.responses(done.values, present)
-            except NoPlanError as error:
-                if error.status is not Status.INFEASIBLE:
-                    raise
-                return self._foreseeing(done, period, checked)
-            answers |= zip(present, responses, strict=True)
-        known = [answers[each] for each in actual.game.followers] if checked else []
-        point = BilevelPoint(
-            values=done.values,
-            responses=tuple(each for each in known if each is not None),
-            objective=actual.game.fleet.program.objective(
-                done.values[: done.fleet.program.columns]
-            ),
-        )
-        return Delivery(point=actual.at_least_cost(point), unchecked=done.values)
 
-    def _limits(self, period: int, present: list[Follower]) -> list[Follower]:
-        """The checks of the present period, and those that are expected after it."""
-        game = self._expected.game
-        return [*present, *_checks(game, period + 1, game.day.periods)] if present else []
+def _priced(dispatcher: Redispatcher, delivery: Delivery) -> tuple[Delivery, Mask]:
+    """A delivery with its real prices and without the spare sun that does not pay, and what the
+    market would refuse of it at those prices."""
+    game, solver = dispatcher.game, dispatcher.planner.workers.solver
+    if dispatcher.meets(delivery.point.values):
+        return delivery, np.zeros_like(dispatcher.refused)
+    whole_day = View.of(dispatcher)
+    with unless_infeasible():  # or else the surplus is one that the units cannot do without
+        delivery = (whole_day.unaimed() or whole_day).dispatcher.curtailing(delivery)
+    values = delivery.point.values
+    real = real_prices(game.auction, dispatcher.award, game.award(values), solver)
+    refused = refused_at(game.auction, real or dispatcher.prices) & dispatcher.refusable(values)
+    return attrs.evolve(delivery, real=real), refused
 
-    def _replanned(
+
+class _Walk:
+    """One pass through the periods. If it is `checked`, the DSO checks each as it comes.
+
+    Once their past leaves the units no way to keep every duty, they have leeway for the rest of
+    the day. They then miss as little as they can, and as late.
+    """
+
+    def __init__(self, views: Views, refused: Mask, checked: bool, respect_feeder: bool) -> None:
+        self._views, self._refused, self._respect_feeder = views, refused, respect_feeder
+        self._game = views.checked if checked else views.actual.game
+        self._checked, self._leeway, self._stands = checked, False, False
+        self._done = Dispatch(np.empty(0), views.expected.game.fleet)
+        self._view: View | None = None
+        self._answers: dict[Follower, BestResponse | None] = {}
+        self._feasible_sets: dict[Follower, Program] = {}
+
+    def following(self, plan: BilevelPoint | None) -> Delivery:
+        """The whole day. A plan for the forecast is kept for as long as it meets the award."""
+        self._view, self._stands = View.of(self._views.expected), plan is not None
+        return self.going_on(self._done._replace(values=plan.values) if plan else self._done, 0)
+
+    def going_on(self, done: Dispatch, first: int) -> Delivery:
+        """The day from the period `first`. The earlier ones stay as they were `done`."""
+        self._done = done
+        self._passes(self._checks(0, first))
+        for period in range(first, self._game.day.periods):
+            if not self._leeway:
+                with unless_infeasible():
+                    self._dispatch(period)
+                    continue
+                self._leeway, self._view = True, None
+            self._dispatch(period)
+        return self._delivery()
+
+    def _dispatch(self, period: int) -> None:
+        if self._view is None or self._views.news[period]:
+            self._view = self._views.at(period, self._leeway)
+            self._stands = self._stands and not self._leeway and self._view.allows(self._done)
+        present = self._checks(period, period + 1)
+        if not self._stands:
+            self._replan(period, present if self._respect_feeder else [], ())
+        if not self._passes(present):
+            self._replan(period, present, present)
+            self._passes(present)
+
+    def _checks(self, first: int, end: int, game: Game | None = None) -> list[Follower]:
+        inspection = (game or self._game).inspection if self._checked else None
+        fragments = inspection.essential if inspection else ()
+        return [each.follower for each in fragments if first <= each.check.period < end]
+
+    def _passes(self, checks: Sequence[Follower]) -> bool:
+        responses = self._views.actual.responses(self._done.values, checks) if checks else []
+        self._answers.update(zip(checks, responses, strict=True))
+        return None not in responses
+
+    def _replan(self, period: int, present: list[Follower], checks: Sequence[Follower]) -> None:
+        """The rest of the day, with the DSO's own response in some `checks`. Given the `present`
+        ones, it keeps their limits and those expected later, for any controls, whole steps or not.
+
+        A planned state at midnight is given up only if no schedule reaches it.
+        """
+        later = self._checks(period + 1, self._game.day.periods, self._views.expected.game)
+        attempt = partial(self._attempt, period, present and [*present, *later], checks)
+        view, self._stands = self._view, True
+        assert view is not None
+        if (free := view.unaimed()) is not None:
+            with unless_infeasible():
+                return attempt(view)
+        return attempt(free or view)
+
+    def _attempt(
+        self, period: int, limits: Sequence[Follower], checks: Sequence[Follower], view: View
+    ) -> None:
+        try:
+            point = self._best(view, view.after(self._done, period), period, limits, checks)
+        except NoPlanError as error:
+            last_resort = self._leeway and error.status is Status.INFEASIBLE
+            if error.status is not Status.STALLED and not last_resort:
+                raise
+            # A search holds its points to a finer tolerance than the past was found within.
+            past = view.after(self._done, period, give=FEASIBLE / 2)
+            point = self._best(view, past, period, limits, checks)
+        self._done = Dispatch(point.values, view.fleet)
+
+    def _best(
         self,
-        view: _View,
-        done: _Done,
+        view: View,
+        program: Program,
         period: int,
         limits: Sequence[Follower],
-        checks: Sequence[Follower] = (),
-    ) -> _Done:
-        """The rest of the day, within the feeder's `limits` for any controls, whole steps or not,
-        and with the DSO's own response in some `checks`."""
-
-        def attempt(view: _View) -> _Done:
-            program, dispatcher = view.after(done, period), view.dispatcher
-            if limits:
-                assembly = Assembly.starting_from(program)
-                for each in limits:
-                    assembly.include(self._relaxed(each), each.links, f"{each.name}.")
-                program = assembly.program()
-            if checks:
-                return _Done(dispatcher.searched(program, checks).values, view.fleet)
-            alike = len(done.values) and done.fleet.program.columns == view.fleet.program.columns
-            return _Done(
-                dispatcher.nearest(program, done.values if alike else None).values, view.fleet
-            )
-
-        return _aiming(view, attempt)
-
-    def _foreseeing(self, done: _Done, period: int, checked: bool) -> Delivery:
-        """The units' model has no way to miss a duty. So where their past leaves them none to meet
-        it, they are dispatched knowing the day, from a period that is ever further back."""
-        actual = self._actual
-        actual = actual if checked else attrs.evolve(actual, game=actual.game.unchecked())
-        first = period
-
-        def attempt(view: _View) -> Delivery:
-            return view.dispatcher.deliver(None, self._respect_feeder, view.after(done, first))
-
-        while True:
-            try:
-                delivery = _aiming(_View(actual, actual.program), attempt)
-                return attrs.evolve(delivery, foreseen_from=first + 1)
-            except NoPlanError as error:
-                if error.status is not Status.INFEASIBLE or not first:
-                    raise
-                first = max(first - max(period - first, 1), 0)
+        checks: Sequence[Follower],
+    ) -> BilevelPoint:
+        dispatcher, done = view.dispatcher, self._done
+        if limits:
+            assembly = Assembly.starting_from(program)
+            for each in limits:
+                assembly.include(self._relaxed(each), each.links, f"{each.name}.")
+            program = assembly.program()
+        alike = len(done.values) and done.fleet.program.columns == view.fleet.program.columns
+        solve = (
+            partial(dispatcher.searched, followers=checks)
+            if checks
+            else partial(dispatcher.nearest, before=done.values if alike else None)
+        )
+        to_come = self._refused & (np.arange(periods := self._game.day.periods) >= period)
+        heeding = partial(dispatcher.heeding, to_come, solve=solve, checks=checks)
+        if not view.fleet.missed_mwh:
+            return heeding(program)
+        columns = np.concatenate([*view.fleet.missed_mwh.values()], axis=None)
+        haste = np.resize(np.linspace(1 + _HASTE, 1, periods), len(columns))
+        return dispatcher.sparing(program, columns, haste, heeding, checks)
 
     def _relaxed(self, follower: Follower) -> Program:
         if follower not in self._feasible_sets:
             self._feasible_sets[follower] = follower.feasible_set().relaxed()
         return self._feasible_sets[follower]
 
-    @cached_property
-    def _feasible_sets(self) -> dict[Follower, Program]:
-        return {}
+    def _delivery(self) -> Delivery:
+        actual, game, values = self._views.actual, self._game, self._done.values
+        if self._leeway or game.fleet.missed_mwh:
+            game, values = attrs.evolve(game, fleet=self._views.with_leeway), self._restated()
+        known = [self._answers[each] for each in game.followers] if self._checked else []
+        point = BilevelPoint(
+            values=values,
+            responses=tuple(each for each in known if each is not None),
+            objective=game.fleet.program.objective(values[: game.fleet.program.columns]),
+        )
+        point = attrs.evolve(actual, game=game).at_least_cost(point)
+        return Delivery(point=point, unchecked=values, game=None if game is actual.game else game)
 
-    @cached_property
-    def _models(self) -> Models:
-        return Models(self._actual.game.aggregator)
-
-    @cached_property
-    def _news(self) -> Mask:
-        """By period, whether anything that the units or their imbalance depend on is not as
-        forecast."""
-        game, forecast = self._actual.game, self._expected.game
-        now, then, news = game.day.profiles, forecast.day.profiles, np.zeros(game.day.periods, bool)
-        names = list(game.day.terms.imbalance_profiles)
-        if game.fleet is not forecast.fleet and not game.fleet.program.equals(
-            forecast.fleet.program
-        ):
-            names += self._models.reads(game.day) if self._models.known else list(now.columns)
-        for name in (name for name in names if name in then and name in now):
-            news |= ~np.isclose(now[name].to_numpy(), then[name].to_numpy(), 0, 0, equal_nan=True)
-        return news
-
-    def _view(self, period: int) -> _View:
-        """The day with actual data up to this period, and with the forecast after it."""
-        actual, expected = self._actual, self._expected
-        if not self._news[period + 1 :].any():
-            return _View(actual, actual.program)
-        if self._periods is not None:
-            now, then = actual.program, expected.program
-            columns, rows = (each <= period for each in self._periods)
-            known = dict.fromkeys(("cost", "lower", "upper"), columns)
-            known |= dict.fromkeys(("row_lower", "row_upper"), rows)
-            mixed = {f: np.where(at, getattr(now, f), getattr(then, f)) for f, at in known.items()}
-            return _View(actual, attrs.evolve(now, **mixed))
-        game, later = actual.game, expected.game.day.profiles
-        profiles, names = game.day.profiles.astype(float), game.day.profiles.columns
-        profiles.iloc[period + 1 :] = later.reindex(columns=names).to_numpy(float)[period + 1 :]
-        day = attrs.evolve(game.day, profiles=profiles)
-        try:
-            fleet = self._models.fleet(day, game.base).ending_near(game.aim)
-        except InputError:  # the forecast's duties cannot be met after such a start
-            raise NoPlanError(Status.INFEASIBLE) from None
-        dispatcher = attrs.evolve(actual, game=attrs.evolve(game, day=day, fleet=fleet))
-        return _View(dispatcher, dispatcher.program)
-
-    @cached_property
-    def _periods(self) -> tuple[Indices, Indices] | None:
-        """The period of each column and row, if the days differ only in numbers that belong to one.
-
-        A view is then put together from the two programs, and the equations are not written again.
-        """
-        now, then, fleet = self._actual.program, self._expected.program, self._actual.game.fleet
-        if not self._models.known or now.matrix.shape != then.matrix.shape:
-            return None
-        if (now.matrix - then.matrix).data.any() or now.offset != then.offset:
-            return None
-        count, own = self._actual.game.day.periods, fleet.program.columns
-        of_part = np.full(own, -1)
-        of_part[fleet.parts[fleet.output_mw[~fleet.couples_periods]]] = np.arange(count)
-        columns = np.r_[of_part[fleet.parts], np.arange(now.columns - own) % count]
-        columns[fleet.net_mw.reshape(-1, count)] = np.arange(count)
-        rows, last = now.ranges_by_row(columns)
-        moved = (now.cost != then.cost) | (now.lower != then.lower) | (now.upper != then.upper)
-        shifted = (now.row_lower != then.row_lower) | (now.row_upper != then.row_upper)
-        if (columns[moved] < 0).any() or ((rows < 0) | (rows != last))[shifted].any():
-            return None
-        return columns, rows
-
-
-def _holds(view: _View, done: _Done) -> bool:
-    """Whether decisions are still possible, and meet the award in full."""
-    dispatcher, program, own = view.dispatcher, view.program, view.fleet.program.columns
-    if done.fleet.program.columns != own or not dispatcher.meets(done.values):
-        return False
-    return program.allows(np.pad(done.values[:own], (0, program.columns - own)), _FEASIBLE)
-
-
-def _checks(game: Game, first: int, end: int) -> list[Follower]:
-    fragments = game.inspection.essential if game.inspection else ()
-    return [each.follower for each in fragments if first <= each.check.period < end]
+    def _restated(self) -> Floats:
+        """The same dispatch in the model of the day that is over."""
+        fleet, (values, before) = self._views.with_leeway, self._done
+        program = fleet.program.fixed(fleet.output_mw.ravel(), values[before.output_mw.ravel()])
+        for name, columns in fleet.stored_mwh.items():
+            program = program.fixed(columns, values[before.stored_mwh[name]])
+        for name, columns in fleet.missed_mwh.items():
+            missed = values[before.missed_mwh[name]] if before.missed_mwh else 0.0 * columns
+            program = program.fixed(columns.ravel(), np.where(missed > _NOISE, missed, 0.0).ravel())
+        found = solve_large(program, self._views.actual.planner.workers.solver)
+        return found.require_optimal("The day as it was dispatched").values

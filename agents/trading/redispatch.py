@@ -1,7 +1,9 @@
 """Redispatch: sharing an award out among the units with the least imbalance, and its causes."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -13,9 +15,10 @@ from derbid.agents.planner import NoPlanError, Planner, at_no_cost
 from derbid.agents.price_curves import price_steps
 from derbid.agents.security.checks import CheckFragment
 from derbid.agents.trading.imbalance import SAME_SALE, add_imbalance
+from derbid.agents.trading.refusal import refusable_columns
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.followers.response import BestResponse, best_response
-from derbid.algorithms.markets.single_level import Leader, LinearForm
+from derbid.algorithms.markets.single_level import Leader, LinearForm, under_bid_rules
 from derbid.algorithms.milp.elastic import with_slack
 from derbid.algorithms.milp.intervals import implied_bounds
 from derbid.algorithms.milp.lexicographic import ROOM, Lexicographic, Ranked
@@ -38,8 +41,20 @@ from derbid.market.products import PRODUCTS
 from derbid.market.settlement import given_rates, imbalance_charge, imbalance_rates
 from derbid.market.tables import Columns, from_rows, texts
 
+Found = TypeVar("Found")
+
 _FEW_INTEGERS = 12  # up to which a search is as quick as rounding
 _MARGIN = 1e-3  # in per-unit, from a surplus at which the price would fall
+
+
+@contextmanager
+def unless_infeasible() -> Iterator[None]:
+    """Go on after the block if no schedule exists. Any other failure is raised."""
+    try:
+        yield
+    except NoPlanError as error:
+        if error.status is not Status.INFEASIBLE:
+            raise
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -50,13 +65,15 @@ class Delivery:
         point: The units' decisions, with the DSO's responses if there is a check.
         unchecked: The decisions as they would be without the feeder.
         refused: The positions of the checks that those fail.
-        foreseen_from: The first period, from 1, that had to be dispatched knowing later ones.
+        real: The prices that it would have cleared at, if it deviates from the award.
+        game: The game that the point is for, if that is not the day's own.
     """
 
     point: BilevelPoint
     unchecked: Floats
     refused: tuple[int, ...] = ()
-    foreseen_from: int | None = None
+    real: Prices | None = None
+    game: Game | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -68,17 +85,21 @@ class Redispatcher:
 
     Attributes:
         inflexible_mw: That bid, by period.
+        refused: What the units are not to deliver, as from `refused_at`.
         premium: The share of the price's size that is lost on each MW of imbalance.
         sessions: Holds the last LP, from which the next one starts.
+        known_spare: `spare`, where other views have told it.
     """
 
     game: Game
     award: Award
     prices: Prices
     inflexible_mw: Floats
+    refused: Mask
     premium: float
     planner: Planner
     sessions: Reloader
+    known_spare: Floats | None = None
 
     def deliver(
         self, plan: BilevelPoint | None, respect_feeder: bool, program: Program | None = None
@@ -88,6 +109,58 @@ class Redispatcher:
         Args:
             program: Its own, with some decisions fixed.
         """
+        solve = partial(self._deliver, plan, respect_feeder)
+        if not self.refused.any() and not self.game.auction.own_rules:
+            return solve(program)  # a plan that is kept needs none
+        return self.heeding(self.refused, program or self.program, solve, self.game.followers)
+
+    def heeding(
+        self,
+        refused: Mask,
+        program: Program,
+        solve: Callable[[Program], Found],
+        checks: Sequence[Follower],
+    ) -> Found:
+        """Solve within the market's rules, and without what it has `refused`. Where the connection
+        or these `checks` cannot do without that, there is as little of it as can be."""
+        auction = self.game.auction
+        if not refused.any() and not auction.own_rules:
+            return solve(program)
+        columns = refusable_columns(self.game.fleet)[refused]
+        with unless_infeasible():
+            ruled = under_bid_rules(program, auction.market) if auction.own_rules else program
+            return solve(ruled.bounded(columns, ruled.lower[columns], np.zeros(len(columns))))
+        return self.sparing(program, columns, np.ones(len(columns)), solve, checks)
+
+    def sparing(
+        self,
+        program: Program,
+        columns: Indices,
+        weights: Floats,
+        solve: Callable[[Program], Found],
+        checks: Sequence[Follower],
+    ) -> Found:
+        """Solve with these columns no higher than at their least weighted sum.
+
+        As a rule the relaxation's least can be had, which spares a search.
+        """
+
+        def held(least: Floats) -> Program:
+            most = np.where(least[columns] > ROOM, least[columns] + ROOM, 0.0)
+            return program.bounded(columns, program.lower[columns], most)
+
+        cost = np.bincount(columns, weights, program.columns).astype(float)
+        sparse = attrs.evolve(program, cost=cost)
+        if not checks and (relaxed := self.sessions.load(sparse.relaxed()).solve()).found:
+            with unless_infeasible():
+                return solve(held(relaxed.values))
+        leader = Leader(program=attrs.evolve(sparse, offset=0.0))
+        least = self.planner.best(leader, at_no_cost(checks), heuristics=bool(checks))
+        return solve(held(least.values))
+
+    def _deliver(
+        self, plan: BilevelPoint | None, respect_feeder: bool, program: Program | None
+    ) -> Delivery:
         followers = self.game.followers
         if plan is not None and self.meets(plan.values):
             own = self.at_least_cost(plan)
@@ -110,7 +183,7 @@ class Redispatcher:
         A search that ends within its gap may, for one, have started a generator for nothing.
         """
         plan, values = self.game.fleet, point.values.copy()
-        shown = (plan.bids, plan.award, plan.output_mw, *plan.stored_mwh.values())
+        shown = (plan.bids, plan.award, plan.output_mw, *plan.levels)
         columns, own = np.concatenate(shown, axis=None), slice(plan.program.columns)
         held = plan.program.fixed(columns, values[columns])
         cheapest = solve_large(held, self.planner.workers.solver, values[own])
@@ -158,7 +231,12 @@ class Redispatcher:
         """`nearest`, exactly and without a search, for one store that sells only energy."""
         game, day, market = self.game, self.game.day, self.game.auction.market
         alone = len(game.units) == len(game.fleet.stored_mwh) == len(day.products) == 1
-        if not alone or day.terms.imbalance_price or self.planner.method != "auto":
+        if (
+            not alone
+            or game.fleet.missed_mwh
+            or day.terms.imbalance_price
+            or self.planner.method != "auto"
+        ):
             return None
         own = Leader.gaining(game.fleet.program, game.profit_terms(self.prices)).program
         parts = market.sales.data, market.trade_links[market.sales.indices], market.sales.indptr
@@ -250,6 +328,8 @@ class Redispatcher:
     @cached_property
     def spare(self) -> Floats:
         """By period and in per-unit, the spare sun and wind whose surplus would earn anything."""
+        if self.known_spare is not None:
+            return self.known_spare
         game, fleet = self.game, self.game.fleet
         outputs = fleet.output_mw[self._curtailable, 0]
         if not outputs.size:
@@ -283,7 +363,7 @@ class Redispatcher:
         if not (changed := wanted < spilled - SAME_SALE).any():
             return delivery
         held = fleet.output_mw[~self._curtailable], fleet.output_mw[..., ~changed]
-        kept = np.concatenate([*held, *fleet.stored_mwh.values()], axis=None)
+        kept = np.concatenate([*held, *fleet.levels], axis=None)
         spare = self._total - len(wanted) + np.arange(len(wanted))
         most = np.where(changed, wanted, self.spare)
         program = self.program.fixed(kept, values[kept]).bounded(spare, 0 * most, most)
@@ -308,8 +388,14 @@ class Redispatcher:
         return float(sales[(charge.sum(axis=0) + np.maximum(out * mw, -into * mw)).argmin()])
 
     def meets(self, values: Floats) -> bool:
+        """Whether decisions deliver the award, and nothing that the market refuses."""
         miss = self.game.award(values).to_array() - self.award.to_array()
-        return bool(abs(miss).max() <= SAME_SALE * self.game.base.mw)
+        met = abs(miss).max() <= SAME_SALE * self.game.base.mw
+        return bool(met and not (self.refused & self.refusable(values)).any())
+
+    def refusable(self, values: Floats) -> Mask:
+        """Where decisions deliver anything that the market could refuse."""
+        return np.asarray(values[refusable_columns(self.game.fleet)] > SAME_SALE)
 
     def responses(self, values: Floats, followers: Sequence[Follower]) -> list[BestResponse | None]:
         tasks = [(follower, values[follower.links]) for follower in followers]

@@ -11,9 +11,9 @@ import attrs
 from derbid.agents.game import Game
 from derbid.agents.planner import Planner, status_of
 from derbid.agents.schedule import Controls, Schedule
-from derbid.agents.trading.imbalance import charge_for
 from derbid.agents.trading.real_time import RealTime
 from derbid.agents.trading.redispatch import Delivery, Redispatcher
+from derbid.agents.trading.refusal import refused_at
 from derbid.agents.trading.tender import Tender
 from derbid.algorithms.coordinator import SearchResult, Status
 from derbid.algorithms.model.program import Floats
@@ -21,6 +21,7 @@ from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Reloader
 from derbid.market import Award, Clearing, Prices
 from derbid.market.day import State
+from derbid.market.settlement import given_rates, imbalance_charge, missed_duty_rate
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -113,9 +114,12 @@ class Trade(Cleared):
 
     @cached_property
     def profit(self) -> float:
-        """As settled: the delivery is paid the prices, less what an imbalance costs beyond them."""
+        """As settled: the delivery is paid the prices, less what an imbalance costs beyond them,
+        and less what any missed duty costs."""
         game, short = self.game, self.award.to_array() - self.delivered.to_array()
         lost = game.day.period_hours * (self.charge - short * self.prices.to_array()).sum()
+        if game.fleet.missed_mwh:
+            lost += self.schedule.all_missed_mwh * missed_duty_rate(self.prices, self.premium)
         return game.profit(game.objective(self.delivery.point, self.prices)) - float(lost)
 
     @property
@@ -140,16 +144,18 @@ def deliver(cleared: Cleared, planner: Planner, known: Delivery | None = None) -
                 award=award,
                 prices=prices,
                 inflexible_mw=tender.bids.inflexible_mw,
+                refused=refused_at(game.auction, prices),
                 premium=cleared.premium,
                 planner=planner,
                 sessions=sessions,
             )
             operator = RealTime(actual, cleared.forecast, tender.respect_feeder)
             known = operator.deliver(cleared.plan, tender.plan)
-    delivered = game.award(known.point.values)
+    delivered, given = game.award(known.point.values), given_rates(game.day) if known.real else None
+    cleared = attrs.evolve(cleared, game=known.game or game)
     return Trade(
         **{field.name: getattr(cleared, field.name) for field in attrs.fields(Cleared)},
         delivery=known,
-        charge=charge_for(game.auction, award, delivered, prices, cleared.premium, solver),
+        charge=imbalance_charge(award, delivered, prices, cleared.premium, known.real, given),
         searches=(*tender.searches, *planner.searches),
     )

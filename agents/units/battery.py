@@ -6,6 +6,7 @@ import attrs
 import gurobipy as gp
 import numpy as np
 
+from derbid.agents.units.leeway import Leeway
 from derbid.agents.units.store import Store
 from derbid.agents.units.unit import Unit
 from derbid.grid.validation import Problem, out_of_range
@@ -23,6 +24,7 @@ class StorageVariables:
     up_reserve_mw: gp.MVar
     down_reserve_mw: gp.MVar
     capacity_mwh: gp.MVar | None = None  # as the day starts, if it fades
+    leeway: Leeway | None = None
 
     @property
     def output_mw(self) -> gp.MLinExpr:
@@ -66,7 +68,7 @@ class Battery(Unit):
             battery: Its variables.
             store: The limits on its energy.
         """
-        (low, high), idle = store.viable_mwh(), store.idle_mwh(battery.energy_mwh)
+        (low, high), idle = store.call_range(model), store.idle_mwh(battery.energy_mwh)
         charged = day.period_hours * self.charge_efficiency
         drawn = day.period_hours / self.discharge_efficiency
         up = battery.output_mw + battery.up_reserve_mw
@@ -80,8 +82,10 @@ class Battery(Unit):
         model.addConstr(lowered - share * charged * up >= low, name="up_call_charging")
         model.addConstr(lowered - share * drawn * up >= low, name="up_call_discharging")
         # Where it may have to discharge to stay viable, the exact limit is not convex.
-        fullest = store.retention * np.r_[store.start_range_mwh()[1], high[:-1]] + store.gain_mwh
-        overfull = 1.0 * ((fullest > high + store.rounding_mwh) & (store.drain_mwh > 0))
+        viable = store.viable_mwh()[1]
+        fullest = store.retention * np.r_[store.start_range_mwh()[1], viable[:-1]] + store.gain_mwh
+        overfull = 1.0 * ((fullest > viable + store.rounding_mwh) & (store.drain_mwh > 0))
+        overfull[: day.dispatched or 0] = 0.0
         exact = idle - share * charged * down
         at_most = battery.energy_mwh[1:] + share * drawn * battery.down_reserve_mw
         raised = (1 - overfull) * exact + overfull * at_most

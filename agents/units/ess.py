@@ -9,6 +9,7 @@ import gurobipy as gp
 import numpy as np
 from gurobipy import GRB
 
+from derbid.agents.agent import has_own_equations
 from derbid.agents.units.battery import Battery, StorageVariables
 from derbid.agents.units.store import Store, impossible_duty, leak_problems, over_midnights
 from derbid.agents.units.unit import UnitVariables, following, option
@@ -64,6 +65,9 @@ class ESS(Battery):
 
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         battery = self.add_variables(model, day)
+        if day.dispatched is not None and not has_own_equations(self, "track_energy"):
+            leeway = self._owing(day).with_leeway(model, self.name, day).leeway  # (U14)
+            battery = attrs.evolve(battery, leeway=leeway)
         self.limit_power(model, battery)  # (6a)-(6c)
         self.track_energy(model, battery, day)  # (6d)-(6f)
         if self.has_budget or self._fade:
@@ -73,7 +77,8 @@ class ESS(Battery):
         if self._has_duties or day.midnights is not None:
             self._require_feasible(day)
         if self._has_duties or deliverable:
-            self.limit_calls(model, battery, self._store(day), day)  # (U3)
+            store = attrs.evolve(self._store(day), leeway=battery.leeway)
+            self.limit_calls(model, battery, store, day)  # (U3)
         if option(self, "max_cycles_per_day") is not None:
             self.limit_cycles(model, battery, day)  # (U4)
         # Under (2a)-(2b) it cannot hold reserve that would take it from one mode to the other.
@@ -115,8 +120,7 @@ class ESS(Battery):
         """Its energy follows its charging, from the level at the start to that at the end."""
         energy = battery.energy_mwh
         inflow_mwh = day.period_hours * self.inflow_mw(battery.charge_mw, battery.discharge_mw)
-        idle_mwh = self._day_alone(day).idle_mwh(energy)
-        model.addConstr(energy[1:] == idle_mwh + inflow_mwh, name="energy")
+        attrs.evolve(self._day_alone(day), leeway=battery.leeway).balance(model, energy, inflow_mwh)
         first, last, initial = energy[0], energy[-1], self.energy_initial_mwh
         alone = day.midnights is None and not self._fade
         self.carry(model, "energy_mwh", start=first, end=last, initial=None if alone else initial)
@@ -265,6 +269,8 @@ class ESS(Battery):
             drain_mwh=hours * self.discharge_max_mw / self.discharge_efficiency * each,
             least_mwh=self.energy_min_mwh * each,
             most_mwh=self.energy_max_mwh * each,
+            lowest_mwh=self.energy_min_mwh,
+            highest_mwh=self.energy_max_mwh,
         )
 
     def _ending(self, day: Day, least_mwh: float, most_mwh: float) -> Store:

@@ -56,6 +56,7 @@ class EVFleet(Battery):
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         connected, store = self.connected_share(day), self.store(day)  # (U5)
         store.require_feasible(self.name, day, "Check the connected hours, ratings and charges")
+        store = store.with_leeway(model, self.name, day)  # (U14)
         fleet = self.add_variables(model, store, day)  # (U1)
         self.limit_power(model, fleet, connected)  # (U6)
         self.limit_calls(model, fleet, store, day)  # (U3)
@@ -115,6 +116,8 @@ class EVFleet(Battery):
             drain_mwh=plugged_hours * self.discharge_max_mw / self.discharge_efficiency,
             least_mwh=self.energy_min_mwh * staying + due * leaving,
             most_mwh=self.energy_max_mwh * staying + due * leaving,
+            lowest_mwh=self.energy_min_mwh * connected,
+            highest_mwh=self.energy_max_mwh * connected,
         )
         owed = self.energy_initial_mwh * staying[-1] + due * leaving[-1]
         return store.ending(owed) if owes else store

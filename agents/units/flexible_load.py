@@ -1,5 +1,6 @@
 """The flexible load: one that can be moved in time, served from a store, or shed."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -68,6 +69,7 @@ class FlexibleLoad(Unit):
     def constrain(self, model: gp.Model, day: Day) -> UnitVariables:
         store = self.store(day)  # (U7)
         store.require_feasible(self.name, day, "Raise capacity_mw, or lower energy_initial_mwh")
+        store = store.with_leeway(model, self.name, day)  # (U14)
         load = self.add_variables(model, store, day)  # (U1)
         self.limit_reserve(model, load, store, day)  # (U8)
         if self.energy_max_mwh:
@@ -122,6 +124,8 @@ class FlexibleLoad(Unit):
             drain_mwh=np.zeros(day.periods),
             least_mwh=lag,
             most_mwh=lead + self.energy_max_mwh,
+            highest_mwh=np.inf if self.shift_hours else self.energy_max_mwh,
+            notice=math.ceil(self.shift_hours / hours),
         )
 
     def add_variables(self, model: gp.Model, store: Store, day: Day) -> LoadVariables:
@@ -139,7 +143,7 @@ class FlexibleLoad(Unit):
     def limit_reserve(self, model: gp.Model, load: LoadVariables, store: Store, day: Day) -> None:
         """A call fits the rating and ends at a viable level. It may change how much is shed."""
         less, more = load.drawn_mw - load.up_reserve_mw, load.drawn_mw + load.down_reserve_mw
-        (low, high), idle = store.viable_mwh(), store.idle_mwh(load.energy_mwh)
+        (low, high), idle = store.call_range(model), store.idle_mwh(load.energy_mwh)
         hours = day.period_hours
         model.addConstr(less >= 0, name="headroom")
         model.addConstr(more <= self.capacity_mw, name="footroom")

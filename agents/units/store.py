@@ -11,6 +11,7 @@ import attrs
 import gurobipy as gp
 import numpy as np
 
+from derbid.agents.units.leeway import Leeway, leeway_in
 from derbid.agents.units.unit import Expression
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem
@@ -31,6 +32,9 @@ class Store:
         gain_mwh: What it gains, or loses, whatever the unit does.
         fill_mwh, drain_mwh: The most that the unit can add, and take out.
         least_mwh, most_mwh: What it must, and may, hold at the period's end.
+        lowest_mwh, highest_mwh: What it can hold then, if it misses those duties.
+        notice: For how many more periods `most_mwh` depends on the profiles.
+        leeway: What it misses, on a day on which it may.
     """
 
     initial_mwh: float | None
@@ -41,6 +45,24 @@ class Store:
     drain_mwh: Floats
     least_mwh: Floats
     most_mwh: Floats
+    lowest_mwh: Floats | float = -np.inf
+    highest_mwh: Floats | float = np.inf
+    notice: int = 0
+    leeway: Leeway | None = None
+
+    def with_leeway(self, model: gp.Model, unit: str, day: Day) -> Self:
+        """(U14): the store that may miss its duties, if the `day` is one on which it may."""
+        if day.dispatched is None:
+            return self
+        room = np.array([self.least_mwh - self.lowest_mwh, self.highest_mwh - self.most_mwh])
+        room[:, -1] = np.inf  # the next day may ask for more than this store knows of
+        leeway = leeway_in(model)[unit] = Leeway(
+            short_mwh=model.addMVar(day.periods, ub=room[0].clip(0), name="short_mwh"),
+            excess_mwh=model.addMVar(day.periods, ub=room[1].clip(0), name="excess_mwh"),
+            level_mwh=self._possible(model, "level_mwh"),
+            dispatched=day.dispatched,
+        )
+        return attrs.evolve(self, leeway=leeway)
 
     def ending(self, least_mwh: float, most_mwh: float = np.inf) -> Self:
         """The store with further limits on what it holds at the end of the day."""
@@ -84,7 +106,7 @@ class Store:
 
     def require_feasible(self, unit: str, day: Day, fix: str) -> None:
         """Raise an `InputError` for the first period whose duty no schedule can meet."""
-        if self.initial_mwh is None:
+        if self.initial_mwh is None or day.dispatched is not None:
             return
         low = high = self.initial_mwh
         for t, (least, most) in enumerate(zip(self.least_mwh, self.most_mwh, strict=True)):
@@ -100,10 +122,46 @@ class Store:
 
     def track(self, model: gp.Model, inflow_mwh: Expression) -> gp.MVar:
         """The energy at the start of the day, and then at the end of each period."""
-        low, high = map(np.append, self.start_range_mwh(), self.viable_mwh())
-        energy = model.addMVar(len(low), lb=low, ub=high, name="energy_mwh")
-        model.addConstr(energy[1:] == self.idle_mwh(energy) + inflow_mwh, name="energy")
+        low, high = self.viable_mwh() if self.leeway is None else (self.least_mwh, self.most_mwh)
+        late = self.leeway is not None and self.notice
+        ends = low, np.full(len(high), np.inf) if late else high
+        least, most = map(np.append, self.start_range_mwh(), ends)
+        energy = model.addMVar(len(least), lb=least, ub=most, name="energy_mwh")
+        self.balance(model, energy, inflow_mwh)
+        if self.leeway is not None and late:
+            soon = np.tri(len(high), k=self.notice) - np.tri(len(high))
+            model.addConstr(energy[1:] - soon @ self.leeway.excess_mwh <= high, name="used_in_time")
         return energy
+
+    def balance(self, model: gp.Model, energy_mwh: gp.MVar, inflow_mwh: Expression) -> None:
+        """(U1). What is missed as a period ends is made up before the next."""
+        level = energy_mwh[1:]
+        if self.leeway is not None and self.leeway.level_mwh is not None:
+            model.addConstr(level == self.leeway.level_mwh + self.leeway.missed_mwh, name="made_up")
+            level = self.leeway.level_mwh
+        model.addConstr(level == self.idle_mwh(energy_mwh) + inflow_mwh, name="energy")
+
+    def call_range(self, model: gp.Model) -> tuple[Floats | gp.MVar, Floats | gp.MVar]:
+        """The levels at which a call of reserve may end each period.
+
+        With leeway, a call adds nothing to what is missed. A past one was judged by what was known
+        then, and now need only have been possible.
+        """
+        low, high = self.viable_mwh()
+        if (leeway := self.leeway) is None:
+            return low, high
+        least, most = (self._possible(model, f"{end}_called_mwh") for end in ("least", "most"))
+        if len(open_ := np.arange(leeway.dispatched, len(low))):
+            wait, rest = np.arange(len(low)) - open_[:, None], slice(leeway.dispatched, None)
+            later = (wait >= 0) / self.retention ** wait.clip(0)
+            model.addConstr(least[rest] + later @ leeway.short_mwh >= low[rest], name="viable_low")
+            model.addConstr(
+                most[rest] - later @ leeway.excess_mwh <= high[rest], name="viable_high"
+            )
+        return least, most
+
+    def _possible(self, model: gp.Model, name: str) -> gp.MVar:
+        return model.addMVar(len(self.gain_mwh), self.lowest_mwh, self.highest_mwh, name=name)
 
     def idle_mwh(self, energy_mwh: gp.MVar) -> gp.MLinExpr:
         """What each period would end with if the unit added nothing in it."""

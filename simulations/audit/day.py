@@ -224,6 +224,11 @@ def _schedule_faults(saved: SavedResult, claim: Claim, base: Base) -> Iterator[s
         stored, stored[:, :1], rtol=0, atol=LIMIT_TOLERANCE * base.mw, equal_nan=True
     ):
         yield "stored_mwh in schedule.csv differs between scenarios"
+    if "missed_mwh" in saved.cells("schedule", []):
+        (missed,) = saved.by_check("schedule", names, ["missed_mwh"])
+        if not saved.on_actual_data or (missed != missed[:, :1]).any():
+            yield "missed_mwh in schedule.csv is not that of a day on actual data"
+    yield from entry_faults(saved.summary, {"missed_mwh": claim.schedule.all_missed_mwh})
 
 
 def _or_infinite(value: float | None) -> float:

@@ -63,5 +63,7 @@ def _figure_faults(saved: SavedResult, key: str, payoffs: Payoffs) -> Iterator[s
         raise bad_input(saved.directory / SUMMARY, f"{key}.confidence", "it is no share", RESTORE)
     true = payoffs.figures(confidence)
     del true["insecure"]  # those realisations have no rows
+    if "missed_mwh" not in given and not true["missed_mwh"]:  # as in an older folder
+        del true["missed_mwh"], true["misses_duty"]
     for name, value in true.items():
         yield from value_faults(f"{key}.{name}", given.get(name), value)

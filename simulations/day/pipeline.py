@@ -378,6 +378,7 @@ class MarketDay:
                 day = attrs.evolve(day, rivals=self._rivals_of(name, bids))
             if actual is not None:
                 day = attrs.evolve(day, profiles=actual.day.profiles, gaps=actual.day.gaps)
+                day = games.models.as_it_comes(day)
             if day is not desk.day:
                 iso = desk.case.market_on(actual) if actual else games.iso
                 # The forecast sets the base, so that later data cannot even change how ties fall.

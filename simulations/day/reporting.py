@@ -19,7 +19,7 @@ from derbid.algorithms.search.state import relative_gap
 from derbid.grid.network import Floats
 from derbid.grid.validation import listing
 from derbid.market import Clearing
-from derbid.market.settlement import settle
+from derbid.market.settlement import missed_duty_rate, settle
 from derbid.simulations.day.desk import Desk
 from derbid.simulations.day.infeasibility import short_of_gap
 from derbid.simulations.errors import VerificationError
@@ -215,10 +215,12 @@ def _settlement_notes(trade: Trade) -> Iterator[str]:
             "Imbalances are paid at the case's own prices, so a deviation may gain. The bound "
             "covers only bids that are delivered in full."
         )
-    if (period := trade.delivery.foreseen_from) is not None:
+    if trade.game.fleet.missed_mwh and (missed := trade.schedule.all_missed_mwh):
+        units = [name for name, mwh in trade.schedule.missed_mwh.items() if mwh.any()]
         yield (
-            "Dispatched on the forecast, the units would have missed a duty or a limit. From "
-            f"period {period} they were dispatched knowing the whole day, which flatters them."
+            f"The day turned out so that {listing(units)} missed duties by {missed:.6g} MWh, each "
+            f"charged at {missed_duty_rate(trade.prices, trade.premium):.6g}. The column "
+            "missed_mwh of schedule.csv says when."
         )
 
 

@@ -32,6 +32,9 @@ def figures_in_words(figures: Mapping[str, Any], checked: bool) -> dict[str, str
     }
     said |= {f"{float(q):.0%} quantile": number(x) for q, x in figures["quantiles"].items()}
     said["Mean imbalance, MWh"] = number(figures["cut_mwh"])
+    if figures.get("misses_duty"):
+        said["A duty is missed"] = percent(figures["misses_duty"], 1)
+        said["Mean of missed duties, MWh"] = number(figures["missed_mwh"])
     if checked:
         said["Cut by the feeder"] = percent(figures["cut_by_feeder"], 1)
     if bound := figures["foresight"]:

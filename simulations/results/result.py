@@ -473,6 +473,7 @@ class PlayedDay(Result):
                 **({"forecast_only": True} if self.forecast_only else {}),
                 "uncertainty": self.assessment and self.assessment.summary(),
                 "cut_mwh": imbalance_mwh(columns_of(self._cuts), self.day.period_hours),
+                "missed_mwh": self.schedule.all_missed_mwh,
                 "totals": day_totals(self.award, self.prices, self.schedule, by_unit),
             }
         )

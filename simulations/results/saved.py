@@ -175,6 +175,10 @@ class SavedResult:
         names = pd.Index([unit.name for unit in aggregator.units], name="unit")
         p_mw, q_mvar = self.by_check("schedule", names, ["p_mw", "q_mvar"])
         (stored,) = self.by_check("schedule", names, ["stored_mwh"], may_be_empty=True)
+        missed = {}
+        if self.on_actual_data and "missed_mwh" in self.cells("schedule", []):
+            (given,) = self.by_check("schedule", names, ["missed_mwh"])
+            missed = dict(zip(names, given[:, Scenario.NORMAL], strict=True))
         return Claim(
             profit=self.summary["profit"],
             start_state=self.state("start"),
@@ -188,6 +192,7 @@ class SavedResult:
                 units=aggregator.units,
                 p_mw=p_mw,
                 stored_mwh=dict(zip(names, stored[:, Scenario.NORMAL], strict=True)),
+                missed_mwh=missed,
             ),
             controls=self._controls(q_mvar) if self.summary["security_check"] else None,
         )
@@ -292,9 +297,12 @@ class SavedResult:
     def payoffs(self, name: str, sample: str) -> Payoffs:
         """Those of stress.csv, or of one sample of realisations.csv."""
         path, kinds = self.directory / f"{name}.csv", PAYOFF_COLUMNS
-        cells = self.cells(name, [*kinds, *["sample"] * (name != "stress")])
+        needed = [column for column in kinds if column != "missed_mwh"]  # older ones have none
+        cells = self.cells(name, [*needed, *["sample"] * (name != "stress")])
+        cells = cells if "missed_mwh" in cells else cells.assign(missed_mwh="0")
         table = typed(cells if name == "stress" else cells[cells["sample"] == sample], kinds, path)
-        possible = (table["weight"] > 0) & (table["cut_mwh"] >= 0) & table["profit"].notna()
+        possible = (table["weight"] > 0) & table["profit"].notna()
+        possible &= (table[["cut_mwh", "missed_mwh"]] >= 0).all(axis=1)
         if table.empty or not possible.all() or table["realisation"].duplicated().any():
             raise bad_input(path, "", f"these are not the rows of a {sample} sample", RESTORE)
         return Payoffs(sample=sample, table=table)

@@ -1,6 +1,7 @@
 """What a day's profit is made of, and how hard its storage worked."""
 
 from derbid.agents import ESS, Schedule
+from derbid.agents.trading.profit import MISSED
 from derbid.agents.units.battery import Battery
 from derbid.market import Award, Prices, Scenario
 from derbid.market.products import PRODUCTS
@@ -34,7 +35,7 @@ def day_totals(
         *(hours * (award.to_array() * prices.to_array()).sum(axis=1)),
         charged.get("fees", 0.0),
         costs[[isinstance(unit, Battery) for unit in units]].sum(),
-        costs[[not isinstance(unit, Battery) for unit in units]].sum(),
+        costs[[not isinstance(unit, Battery) for unit in units]].sum() + charged.get(MISSED, 0.0),
         hours * (short * prices.to_array()).sum() + charged.get("imbalance", 0.0),
         by_unit["reactive_cost"][own].sum(),
         sum(mwh for _, mwh in stores),

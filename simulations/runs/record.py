@@ -51,6 +51,7 @@ _FIGURES = (
     "gap",
     "bound_proven",
     "cut_mwh",
+    "missed_mwh",
     "firm",
     "ac_secure",
     "seconds",

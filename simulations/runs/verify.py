@@ -18,6 +18,7 @@ from derbid.algorithms.solvers.runtime import Workers, pick_solver
 from derbid.grid.validation import bad_input, listing
 from derbid.market import Day
 from derbid.market.risk import RISK
+from derbid.market.terms import RULES
 from derbid.simulations.audit.copies import entry_faults, missing_files, table_faults, value_faults
 from derbid.simulations.audit.day import verify_in_memory, verify_saved
 from derbid.simulations.audit.market import joint_failures
@@ -407,7 +408,7 @@ class _Run:
     @property
     def required(self) -> list[str] | None:
         """The columns of a table of days. Earlier releases wrote fewer."""
-        return None if self._alike.get("rules") else ["profit", "status"]
+        return None if self._alike.get("rules") == RULES else ["profit", "status"]
 
     def _stress_faults(
         self, folder: Path, summary: Mapping[str, Any], names: Iterable[str]

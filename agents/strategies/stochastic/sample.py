@@ -92,7 +92,7 @@ def _look_at(replay: Replay, ensemble: Ensemble, reference: Floats, solver: Solv
             curves = [(each[:, 2], each[:-1, 1]) for each in steps]
         seen.append(
             _Seen(
-                None if plan is known.fleet else plan,
+                None if plan is known.fleet or plan.missed_mwh else plan,
                 reach,
                 curves,
                 given_rates(day, known.base.price),

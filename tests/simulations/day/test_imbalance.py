@@ -21,6 +21,7 @@ from derbid.agents import (
 )
 from derbid.agents.auction import Auction
 from derbid.market import (
+    ByScenario,
     Connection,
     Day,
     ForecastErrors,
@@ -188,13 +189,72 @@ PUMP = FlexibleLoad(name="pump", capacity_mw=6, profile="use", shift_hours=1)
 LUMPY = CDG(name="lumpy", p_min_mw=3, p_max_mw=6, energy_cost=30, start_cost=20)
 
 
-def random_market(kind, fleet, random):
+COSTLY = ByScenario(normal=80.0, up=0.0, down=0.0)
+LOW_PRICES = {"curtailment_penalty": 10.0, "offer_floor": 0.0}
+
+
+@pytest.mark.parametrize("iso", [PRICES, zone(-30, 100)], ids=["prices", "zone"])
+def test_sun_is_not_passed_off_as_flexible_energy(iso, tmp_path):
+    """At -30, selling 4 MW would cost less than curtailing them at 80. The market refuses sun
+    there, so the engine must run, and all 10 MW are curtailed."""
+    units = [attrs.evolve(SUN, curtailment_cost=COSTLY), attrs.evolve(ENGINE, energy_cost=5)]
+    profiles = {"price": [-30], "demand": [50], "sun": [0.5]}
+    case = case_of(units, attrs.evolve(iso, **LOW_PRICES), profiles)
+    played = play(case, selling(4), **RUN)
+    assert played.profit == pytest.approx(4 * (-30 - 5) - 800)
+    assert play(case, "price-maker", **RUN).bound == pytest.approx(-800)
+    assert verify(case, played.save(tmp_path)).passed
+    swapped = attrs.evolve(played.schedule, p_mw=played.schedule.p_mw[::-1])
+    as_it_was = attrs.evolve(played, schedule=swapped, profit=4 * -30 - 6 * 80)
+    assert "refuses energy from PV" in str(verify(case, as_it_was).failures)
+    assert verify(attrs.evolve(case, rules=2), as_it_was).passed
+
+
+@pytest.mark.parametrize("actual", [None, {"sun": [0.6, 0.5]}], ids=["forecast", "actual"])
+def test_nor_is_it_sold_where_a_surplus_brings_the_price_that_low(actual):
+    """Nothing is bid, so the price is 100. The first MW of spare sun would bring it to -30."""
+    units = [attrs.evolve(SUN, curtailment_cost=COSTLY), attrs.evolve(BATTERY, charge_max_mw=0)]
+    profiles = {"demand": [100.5, 100.5], "sun": [0.5, 0.5]}
+    iso = attrs.evolve(zone(-30, 100), **LOW_PRICES)
+    surplus = ImbalancePrice(short="demand", surplus="demand")
+    case = case_of(units, iso, profiles, actual, imbalance_price=surplus)
+    assert play(case, selling(0), **RUN).delivered.energy_mw == pytest.approx([0, 0])
+
+
+def test_a_connection_that_needs_refused_sun_gets_no_more_than_that():
+    pump = FlexibleLoad(name="pump", capacity_mw=10, profile="use")
+    units = [attrs.evolve(SUN, curtailment_cost=COSTLY), pump]
+    profiles = {"price": [-30], "sun": [1], "use": [1]}
+    iso = attrs.evolve(PRICES, **LOW_PRICES)
+    case = case_of(units, iso, profiles, connection=Connection(import_max_mw=6))
+    assert play(case, selling(10), **RUN).schedule.p_mw[:, 0, 0] == pytest.approx([4, -10])
+
+
+def test_a_surplus_keeps_an_isos_own_limit_on_the_award():
+    class Capped(Zone):
+        def constrain(self, model, market, day):
+            super().constrain(model, market, day)
+            model.addConstr(market.bids.inflexible_mw <= 3)
+
+    case = case_of([SUN], Capped.like(zone(20, 100)), {"demand": [150], "sun": [0.5]})
+    played = play(attrs.evolve(case, imbalance_premium=0.0), bidding(inflexible_mw=1), **RUN)
+    assert played.profit == pytest.approx(300)
+
+
+def random_market(kind, fleet, random, low):
+    """With `low` prices, the market refuses sun and down reserve in some periods."""
     if kind == "network":
         tiny = load_case("tiny")
+        if low:
+            offers = [attrs.evolve(o, energy_price=o.energy_price - 500) for o in tiny.iso.offers]
+            iso = attrs.evolve(tiny.iso, offers=offers, energy_price_floor=-1000, **LOW_PRICES)
+            *others, sun = tiny.aggregator.units
+            units = [*others, attrs.evolve(sun, curtailment_cost=attrs.evolve(COSTLY, normal=900))]
+            tiny = attrs.evolve(tiny, iso=iso, aggregator=Aggregator(units=units))
         return attrs.evolve(tiny, imbalance_premium=0.0)
     profiles = {
-        "demand": 100 * random.integers(1, 3, 3) + random.uniform(-8, 8, 3),
-        "price": random.uniform(-30, 200, 3),
+        "demand": 100 * random.integers(1, 3 - low, 3) + random.uniform(-8, 8, 3),
+        "price": random.uniform(-60, 40, 3) if low else random.uniform(-30, 200, 3),
         "sun": random.random(3) / 2,
         "wind": random.random(3),
         "use": random.random(3) / 2,
@@ -202,30 +262,42 @@ def random_market(kind, fleet, random):
         "up": random.uniform(5, 15, 3),
     }
     offers = [
-        Offer(p_max_mw=100, energy_price=price, up_max_mw=5, up_price=price / 10)
-        for price in (10, 80, 900)
+        Offer(
+            p_max_mw=100,
+            energy_price=price,
+            up_max_mw=5,
+            up_price=abs(price) / 10,
+            down_max_mw=20 * low,
+            down_price=5,
+        )
+        for price in ((-40, 5, 900) if low else (10, 80, 900))
     ]
+    reserves = {"up_requirement": "up", "down_requirement": "up" if low else None}
     iso = {
-        "prices": attrs.evolve(PRICES, up_price="up"),
-        "zone": zone(-10, 80, 900),
-        "reserve": attrs.evolve(zone(), offers=offers, up_requirement="up", reserve_price_cap=500),
+        "prices": attrs.evolve(PRICES, up_price="up", down_price=reserves["down_requirement"]),
+        "zone": zone(-40, -5, 900) if low else zone(-10, 80, 900),
+        "reserve": attrs.evolve(zone(), offers=offers, reserve_price_cap=500, **reserves),
     }[kind]
+    if low:
+        iso = attrs.evolve(iso, **LOW_PRICES)
+        source = attrs.evolve(random.choice([SUN, WIND]), name="more", curtailment_cost=COSTLY)
+        fleet = [*fleet, source]
     return case_of(fleet, iso, profiles, imbalance_premium=float(random.choice([0.0, 0.5])))
 
 
 FLEETS = [[BATTERY], [BATTERY, SUN], [LUMPY, WIND], [VANS, PUMP]]
-SEARCHES = [("zone", 1), pytest.param("network", 0, marks=pytest.mark.slow)] + [
-    pytest.param(kind, seed, marks=pytest.mark.slow)
-    for kind in ("prices", "zone", "reserve")
-    for seed in range(4, 8)
+SEARCHES = [("zone", 1, False), ("zone", 0, True)] + [
+    pytest.param(kind, seed, seed % 3 > 0, marks=pytest.mark.slow)
+    for kind in ("prices", "zone", "reserve", "network")
+    for seed in ((0, 1) if kind == "network" else range(3, 8))
 ]
 
 
-@pytest.mark.parametrize(("kind", "seed"), SEARCHES)
-def test_a_search_finds_no_bids_that_beat_the_bound(kind, seed):
+@pytest.mark.parametrize(("kind", "seed", "low"), SEARCHES)
+def test_a_search_finds_no_bids_that_beat_the_bound(kind, seed, low):
     """Each try changes a part of the best bids so far."""
     random = np.random.default_rng(seed)
-    case = random_market(kind, FLEETS[seed % 4], random)
+    case = random_market(kind, FLEETS[seed % 4], random, low)
     bound = play(case, "price-maker", security=False, **RUN).bound
     size = 4.0 if kind == "network" else 12.0
     best, most, deviations = np.zeros((5, case.day().periods)), -np.inf, 0
@@ -334,16 +406,6 @@ def test_nor_do_they_move_the_state_that_was_planned_for_midnight():
     assert windy.delivered.energy_mw[:2] == pytest.approx(calm.delivered.energy_mw[:2], abs=1e-6)
     assert windy.delivered.energy_mw[2] > calm.delivered.energy_mw[2] + 1
     assert [day.state["battery"]["energy_mwh"] for day in (windy, calm)] == pytest.approx([20, 20])
-
-
-def test_a_duty_that_the_forecast_hid_is_met_and_the_result_says_how():
-    """The vans leave an hour early, and would not have been charged by then."""
-    vans = attrs.evolve(VANS, discharge_max_mw=0, energy_initial_mwh=7)
-    profiles = {"price": [90, 10, 50, 50], "home": [1, 1, 0, 1]}
-    case = case_of([vans], PRICES, profiles, {"home": [1, 0, 0, 1]})
-    played = play(case, "price-taker", **RUN)
-    assert played.schedule.stored_mwh["vans"][0] == pytest.approx(10)
-    assert any("From period 1 they were dispatched knowing" in note for note in played.notes)
 
 
 @pytest.mark.slow
