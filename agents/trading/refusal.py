@@ -29,7 +29,7 @@ def may_come_to_refuse(auction: Auction) -> bool:
     """Whether a sale could bring the price of energy so low that something is refused."""
     if auction.given_prices is not None:
         return False
-    floor = -auction.market.fragment.program.cost[auction.columns["spill_mw"].positions]
+    floor = -auction.market.fragment.program.cost[auction.columns["spill_mw"].values]
     return bool(floor.min() < _least_worth(auction).max() - _SAME_PRICE)
 
 
