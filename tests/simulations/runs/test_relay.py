@@ -41,7 +41,9 @@ def eleven_days(horizon):
 
 
 def played(case, strategy, folder, **options):
-    with nullcontext() if strategy is PriceMaker else pytest.raises(FailedDaysError, match="^1 of"):
+    with (
+        nullcontext() if strategy is PriceMaker else pytest.raises(FailedDaysError, match="1 of 11")
+    ):
         simulate(case, strategy, out=folder, **options)
     summary = json.loads((folder / "summary.json").read_text())
     days = pd.read_csv(folder / "days.csv").drop(columns="seconds").to_csv()
