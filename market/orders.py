@@ -23,6 +23,7 @@ ORDER_COLUMNS = ["start", "end", "product", "side", "mw", "price"]
 _NOISE = 1e-9  # of the day's largest bid
 _NEARLY = 1e-6  # of a lot or a tick: so near to a whole number of them is a solver's noise
 _DIGITS = 12
+_SIZES = [term.endswith("_mw") for term in BID_TERMS]
 
 
 class Order(NamedTuple):
@@ -53,12 +54,12 @@ class OrderRules:
     def orders(self, bids: Bids) -> list[Order]:
         """Rounding takes a position towards zero, and a limit to the side that trades less."""
         found, shared, terms = [], _shares_capacity(bids).tolist(), bids.to_array().T.tolist()
-        least = _NOISE * max(
-            abs(x).max() for term, x in bids.terms().items() if term.endswith("_mw")
-        )
+        least = _NOISE * float(abs(np.array(terms)[:, _SIZES]).max())
         for period in range(bids.day.periods):
             own = dict(zip(BID_TERMS, terms[period], strict=True))
             for product, low, high, price in self._steps(bids, own, period, shared[period]):
+                if low == high:
+                    continue
                 start, end = self._in_lots(low), self._in_lots(high)
                 if (bought := min(end, 0.0) - start) > least:
                     found.append(Order(period, product, -_tidy(bought), self._in_ticks(price, -1)))

@@ -59,12 +59,12 @@ class Market:
         if self.fragment.program.integer.any():
             raise UnsupportedModelError("A market with integer variables has no prices.")
 
-    @property
+    @cached_property
     def trade(self) -> Indices:
         """The columns that the market shares with the leader: linking variables, then award."""
         return np.concatenate([self.fragment.linking, self.award])
 
-    @property
+    @cached_property
     def trade_links(self) -> Indices:
         return np.concatenate([self.fragment.links, self.award_links])
 
