@@ -164,7 +164,7 @@ class _Iterations:
         self._raise_bound()
         self._iterate(20 * _slack(state) / len(parts), 0, next(pulls))
         gap, nodes, repricings = self._next_gap(math.inf), _FIRST_NODES, _REPRICINGS
-        if any(part.is_wide for part in parts):  # each has one proof, whatever it is asked for
+        if self._is_wide:  # each has one proof, whatever it is asked for
             gap /= _LONGEST_STRIDE
         while not state.finished and (before := self._open_gap()) > self._duality_gap() / 10:
             self._iterate(gap, nodes, next(pulls))
@@ -205,6 +205,8 @@ class _Iterations:
     def _improve(self, pull: float, may_widen: bool) -> None:
         """Look for a better incumbent. The next iteration leaves time to do so again."""
         state, began = self._state, self._clock.elapsed
+        if self._is_wide and self._room_for_incumbent() < _slack(state):
+            return  # its MILP is large, and the samples promise nothing
         try:
             self._recover(pull, 0.0)
             wanted = may_widen and self._widening_pays and self._duality_gap_matters()
@@ -218,11 +220,15 @@ class _Iterations:
 
     def _duality_gap_matters(self) -> bool:
         """Close to the target, a few more proofs cost less than new prices or a wider recovery."""
-        gap, open_gap, allowed = self._duality_gap(), self._open_gap(), self._allowed()
-        if any(part.is_wide for part in self._parts):  # neither would add to a proof by budget
-            gap -= sum(part.gap for part in self._parts if part.stuck)
+        # Neither would add to a proof by budget.
+        gap = self._room_for_incumbent() if self._is_wide else self._duality_gap()
+        open_gap, allowed = self._open_gap(), self._allowed()
         close = open_gap + 2 * gap < _CLOSE * allowed and gap < _FOR_PROOFS * allowed
         return not close and gap > max((1 - _FOR_PROOFS) * allowed, open_gap / 5)
+
+    @property
+    def _is_wide(self) -> bool:
+        return any(part.is_wide for part in self._parts)
 
     def _allowed(self) -> float:
         return self._state.target_gap * abs(self._state.objective)
@@ -231,6 +237,11 @@ class _Iterations:
         """What would be left if all open gaps were closed. It includes the incumbent's error."""
         bounds = sum(part.bound if part.stuck else part.cutoff for part in self._parts)
         return max(self._state.objective - self._decomposition.master.offset - bounds, 0.0)
+
+    def _room_for_incumbent(self) -> float:
+        """By how much the subproblems' best points together beat it."""
+        best = self._decomposition.master.offset + sum(part.cutoff for part in self._parts)
+        return self._state.objective - best
 
     def _open_gap(self) -> float:
         return sum(part.gap for part in self._parts if not part.stuck)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import attrs
 import numpy as np
@@ -150,7 +151,8 @@ class Master:
         true one may, and an assignment that was only just infeasible becomes clearly so.
         """
         program = with_choices_fixed(self.program, values)
-        solution = self._solver.solve(program, tolerance=FINE_TOLERANCE)
+        solve = self._solver.solve if self._slacks else partial(solve_tall, solver=self._solver)
+        solution = solve(program, tolerance=FINE_TOLERANCE)
         if solution.found and self._slacks:
             for tighten in (self._within_tolerance, self._clear_of_edges):
                 stricter = tighten(program, solution.values)
