@@ -194,8 +194,7 @@ class Auction:
     def _sorted(self, bids: Bids) -> ClearedMarket | None:
         """The clearing by merit order, for energy alone. None if anything comes near a tie between
         aggregators or between prices, so that the LP settles each of those."""
-        stepped = bids.steps is not None or len(self.step_columns)
-        if not self.plain or len(self.day.products) > 1 or stepped:
+        if not self.plain or len(self.day.products) > 1 or len(self.step_columns):
             return None
         market, periods = self.market, self.day.periods
         program, linking = market.fragment.at(self._linking(bids)), market.fragment.linking
@@ -210,20 +209,31 @@ class Auction:
         program = program.bounded(curtailed, np.zeros(periods), terms["inflexible_mw"])
         ends = signs * np.array([program.lower[columns], program.upper[columns]])
         lowest, highest, cost = ends.min(axis=0), ends.max(axis=0), signs * program.cost[columns]
+        width = columns.shape[1]
+        if bids.steps is not None:  # each further step is an offer of its own, after the others
+            starts, rises = bids.steps.from_mw / self.base.mw, bids.steps.rises(bids.energy_offer)
+            sizes = np.diff(starts, axis=0, append=highest[None, :, 2]).clip(0).T
+            dearer = cost[:, [2]] + rises.cumsum(axis=0).T / self.base.price
+            highest[:, 2] = starts[0].clip(lowest[:, 2], highest[:, 2])
+            lowest, highest = np.c_[lowest, 0 * sizes], np.c_[highest, sizes]
+            cost = np.c_[cost, dearer]
         demand = program.row_lower[market.price_rows] - terms["inflexible_mw"]
         amounts, marginal = by_merit(cost, lowest, highest, demand)
         at, near = (np.arange(periods), marginal), least_margin(market) / 4
         room = np.minimum(amounts - lowest, highest - amounts)[at]
         # Where the price is one aggregator's own offer, only that offer may be near it.
         tied = (abs(cost - cost[at][:, None]) <= 2 * NUDGE) & (highest > lowest)
-        theirs = np.r_[0, 2, columns.shape[1] - _ROWS * len(self.rival_rows) : columns.shape[1]]
+        tied[:, 2] |= tied[:, width:].any(axis=1)
+        tied, theirs = tied[:, :width], np.r_[0, 2, width - _ROWS * len(self.rival_rows) : width]
         if (room <= near).any() or (tied[:, theirs].any(axis=1) & (tied.sum(axis=1) > 1)).any():
             return None
         values, duals = np.zeros(program.columns), np.zeros(program.rows)
-        values[linking], values[columns] = program.lower[linking], signs * amounts + 0.0
+        values[linking], values[columns] = program.lower[linking], signs * amounts[:, :width] + 0.0
+        paid = program.objective(values) + np.vdot(cost[:, width:], amounts[:, width:])
+        values[flexible] += amounts[:, width:].sum(axis=1)
         duals[market.price_rows] = cost[at] + 0.0
         self._latest["ties", bids.to_bytes()] = np.zeros(periods, dtype=bool)
-        return ClearedMarket(program.objective(values), values, duals)
+        return ClearedMarket(float(paid), values, duals)
 
     def clear_near(self, awards: Sequence[Award], solver: Solver) -> Clearing | None:
         """Clear among the rivals alone, with ties against other sellers broken as in these
@@ -426,6 +436,8 @@ class Auction:
         """The auction of a day that differs only in its demand, by bus and period."""
         fragment, rows = self.market.fragment, self.balance_rows.values.T.ravel()
         program = fragment.program.shifted(rows, more_mw.ravel() / self.base.mw)
+        if self.plain:
+            return attrs.evolve(self, day=day, market=self.market.with_others(program))
         market = self.market.changed(attrs.evolve(fragment, program=program))
         return attrs.evolve(self, day=day, market=market)
 

@@ -24,7 +24,7 @@ from derbid.agents.trading.stages import clear, deliver
 from derbid.agents.trading.tender import Tender
 from derbid.algorithms.builder import open_factory
 from derbid.algorithms.coordinator import Method, Status
-from derbid.algorithms.markets.single_level import MarketMethod
+from derbid.algorithms.markets.single_level import MarketMethod, relaxed_by_sorting
 from derbid.algorithms.model.program import Floats
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Solver
@@ -249,6 +249,9 @@ class Replay:
         bounds, alone = [], self.unchecked()
         for realisation in ensemble:
             game = alone.game_on(realisation)
-            leader = self._planner(Workers(solver, 1, Clock(deadline.remaining))).leader(game)
-            bounds.append(game.profit(solver.solve(leader.program.relaxed()).bound))
+            (clock := Clock(deadline.remaining)).check()
+            own, market = game.fleet.program, game.auction.market
+            if not (relaxed := game.auction.plain and relaxed_by_sorting(own, market)):
+                relaxed = self._planner(Workers(solver, 1, clock)).leader(game).program.relaxed()
+            bounds.append(game.profit(solver.solve(relaxed).bound))
         return np.array(bounds)

@@ -160,6 +160,9 @@ class Market:
                 award_links=self.award_links[awarded],
                 price_rows=np.searchsorted(rows, self.price_rows[priced]),
             )
+            own = self.labels[0][rows], self.labels[1][columns]
+            blocks = np.unique(np.concatenate(own))
+            object.__setattr__(market, "labels", tuple(map(blocks.searchsorted, own)))
             parts.append(Block(market, rows, columns, priced))
         return tuple(parts)
 

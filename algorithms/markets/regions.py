@@ -50,12 +50,16 @@ class CriticalRegions:
     contains: Mask
 
 
+def with_margin(box: Interval) -> Interval:
+    pad = _PAD * (1 + box.radius)
+    return Interval(box.lower - pad, box.upper + pad)
+
+
 def find_regions(
     rest: Program, price_rows: Indices, box: Interval, solver: Solver
 ) -> CriticalRegions | None:
     """The regions that meet a box of sales, or None if the LP has no optimum somewhere in it."""
-    pad = _PAD * (1 + box.radius)
-    padded = Interval(box.lower - pad, box.upper + pad)
+    padded = with_margin(box)
     if (steps := merit_order(rest, padded)) is not None:
         return _regions_of_steps(*steps, box)
     lower, upper = rest.row_lower[price_rows], rest.row_upper[price_rows]
@@ -117,36 +121,38 @@ def merit_orders(
     rest: Program, rows: Indices, sales: Interval
 ) -> list[tuple[Floats, Floats]] | None:
     """`merit_order` for each of these rows, if the LP is only balances that share no column."""
-    matrix, orders = rest.matrix, []
+    matrix = rest.matrix
     apart = (np.bincount(matrix.indices, minlength=rest.columns) <= 1).all()
     if not apart or not matrix.data.all() or (rest.row_lower != rest.row_upper)[rows].any():
         return None
-    for place, row in enumerate(rows):
-        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        own, factors = matrix.indices[entries], matrix.data[entries]
-        sizes = np.sort(np.array([rest.lower[own], rest.upper[own]]) * factors, 0)
-        reach = sales.pick(slice(place, place + 1))
-        order = _sorted_steps(rest.cost[own] / factors, sizes, rest.row_lower[row], reach)
-        if order is None:
-            return None
-        orders.append(order)
-    return orders
-
-
-def _sorted_steps(
-    offers: Floats, sizes: Floats, demand: float, sales: Interval
-) -> tuple[Floats, Floats] | None:
-    prices, step = np.unique(offers, return_inverse=True)
-    least, most = (np.bincount(step, each) for each in sizes)
-    # Just below each price, cheaper columns give their most and the others their least.
-    with np.errstate(invalid="ignore"):
-        supply = np.r_[0.0, most.cumsum()] + np.r_[least[::-1].cumsum()[::-1], 0.0]
-    edges, prices = (demand - supply)[::-1], prices[::-1]
-    if np.isnan(edges).any() or edges[0] > sales.lower[0] or edges[-1] < sales.upper[0]:
+    starts, counts = matrix.indptr[rows], np.diff(matrix.indptr)[rows]
+    if not (len(rows) and counts.all()):
         return None
-    edges = np.maximum.accumulate(edges.clip(sales.lower[0], sales.upper[0]))
-    wide = np.diff(edges) > _SAME_POINT
-    return np.r_[edges[:-1][wide], edges[-1]], prices[wide]
+    # A short row repeats its last offer, with no size.
+    ranks = np.arange(counts.max())
+    entries = starts[:, None] + np.minimum(ranks, counts[:, None] - 1)
+    own, factors = matrix.indices[entries], matrix.data[entries]
+    sizes = np.where(ranks < counts[:, None], [rest.lower[own], rest.upper[own]] * factors, 0.0)
+    order = np.arange(len(rows))[:, None], (rest.cost[own] / factors).argsort(axis=1, kind="stable")
+    prices, zeros = (rest.cost[own] / factors)[order][:, ::-1], np.zeros((len(rows), 1))
+    least, most = np.minimum(*sizes)[order], np.maximum(*sizes)[order]
+    # Just above each price, dearer columns give their least and the others their most.
+    with np.errstate(invalid="ignore"):
+        supply = np.hstack([most.cumsum(axis=1)[:, ::-1], zeros])
+        supply[:, 1:] += least[:, ::-1].cumsum(axis=1)
+    edges, changes = rest.row_lower[rows, None] - supply, np.ones(supply.shape, dtype=bool)
+    changes[:, 1:-1] = prices[:, 1:] != prices[:, :-1]
+    short = (edges[:, 0] > sales.lower) | (edges[:, -1] < sales.upper)
+    if short.any() or np.isnan(edges[changes]).any():
+        return None
+    edges = edges.clip(sales.lower[:, None], sales.upper[:, None])
+    return list(map(_wide_steps, edges, prices, changes))
+
+
+def _wide_steps(edges: Floats, prices: Floats, changes: Mask) -> tuple[Floats, Floats]:
+    edges = np.maximum.accumulate(edges[changes])
+    wide = edges[1:] - edges[:-1] > _SAME_POINT
+    return np.concatenate([edges[:-1][wide], edges[-1:]]), prices[changes[:-1]][wide]
 
 
 def _regions_of_steps(edges: Floats, prices: Floats, box: Interval) -> CriticalRegions:
@@ -171,9 +177,9 @@ def constant_prices(market: Market, box: Interval, solver: Solver) -> CriticalRe
     independent, so each solve takes all of them to a corner.
     """
     (rest, price_rows), groups = market.rest(), market.apart()
-    pad, prices = _PAD * (1 + box.radius), None
+    prices = None
     with solver.load(rest) as session:
-        for corner in itertools.product((box.lower - pad, box.upper + pad), repeat=len(groups)):
+        for corner in itertools.product(with_margin(box), repeat=len(groups)):
             sales = np.empty(len(price_rows))
             for places, end in zip(groups, corner, strict=True):
                 sales[places] = end[places]

@@ -17,6 +17,8 @@ from derbid.algorithms.markets.regions import (
     condensed,
     constant_prices,
     find_regions,
+    sorted_steps,
+    with_margin,
 )
 from derbid.algorithms.milp.intervals import Interval, implied_bounds
 from derbid.algorithms.model.program import (
@@ -24,7 +26,9 @@ from derbid.algorithms.model.program import (
     Floats,
     Indices,
     Program,
+    Term,
     diagonal,
+    numbered,
 )
 from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Workers
@@ -184,6 +188,27 @@ def absorb_firmly(
         choices=tuple(pricing.prices[1] for pricing in pricings),
         market_method="regions",
     )
+
+
+def relaxed_by_sorting(own: Program, market: Market) -> Program | None:
+    """An LP that bounds the leader with any offers: each sale is a mix of its steps' ends.
+
+    None unless sorting the others' offers clears the market.
+    """
+    assembly = Assembly.starting_from(ruled := under_bid_rules(own, market))
+    box = implied_bounds(ruled).pick(market.trade_links).image(market.sales)
+    places = np.arange(len(market.price_rows))
+    if not box.finite or not (orders := sorted_steps(market, places, with_margin(box))):
+        return None
+    sales = np.concatenate([np.r_[edges[:-1], edges[1:]] for edges, _ in orders])
+    prices = np.concatenate([np.tile(levels, 2) for _, levels in orders])
+    members = 1.0 * (places[:, None] == np.repeat(places, [2 * len(each) for _, each in orders]))
+    weights = assembly.add_columns(numbered("weight", len(sales)))
+    assembly.add_cost(weights, -market.revenue_weight * prices * sales)
+    assembly.add_rows(numbered("mix", len(places)), [(members, weights)], 1.0, 1.0)
+    terms: list[Term] = [(market.sales, market.trade_links), (-members * sales, weights)]
+    assembly.add_rows(numbered("sale", len(places)), terms, 0.0, 0.0)
+    return assembly.program().relaxed()
 
 
 def market_parts(

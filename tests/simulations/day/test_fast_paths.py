@@ -8,11 +8,14 @@ from weeks import ALONE, battery, drawn, fleet, market, on_prices
 
 from derbid.agents import Aggregator, GivenPrices, Zone
 from derbid.agents.auction import Auction
+from derbid.agents.game import Games, Models
 from derbid.agents.per_unit import Base
 from derbid.agents.trading import redispatch
+from derbid.algorithms.markets.single_level import absorb_market, relaxed_by_sorting
 from derbid.algorithms.milp import parts
 from derbid.algorithms.solvers.highs import Highs
-from derbid.market import Award, Bids, Prices, Product
+from derbid.algorithms.solvers.runtime import Workers
+from derbid.market import Award, Bids, EnergySteps, Prices, Product
 from derbid.simulations import MarketSimulation, Participant, VerificationError, play, simulate
 from derbid.simulations.day import reporting
 
@@ -56,8 +59,18 @@ def test_a_refilled_model_is_the_one_that_the_iso_would_write(iso):
             assert (shared.fragment.bilinear_cost != own.fragment.bilinear_cost).nnz == 0
 
 
+def with_steps(bids, random):
+    """Two further steps. Some have no size, no rise, or the price of another's offer."""
+    low, high = bids.flexible_min_mw, bids.flexible_max_mw
+    shares = np.sort(random.uniform(-0.2, 1.2, (2, len(low))).clip(0, 1), axis=0)
+    rises = random.choice([0, 17.3, 25, 60.1], shares.shape).cumsum(axis=0)
+    starts = (low + shares * (high - low)).clip(low, high)
+    return attrs.evolve(bids, steps=EnergySteps(from_mw=starts, price=bids.energy_offer + rises))
+
+
+@pytest.mark.parametrize("stepped", [False, True])
 @pytest.mark.parametrize("kind", ["prices", "zone"])
-def test_sorting_clears_as_the_linear_program_does(kind, monkeypatch):
+def test_sorting_clears_as_the_linear_program_does(kind, stepped, monkeypatch):
     case, random = drawn(1, kind, 0), np.random.default_rng(1)
     sorted_ = spy(monkeypatch, Auction, "_sorted")
     owners = [Participant(name=n, aggregator=Aggregator(units=[battery()])) for n in "ab"]
@@ -75,7 +88,7 @@ def test_sorting_clears_as_the_linear_program_does(kind, monkeypatch):
 
     for day in case.days * 2:
         day = attrs.evolve(day, rivals=case.rivals(day, {"b": bids(day)}))
-        own = bids(day)
+        own = with_steps(bids(day), random) if stepped else bids(day)
         quick, solved = (iso.clear(own, "highs") for iso in (case.iso, general(case.iso)))
         assert quick.cost == pytest.approx(solved.cost)
         for part in ("award", "prices"):
@@ -84,6 +97,22 @@ def test_sorting_clears_as_the_linear_program_does(kind, monkeypatch):
             )
         assert quick.energy_mw.to_numpy() == pytest.approx(solved.energy_mw.to_numpy())
     assert any(sorted_)
+
+
+@pytest.mark.parametrize("kind", ["prices", "zone"])
+@pytest.mark.parametrize("seed", range(2))
+def test_sorted_steps_give_the_bound_that_the_regions_do(kind, seed):
+    case = drawn(seed, kind, 0, fleet() if seed else [battery()])
+    for day in case.days:
+        game = Games(Models(case.aggregator), case.iso, day).against(None)
+        given = game.fleet.program, game.auction.market
+        whole = absorb_market(*given, "auto", Workers(Highs())).program
+        quick, usual, exact = (
+            Highs().solve(each).objective
+            for each in (relaxed_by_sorting(*given), whole.relaxed(), whole)
+        )
+        assert quick == pytest.approx(usual, rel=1e-3)
+        assert quick <= exact + 1e-6
 
 
 @pytest.mark.parametrize(("ahead", "iso"), [(0, RESERVE), (1, market("prices"))])
