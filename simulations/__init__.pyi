@@ -21,6 +21,7 @@ from .participants import Participant
 from .report import write_report
 from .results.market import PlayedMarket
 from .results.result import PlayedDay, Result
+from .runs.auditing.findings import RunVerification
 from .runs.equilibrium import Equilibrium, equilibrium
 from .runs.record import FailedDaysError
 from .runs.simulate import compare, simulate
@@ -28,7 +29,7 @@ from .runs.stress import RunStress, Stress, stress
 from .runs.study import study
 from .runs.sweep import sweep
 from .runs.tomorrow import Submission, bid
-from .runs.verify import RunVerification, verify
+from .runs.verify import verify
 from .simulation import MarketSimulation, Step
 from .verification import Verification
 

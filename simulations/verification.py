@@ -69,6 +69,9 @@ def check_units(
         label, column, value = states[place]
         fits = nearest[column] * scales[place] + 0.0
         faults.append(f"{label} is {value:.7g}; the nearest that fits {rules} is {fits:.7g}")
+    for name, mwh in claim.schedule.stored_mwh.items():
+        if name not in game.fleet.stored_mwh and not np.isnan(mwh).all():
+            faults.append(f"stored_mwh is given for {name}, which stores nothing")
     return nearest[game.fleet.hourly_cost] * base.money, faults
 
 

@@ -14,7 +14,8 @@ from derbid.agents.trading.redispatch import imbalance_figures, imbalance_mwh
 from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.runtime import Workers
 from derbid.grid.validation import bad_input
-from derbid.market.orders import ORDER_COLUMNS
+from derbid.market import Bids
+from derbid.market.orders import ORDER_COLUMNS, OrderRules
 from derbid.market.settlement import PARTIES
 from derbid.simulations.audit.copies import entry_faults, missing_files, value_faults
 from derbid.simulations.audit.midnights import own_faults
@@ -22,7 +23,7 @@ from derbid.simulations.audit.samples import assessment_faults, stress_faults
 from derbid.simulations.case import SOLE, Case
 from derbid.simulations.results.files import NUMBER, NUMBER_OR_NULL, as_number, as_text, run_heading
 from derbid.simulations.results.result import Claim, PlayedDay
-from derbid.simulations.results.saved import SavedResult, WrongRowsError
+from derbid.simulations.results.saved import SavedResult, SavedTables, WrongRowsError
 from derbid.simulations.results.totals import MONEY, day_totals
 from derbid.simulations.verification import (
     LIMIT_TOLERANCE,
@@ -64,7 +65,12 @@ def verify_saved(saved: SavedResult, workers: Workers, stress: bool = True) -> V
     if found.passed:  # impossible controls have no flow to compare with
         faults += derived_faults(saved, claim, found)
     faults += [*_label_faults(saved), *_bound_faults(saved, found.base), *assessment_faults(saved)]
-    faults += _order_faults(saved, claim) if saved.has("orders") else ()
+    if saved.has("orders"):
+        rules = case.order_rules(case.iso.for_days([saved.day]))
+        faults += order_faults(saved, rules, claim.bids)
+        faults += entry_faults(
+            saved.summary, {"rounding": rules.rounding(claim.bids, claim.prices)}
+        )
     faults += stress_faults(saved) if stress else ()
     faults += missing_files(saved.directory, saved.summary, but=[_STRESS] * (not stress))
     failures = (
@@ -75,15 +81,14 @@ def verify_saved(saved: SavedResult, workers: Workers, stress: bool = True) -> V
     return attrs.evolve(found, failures=failures)
 
 
-def _order_faults(saved: SavedResult, claim: Claim) -> Iterator[str]:
-    rules = saved.case.order_rules(saved.case.iso.for_days([saved.day]))
+def order_faults(saved: SavedTables, rules: OrderRules, bids: Bids) -> Iterator[str]:
+    """Where orders.csv is not what these bids make."""
     cells = saved.cells("orders", ORDER_COLUMNS)[ORDER_COLUMNS].to_numpy().tolist()
     given = [[*row[:-2], *map(as_number, row[-2:])] for row in cells]
-    if len(given) != len(true := rules.table(claim.bids).to_numpy().tolist()):
+    if len(given) != len(true := rules.table(bids).to_numpy().tolist()):
         yield f"orders.csv has {len(given)} rows, but the bids make {len(true)}"
     else:
         yield from value_faults("orders.csv", given, true)
-    yield from entry_faults(saved.summary, {"rounding": rules.rounding(claim.bids, claim.prices)})
 
 
 def _label_faults(saved: SavedResult) -> Iterator[str]:

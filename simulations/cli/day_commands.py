@@ -75,7 +75,7 @@ def verify(
     solver: flags.SolverFlag = DEFAULTS.solver,
     modules: flags.ImportFlag = None,
 ) -> None:
-    """Check a day, a run, a market or a study from its files alone.
+    """Check a day, a run, a market, a study or orders from its files alone.
 
     It checks the units, the midnights, the market, the DSO, the AC flow, the profit and the
     tables, but not the bounds.

@@ -28,9 +28,9 @@ from derbid.simulations.report.data import (
 )
 from derbid.simulations.report.wording import easing_gain
 from derbid.simulations.results.result import AcCost, Result
+from derbid.simulations.runs.auditing.findings import RunVerification
 from derbid.simulations.runs.equilibrium import Equilibrium
 from derbid.simulations.runs.stress import RunStress, Stress
-from derbid.simulations.runs.verify import RunVerification
 from derbid.simulations.terms import (
     FIRMNESS,
     PRODUCT_NAMES,
@@ -217,7 +217,9 @@ def _show_binding(binding: pd.DataFrame, currency: str) -> None:
 
 def show_verification(found: Verification) -> None:
     if found.passed:
-        if isinstance(found, RunVerification):
+        if isinstance(found, RunVerification) and not found.days:
+            show("Orders verified: they follow from bids that the market accepts.")
+        elif isinstance(found, RunVerification):
             show(f"All {found.days} saved days are verified, and the tables agree with them.")
             for part, money in found.profits.items():
                 show(f"The profit{'' if part == '.' else f' of {part}'} is {number(money)}.")

@@ -49,7 +49,7 @@ class ProfileReviser:
         else:
             pairs = [(each, self._days[each.date]) for each in read if each.date in self._days]
         if not any(source.entry.timezone for source in sources):
-            _check_clocks(pairs, label)
+            _check_clocks(pairs, label, self.findings)
         return {day.date: self._revision(each, day, label) for each, day in pairs}
 
     def gaps(self, revision: Revision) -> list[Problem]:
@@ -118,7 +118,7 @@ def _same_periods(read: Day, day: Day) -> slice | None:
     return periods if given[periods] == wanted else None
 
 
-def _check_clocks(pairs: list[tuple[Day, Day]], label: str) -> None:
+def _check_clocks(pairs: list[tuple[Day, Day]], label: str, findings: Findings) -> None:
     """Periods are paired by local time, so the tables must agree on what that is."""
     utc = datetime.timedelta()
     offsets = {
@@ -126,8 +126,11 @@ def _check_clocks(pairs: list[tuple[Day, Day]], label: str) -> None:
         for read, day in pairs
         if read.starts and day.starts
     }
-    if offsets in ({(utc, None)}, {(None, utc)}) or any(
-        None not in pair and pair[0] != pair[1] for pair in offsets
-    ):
-        fix = 'Add timezone = "Europe/Berlin", or whichever zone the days are in, to its entry'
-        raise bad_input(label, "", "its times may be in another zone than the forecast's", fix)
+    key = 'timezone = "Europe/Berlin", or whichever zone the days are in, to its entry'
+    if any(None not in pair and pair[0] != pair[1] for pair in offsets):
+        raise bad_input(
+            label, "", "its times are in another zone than the forecast's", f"Add {key}"
+        )
+    if offsets in ({(utc, None)}, {(None, utc)}):
+        note = "its times may be in another zone than the forecast's, but are paired as written"
+        findings.warn(label, f"{note}; if wrong, add {key}")

@@ -129,7 +129,7 @@ class _Reader:
         rows: dict[str, list[int]] = {}
         if section.offers is not None:
             reviser = self._offer_reviser(section.offers, "offers", (_KEY, _WEIGHT))
-            rows = _realisations(reviser.table, weights)
+            rows = _realisations(reviser.table, weights, self.findings)
             if profiles and (lone := sorted(profiles.keys() ^ rows.keys())):
                 fault = f"only one of the two tables has realisation {listing(lone)}"
                 fix = "Give both the same ones"
@@ -163,7 +163,7 @@ class _Reader:
     ) -> dict[str, dict[Date, Revision]]:
         source = Source(self._path(entry.file, "profiles"), entry)
         table = open_table(source, [_KEY, _WEIGHT, *self.profiles.names], self.findings)
-        members, rest = _realisations(table, weights), table.without((_KEY, _WEIGHT))
+        members, rest = _realisations(table, weights, self.findings), table.without((_KEY, _WEIGHT))
         found, periods, told = {}, 0, len(self.findings.warnings)
         for name, rows in members.items():
             label = f"{table.source}, realisation {name}"
@@ -211,7 +211,9 @@ def _named_by_day(days: Mapping[str, frozenset[Date]], weights: Mapping[str, flo
     )
 
 
-def _realisations(table: Table, weights: dict[str, float]) -> dict[str, list[int]]:
+def _realisations(
+    table: Table, weights: dict[str, float], findings: Findings
+) -> dict[str, list[int]]:
     """Each realisation's rows. Its weight is added to `weights`, with which it must agree."""
     rows: dict[str, list[int]] = {}
     for position, name in enumerate(table.texts(_KEY)):
@@ -219,10 +221,10 @@ def _realisations(table: Table, weights: dict[str, float]) -> dict[str, list[int
             raise InputError(table.problem(position, _KEY, "it is empty", "Name the realisation"))
         rows.setdefault(name, []).append(position)
     spellings: dict[str, str] = {}
-    for name, own in rows.items():
+    for name in rows:
         if (other := spellings.setdefault(column_key(name).rstrip("."), name)) != name:
-            fault, fix = f"{name!r} is nearly {other!r}", "Spell them alike, or less alike"
-            raise InputError(table.problem(own[0], _KEY, fault, fix))
+            note = f"{name!r} is nearly {other!r}, but they are read as two realisations"
+            findings.warn(table.source, note)
     if len(rows) > MOST_REALISATIONS:
         fault = f"there are {len(rows):,}, over the limit of {MOST_REALISATIONS:,}"
         raise bad_input(table.source, f"column {_KEY}", fault, "Give fewer realisations")

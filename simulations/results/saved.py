@@ -69,8 +69,104 @@ class Editions:
         return self._built[key]
 
 
-class SavedResult:
-    """A result folder. Rows may be in any order, but each must be there exactly once.
+class SavedTables:
+    """A folder's summary and tables. Rows may be in any order, but each must be there once."""
+
+    def __init__(self, directory: Path, summary: dict[str, Any]) -> None:
+        self.directory, self.summary, self._cells = directory, summary, dict[str, pd.DataFrame]()
+
+    @property
+    def _path(self) -> Path:
+        return self.directory / SUMMARY
+
+    def entry(self, key: str, kinds: tuple[type, ...], absent: Any = ...) -> Any:
+        """An entry of the summary, such as "horizon.first"."""
+        value: Any = self.summary
+        for part in key.split("."):
+            value = value.get(part, absent) if isinstance(value, dict) else ...
+        if type(value) not in kinds:
+            raise bad_input(self._path, key, "it is missing or of the wrong kind", RESTORE)
+        return value
+
+    def state_at(self, key: str) -> State:
+        state: State = self.entry(key, (dict,))
+        for unit, own in state.items():
+            values = own.values() if isinstance(own, dict) else [math.nan]
+            if not all(type(value) in NUMBER and math.isfinite(value) for value in values):
+                raise bad_input(self._path, f"{key}.{unit}", "it is no number", RESTORE)
+        return state
+
+    def lists(self, table: str) -> bool:
+        listed = self.summary.get("files")
+        return isinstance(listed, list) and f"{table}.csv" in listed
+
+    def has(self, table: str) -> bool:
+        """Whether the table is there, or the summary lists it."""
+        return self.lists(table) or (self.directory / f"{table}.csv").exists()
+
+    def bids(self, day: Day, need: ReserveNeed, rival: str | None = None) -> Bids:
+        own, curves = (f"{'rival_' if rival else ''}{name}" for name in ("bids", "bid_curves"))
+        periods = day.period_numbers
+        given = self.numbers(own, periods.to_frame(), BID_TERMS, of=rival)
+        terms: dict[str, Any] = dict(zip(BID_TERMS, given.T, strict=True))
+        bids, path = Bids.of(day, need, **terms), self.directory / f"{curves}.csv"
+        if not self.has(curves):
+            return bids
+        if not (steps := len(self.cells(curves, BID_CURVE_COLUMNS, rival))) and rival:
+            return bids
+        count = max(steps // len(periods), 2)
+        rows = pd.MultiIndex.from_product([periods, range(1, count + 1)], names=["period", "step"])
+        numbers = self.numbers(curves, rows.to_frame(), BID_CURVE_COLUMNS[2:], of=rival)
+        start, end, price = numbers.reshape(len(periods), count, -1).T
+        joined = np.vstack([bids.flexible_min_mw, end]) == np.vstack([start, bids.flexible_max_mw])
+        for period in periods[~joined.all(axis=0) | (price[0] != bids.energy_offer)]:
+            fault = "its steps do not run on from the offer and over the range in bids.csv"
+            raise bad_input(path, f"period {period}", fault, RESTORE)
+        try:
+            return attrs.evolve(bids, steps=EnergySteps(from_mw=start[1:], price=price[1:]))
+        except InputError as error:
+            raise InputError(*(attrs.evolve(p, file=str(path)) for p in error.problems)) from None
+
+    def numbers(
+        self,
+        name: str,
+        rows: pd.DataFrame,
+        columns: Sequence[str],
+        may_be_empty: bool = False,
+        of: str | None = None,
+    ) -> Floats:
+        """By row and column. `rows` holds the keys of exactly the rows that the table must have,
+        or that it must have `of` one aggregator."""
+        path, key_columns = self.directory / f"{name}.csv", list(map(str, rows.columns))
+        table = self.cells(name, [*key_columns, *columns], of)
+        keys = list(
+            zip(*([as_text(str(x)) for x in rows[key].tolist()] for key in rows), strict=True)
+        )
+        found = list(zip(*(table[key].tolist() for key in key_columns), strict=True))
+        places = {key: place for place, key in enumerate(found)}
+        for key, fault in wrong_rows(found, keys):
+            row = ", ".join(f"{k} {v}" for k, v in zip(key_columns, key, strict=True))
+            fix = "Name the case that was solved, or solve it again"
+            raise WrongRowsError(Problem(file=str(path), field=row, fault=fault, fix=fix))
+        order = [places[key] for key in keys]
+        cells = np.array([table[column].tolist() for column in columns], dtype=str).T[order]
+        numbers = np.vectorize(as_number, otypes=[float])(cells)
+        for row, place in np.argwhere(~np.isfinite(numbers) & ((cells != "") | (not may_be_empty))):
+            field = f"row {table.index[order[row]] + 2}, {columns[place]}"
+            raise bad_input(path, field, f"{str(cells[row, place])!r} is not a number", RESTORE)
+        return np.asarray(numbers, dtype=float)
+
+    def cells(self, name: str, columns: Sequence[str], of: str | None = None) -> pd.DataFrame:
+        """A table as text, or its rows `of` one aggregator. It must have these columns."""
+        needed = [*columns, *["aggregator"] * (of is not None)]
+        if name not in self._cells or not set(needed) <= set(self._cells[name].columns):
+            self._cells[name] = read_cells(self.directory / f"{name}.csv", needed)
+        table = self._cells[name]
+        return table if of is None else table[table["aggregator"] == as_text(of)]
+
+
+class SavedResult(SavedTables):
+    """The folder of a solved or played day.
 
     The `case` and the `day` of a played result are those that happened, not the `forecast`. That
     case is of the folder's aggregator alone, and `market` is of all. Both are under the rules that
@@ -78,8 +174,7 @@ class SavedResult:
     """
 
     def __init__(self, case: Case | Editions, directory: Path) -> None:
-        self.directory, self._cells = directory, dict[str, pd.DataFrame]()
-        self.summary = _day_summary(directory / SUMMARY)
+        super().__init__(directory, _day_summary(directory / SUMMARY))
         self.played = "planned_profit" in self.summary
         if not 1 <= (rules := self.entry("rules", (int,), absent=1)) <= RULES:
             raise bad_input(self._path, "rules", f"edition {rules} is unknown", "Upgrade derbid")
@@ -98,29 +193,11 @@ class SavedResult:
             iso = own.iso.for_days([day])
             self.case = attrs.evolve(own, days=[day], iso=iso, actual=(), uncertainty=None)
 
-    @property
-    def _path(self) -> Path:
-        return self.directory / SUMMARY
-
-    def entry(self, key: str, kinds: tuple[type, ...], absent: Any = ...) -> Any:
-        """An entry of the summary, such as "horizon.first"."""
-        value: Any = self.summary
-        for part in key.split("."):
-            value = value.get(part, absent) if isinstance(value, dict) else ...
-        if type(value) not in kinds:
-            raise bad_input(self._path, key, "it is missing or of the wrong kind", RESTORE)
-        return value
-
     def state(self, which: str) -> State:
         """The summary's "start", "end" or "aim". A day that stands alone has none."""
         if self.summary.get("horizon") is None:
             return {}
-        state: State = self.entry(f"state.{which}", (dict,))
-        for unit, own in state.items():
-            values = own.values() if isinstance(own, dict) else [math.nan]
-            if not all(type(value) in NUMBER and math.isfinite(value) for value in values):
-                raise bad_input(self._path, f"state.{which}.{unit}", "it is no number", RESTORE)
-        return state
+        return self.state_at(f"state.{which}")
 
     def _joined(self, case: Case, day: Day) -> Day:
         if self.summary.get("horizon") is None or day.date is None:
@@ -161,7 +238,7 @@ class SavedResult:
             }:
                 fault = f"{listing(sorted(strangers))} is no rival"
                 raise bad_input(self.directory / f"{table}.csv", "aggregator", fault, RESTORE)
-        bids = {name: self._bids(day, ReserveNeed.none(day), name) for name in others}
+        bids = {name: self.bids(day, ReserveNeed.none(day), name) for name in others}
         return attrs.evolve(day, rivals=case.rivals(day, bids))
 
     def claim(self) -> Claim:
@@ -184,7 +261,7 @@ class SavedResult:
             start_state=self.state("start"),
             end_state=self.state("end"),
             aim=self.state("aim"),
-            bids=self._bids(day, aggregator.reserve_need(day)),
+            bids=self.bids(day, aggregator.reserve_need(day)),
             award=Award(**sales),
             prices=Prices(**{product: prices[f"{product}_price"] for product in PRODUCTS}),
             schedule=Schedule(
@@ -196,14 +273,6 @@ class SavedResult:
             ),
             controls=self._controls(q_mvar) if self.summary["security_check"] else None,
         )
-
-    def lists(self, table: str) -> bool:
-        listed = self.summary.get("files")
-        return isinstance(listed, list) and f"{table}.csv" in listed
-
-    def has(self, table: str) -> bool:
-        """Whether the table is there, or the summary lists it."""
-        return self.lists(table) or (self.directory / f"{table}.csv").exists()
 
     def by_period(self, table: str, columns: Sequence[str]) -> dict[str, Floats]:
         numbers = self.numbers(table, self.day.period_numbers.to_frame(), columns)
@@ -219,29 +288,6 @@ class SavedResult:
         values[..., self.day.scenarios, :] = given
         return self.day.in_all_scenarios(values)
 
-    def _bids(self, day: Day, need: ReserveNeed, rival: str | None = None) -> Bids:
-        own, curves = (f"{'rival_' if rival else ''}{name}" for name in ("bids", "bid_curves"))
-        periods = day.period_numbers
-        given = self.numbers(own, periods.to_frame(), BID_TERMS, of=rival)
-        terms: dict[str, Any] = dict(zip(BID_TERMS, given.T, strict=True))
-        bids, path = Bids.of(day, need, **terms), self.directory / f"{curves}.csv"
-        if not self.has(curves):
-            return bids
-        if not (steps := len(self.cells(curves, BID_CURVE_COLUMNS, rival))) and rival:
-            return bids
-        count = max(steps // len(periods), 2)
-        rows = pd.MultiIndex.from_product([periods, range(1, count + 1)], names=["period", "step"])
-        numbers = self.numbers(curves, rows.to_frame(), BID_CURVE_COLUMNS[2:], of=rival)
-        start, end, price = numbers.reshape(len(periods), count, -1).T
-        joined = np.vstack([bids.flexible_min_mw, end]) == np.vstack([start, bids.flexible_max_mw])
-        for period in periods[~joined.all(axis=0) | (price[0] != bids.energy_offer)]:
-            fault = "its steps do not run on from the offer and over the range in bids.csv"
-            raise bad_input(path, f"period {period}", fault, RESTORE)
-        try:
-            return attrs.evolve(bids, steps=EnergySteps(from_mw=start[1:], price=price[1:]))
-        except InputError as error:
-            raise InputError(*(attrs.evolve(p, file=str(path)) for p in error.problems)) from None
-
     def _controls(self, q_mvar: Floats) -> Controls:
         dso, corrections = self.case.feeder(), None
         banks = [bank.name for bank in dso.capacitors]
@@ -256,43 +302,6 @@ class SavedResult:
             q_mvar=q_mvar,
             corrections=corrections,
         )
-
-    def numbers(
-        self,
-        name: str,
-        rows: pd.DataFrame,
-        columns: Sequence[str],
-        may_be_empty: bool = False,
-        of: str | None = None,
-    ) -> Floats:
-        """By row and column. `rows` holds the keys of exactly the rows that the table must have,
-        or that it must have `of` one aggregator."""
-        path, key_columns = self.directory / f"{name}.csv", list(map(str, rows.columns))
-        table = self.cells(name, [*key_columns, *columns], of)
-        keys = list(
-            zip(*([as_text(str(x)) for x in rows[key].tolist()] for key in rows), strict=True)
-        )
-        found = list(zip(*(table[key].tolist() for key in key_columns), strict=True))
-        places = {key: place for place, key in enumerate(found)}
-        for key, fault in wrong_rows(found, keys):
-            row = ", ".join(f"{k} {v}" for k, v in zip(key_columns, key, strict=True))
-            fix = "Name the case that was solved, or solve it again"
-            raise WrongRowsError(Problem(file=str(path), field=row, fault=fault, fix=fix))
-        order = [places[key] for key in keys]
-        cells = np.array([table[column].tolist() for column in columns], dtype=str).T[order]
-        numbers = np.vectorize(as_number, otypes=[float])(cells)
-        for row, place in np.argwhere(~np.isfinite(numbers) & ((cells != "") | (not may_be_empty))):
-            field = f"row {table.index[order[row]] + 2}, {columns[place]}"
-            raise bad_input(path, field, f"{str(cells[row, place])!r} is not a number", RESTORE)
-        return np.asarray(numbers, dtype=float)
-
-    def cells(self, name: str, columns: Sequence[str], of: str | None = None) -> pd.DataFrame:
-        """A table as text, or its rows `of` one aggregator. It must have these columns."""
-        needed = [*columns, *["aggregator"] * (of is not None)]
-        if name not in self._cells or not set(needed) <= set(self._cells[name].columns):
-            self._cells[name] = read_cells(self.directory / f"{name}.csv", needed)
-        table = self._cells[name]
-        return table if of is None else table[table["aggregator"] == as_text(of)]
 
     def payoffs(self, name: str, sample: str) -> Payoffs:
         """Those of stress.csv, or of one sample of realisations.csv."""

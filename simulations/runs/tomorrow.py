@@ -2,9 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
-from itertools import takewhile
+from collections.abc import Collection, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,10 +13,9 @@ import pandas as pd
 from derbid.agents import Outcome, PriceTaker, Strategy, Tender
 from derbid.algorithms.coordinator import Method
 from derbid.algorithms.markets.single_level import MarketMethod
-from derbid.grid.validation import InputError, bad_input, listing
-from derbid.market import Bids, Day, PastDays, Realisation
+from derbid.grid.validation import InputError, bad_input
+from derbid.market import Bids
 from derbid.market.day import State
-from derbid.market.ensemble import Forecast, Past
 from derbid.market.orders import order_notes
 from derbid.market.risk import RISK
 from derbid.simulations.audit.copies import value_faults
@@ -27,7 +24,6 @@ from derbid.simulations.day.desk import Desk
 from derbid.simulations.day.pipeline import Eve, MarketDay, Session
 from derbid.simulations.day.strategies import Strategies, enter_all, strategies_of, tuned
 from derbid.simulations.horizon import A_DAY
-from derbid.simulations.inputs.coming_days import coming_day
 from derbid.simulations.options import DEFAULTS, Options, SolverName
 from derbid.simulations.results.files import (
     RESULT_FORMAT,
@@ -39,6 +35,7 @@ from derbid.simulations.results.files import (
 )
 from derbid.simulations.results.result import outcome_of
 from derbid.simulations.results.saved import SavedResult
+from derbid.simulations.runs.bid_day import joined_day, with_stand_ins
 from derbid.simulations.runs.facts import YESTERDAY, knew, run_facts
 from derbid.simulations.runs.verify import verify
 
@@ -62,6 +59,8 @@ class Submission:
             their initial one.
         lookahead_days: How many later days were planned too.
         notes: What a reader of the orders should know.
+        aggregator: Its name, in a case with `aggregators`.
+        fleet: The units' ratings, as in a run's summary.
     """
 
     case: str
@@ -74,6 +73,8 @@ class Submission:
     state: State
     lookahead_days: int
     notes: tuple[str, ...]
+    aggregator: str | None = None
+    fleet: list[dict[str, Any]] = attrs.field(factory=list, repr=False)
 
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write the orders in a `directory`, which may hold earlier ones but no other result."""
@@ -135,10 +136,10 @@ def bid(
     pasts = {} if after is None else {name: _Past.of(case, name, Path(after)) for name in entries}
     date = _date(case, day, pasts.values())
     listed = sum(str(each.date) > str(date) for each in case.days)
-    case, notes = _with_stand_ins(case, date)
+    case, notes = with_stand_ins(case, date)
     lasts = {name: past.last(case, name, solver) for name, past in pasts.items()}
     strategies |= {n: past.taught(case, strategies[n], lasts[n]) for n, past in pasts.items()}
-    today = _joined(case, date, next((each.day for each in lasts.values()), None), listed)
+    today = joined_day(case, date, next((each.day for each in lasts.values()), None), listed)
     if date and (ahead := len(today.days_ahead())) < case.horizon.lookahead_days:
         notes.append(
             f"The case lacks data for {date + (ahead + 1) * A_DAY}, so the plan ends before."
@@ -151,7 +152,10 @@ def bid(
                 fault = f"the strategy plans on the prices of {date - A_DAY}, which the case lacks"
                 raise bad_input(case.source, "profiles", fault, "Add that day, or choose another")
         made = {
-            name: _submission(bidding.desks[name], entries[name].name, tender, notes)
+            name: attrs.evolve(
+                _submission(bidding.desks[name], entries[name].name, tender, notes),
+                aggregator=name if case.aggregators else None,
+            )
             for name, tender in bidding.bids(strategies).items()
         }
     for name, each in made.items() if out is not None else ():
@@ -173,6 +177,7 @@ def _submission(desk: Desk, strategy: str, tender: Tender, notes: Sequence[str])
         state=day.state,
         lookahead_days=len(day.days_ahead()),
         notes=(*notes, *tender.notes, *order_notes(bids, rounding, desk.case.currency)),
+        fleet=run_facts(desk.case, [day])["fleet"],
     )
 
 
@@ -264,92 +269,3 @@ def _date(
             fix = f"Bid for {following}, or name a folder that ends on the day before"
             raise _refused(past.root, fault, fix)
     return date
-
-
-def _horizon(case: Case, date: datetime.date) -> list[datetime.date]:
-    return [date + count * A_DAY for count in range(case.horizon.lookahead_days + 1)]
-
-
-def _needed(case: Case) -> list[str]:
-    """The profiles without which nobody can bid. An imbalance is priced only after the day."""
-    later = set(case.terms.imbalance_profiles) - set(case.iso.price_profiles.values())
-    return [name for name in case.profile_ranges if name not in later]
-
-
-def _joined(case: Case, date: datetime.date | None, eve: Day | None, listed: int) -> Day:
-    """The day as a run would join it. Without an `eve`, that run takes the `listed` later days."""
-    if date is None:
-        return case.day()
-    days, needed = {day.date: day for day in case.days}, _needed(case)
-    known = list(takewhile(lambda d: d in days and days[d].has(needed), _horizon(case, date)))
-    if not known:
-        raise _lacks_data(case, date, days.get(date))
-    if not case.horizon.carry:
-        return days[date]
-    # A budget is for the run so far, and for all days that it has yet to play or to plan.
-    run, ahead = eve and eve.midnights, len(known) - 1
-    years, counted = (run.run_years, run.days_left) if run else (0.0, 0)
-    left = max(counted - 1 if run else listed, ahead)
-    added = (attrs.evolve(days[date], date=date + n * A_DAY) for n in range(counted, left + 1))
-    years += math.fsum(day.years for day in added)
-    budgeted = any(unit.has_budget for unit in case.aggregator.units)
-    return case.joined(
-        days[date],
-        ahead=ahead,
-        first=not run,
-        run_years=years * budgeted,
-        days_left=left * budgeted,
-    )
-
-
-def _unread(case: Case) -> set[str] | None:
-    """The profiles of which a strategy reads only the past; None if it needs the day's market."""
-    strategy = case.aggregator
-    if isinstance(strategy, Strategy) and strategy.uses_realisations:
-        from_the_past = isinstance(case.uncertainty, PastDays) and not case.actual
-        return set(case.profile_ranges) if from_the_past else None
-    site = {use.column for unit in strategy.units for use in unit.profile_uses()}
-    site |= {*case.connection.columns().values(), *([case.dso.load_profile] if case.dso else [])}
-    return set(case.profile_ranges) - site if knew(case) == YESTERDAY else None
-
-
-def _with_stand_ins(case: Case, first: datetime.date | None) -> tuple[Case, list[str]]:
-    """The last whole day fills in what the days of a horizon lack and no strategy reads.
-
-    A day's equations cannot be written without its market, though the bids do not depend on it.
-    """
-    members = [_unread(each) for each in case.members.values()]
-    if first is None or any(each is None for each in members):
-        return case, []
-    unread = set(case.profile_ranges).intersection(*(each or () for each in members))
-    days, offers, notes = {day.date: day for day in case.days}, list(case.iso.offers), []
-    earlier = sorted((d for d in case.days if str(d.date) < str(first)), key=lambda d: str(d.date))
-
-    def pasts() -> Iterator[Past]:
-        for day in reversed(earlier):
-            own = tuple(offer for offer in case.iso.offers if offer.date == day.date)
-            yield Past(forecast=Realisation(day=day, offers=own), actual=None)
-
-    for date in _horizon(case, first):
-        day, note = (days[date], "") if date in days else coming_day(case.days, date, case.timezone)
-        ranges = {name: case.profile_ranges[name] for name in unread}
-        forecast = Forecast(day=day, offers=(), profile_ranges=ranges)
-        with suppress(IndexError):  # no earlier day is whole
-            past = PastDays(days=1).ensemble(forecast, pasts())[0]
-            lacking = {n: past.day.profile(n) for n in unread if not day.has([n])}
-            days[date] = attrs.evolve(day, profiles=day.profiles.assign(**lacking))
-            offers += () if any(each.date == date for each in offers) else past.offers
-            notes += [note] * bool(note and date == first)
-    iso = case.iso if len(offers) == len(case.iso.offers) else attrs.evolve(case.iso, offers=offers)
-    return attrs.evolve(case, days=list(days.values()), iso=iso), notes
-
-
-def _lacks_data(case: Case, date: datetime.date, day: Day | None) -> InputError:
-    lacking = [name for name in _needed(case) if day is None or not day.has([name])]
-    fault = f"the case has no {listing(map(repr, lacking)) or 'offers'} for all of {date}"
-    fix = "Add a forecast of that day to the case's tables"
-    if any(_unread(each) is None for each in case.members.values()):
-        fix += ", or bid from the past with price-taker+yesterday"
-    elif day is None:
-        fix = "Add a whole earlier day to the case's tables, or bid for a later date"
-    return bad_input(case.source, "--day", fault, fix)

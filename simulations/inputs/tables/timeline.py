@@ -133,15 +133,25 @@ class Timeline:
         if usual > DAY or (self.period and counts.max() <= len(gaps) / 2 and self.period in values):
             usual = self.period or min(int(values[0]), DAY)
         if HOUR < usual < DAY - HOUR and DAY % usual and usual != self.period and len(values) > 1:
-            fault = f"its rows are unevenly spaced, and {usual / HOUR:g} h do not divide a day"
-            fix = "Add a column with the end of each row"
-            raise bad_input(self.table.source, f"column {self.stamps.column}", fault, fix)
+            self._doubt_spacing(usual)
         run = np.cumsum(np.diff(gaps, prepend=0) != 0)
         length = np.bincount(run)[run]
         steady = (length >= _STEADY_ROWS) & (length * gaps >= DAY // 2) & (gaps <= DAY)
         known = pd.Series(np.append(np.where(steady, gaps, np.nan), np.nan))
         steps: Seconds = known.ffill().bfill().fillna(usual).to_numpy().astype(np.int64)
         return steps[:: -1 if self.stamps.ends else 1][index]
+
+    def _doubt_spacing(self, step: int) -> None:
+        """Rows that are uneven only over night may be a part of each day, or a tariff."""
+        stamps, source = self.stamps, self.table.source
+        fault = f"its rows are unevenly spaced, and {step / HOUR:g} h do not divide a day"
+        dates, clocks = np.unique([stamps.dates, stamps.clocks], axis=1)
+        uneven = (np.diff(clocks) % step)[np.diff(dates) == 0].any()
+        if uneven or step * np.unique(dates, return_counts=True)[1].max() > DAY:
+            fix = "Add a column with the end of each row"
+            raise bad_input(source, f"column {stamps.column}", fault, fix)
+        note = "each is taken to last that long; if wrong, add a column with the end of each row"
+        self.findings.warn(source, f"{fault}, yet {note}")
 
     def _starts(self, written: Seconds, steps: Seconds, rows: Seconds) -> Seconds:
         first, last = written[0] % DAY, written[-1] % DAY

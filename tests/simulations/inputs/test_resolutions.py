@@ -77,8 +77,13 @@ def test_uneven_rows_that_overlap_are_refused(tmp_path):
 
 def test_uneven_rows_need_ends_which_the_case_may_name(tmp_path):
     edges = ["2025-01-13 00:00", "2025-01-13 07:00", "2025-01-14 00:00", "2025-01-14 07:00"]
-    with pytest.raises(InputError, match="Add a column with the end of each row"):
-        load_text(tmp_path, lines("a,price", "{},{}".format, edges))
+    mornings = load_text(tmp_path, lines("a,price", "{},{}".format, edges))
+    assert (mornings.days[0].period_hours, series(mornings)) == (7, [0, 1, 2, 3])
+    assert any("add a column with the end of each row" in each for each in mornings.warnings)
+    for late in ("17:00", "14:00"):  # uneven within a day, or four rows of 7 hours
+        more = sorted([*edges, f"2025-01-13 {late}", "2025-01-13 21:00"])
+        with pytest.raises(InputError, match="Add a column with the end of each row"):
+            load_text(tmp_path, lines("a,price", "{},{}".format, more))
     text = lines("a,b,price", lambda t, n: f"{t},{edges[n + 1]},{n}", edges[:2])
     assert series(load_text(tmp_path, text, 'time = ["a", "b"]')) == [0] * 7 + [1] * 17
 

@@ -178,9 +178,7 @@ def test_realisations_take_the_keys_and_the_margins_of_profiles(tmp_path):
     [
         (ACTUAL, by_hour("demand", [91, 92], [93, "9x4"]), "row 5, column demand: '9x4' is not"),
         (ACTUAL, by_hour("demand,wind", ["91,"] * 2), "row 2, column wind: the cell is empty"),
-        (ACTUAL, by_hour("demand", [91, 92]).replace(":00,", ":00Z,"), "in another zone"),
         (ACTUAL_OFFERS, "name,energy_price\ncoal,1\npump,9000\n", "row 3, column energy_price"),
-        (TABLE, members(("a,1", FIRST, 1), ("A,1", SECOND, 2)), "row 4, .* 'A' is nearly 'a'"),
         (TABLE, members(("a,1", FIRST, 1), ("b,", FIRST, 2)), "row 4, column weight: it is empty"),
         (TABLE, members(("a,1", FIRST, 1), ("b,1", "2024-13-01", 2)), "row 4, column time"),
     ],
@@ -188,6 +186,17 @@ def test_realisations_take_the_keys_and_the_margins_of_profiles(tmp_path):
 def test_a_fault_among_many_days_names_the_row_of_the_file(tmp_path, tables, more, message):
     with pytest.raises(InputError, match=message):
         load_days(tmp_path, tables, more)
+
+
+@pytest.mark.parametrize(
+    ("tables", "more", "message"),
+    [
+        (ACTUAL, by_hour("demand", [91, 92]).replace(":00,", ":00Z,"), "may be in another zone"),
+        (TABLE, members(("a,1", FIRST, 1), ("A,1", FIRST, 2)), "'A' is nearly 'a'"),
+    ],
+)
+def test_what_may_be_a_slip_is_read_as_written_with_a_warning(tmp_path, tables, more, message):
+    assert any(message in warning for warning in load_days(tmp_path, tables, more).warnings)
 
 
 def test_a_gap_in_actual_data_fails_only_its_own_day(tmp_path):

@@ -20,6 +20,7 @@ from derbid.simulations import (
     Horizon,
     InputError,
     Participant,
+    bid,
     compare,
     equilibrium,
     load_case,
@@ -28,11 +29,12 @@ from derbid.simulations import (
     solve,
     stress,
     study,
+    sweep,
     verify,
 )
 from derbid.simulations.cli import app
 from derbid.simulations.day.pipeline import MarketDay
-from derbid.simulations.runs import verify as runs
+from derbid.simulations.runs.auditing import days, findings
 
 DOCS = Path(__file__).parents[3] / "docs" / "result-format.md"
 RELEASED = Path(__file__).parents[1] / "saved_2c9c362"
@@ -286,15 +288,15 @@ def undocumented(case, folder):
 @pytest.fixture
 def days_checked_once(monkeypatch):
     """For tests that change only a run's own files."""
-    found, check, read = {}, runs.verify_saved, runs.SavedResult
+    found, check, read = {}, findings.verify_saved, days.SavedResult
 
     def once(make, key, *arguments):
         if (make, key) not in found:
             found[make, key] = make(*arguments)
         return found[make, key]
 
-    monkeypatch.setattr(runs, "verify_saved", lambda day, *more: once(check, day, day, *more))
-    monkeypatch.setattr(runs, "SavedResult", lambda case, folder: once(read, folder, case, folder))
+    monkeypatch.setattr(findings, "verify_saved", lambda day, *more: once(check, day, day, *more))
+    monkeypatch.setattr(days, "SavedResult", lambda case, folder: once(read, folder, case, folder))
 
 
 ERRORS = ForecastErrors(realisations=2, profile_error={"price": 0.2})
@@ -348,3 +350,30 @@ def test_all_of_an_equilibrium_is_checked_or_listed(tmp_path):
     case = rivals({"a": 9, "b": 3}, [[40]])
     equilibrium(case, out=tmp_path, **ALONE)
     assert undocumented(case, tmp_path) == set()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("days_checked_once")
+def test_all_of_a_sweep_is_checked_or_listed(tmp_path):
+    case = on_prices([battery()], [10, 70])
+    sweep(case, {"connection.export_max_mw": [None, 4]}, out=tmp_path, **ALONE)
+    assert undocumented(case, tmp_path) == set()
+
+
+def test_all_of_tomorrows_orders_is_checked_but_their_state(tmp_path):
+    case = rising()
+    case = attrs.evolve(case, iso=attrs.evolve(case.iso, lot_mw=0.3))
+    simulate(case, out=tmp_path / "run", **ALONE)
+    bid(case, "price-taker+yesterday", after=tmp_path / "run", out=tmp_path / "next", **ALONE)
+    assert undocumented(case, tmp_path / "next") == {"summary.json state.battery.energy_mwh"}
+    assert "fleet" in faults(rising(mwh=30), tmp_path / "next")
+    rewrite(tmp_path / "next", state={"battery": {"energy_mwh": 21}})
+    assert "cannot start with 21" in faults(case, tmp_path / "next")
+
+
+def test_the_orders_of_several_aggregators_verify_together(tmp_path):
+    case = rivals({"a": 9, "b": 3}, [[16, 40]])
+    bid(case, out=tmp_path, **ALONE)
+    assert faults(case, tmp_path) == ""
+    shutil.copy(tmp_path / "a" / "orders.csv", tmp_path / "b")
+    assert faults(case, tmp_path).startswith("files: b: orders.csv")
