@@ -177,6 +177,7 @@ def network_text(tables: RtsTables, buses: pd.DataFrame) -> str:
     """The file, without generators: offers.csv stands for them."""
     table = tables.table("branch.csv", ["From Bus", "To Bus", "R", "X", "Cont Rating", "Tr Ratio"])
     if table.has("UID"):
+        table.refuse_totals("UID", "branch")
         refuse_repeats(table, "UID", table.texts("UID"))
     branches = {
         "from": known_buses(table, "From Bus", buses),
@@ -241,6 +242,7 @@ class Fleet:
         self._tables, self._buses = tables, buses
         self._table = table = tables.table("gen.csv", ["GEN UID", "Bus ID", "Unit Type", _CAPACITY])
         self._types = [kind.upper() for kind in table.texts("Unit Type")]
+        table.refuse_totals("GEN UID", "unit")
         refuse_repeats(table, "GEN UID", table.texts("GEN UID"))
         known = [*_THERMAL, *(kind for kinds in _HOURLY.values() for kind in kinds), *_LEFT_OUT]
         fix = f"Give one of {listing(known, most=len(known))}"

@@ -106,6 +106,7 @@ def test_real_time_files_become_hourly_actual_data(source, tmp_path):
         ("bus.csv", "118,138", "101,138", "row 3, column Bus ID: 101 is repeated"),
         ("bus.csv", "PQ", "load", "column Bus Type.*PQ, PV or Ref"),
         ("branch.csv", "101,118", "101,119", "column To Bus: bus.csv has no bus 119"),
+        ("branch.csv", "A,101", "Total,101", "'Total' looks like a row of totals"),
         ("gen.csv", "CC,200", "CC,lots", "row 2, column PMax MW: 'lots' is not a number"),
         ("gen.csv", "CC", "FUSION", "column Unit Type"),
         ("gen.csv", "0.5,0.75,1,", "50,75,100,", "do not rise to 1"),
