@@ -10,7 +10,7 @@ from derbid.algorithms.milp.intervals import Interval, propagate
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.interface import Solution
 
-_MANY_ENTRIES = 10_000
+_MANY_ENTRIES, _MANY_IN_LONG_ROWS, _LONG = 10_000, 3000, 10
 _SMALL = 1e-3  # a coefficient under which a bound would be stricter than its row, within tolerance
 _ROUNDING = 1e-13
 
@@ -71,7 +71,8 @@ class Trimmed(NamedTuple):
     @classmethod
     def of(cls, whole: Program) -> Self | None:
         """None if it is too small to gain, or if its bounds cross."""
-        if whole.matrix.nnz < _MANY_ENTRIES:
+        long = whole.matrix.nnz >= _LONG * whole.rows
+        if whole.matrix.nnz < (_MANY_IN_LONG_ROWS if long else _MANY_ENTRIES):
             return None
         program = _without_fixed(whole)
         matrix, bounds = program.matrix, np.array([program.lower, program.upper])
