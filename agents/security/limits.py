@@ -7,6 +7,7 @@ That leaves one LP, which is solved again with a limit eased by its tolerance.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, Self
 
 import attrs
@@ -29,6 +30,7 @@ from derbid.agents.security.checks import (
 from derbid.agents.security.flows import CURRENT_TOLERANCE, VOLTAGE_TOLERANCE, Flows
 from derbid.algorithms.followers.response import optimal_face
 from derbid.algorithms.milp.branching import Block, alternate, with_choices_fixed
+from derbid.algorithms.milp.lazy_rows import LazyRows, long_inequalities
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program, numbered
 from derbid.algorithms.search.state import BilevelPoint
 from derbid.algorithms.solvers.interface import Effort, Solution, Solver
@@ -200,7 +202,7 @@ def _gains(joint: JointProgram, flows: Flows, solver: Solver, clock: Clock) -> p
     lower, upper = joint.program.row_lower[joint.rows], joint.program.row_upper[joint.rows]
     per_unit = joint.outward * flows.controls.tap[joint.places[1:]]
     rows, binding = [], flows.binding
-    with solver.load(joint.program) as session:
+    with closing(LazyRows(joint.program, long_inequalities(joint.program), solver)) as session:
         before = session.solve(Effort(seconds=clock.remaining))
         for limit, element, chosen in _candidates(flows):
             step = flows.tolerance[chosen].min()

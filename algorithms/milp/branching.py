@@ -12,12 +12,14 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 
 import attrs
 import numpy as np
 
 from derbid.algorithms.errors import UndecidedError
 from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.lazy_rows import LazyRows, long_inequalities
 from derbid.algorithms.milp.redundancy import Trimmed
 from derbid.algorithms.milp.row_generation import WorkingSet, solve_tall
 from derbid.algorithms.model.program import Floats, Indices, Mask, Program
@@ -121,7 +123,7 @@ def first_completed(
     Where it cannot, `complete` names a fractional column to branch on.
     """
     integers = np.flatnonzero(program.integer)
-    with solver.load(program.relaxed()) as relaxation:
+    with closing(LazyRows(program.relaxed(), long_inequalities(program), solver)) as relaxation:
         frontier = _Frontier(relaxation, integers, _whole_bounds(program), _MOST_SOLVES)
         while (lowest := frontier.pop(math.inf)) is not None:
             node, solution = lowest
@@ -140,7 +142,9 @@ def _whole_bounds(program: Program) -> Interval:
 class _Frontier:
     """The open nodes. The lowest is solved and queues again, until a solved one is lowest."""
 
-    def __init__(self, relaxation: Session, integers: Indices, root: Interval, solves: int) -> None:
+    def __init__(
+        self, relaxation: Session | LazyRows, integers: Indices, root: Interval, solves: int
+    ) -> None:
         self._relaxation, self._integers, self._solves = relaxation, integers, solves
         self._order = itertools.count()
         self._heap: list[tuple[float, int, Interval, Solution | None]] = []

@@ -7,6 +7,7 @@ A relaxation's optimum that the whole program allows is that program's optimum t
 """
 
 import time
+from contextlib import closing, suppress
 from typing import Self
 
 import attrs
@@ -14,13 +15,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from derbid.algorithms.errors import UndecidedError
+from derbid.algorithms.milp.lazy_rows import LazyRows, worst_of
 from derbid.algorithms.milp.redundancy import Trimmed, needed_rows
-from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program, diagonal
+from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.interface import (
     EXHAUSTIVE,
     USUAL_TOLERANCE,
     Effort,
-    Session,
     Solution,
     Solver,
     SolverStatus,
@@ -29,7 +30,6 @@ from derbid.algorithms.solvers.interface import (
 
 _TALL = 100  # rows that hold one column, or terms of one sum
 _FEW = 8  # rows that hold an absolute value
-_ADDED = 2  # at a time, of the broken rows of one kind
 _PIECES = 4.0  # how much larger each new group is than the one nearer to zero
 
 
@@ -126,16 +126,6 @@ def _at_least(program: Program) -> tuple[Floats, Floats]:
     """Signs and sides that put rows as `sign * row >= side`. A row with two sides has sign 0."""
     signs = 1.0 * np.isinf(program.row_upper) - np.isinf(program.row_lower)
     return signs, np.where(signs > 0, program.row_lower, -program.row_upper)
-
-
-def _turned(program: Program, rows: Mask) -> Program:
-    """With these one-sided rows as "at most", the only sense that a session can give a free row."""
-    turned = rows & np.isinf(program.row_upper)
-    matrix = sp.csr_array(diagonal(np.where(turned, -1.0, 1.0)) @ program.matrix)
-    return attrs.evolve(program, matrix=matrix).with_sides(
-        np.where(turned, -np.inf, program.row_lower),
-        np.where(turned, -program.row_lower, program.row_upper),
-    )
 
 
 def _proportional(program: Program, columns: Indices, own: Indices) -> tuple[Mask, Floats]:
@@ -294,30 +284,27 @@ class WorkingSet:
             integers = np.flatnonzero(program.integer)
             return program.fixed(integers, integers_as[integers].round())
 
-        def refines(session: Session) -> bool:
-            left = Effort(seconds=deadline - time.monotonic(), presolve=effort.presolve)
-            try:
-                solution = session.solve(left)
-            except UndecidedError:
-                return False  # this only saves time, so the search that follows can do without it
-            return solution.found and self.refine(solution.values)
-
-        if self._total is not None:
+        with suppress(UndecidedError):  # this only saves time, so a search can do without it
+            if self._total is None:
+                with closing(self._lazily(linear(self._program), solver)) as session:
+                    session.solve(Effort(seconds=effort.seconds, presolve=effort.presolve))
+                    self._held = session.held
+                return
             while True:
-                with solver.load(linear(self.program()), self._tolerance) as session:
-                    if not refines(session):
-                        return
-        # The columns stay the same, so rows can wait without a side, and each LP starts warm.
-        whole, held = _turned(self._program, self._lazy), self._held.copy()
-        waiting = whole.with_sides(whole.row_lower, np.where(held, whole.row_upper, np.inf))
-        with solver.load(linear(waiting), self._tolerance) as session:
-            while refines(session):
-                new, held = np.flatnonzero(self._held & ~held), self._held.copy()
-                session.set_row_bounds(new, whole.row_lower[new], whole.row_upper[new])
+                left = Effort(seconds=deadline - time.monotonic(), presolve=effort.presolve)
+                found = solver.solve(linear(self.program()), left, self._tolerance)
+                if not (found.found and self.refine(found.values)):
+                    return
+
+    def _lazily(self, program: Program, solver: Solver) -> LazyRows:
+        return LazyRows(program, ~self._held, solver, self._tolerance)
 
     def solve(self, solver: Solver, effort: Effort) -> Solution:
         """The program's solution. If it is unbounded, that shows only that the relaxation is."""
         deadline, searching = time.monotonic() + effort.seconds, self._program.integer.any()
+        if not searching and self._total is None:
+            with closing(self._lazily(self._program, solver)) as session:
+                return session.solve(effort)
         watcher = effort.watcher and _RelaxationWatcher(effort.watcher, self)
 
         def left() -> Effort:
@@ -325,7 +312,7 @@ class WorkingSet:
 
         latest = None
         while True:
-            if searching or self._total is None:
+            if searching:
                 self.settle(solver, left(), latest)
             solution = solver.solve(self.program(), left(), self._tolerance)
             if not (solution.found and self.refine(latest := solution.values)):
@@ -345,12 +332,7 @@ class WorkingSet:
         return rows, excess[rows]
 
     def _hold(self, rows: Indices, excess: Floats) -> bool:
-        """Neighbouring rows break together, and the worst of them usually mends the rest."""
-        matrix, upper = self._program.matrix, self._program.row_upper
-        kinds = 2 * matrix.indices[matrix.indptr[rows + 1] - 1] + np.isinf(upper[rows])
-        order = np.lexsort((-excess, kinds))
-        ranks = np.arange(len(order)) - np.searchsorted(kinds[order], kinds[order])
-        self._held[rows[order[ranks < _ADDED]]] = True
+        self._held[worst_of(self._program, rows, excess)] = True
         return bool(len(rows))
 
     def _split(self, values: Floats) -> bool:

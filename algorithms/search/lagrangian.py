@@ -46,6 +46,7 @@ _KEPT_BY_SLOW = 0.7  # of its gap, by a subproblem whose nodes ran out
 _CLOSE = 2.0
 _REPRICINGS = 8
 _WORTH_REPRICING = 0.25  # of the duality gap
+_WORTH_RECOVERY = 0.2  # of the gap, with wide followers
 _PULLS = (2.0, 0.7, 6.0)
 _SOME_FOLLOWERS = 24  # up to which the master is worth working on whole
 
@@ -205,8 +206,9 @@ class _Iterations:
     def _improve(self, pull: float, may_widen: bool) -> None:
         """Look for a better incumbent. The next iteration leaves time to do so again."""
         state, began = self._state, self._clock.elapsed
-        if self._is_wide and self._room_for_incumbent() < _slack(state):
-            return  # its MILP is large, and the samples promise nothing
+        least = _WORTH_RECOVERY * (state.objective - state.bound) if state.patience else 0.0
+        if self._is_wide and self._room_for_incumbent() < max(least, _slack(state)):
+            return  # its MILP is large, and the samples promise little
         try:
             self._recover(pull, 0.0)
             wanted = may_widen and self._widening_pays and self._duality_gap_matters()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from contextlib import closing
 
 import attrs
 import numpy as np
@@ -14,13 +14,16 @@ from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader
 from derbid.algorithms.milp.branching import solve_complementary, with_choices_fixed
 from derbid.algorithms.milp.intervals import Interval, extremes, implied_bounds
+from derbid.algorithms.milp.lazy_rows import LazyRows, long_inequalities
 from derbid.algorithms.milp.obbt import tightened_bounds
 from derbid.algorithms.milp.row_generation import solve_tall
 from derbid.algorithms.model.fragment import TOLERANCE_USED, Follower
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program
 from derbid.algorithms.search.state import BilevelPoint, SearchState
 from derbid.algorithms.solvers.interface import (
+    EXHAUSTIVE,
     FINE_TOLERANCE,
+    USUAL_TOLERANCE,
     Effort,
     Solution,
     Solver,
@@ -144,6 +147,14 @@ class Master:
         columns = assembly.include(cut.program, shared, prefix)
         self._slacks.append((columns[cut.slacks], cut.epsilons))
 
+    def solve_lp(self, program: Program, effort: Effort, tolerance: float) -> Solution:
+        """An LP on the master's rows. The followers' long limits go in only once they break."""
+        lazy = long_inequalities(program) & (np.arange(program.rows) >= self.leader.rows)
+        if not lazy.any():
+            return solve_tall(program, self._solver, effort, tolerance)
+        with closing(LazyRows(program, lazy, self._solver, tolerance)) as session:
+            return session.solve(effort)
+
     def settle(self, values: Floats) -> Floats | None:
         """A solution made exact, and moved off the knife edges that the cuts allow.
 
@@ -151,9 +162,9 @@ class Master:
         true one may, and an assignment that was only just infeasible becomes clearly so.
         """
         program = with_choices_fixed(self.program, values)
-        solve = self._solver.solve if self._slacks else partial(solve_tall, solver=self._solver)
-        solution = solve(program, tolerance=FINE_TOLERANCE)
-        if solution.found and self._slacks:
+        if not self._slacks:
+            solution = self.solve_lp(program, EXHAUSTIVE, FINE_TOLERANCE)
+        elif (solution := self._solver.solve(program, tolerance=FINE_TOLERANCE)).found:
             for tighten in (self._within_tolerance, self._clear_of_edges):
                 stricter = tighten(program, solution.values)
                 if (found := self._solver.solve(stricter, tolerance=FINE_TOLERANCE)).found:
@@ -323,7 +334,7 @@ class Search:
     def relax(self) -> Solution:
         """The master's LP relaxation, which gives a first bound."""
         effort = Effort(seconds=self.state.clock.remaining)
-        relaxed = solve_tall(self.master.program.relaxed(), self.workers.solver, effort)
+        relaxed = self.master.solve_lp(self.master.program.relaxed(), effort, USUAL_TOLERANCE)
         if relaxed.found:
             self.state.raise_bound(relaxed.bound)
         return relaxed

@@ -11,6 +11,7 @@ from derbid.algorithms.followers.grouping import with_grouped_terms
 from derbid.algorithms.followers.underestimator import Samples
 from derbid.algorithms.followers.value_function import Affine
 from derbid.algorithms.milp.intervals import Interval
+from derbid.algorithms.milp.lazy_rows import LazyRows, long_inequalities
 from derbid.algorithms.milp.rounding import WHOLE, Rounding
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import (
@@ -37,7 +38,7 @@ _GRACE_SECONDS = 1.0  # so that a proof which meets its deadline can still give 
 _STEEP = 20.0  # times the largest cost: the price of missing a point that the LP cannot reach
 
 
-def _solved(session: Session, deadline: Deadline) -> Solution:
+def _solved(session: Session | LazyRows, deadline: Deadline) -> Solution:
     """Without presolve, which on these sizes takes longer than the solve."""
     found = session.solve(Effort(seconds=deadline.remaining + _GRACE_SECONDS, presolve=False))
     if found.status is SolverStatus.STOPPED:
@@ -183,7 +184,8 @@ class Relaxation:
             rows = assembly.add_rows(names, terms, 0.0, 0.0)
             add_leeway(assembly, rows, _STEEP * (abs(program.cost).max() or 1.0))
         whole = assembly.program()
-        self._further_cost, self._session = whole.cost[program.columns :], solver.load(whole)
+        self._further_cost = whole.cost[program.columns :]
+        self._session = LazyRows(whole, long_inequalities(whole), solver)
         self._cost, self._pinned = program.cost, np.empty(0, np.intp)
 
     def close(self) -> None:

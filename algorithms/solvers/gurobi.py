@@ -157,6 +157,14 @@ class _GurobiSession(Session):
         for variable, value in zip(self._x[columns.tolist()].tolist(), values, strict=True):
             self._model.chgCoeff(constraint, variable, value)
 
+    def add_rows(self, part: Program) -> None:
+        self._source = np.append(self._source, self._row_bounds.shape[1] + np.arange(part.rows))
+        self._row_bounds = np.hstack([self._row_bounds, [part.row_lower, part.row_upper]])
+        self._senses = np.append(self._senses, np.where(np.isinf(part.row_upper), ">", "<"))
+        new, matrix = slice(len(self._source) - part.rows, None), sp.csr_matrix(part.matrix)
+        rows = self._model.addMConstr(matrix, self._x, self._senses[new], self._sides()[new])  # type: ignore[call-overload]
+        self._rows = gp.MConstr.fromlist([*self._rows.tolist(), *rows.tolist()])
+
     def set_cost(self, cost: Floats) -> None:
         self._x.setAttr("Obj", cost)
 

@@ -139,6 +139,13 @@ class HighsSession(Session):
         self._cost = cost
         self._highs.changeColsCost(len(cost), self._columns, cost)
 
+    def add_rows(self, part: Program) -> None:
+        starts, columns = (x.astype(np.int32) for x in (part.matrix.indptr, part.matrix.indices))
+        entries = len(columns), starts[:-1], columns, part.matrix.data
+        status = self._highs.addRows(part.rows, part.row_lower, part.row_upper, *entries)
+        if status == HighsStatus.kError:
+            raise SolverError("HiGHS refused a row; look for numbers of extreme size.")
+
     def add_columns(self, cost: Floats, rows: Indices, entries: Floats) -> None:
         """Add columns from zero upwards to an LP. `rows` and `entries` have a row for each."""
         count, kept = len(cost), abs(entries) > 1e-12

@@ -102,6 +102,10 @@ class Session(ABC):
         """Change entries of a row that has one side."""
 
     @abstractmethod
+    def add_rows(self, part: Program) -> None:
+        """Add the rows of a program on the same columns. Each has one side."""
+
+    @abstractmethod
     def set_cost(self, cost: Floats) -> None: ...
 
     @abstractmethod
