@@ -1,6 +1,6 @@
 """Other aggregators, as the market sees them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import attrs
@@ -25,6 +25,7 @@ class Rival:
         bus: Where it joins the network.
         load_mw, load_profile: Its feeder's total load and the multiplier of that.
         need: The reserve that the market must hold against its units on a day.
+        profile_ranges: The least and the most that each of its profiles may be.
         bids: None if nothing is expected of it.
     """
 
@@ -33,6 +34,7 @@ class Rival:
     load_mw: float = 0.0
     load_profile: str | None = None
     need: Callable[[Day], ReserveNeed] = attrs.field(default=ReserveNeed.none, repr=False)
+    profile_ranges: Mapping[str, tuple[float, float]] = attrs.field(factory=dict, repr=False)
     bids: Bids | None = attrs.field(default=None, repr=False)
 
     def bidding(self, bids: Bids | None, day: Day) -> Self:

@@ -197,6 +197,7 @@ class Case:
                 load_mw=own.iso.feeder_load_mw,
                 load_profile=own.iso.feeder_load_profile,
                 need=own.aggregator.reserve_need,
+                profile_ranges=own.profile_ranges,
             ).bidding(bids[name], day)
             for name, own in members.items()
         )
@@ -338,6 +339,9 @@ class Case:
         none. For a later day of a horizon, only days before `today` are past.
         """
         iso, ranges = self.iso.for_days([day]), self.profile_ranges
+        for name, (low, high) in (x for rival in day.rivals for x in rival.profile_ranges.items()):
+            least, most = ranges.get(name, (low, high))
+            ranges[name] = max(low, least), min(high, most)
         prices = {*iso.price_profiles.values(), *self.terms.imbalance_profiles}
         for name in ranges.keys() & set(day.profiles) - prices:
             if day.profiles[name].min() >= 0:  # a load is not drawn so low as to become a source

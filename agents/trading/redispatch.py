@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
+from itertools import compress
 from typing import TypeVar
 
 import attrs
@@ -16,6 +17,7 @@ from derbid.agents.price_curves import price_steps
 from derbid.agents.security.checks import CheckFragment
 from derbid.agents.trading.imbalance import SAME_SALE, add_imbalance
 from derbid.agents.trading.refusal import refusable_columns
+from derbid.agents.units.pv import PV
 from derbid.algorithms.coordinator import Status
 from derbid.algorithms.followers.response import BestResponse, best_response
 from derbid.algorithms.markets.single_level import Leader, LinearForm, under_bid_rules
@@ -327,7 +329,7 @@ class Redispatcher:
 
     @cached_property
     def spare(self) -> Floats:
-        """By period and in per-unit, the spare sun and wind whose surplus would earn anything."""
+        """By period and in per-unit, the spare sun and wind whose sale may beat curtailing."""
         if self.known_spare is not None:
             return self.known_spare
         game, fleet = self.game, self.game.fleet
@@ -337,7 +339,8 @@ class Redispatcher:
         own_rows = np.flatnonzero(~fleet.program.rows_with(fleet.joint_columns))
         alone = fleet.program.select(own_rows, np.arange(fleet.program.columns))
         most = implied_bounds(alone).upper[outputs].sum(axis=0) - self.inflexible_mw / game.base.mw
-        return np.where((most > SAME_SALE) & (self._rates[1][: len(most)] > 0), most, 0.0)
+        saved = max(self._curtailment_costs) / game.base.price
+        return np.where((most > SAME_SALE) & (self._rates[1][: len(most)] + saved > 0), most, 0.0)
 
     def curtailing(self, delivery: Delivery) -> Delivery:
         """The delivery with less spare energy where that would lower the price by more than it
@@ -385,7 +388,8 @@ class Redispatcher:
         )
         site = day.terms.connection
         out, into = (day.amounts(fee)[period] for fee in (site.export_fee, site.import_fee))
-        return float(sales[(charge.sum(axis=0) + np.maximum(out * mw, -into * mw)).argmin()])
+        costs = np.maximum(out * mw, -into * mw) - min(self._curtailment_costs) * mw
+        return float(sales[(charge.sum(axis=0) + costs).argmin()])
 
     def meets(self, values: Floats) -> bool:
         """Whether decisions deliver the award, and nothing that the market refuses."""
@@ -412,6 +416,11 @@ class Redispatcher:
     def _curtailable(self) -> Mask:
         inflexible = np.array([not unit.flexible for unit in self.game.units])
         return inflexible & ~self.game.fleet.couples_periods if inflexible.any() else inflexible
+
+    @cached_property
+    def _curtailment_costs(self) -> list[float]:
+        units = compress(self.game.units, self._curtailable)
+        return [unit.curtailment_cost.normal if isinstance(unit, PV) else 0.0 for unit in units]
 
     @cached_property
     def _storage_columns(self) -> Indices:

@@ -358,8 +358,13 @@ class MarketDay:
     def _regret(self, desk: Desk, trade: Trade) -> Regret:
         """The search has a time limit of its own. Without any answer in it, nothing is known."""
         desk = attrs.evolve(desk, planner=self.session.planner(Clock(self._options.time_limit)))
-        with suppress(StoppedError):
-            return best_response(desk, trade.game, held_for_later(trade)).over(trade.profit)
+        game, excused = trade.game, FAILURES if trade.game.fleet.missed_mwh else (StoppedError,)
+        if game.fleet.missed_mwh:  # one who knows the day misses no duty, if any can keep them all
+            game = desk.games.against(game.dso)
+        if game.fleet.missed_mwh:
+            return Regret()
+        with suppress(*excused):
+            return best_response(desk, game, held_for_later(trade)).over(trade.profit)
         return Regret()
 
     @cached_property

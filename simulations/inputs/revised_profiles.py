@@ -93,7 +93,9 @@ class ProfileReviser:
 
     @cached_property
     def _uses(self) -> list[Use]:
-        prices = self.case.iso.price_profiles.values()
+        prices = [*self.case.iso.price_profiles.values(), *self.case.terms.imbalance_profiles]
+        for site in (own.connection for own in self.case.members.values()):
+            prices += [fee for fee in (site.export_fee, site.import_fee) if isinstance(fee, str)]
         return [
             Use(name, PRICE if name in prices else f"a value of {name}", low, high)
             for name, (low, high) in self.case.profile_ranges.items()

@@ -43,6 +43,11 @@ class Use(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
 
+    @property
+    def is_money(self) -> bool:
+        """Whether it is an amount for each MWh. A role may be the key that names the column."""
+        return self.role == PRICE or self.role.endswith(("_price", "_fee"))
+
 
 class Source(NamedTuple):
     """A table, and how the case file says to read it. A `Table` is one that `open_table` gave."""
@@ -253,7 +258,7 @@ def _columns(
             table.refuse_cells(name, (at for at in unread if not _is_gap(table.cell(at, name))))
             columns[name] = values * scale.get(column_key(name), 1)
     findings.problems += _impossible_values(table, columns, uses)
-    for name in dict.fromkeys(use.column for use in uses if use.role == PRICE):
+    for name in dict.fromkeys(use.column for use in uses if use.is_money):
         if name in columns and column_key(name) not in scale and (unit := _per_kwh(table, name)):
             note = f"profile {name!r} is taken to be per MWh, though the table says {unit[:60]!r}"
             findings.warn(table.source, f"{note}; a price per kWh needs the key scale")

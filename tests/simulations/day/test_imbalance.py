@@ -47,6 +47,7 @@ RUN = {"workers": 1, "solver": "highs"}
 PRICES = GivenPrices(energy_price="price")
 ENGINE = CDG(name="engine", p_max_mw=4)
 SUN = PV(name="sun", capacity_mw=20, profile="sun")
+COSTLY = ByScenario(normal=80.0, up=0.0, down=0.0)
 WIND = Wind(name="wind", capacity_mw=10, profile="wind")
 BATTERY = ESS(
     name="battery",
@@ -144,6 +145,13 @@ def test_spare_sun_is_sold_as_far_as_that_pays(demand, price, paid):
     assert play(case, bidding(inflexible_mw=10), **RUN).profit == pytest.approx(paid, abs=1)
 
 
+@pytest.mark.parametrize("iso", [PRICES, zone(-5, 100)], ids=["prices", "zone"])
+def test_spare_sun_is_sold_at_a_loss_where_curtailing_it_costs_more(iso):
+    sun = attrs.evolve(SUN, curtailment_cost=COSTLY)
+    case = case_of([sun], iso, {"price": [-5], "demand": [50], "sun": [0.5]}, {"sun": [1]})
+    assert play(case, bidding(inflexible_mw=10), **RUN).profit == pytest.approx(-50 - 10 * 7.5)
+
+
 def test_a_generator_does_not_join_the_surplus():
     case = case_of([SUN, ENGINE], PRICES, {"price": [100], "sun": [0.5]}, {"sun": [0.6]})
     assert play(case, bidding(inflexible_mw=10), **RUN).profit == pytest.approx(1000 + 2 * 50)
@@ -189,7 +197,6 @@ PUMP = FlexibleLoad(name="pump", capacity_mw=6, profile="use", shift_hours=1)
 LUMPY = CDG(name="lumpy", p_min_mw=3, p_max_mw=6, energy_cost=30, start_cost=20)
 
 
-COSTLY = ByScenario(normal=80.0, up=0.0, down=0.0)
 LOW_PRICES = {"curtailment_penalty": 10.0, "offer_floor": 0.0}
 
 

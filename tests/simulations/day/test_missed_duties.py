@@ -88,6 +88,12 @@ def test_vehicles_that_leave_early_take_the_charge_that_they_have(tmp_path):
         assert not verify(case, tmp_path).passed
 
 
+def test_regret_is_against_bids_that_keep_the_duty():
+    """Knowing the day, the vans would have bought their 3 MWh at 90."""
+    played = play(early_vans(), "price-taker", regret=True, **RUN)
+    assert (played.regret, played.regret_bound) == pytest.approx((420 - 270, 420 - 270))
+
+
 def test_stress_counts_what_is_missed(tmp_path):
     case = early_vans()
     either = GivenRealisations(revisions=[*case.actual, Revision(profiles=case.day().profiles)])

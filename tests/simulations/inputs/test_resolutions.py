@@ -1,5 +1,7 @@
 """Rows of any length, details around a table, and the limits on days and periods."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -183,6 +185,14 @@ def test_a_series_is_a_table_of_one_profile(tmp_path, name):
 def test_a_price_per_kwh_is_noticed_wherever_it_is_said(tmp_path, head, more, keys, warned):
     case = load_text(tmp_path, lines(head, lambda t, n: f"{t},{n + 5}{more}", HOURS), keys)
     assert any("per kWh needs the key scale" in warning for warning in case.warnings) == warned
+
+
+@pytest.mark.parametrize("key", ["[settlement]\nimbalance_price", "[connection]\nimport_fee"])
+def test_so_is_a_fee_or_an_imbalance_price_per_kwh(tmp_path, key):
+    text = lines("time,price,ct/kWh", lambda t, n: f"{t},{n + 5},3", HOURS)
+    path = Path(load_text(tmp_path, text).source)
+    path.write_text(f'{path.read_text()}\n{key} = "ct/kWh"\n')
+    assert any("per kWh needs the key scale" in warning for warning in load_case(path).warnings)
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
-from weeks import ALONE, battery, date, on_prices
+from weeks import ALONE, battery, date, market, on_prices
 
-from derbid.agents import CDG
+from derbid.agents import CDG, PV, Aggregator
 from derbid.market import Distribution, ForecastErrors, PastDays, Revision
 from derbid.market.risk import error_of_sum
 from derbid.simulations import (
     InputError,
+    Participant,
     compare,
     copy_case,
     load_case,
@@ -89,17 +90,28 @@ def test_a_market_is_stressed_with_the_rivals_bids_in_the_book(tmp_path):
     path, out = tmp_path / "case" / "case.toml", str(tmp_path / "out")
     errors = "\n[uncertainty]\nrealisations = 2\nprofile_error = { demand_mw = 0.0 }\n"
     path.write_text(path.read_text() + errors)
-    market = play(case := load_case(path), "price-taker", **ALONE)
-    paid = {name: day.profit for name, day in market.items()}
-    table = stress(case, market, **ALONE).table.set_index("aggregator")
+    played = play(case := load_case(path), "price-taker", **ALONE)
+    paid = {name: day.profit for name, day in played.items()}
+    table = stress(case, played, **ALONE).table.set_index("aggregator")
     assert table["mean_profit"].to_dict() == pytest.approx(paid)
-    market.save(out)
+    played.save(out)
     done = CliRunner().invoke(app, ["stress", str(path), out, "--workers", "1", "--no-report"])
     assert (done.exit_code, "All together" in done.output) == (0, True)
     assert pd.read_csv(f"{out}/stress_days.csv")["mean_profit"].sum() == pytest.approx(
-        market.profit
+        played.profit
     )
     assert verify(case, out).failures == ()
+
+
+def test_a_rivals_sun_is_drawn_within_its_capacity():
+    units = {"a": battery(), "b": PV(name="sun", capacity_mw=4, profile="sun")}
+    both = [Participant(name=n, aggregator=Aggregator(units=[unit])) for n, unit in units.items()]
+    errors = ForecastErrors(realisations=4, profile_error={"sun": 0.5})
+    case = on_prices([battery()], {"demand": [60], "sun": [1]}, iso=market("zone"))
+    case = attrs.evolve(case, aggregator=None, aggregators=both, uncertainty=errors)
+    found = stress(case, play(case, "price-taker", **ALONE), **ALONE)
+    assert found.totals("a").mean == pytest.approx(0)
+    assert found.totals("b").mean <= 4 * 70 + 1e-6
 
 
 @pytest.mark.parametrize(("unit", "prices"), [(battery(mwh=2), [10, 90]), (battery(), [10, 70])])
