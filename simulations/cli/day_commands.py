@@ -13,7 +13,7 @@ from derbid.simulations.cli.summaries import show_result, show_study, show_verif
 from derbid.simulations.day.export import write_model
 from derbid.simulations.day.pipeline import solve_day
 from derbid.simulations.options import DEFAULTS, Options
-from derbid.simulations.results.files import check_writable, default_directory
+from derbid.simulations.results.files import check_writable, default_directory, exclusive
 from derbid.simulations.runs import study as studies
 from derbid.simulations.runs.verify import verify as verify_files
 
@@ -57,14 +57,15 @@ def solve(
     loaded = open_case(case, modules)
     directory = out or default_directory(loaded.name)
     check_writable(directory)
-    with live_progress() as progress:
-        result = solve_day(loaded, loaded.day(day), options, clock, progress)
-    with clock.catching_interrupt():  # some tables are computed only now
-        try:
-            saved = result.save(directory)
-        finally:  # if the folder cannot be written, the figures are at least on the screen
-            show_result(result)
-        show(f"Saved in {saved}")
+    with exclusive(directory):
+        with live_progress() as progress:
+            result = solve_day(loaded, loaded.day(day), options, clock, progress)
+        with clock.catching_interrupt():  # some tables are computed only now
+            try:
+                saved = result.save(directory)
+            finally:  # if the folder cannot be written, the figures are at least on the screen
+                show_result(result)
+            show(f"Saved in {saved}")
     if not no_report:
         report_saved(directory)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 from weeks import ALONE, battery, date, on_prices
 
 from derbid.simulations import (
@@ -22,6 +23,8 @@ from derbid.simulations import (
     solve,
     verify,
 )
+from derbid.simulations.cli import app
+from derbid.simulations.results.files import exclusive
 
 FIRST, SECOND, THIRD = (str(date(n)) for n in range(3))
 CASE = on_prices([battery()], [10, 20], [20, 80], [30, 60])
@@ -50,6 +53,13 @@ def test_a_second_run_into_a_busy_folder_is_refused(first, tmp_path):
     assert not waiting
     assert verify(CASE, tmp_path)
     assert not list(tmp_path.glob(".*"))
+
+
+def test_nor_is_a_day_solved_into_one(tmp_path):
+    with exclusive(tmp_path):
+        done = CliRunner().invoke(app, ["solve", "tiny", "--out", str(tmp_path), "--workers", "1"])
+    assert "another run is writing here" in " ".join(done.output.split())
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.skipif(os.name == "nt", reason="there is no SIGKILL")
