@@ -24,6 +24,7 @@ from derbid.algorithms.search.state import relative_gap
 GAME_SHARE = 0.95
 """Of the gap, what the search of the game may leave. The rest is for the margin."""
 
+_SHARE_AT_GIVEN_PRICES = 0.995  # as there is no change of price to step back from
 _MARGIN_PER_GAP = 0.04
 _WIDEST_MARGIN = 2e-4  # of the fleet's size
 _NARROWER = 8.0
@@ -104,7 +105,8 @@ def firm_tender(aggregator: Aggregator, outlook: Outlook) -> Tender:
         )
     if (tender := _firm_at_once(outlook)) is not None:
         return tender
-    tender = optimistic_tender(outlook, GAME_SHARE)
+    given = game.followers and game.auction.given_prices is not None
+    tender = optimistic_tender(outlook, _SHARE_AT_GIVEN_PRICES if given else GAME_SHARE)
     assert tender.search is not None
     firming = _Firming(outlook, tender.search)
     plan, search = firming.run(), firming.search

@@ -5,7 +5,7 @@ import numpy as np
 from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.model.program import Floats
 
-_STEPS = 20
+_STEPS = 30
 _NORM = 4.0  # of the scaled matrix, which balances the terms against the box
 _THRESHOLD = 0.3  # of a problem's scale
 
