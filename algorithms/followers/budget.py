@@ -37,6 +37,7 @@ _CUTS = 2  # in one slice and mode
 _CHARGED = (0.0, 0.5, 1.0)  # of a term's distance from zero
 _STEEP = 1e4  # times the response's cost, for each unit by which a row is missed
 _FREE = 1e-12  # of the budget, which any move is taken to cost in fitting a rule
+_WEAK = 0.1  # of the largest swing, under which a move is left to the plain rule
 _HOPELESS = 0.02  # of the response's cost
 
 
@@ -181,8 +182,14 @@ class _Rule:
             changes = terms @ slopes * lengths
             starts = weights * (aim.terms @ self._z + aim.offsets[self._mode])[:, None]
             scales = abs(changes).max(axis=0, initial=0.0)
-            better = lower_deviations(terms[:, controls], starts + changes, box, scales)
-            slopes[controls] += better / lengths
+            strong = np.flatnonzero(scales >= _WEAK * scales.max(initial=0.0))
+            given = (
+                starts + changes[:, strong],
+                Interval(*np.array(box)[..., strong]),
+                scales[strong],
+            )
+            better = lower_deviations(terms[:, controls], *given)
+            slopes[np.ix_(np.array(controls), strong)] += better / lengths[strong]
         return np.asarray(slopes)
 
     def _bounds(self, rule: Floats, budget: float) -> _ValueBounds | None:

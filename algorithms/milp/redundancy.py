@@ -12,6 +12,7 @@ from derbid.algorithms.solvers.interface import Solution
 
 _MANY_ENTRIES, _MANY_IN_LONG_ROWS, _LONG = 10_000, 3000, 10
 _SMALL = 1e-3  # a coefficient under which a bound would be stricter than its row, within tolerance
+_RUN = 16
 _ROUNDING = 1e-13
 
 
@@ -109,9 +110,12 @@ class Trimmed(NamedTuple):
 
 
 def _without_fixed(program: Program) -> Program:
-    fixed, matrix = program.lower == program.upper, program.matrix.copy()
+    fixed = program.lower == program.upper
+    if not (gone := fixed.take(program.matrix.indices)).any():
+        return program
+    matrix = program.matrix.copy()
     activity = matrix @ np.where(fixed, program.lower, 0.0)
-    matrix.data[fixed[matrix.indices]] = 0.0
+    matrix.data *= ~gone
     matrix.eliminate_zeros()
     return attrs.evolve(program, matrix=matrix).shifted(np.arange(program.rows), -activity)
 
@@ -123,10 +127,14 @@ def _undominated(middles: Floats, swings: Floats, room: float) -> Mask:
     """
     kept = np.full(len(middles), np.isinf(room))
     left = np.argsort(-middles.sum(axis=1), kind="stable")[~kept]
+    # Sums over runs of columns are no further apart than the swings, and settle most pairs.
+    runs = np.add.reduceat(swings, np.arange(0, swings.shape[1], _RUN), axis=1)
     while len(left):
         # Only a function with higher middles can be above another.
         highest, left = left[0], left[1:]
         kept[highest] = True
         leads = (middles[highest] - middles[left]).min(axis=1)
-        left = left[leads < abs(swings[left] - swings[highest]).sum(axis=1) + room]
+        stays = leads < abs(runs[left] - runs[highest]).sum(axis=1) + room
+        stays[~stays] = leads[~stays] < abs(swings[left[~stays]] - swings[highest]).sum(1) + room
+        left = left[stays]
     return kept

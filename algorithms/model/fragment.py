@@ -103,8 +103,18 @@ class Follower:
 
     def feasible_set(self) -> Program:
         """Its limits alone, with no objective."""
-        return self.program.select(*map(np.arange, self.limits)).aimless()
+        return self._up_to(self.limits).aimless()
 
     def problem(self) -> Program:
         """(23): the program as the follower sees it."""
-        return self.program.select(np.arange(self.own.rows), np.arange(self.own.columns))
+        return self._up_to(self.own)
+
+    def _up_to(self, extent: Extent) -> Program:
+        """The first rows hold only the first columns, so their entries need no copy."""
+        program, rows, columns = self.program, *map(np.arange, extent)
+        starts = program.matrix.indptr[: extent.rows + 1]
+        entries = program.matrix.data[: starts[-1]], program.matrix.indices[: starts[-1]], starts
+        if entries[1].max(initial=0) >= extent.columns:
+            return program.select(rows, columns)
+        empty = attrs.evolve(program, matrix=sp.csr_array(program.matrix.shape))
+        return attrs.evolve(empty.select(rows, columns), matrix=sp.csr_array(entries, shape=extent))
