@@ -231,7 +231,9 @@ class Views:
         of_part[fleet.parts[fleet.output_mw[~fleet.couples_periods]]] = np.arange(count)
         columns = np.r_[of_part[fleet.parts], np.arange(now.columns - own) % count]
         columns[fleet.net_mw.reshape(-1, count)] = np.arange(count)
+        columns[fleet.bids] = np.arange(count)
         rows, last = now.ranges_by_row(columns)
+        rows = np.where(now.rows_with(fleet.bids.ravel()), last, rows)  # as of the range of a bid
         moved = (now.cost != then.cost) | (now.lower != then.lower) | (now.upper != then.upper)
         shifted = (now.row_lower != then.row_lower) | (now.row_upper != then.row_upper)
         for block in self._blocks:

@@ -154,7 +154,9 @@ class EVFleet(Battery):
     def limit_power(self, model: gp.Model, fleet: StorageVariables, connected: Floats) -> None:
         """It charges or discharges, never both, and with its reserve fits the `connected` share."""
         can_take, can_give = self.charge_max_mw * connected, self.discharge_max_mw * connected
-        model.addConstr(fleet.charge_mw <= can_take * fleet.charging, name="charge_limit")
+        # Without a choice of modes, the matrix is the same for any share, which a redispatch uses.
+        may_take = can_take * fleet.charging if self.discharge_max_mw else can_take
+        model.addConstr(fleet.charge_mw <= may_take, name="charge_limit")
         model.addConstr(fleet.discharge_mw <= can_give * fleet.discharging, name="discharge_limit")
         model.addConstr(fleet.output_mw + fleet.up_reserve_mw <= can_give, name="headroom")
         model.addConstr(fleet.output_mw - fleet.down_reserve_mw >= -can_take, name="footroom")

@@ -151,13 +151,12 @@ class Store:
         if (leeway := self.leeway) is None:
             return low, high
         least, most = (self._possible(model, f"{end}_called_mwh") for end in ("least", "most"))
-        if len(open_ := np.arange(leeway.dispatched, len(low))):
-            wait, rest = np.arange(len(low)) - open_[:, None], slice(leeway.dispatched, None)
-            later = (wait >= 0) / self.retention ** wait.clip(0)
-            model.addConstr(least[rest] + later @ leeway.short_mwh >= low[rest], name="viable_low")
-            model.addConstr(
-                most[rest] - later @ leeway.excess_mwh <= high[rest], name="viable_high"
-            )
+        periods = np.arange(len(low))
+        wait, over = periods - periods[:, None], np.where(periods < leeway.dispatched, np.inf, 0.0)
+        later = (wait >= 0) / self.retention ** wait.clip(0)
+        waived = model.addMVar(len(low), ub=over, name="waived_mwh")
+        model.addConstr(least + later @ leeway.short_mwh + waived >= low, name="viable_low")
+        model.addConstr(most - later @ leeway.excess_mwh - waived <= high, name="viable_high")
         return least, most
 
     def _possible(self, model: gp.Model, name: str) -> gp.MVar:

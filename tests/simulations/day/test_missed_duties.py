@@ -39,11 +39,11 @@ LIMITED = Connection(export_max_mw="room", import_max_mw="room")
 
 @attrs.frozen(kw_only=True)
 class Mill(Unit):
-    """It must draw 8 MWh a day, at up to 4 MW while it is staffed."""
+    """It must draw 6 MWh a day, at up to 4 MW times a profile."""
 
     def constrain(self, model, day):
-        drawn = model.addMVar(day.periods, ub=4 * day.profile("home"))
-        model.addConstr(drawn.sum() == 8)
+        drawn = model.addMVar(day.periods, ub=4 * day.profile("use"))
+        model.addConstr(drawn.sum() == 6)
         return UnitVariables(
             normal_mw=-drawn, up_mw=-drawn, down_mw=-drawn, hourly_cost=0 * drawn, lowest_mw=-4
         )
@@ -146,7 +146,7 @@ SITES = {
     "stored": ([attrs.evolve(TANK, self_discharge_per_hour=0.05, shed_cost=300)], LIMITED),
     "battery": ([attrs.evolve(BATTERY, energy_final_mwh=15, charge_efficiency=0.9)], LIMITED),
     "generator": ([attrs.evolve(ENGINE, p_min_mw=3, start_cost=9, min_up_hours=3)], LIMITED),
-    "a user's": ([Mill(name="mill"), BATTERY], Connection()),
+    "a user's": ([Mill(name="mill")], Connection()),
     "all": ([VANS, PUMP, BATTERY, ENGINE, WIND], LIMITED),
 }
 
