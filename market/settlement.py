@@ -59,9 +59,11 @@ def imbalance_charge(
     return np.asarray(charge + excess * shares / shares.sum(axis=0))
 
 
-def missed_duty_rate(prices: Prices, premium: float) -> float:
-    """For each MWh of a duty, missed either way: the day's largest price with the premium."""
-    return (1 + premium) * float(abs(prices.energy).max())
+def missed_duty_rate(day: Day, prices: Prices, premium: float) -> float:
+    """For each MWh of a duty, missed either way: the day's largest price and fee, and a premium."""
+    site = day.terms.connection
+    fee = max(day.amounts(each).max() for each in (site.export_fee, site.import_fee))
+    return float((1 + premium) * abs(prices.energy).max() + fee)
 
 
 def settle(

@@ -287,7 +287,7 @@ def check_played(
     charge = _charge(game, claim, premium, real)
     table = with_charge(by_unit, "imbalance", "imbalance", _beyond_prices(claim, charge))
     if claim.schedule.missed_mwh:
-        cost = claim.schedule.all_missed_mwh * missed_duty_rate(claim.prices, premium)
+        cost = claim.schedule.all_missed_mwh * missed_duty_rate(game.day, claim.prices, premium)
         table = with_charge(table, MISSED, MISSED, np.array([cost, 0.0, 0.0]))
     unit_faults += _refusal_faults(game, claim, real)
     return attrs.evolve(check_beyond_units(game, claim, workers, unit_faults, table), charge=charge)

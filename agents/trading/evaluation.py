@@ -235,7 +235,7 @@ class Replay:
             cut_mwh=game.day.period_hours * float(cut[cut > least].sum()),
             cut_by_feeder=bool(delivery.refused and (cut > unchecked + least).any()),
             converged=converged,
-            missed_mwh=trade.schedule.all_missed_mwh if delivery.game else 0.0,
+            missed_mwh=trade.missed_mwh,
         )
 
     def foresight(self, ensemble: Ensemble, workers: Batches, deadline: Deadline) -> Floats:

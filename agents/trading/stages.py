@@ -11,6 +11,7 @@ import attrs
 from derbid.agents.game import Game
 from derbid.agents.planner import Planner, status_of
 from derbid.agents.schedule import Controls, Schedule
+from derbid.agents.trading.imbalance import SAME_SALE
 from derbid.agents.trading.real_time import RealTime
 from derbid.agents.trading.redispatch import Delivery, Redispatcher
 from derbid.agents.trading.refusal import refused_at
@@ -112,6 +113,12 @@ class Trade(Cleared):
     def delivered(self) -> Award:
         return self.game.award(self.delivery.point.values)
 
+    @property
+    def missed_mwh(self) -> float:
+        """The size of all missed duties, unless that is only a solver's rounding."""
+        missed = self.schedule.all_missed_mwh if self.game.fleet.missed_mwh else 0.0
+        return missed if missed > SAME_SALE * self.game.base.mw else 0.0
+
     @cached_property
     def profit(self) -> float:
         """As settled: the delivery is paid the prices, less what an imbalance costs beyond them,
@@ -119,7 +126,9 @@ class Trade(Cleared):
         game, short = self.game, self.award.to_array() - self.delivered.to_array()
         lost = game.day.period_hours * (self.charge - short * self.prices.to_array()).sum()
         if game.fleet.missed_mwh:
-            lost += self.schedule.all_missed_mwh * missed_duty_rate(self.prices, self.premium)
+            lost += self.schedule.all_missed_mwh * missed_duty_rate(
+                game.day, self.prices, self.premium
+            )
         return game.profit(game.objective(self.delivery.point, self.prices)) - float(lost)
 
     @property

@@ -11,7 +11,7 @@ from derbid.agents.game import Game
 from derbid.agents.trading.assessment import Assessment
 from derbid.algorithms.coordinator import SearchResult
 from derbid.algorithms.search.state import BilevelPoint
-from derbid.market import Bids, Prices
+from derbid.market import Bids, Day, Prices
 from derbid.market.day import State
 
 _FEASIBLE = 1e-7
@@ -45,6 +45,8 @@ class Tender:
         aim: The state at midnight that a redispatch aims at, as in `Outcome.state`.
         horizon: What the plan is worth with those days.
         made_in: The game that the plan is for; by default the outlook's.
+        expects: If the strategy did not look at the outlook's profiles, the day that it took for
+            their forecast. A redispatch then knows them only as they come.
         respect_feeder: Whether it was planned with the DSO's check.
         searches: All that were run for it.
         cut_short: Whether the strategy left out work of its own for want of time.
@@ -63,6 +65,7 @@ class Tender:
     aim: State = attrs.field(factory=dict, repr=False)
     horizon: HorizonValue | None = None
     made_in: Game | None = attrs.field(default=None, repr=False)
+    expects: Day | None = attrs.field(default=None, repr=False)
     respect_feeder: bool = True
     searches: tuple[SearchResult, ...] = attrs.field(default=(), repr=False)
     cut_short: bool = False

@@ -231,8 +231,8 @@ def _schedule_faults(saved: SavedResult, claim: Claim, base: Base) -> Iterator[s
         yield "stored_mwh in schedule.csv differs between scenarios"
     if "missed_mwh" in saved.cells("schedule", []):
         (missed,) = saved.by_check("schedule", names, ["missed_mwh"])
-        if not saved.on_actual_data or (missed != missed[:, :1]).any():
-            yield "missed_mwh in schedule.csv is not that of a day on actual data"
+        if not saved.may_surprise or (missed != missed[:, :1]).any():
+            yield "missed_mwh in schedule.csv is not that of a day that went against its forecast"
     yield from entry_faults(saved.summary, {"missed_mwh": claim.schedule.all_missed_mwh})
 
 

@@ -326,11 +326,14 @@ class MarketDay:
         If `hopeful`, a tender that rests on ties gets the award and the prices that it hopes for.
         """
         known, last = self._rehearsed.get(name), None
-        as_forecast = desk.games is self.desks[name].games
+        as_forecast = desk.games is self.desks[name].games and tender.expects is None
         if known and known.trade.tender.bids is tender.bids and as_forecast:
             return known
 
         expected = self.desks[name].games
+        if tender.expects is not None:
+            day = attrs.evolve(desk.day, profiles=tender.expects.profiles)
+            expected = Games(expected.models, expected.iso, day, desk.games.against(None).base)
         expected.clock = desk.clock
         as_expected = desk.day.profiles is expected.day.profiles
 

@@ -215,12 +215,12 @@ def _settlement_notes(trade: Trade) -> Iterator[str]:
             "Imbalances are paid at the case's own prices, so a deviation may gain. The bound "
             "covers only bids that are delivered in full."
         )
-    if trade.game.fleet.missed_mwh and (missed := trade.schedule.all_missed_mwh):
+    if missed := trade.missed_mwh:
         units = [name for name, mwh in trade.schedule.missed_mwh.items() if mwh.any()]
+        rate = missed_duty_rate(trade.game.day, trade.prices, trade.premium)
         yield (
             f"The day turned out so that {listing(units)} missed duties by {missed:.6g} MWh, each "
-            f"charged at {missed_duty_rate(trade.prices, trade.premium):.6g}. The column "
-            "missed_mwh of schedule.csv says when."
+            f"charged at {rate:.6g}. The column missed_mwh of schedule.csv says when."
         )
 
 

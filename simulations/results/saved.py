@@ -193,6 +193,11 @@ class SavedResult(SavedTables):
             iso = own.iso.for_days([day])
             self.case = attrs.evolve(own, days=[day], iso=iso, actual=(), uncertainty=None)
 
+    @property
+    def may_surprise(self) -> bool:
+        """Whether the units may have been dispatched for another day than the one that came."""
+        return self.on_actual_data or (self.played and self.market.uncertainty is not None)
+
     def state(self, which: str) -> State:
         """The summary's "start", "end" or "aim". A day that stands alone has none."""
         if self.summary.get("horizon") is None:
@@ -253,7 +258,7 @@ class SavedResult(SavedTables):
         p_mw, q_mvar = self.by_check("schedule", names, ["p_mw", "q_mvar"])
         (stored,) = self.by_check("schedule", names, ["stored_mwh"], may_be_empty=True)
         missed = {}
-        if self.on_actual_data and "missed_mwh" in self.cells("schedule", []):
+        if self.may_surprise and "missed_mwh" in self.cells("schedule", []):
             (given,) = self.by_check("schedule", names, ["missed_mwh"])
             missed = dict(zip(names, given[:, Scenario.NORMAL], strict=True))
         return Claim(

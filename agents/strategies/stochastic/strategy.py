@@ -85,7 +85,7 @@ class Stochastic(Strategy):
             made_in=seen.game,
             respect_feeder=self.respect_feeder,
         )
-        return attrs.evolve(tender, plan=None) if ensemble.blind else tender
+        return attrs.evolve(tender, plan=None, expects=seen.day) if ensemble.blind else tender
 
     def _aim(self, outlook: Outlook) -> State:
         """Where the price maker would end the day, and how much of its budgets it would use."""

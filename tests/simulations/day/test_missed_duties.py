@@ -16,7 +16,7 @@ from derbid.agents import (
     UnitVariables,
     Wind,
 )
-from derbid.market import Connection, Day, GivenRealisations, Revision
+from derbid.market import Connection, Day, GivenRealisations, PastDays, Revision
 from derbid.simulations import Case, load_case, play, simulate, stress, verify
 
 RUN = {"workers": 1, "solver": "highs"}
@@ -137,6 +137,21 @@ def test_a_run_goes_on_from_a_missed_duty_and_its_totals_add_up(tmp_path):
     assert days["running_cost"].tolist() == pytest.approx([5 * 135] * 2)
     assert days["profit"].tolist() == pytest.approx([9 * 80 + 5 * 5 - 5 * 135] * 2)
     assert verify(case, tmp_path).passed
+
+
+def test_one_who_bids_from_past_days_does_not_know_this_one(tmp_path):
+    """Yesterday's vans stayed for the cheap hour. Today's do not, and the fee is not saved."""
+    prices, dates = [90, 10, 50, 50], [x.date() for x in pd.date_range("2024-05-01", periods=2)]
+    days = [
+        Day(profiles=table({"price": prices, "home": home}), date=date)
+        for home, date in zip(([1, 1, 0, 1], [1, 0, 0, 1]), dates, strict=True)
+    ]
+    changes = {"uncertainty": PastDays(days=1), "connection": Connection(import_fee=2)}
+    case = attrs.evolve(early_vans(), days=days, actual=(), **changes)
+    played = play(case, "stochastic", day=dates[1], **RUN)
+    assert played.schedule.missed_mwh["vans"] == pytest.approx([3, 0, 0, 0])
+    assert played.profit == pytest.approx(-30 + 3 * 5 - 3 * 137)
+    assert verify(case, played.save(tmp_path)).passed
 
 
 WIND = Wind(name="wind", capacity_mw=5, profile="use")
