@@ -9,6 +9,7 @@ import importlib.util
 import json
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -38,7 +39,7 @@ def load_net(path: Path) -> Any:
         raise bad_input(path, "", fault, "Run pip install pandapower") from None
     try:
         return plain_net(text)
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, ImportError):
         from pandapower import from_json_string
 
         return from_json_string(text, convert=True, ignore_unknown_objects=True)
@@ -123,8 +124,9 @@ def _import_little() -> None:
             if (spec := importlib.util.find_spec(name)) is None:
                 raise ImportError(name)
             packages.append(sys.modules.setdefault(name, importlib.util.module_from_spec(spec)))
-        for name in _MODULES:
-            importlib.import_module(name)
+        with suppress(ImportError):  # another version may need its packages to run first
+            for name in _MODULES:
+                importlib.import_module(name)
     finally:
         for package in packages:
             _run_when_used(package)
