@@ -14,6 +14,7 @@ import pytest
 
 from builders import hours_of
 from derbid.simulations import verify
+from derbid.simulations.results.files import check_writable
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="signals go to a process group")
 
@@ -139,4 +140,6 @@ def test_workers_end_themselves_when_their_parent_is_killed(case, tmp_path):
     with solving(tmp_path, case) as process:
         wait_for_progress(process, "market")
         process.kill()
-    assert not (tmp_path / "out").exists()
+    assert [path.name for path in (tmp_path / "out").iterdir()] == [".derbid.lock"]
+    check_writable(tmp_path / "out")  # nobody holds that lock, so it goes
+    assert not list((tmp_path / "out").iterdir())
