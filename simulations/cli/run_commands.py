@@ -28,7 +28,7 @@ from derbid.simulations.runs import simulate as runs
 from derbid.simulations.runs.record import FailedDaysError
 from derbid.simulations.runs.stress import stress as stress_bids
 
-_FOR_REPORTS = ("matplotlib.figure", "matplotlib.backends.backend_svg", "jinja2")
+_FOR_REPORTS = ("derbid.simulations.report.page", "matplotlib.backends.backend_svg")
 _STRATEGY_HELP = (
     f"{', '.join(STRATEGIES)} or MODULE:CLASS. Add +ignore-feeder to plan without the DSO, and to "
     "a price taker +yesterday or +profiles for another forecast."

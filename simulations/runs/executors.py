@@ -7,7 +7,6 @@ import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
 import attrs
@@ -38,9 +37,9 @@ class Runner:
         ((_, result),) = self.run_all([(None, task)])
         return result
 
-    def begin(self, task: Callable[[], Value]) -> Callable[[], Value | Exception]:
-        """Hand a task over, and return what waits for its value or error."""
-        return partial(_result, self._submit(task, attempt=1))
+    def begin(self, task: Callable[[], Value]) -> Future[Value]:
+        """Hand a task over. `result_of` waits for its value or error."""
+        return self._submit(task, attempt=1)
 
     def run_all(
         self, tasks: Iterable[tuple[Key, Callable[[], Value]]]
@@ -60,7 +59,7 @@ class Runner:
                     if submitted > 1 and _shared_a_dead_worker(future):
                         suspects.append((key, task))
                     else:
-                        yield key, _result(future)
+                        yield key, result_of(future)
 
         try:
             for key, task in tasks:
@@ -70,7 +69,7 @@ class Runner:
             yield from collect(leaving=0)
             for key, task in suspects:  # one at a time, so that only the culprit fails again
                 running[future := self._submit(task, attempt=2)] = key, task
-                yield key, _result(future)
+                yield key, result_of(future)
         finally:
             for future in running:
                 future.cancel()
@@ -98,7 +97,7 @@ def _run_pickled(task: bytes, attempt: int) -> Any:
     return _run(pickle.loads(task))
 
 
-def _result(future: Future[Value]) -> Value | Exception:
+def result_of(future: Future[Value]) -> Value | Exception:
     try:
         return future.result()
     except CancelledError:

@@ -7,6 +7,7 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, closing, suppress
 from functools import cached_property, partial
 from itertools import takewhile
@@ -22,7 +23,7 @@ from derbid.simulations.day.pipeline import Eve, MarketDay, Session, taken_into
 from derbid.simulations.day.strategies import Entries, learnt, strategies_of
 from derbid.simulations.options import Options
 from derbid.simulations.results.result import PlayedDay
-from derbid.simulations.runs.executors import Runner, open_runner
+from derbid.simulations.runs.executors import Runner, open_runner, result_of
 from derbid.simulations.runs.fingerprint import fingerprint
 from derbid.simulations.runs.record import Finished, Ledger
 from derbid.simulations.runs.stress import Sampling, run_stress
@@ -106,7 +107,7 @@ class _Chunk(NamedTuple):
     eves: Eves
 
 
-_Sent: TypeAlias = tuple[_Chunk, Callable[[], list[Results] | Exception]]
+_Sent: TypeAlias = tuple[_Chunk, Future[list[Results]]]
 
 
 class Series:
@@ -136,11 +137,7 @@ class Series:
 
     def play_guessed(self, runner: Runner) -> None:
         """Play all days side by side, each as if the day before had ended as expected."""
-        ends, size = self.fixed_end or {}, self._chunk_size(runner)
-
-        def guess(place: int) -> Eves:
-            eve = self.days[place - 1].date
-            return {name: Eve(state, eve) for name, state in ends.items() if place}
+        guess, size = self._guess, self._chunk_size(runner)
 
         def chunks() -> Iterator[_Chunk]:
             start = 0
@@ -157,33 +154,55 @@ class Series:
                 self.accept(chunk, result)
 
     def play_relayed(self, runner: Runner) -> None:
-        """Play the days in order in one worker, which goes on while this process saves them."""
+        """Play the days in order in one worker, which goes on while this process saves them.
 
-        def begin(place: int, eves: Eves) -> _Sent | None:
-            # Tasks shrink towards the end, as nothing is played while the last one is saved.
-            size = min(max((len(self.days) - place) // 2, _MOST_IN_A_CHUNK), _MOST_IN_A_RELAY)
-            later = self.days[place + 1 : place + (1 if place in self._alone else size)]
-            count = 1 + len([*takewhile(lambda day: not self.ledger.holds(day), later)])
-            chunk = _Chunk(range(place, place + count), eves)
-            return chunk, runner.begin(self._task(chunk, _RELAY_SECONDS))
+        If their starts can be guessed, this process spends its waits on the run's last days.
+        """
+        last = -1 if self.fixed_end is None else len(self.days) - 1
+        with self.job.session(self.entries) as session:
+            while self.advance():
+                sent: _Sent | None = self._begin(runner, self._place, self._eves)
+                self.ledger.prepare()
+                while sent is not None:
+                    chunk, future = sent
+                    while not future.done() and last >= chunk.places.stop:
+                        if self._is_open(last):
+                            self._play_one(session, last, self._guess(last))
+                        last -= 1
+                    sent = self._following(runner, chunk, played := result_of(future))
+                    self.accept(chunk, played)
+                    self.advance()
 
-        def following(chunk: _Chunk, played: list[Results] | Exception) -> _Sent | None:
-            if isinstance(played, Exception) or not played:
-                return None
-            place, eves = chunk.places.start + len(played), chunk.eves
-            for day, results in zip(self.days[chunk.places.start : place], played, strict=True):
-                eves = _after(day, eves, results)
-            over = place == len(self.days) or self.ledger.holds(self.days[place])
-            return None if over else begin(place, eves)
+    def _begin(self, runner: Runner, place: int, eves: Eves) -> _Sent:
+        """Tasks shrink towards the end, as the worker is idle while the last one is saved."""
+        end = min(place + 2 * _MOST_IN_A_RELAY, len(self.days))
+        left = 1 + len([*takewhile(self._is_open, range(place + 1, end))])
+        size = min(max(left // 2, _MOST_IN_A_CHUNK), _MOST_IN_A_RELAY, left)
+        chunk = _Chunk(range(place, place + (1 if place in self._alone else size)), eves)
+        return chunk, runner.begin(self._task(chunk, _RELAY_SECONDS))
 
-        while self.advance():
-            sent = begin(self._place, self._eves)
-            self.ledger.prepare()
-            while sent is not None:
-                chunk, played = sent[0], sent[1]()
-                sent = following(chunk, played)
-                self.accept(chunk, played)
-                self.advance()
+    def _following(
+        self, runner: Runner, chunk: _Chunk, played: list[Results] | Exception
+    ) -> _Sent | None:
+        if isinstance(played, Exception) or not played:
+            return None
+        place, eves = chunk.places.start + len(played), chunk.eves
+        for day, results in zip(self.days[chunk.places.start : place], played, strict=True):
+            eves = _after(day, eves, results)
+        goes_on = place < len(self.days) and self._is_open(place)
+        return self._begin(runner, place, eves) if goes_on else None
+
+    def _is_open(self, place: int) -> bool:
+        return place not in self._settled and not self.ledger.holds(self.days[place])
+
+    def _guess(self, place: int) -> Eves:
+        eve, ends = self.days[place - 1].date, self.fixed_end or {}
+        return {name: Eve(state, eve) for name, state in ends.items() if place}
+
+    def _play_one(self, session: Session, place: int, eves: Eves) -> None:
+        result = Runner().run(partial(self.job.play, session, self.entries, self.days[place], eves))
+        chunk = _Chunk(range(place, place + 1), eves)
+        self.accept(chunk, result if isinstance(result, Exception) else [result])
 
     def advance(self) -> bool:
         """Pass the days that stand. True if one is left to play."""
@@ -213,14 +232,7 @@ class Series:
             session = None
             while self.advance():
                 session = session or stack.enter_context(self.job.session(self.entries))
-                day, chunk = (
-                    self.days[self._place],
-                    _Chunk(range(self._place, self._place + 1), self._eves),
-                )
-                result = Runner().run(
-                    partial(self.job.play, session, self.entries, day, self._eves)
-                )
-                self.accept(chunk, result if isinstance(result, Exception) else [result])
+                self._play_one(session, self._place, self._eves)
 
     def accept(self, chunk: _Chunk, played: list[Results] | Exception) -> None:
         if isinstance(played, Exception):  # a worker has died, and any of the days may be why

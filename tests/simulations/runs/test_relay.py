@@ -69,6 +69,7 @@ class Unlucky(PriceMaker):
         (Horizon(lookahead_days=1), PriceMaker, 0.0),
         (Horizon(lookahead_days=1), Unlucky, 60.0),
         (Horizon(carry=False), Unlucky, 60.0),
+        (Horizon(), PriceMaker, 0.0),
     ],
 )
 def test_it_saves_what_one_process_does(horizon, strategy, seconds, relays, monkeypatch, tmp_path):
