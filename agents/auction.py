@@ -94,6 +94,19 @@ class Auction:
         market = self.market.with_others(program)
         return attrs.evolve(self, day=day, offers=offers, market=market, columns=tables, blank=self)
 
+    def emptied(self) -> Self:
+        """A `blank`. It holds nothing of its day, which may lie in the future of another."""
+        day, book = self.day, self.offers
+        rows = pd.DataFrame(index=range(day.periods))
+        nothing = Day(profiles=rows, period_hours=day.period_hours, products=day.products)
+        zeros: dict[str, Any] = {
+            name: np.zeros_like(values)
+            for name, values in attrs.asdict(book, recurse=False).items()
+            if isinstance(values, np.ndarray)
+        }
+        filled = self.refilled(nothing, attrs.evolve(book, **zeros), np.zeros((1, day.periods)))
+        return attrs.evolve(filled, blank=None)
+
     @property
     def given_prices(self) -> Prices | None:
         """Those at which another party trades any amount, if it is known to."""

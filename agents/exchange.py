@@ -97,7 +97,7 @@ class Zone(ISO):
         penalties = self.curtailment_penalty, self.energy_price_cap, self.energy_price_floor
         rules = self.kind, day.products, *penalties, self.reserve_price_cap, self.lowest_offer
         key = rules, len(offers.names), count, day.period_hours, *(x.tobytes() for x in links)
-        blank = _WRITTEN.pop(key, None) or super()._written(book, day, need, links)
+        blank = _WRITTEN.pop(key, None) or super()._written(book, day, need, links).emptied()
         _WRITTEN[key] = blank
         for stale in list(_WRITTEN)[:-_MOST_WRITTEN]:
             _WRITTEN.pop(stale, None)

@@ -235,8 +235,8 @@ class Series:
                 self._play_one(session, self._place, self._eves)
 
     def accept(self, chunk: _Chunk, played: list[Results] | Exception) -> None:
-        if isinstance(played, Exception):  # a worker has died, and any of the days may be why
-            self._alone.update(chunk.places)
+        if isinstance(played, Exception):
+            self._alone.update(chunk.places)  # if a worker has died, any of them may be why
             played = [dict.fromkeys(self.entries, played)] if len(chunk.places) == 1 else []
         self._alone.update(chunk.places[len(played) : len(played) + 1])
         eves = chunk.eves

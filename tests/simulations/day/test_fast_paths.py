@@ -1,5 +1,7 @@
 """Each short cut gives what the general way does."""
 
+import pickle
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -66,6 +68,17 @@ def with_steps(bids, random):
     rises = random.choice([0, 17.3, 25, 60.1], shares.shape).cumsum(axis=0)
     starts = (low + shares * (high - low)).clip(low, high)
     return attrs.evolve(bids, steps=EnergySteps(from_mw=starts, price=bids.energy_offer + rises))
+
+
+@pytest.mark.parametrize("kind", ["prices", "zone"])
+def test_the_shared_model_holds_nothing_of_the_day_that_it_was_written_for(kind):
+    secret, base = 77.123456789, Base()
+    profiles = ({"price": [level] * 7, "demand": [level] * 7} for level in (20.0, secret))
+    case = on_prices([battery()], *profiles, hours=0.125, iso=market(kind))
+    later, earlier = (case.iso.auction_alone(day).per_unit(base) for day in case.days[::-1])
+    assert later.blank is earlier.blank
+    told = [np.float64(secret).tobytes() in pickle.dumps(each) for each in (later, earlier)]
+    assert told == [True, False]
 
 
 @pytest.mark.parametrize("stepped", [False, True])
