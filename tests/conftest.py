@@ -1,3 +1,5 @@
+import gc
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -5,8 +7,17 @@ import pytest
 from typer.testing import CliRunner
 
 from builders import bundled_data, write_case
+from derbid.algorithms.solvers.processes import ONE_THREAD
 from derbid.simulations import load_case
 from derbid.simulations.cli import app
+
+
+def pytest_configure():
+    os.environ.update(ONE_THREAD)  # for the workers of `-n`, which fill the cores
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection of garbage would walk through all that is imported
 
 
 @pytest.fixture

@@ -76,6 +76,7 @@ def rescaled(problem, seed):
     return problem, money, on_x
 
 
+@pytest.mark.slow
 @needs_published_data
 @pytest.mark.parametrize(
     "path",
@@ -99,6 +100,7 @@ def test_published_optima(path):
         assert found.objective == pytest.approx(problem["optimum"], rel=1e-5, abs=allowed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(12), *ROW_EQUALS_BOUND])
 def test_an_integer_leader_reaches_the_optimum_of_enumeration(seed):
     problem = random_problem(seed)
@@ -149,6 +151,7 @@ def test_a_master_that_the_presolve_of_highs_gets_wrong():
     assert found.objective == pytest.approx(least_on_grid(problem), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_continuous_leader_gets_a_true_response_and_beats_every_point_of_a_grid(seed):
     problem = random_problem(seed, integer_leader=False)

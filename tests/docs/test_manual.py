@@ -70,6 +70,7 @@ def test_every_page_is_in_the_navigation():
     assert not missing, f"Add {', '.join(missing)} to the nav of mkdocs.yml"
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_and_its_folders_are_as_the_format_says(derbid, tmp_path):
     *_, linear, secure, _, study = follow("tutorial.md", derbid)
     results = tmp_path / "results"

@@ -174,6 +174,7 @@ def test_checks_without_moving_outputs_or_integers_or_controls_get_a_valid_bound
     assert fast.gap <= max(exact.gap + 1e-6, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 7, 16, 21])
 def test_one_proof_for_many_nodes_raises_their_bounds_but_none_above_its_own_best(seed):
     """Each node's best comes from a separate search that is confined to it."""

@@ -51,6 +51,7 @@ def seeds(quick, most):
     return [pytest.param(n, marks=[pytest.mark.slow] * (n >= quick)) for n in range(most)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", ["regions", "kkt"])
 @pytest.mark.parametrize("seed", seeds(5, 25))
 def test_the_optimum_and_its_firm_bids_scale(seed, market, tmp_path):
@@ -80,6 +81,7 @@ def test_profit_and_bound_with_the_check_scale(seed, tmp_path):
     assert verify(case, result.save(tmp_path / "result")).failures == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["price-taker+ignore-feeder", "marginal-cost"])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_played_day_and_its_imbalance_scale(seed, strategy, tmp_path):

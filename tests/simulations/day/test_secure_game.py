@@ -38,6 +38,7 @@ def best_on_grid(data, result, points):
     return best_profit(data, dso=dso_on_grid(levels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("market", ["regions", "kkt"])
 @pytest.mark.parametrize(
     ("method", "solver"),

@@ -133,6 +133,7 @@ def check_damaged(form, edits):
         assert all(place in problem.file and problem.fault and problem.fix for problem in problems)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", FORMS)
 @seeded

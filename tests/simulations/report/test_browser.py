@@ -26,6 +26,7 @@ def browser():
         yield driver.chromium.launch(executable_path=program, args=QUIET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FIGURES)
 def test_every_figure_is_drawn_with_no_error_and_no_request(browser, pages, kind):
     page, errors, requests = browser.new_page(offline=True), [], []

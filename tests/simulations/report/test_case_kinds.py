@@ -104,6 +104,7 @@ def test_notebooks_show_the_answer_and_keep_names_as_text(home, solved):
     assert "price-taker" in pages[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reserves", [(), ("up",), ("down",)], ids=str)
 def test_a_feeder_has_and_pays_for_only_the_scenarios_of_traded_reserve(reserves, tmp_path):
     data = bundled_data("tiny")

@@ -31,6 +31,7 @@ def assert_only_the_culprit_fails(runner):
     assert results == {0: 0, 1: 1, 3: 9, 4: 16, 5: 25}
 
 
+@pytest.mark.slow
 def test_a_dead_worker_of_the_pool_costs_only_its_own_task():
     with open_runner(None, None, workers=2) as runner:
         assert_only_the_culprit_fails(runner)
