@@ -5,7 +5,7 @@ import importlib.util
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -29,12 +29,16 @@ def quick_imports() -> Iterator[None]:
 
 
 @contextmanager
-def imported_meanwhile(*modules: str) -> Iterator[None]:
-    """Import in a thread, for a block that mostly waits. A failure shows when a module is used."""
+def imported_meanwhile(*modules: str) -> Iterator[Callable[[], None]]:
+    """Import in a thread, from when the block gives the word. A failure shows at a module's use."""
+    waiting = list(modules)
     with ThreadPoolExecutor(1) as thread:
-        for module in modules:
-            thread.submit(importlib.import_module, module)
-        yield
+
+        def begin() -> None:
+            while waiting:
+                thread.submit(importlib.import_module, waiting.pop(0))
+
+        yield begin
 
 
 @contextmanager

@@ -74,8 +74,12 @@ class Form(Record):
     )
 
 
+class SparseRows(Record):
+    _fields_ = _matrices("sides", "starts", "indices", "values")
+
+
 class SparseProgram(Record):
-    _fields_ = _matrices("cost", "bounds", "integer", "sides", "starts", "indices", "values")
+    _fields_ = (*SparseRows._fields_, *_matrices("cost", "bounds", "integer"))
 
     @classmethod
     def of(cls, program: Program) -> Self:

@@ -255,16 +255,21 @@ def _run(
     modules: list[str] | None,
     **options: Any,
 ) -> None:
-    loaded, errors = open_case(case, modules), set()
+    loaded, errors, tell = open_case(case, modules), set(), day_progress()
     out = out or default_directory(loaded.name)
     try:
-        with imported_meanwhile(*() if no_report or len(loaded.days) == 1 else _FOR_REPORTS):
+        with imported_meanwhile(*() if no_report or len(loaded.days) == 1 else _FOR_REPORTS) as go:
+
+            def progress(line: str) -> None:
+                go()  # not sooner, or it would hold up the workers' first tasks
+                tell(line)
+
             table = run(
                 loaded,
                 strategy,
                 out=out,
                 security=not no_security,
-                progress=day_progress(),
+                progress=progress,
                 **options,
             )
     except FailedDaysError as failure:

@@ -105,7 +105,9 @@ class Equilibrium:
         )
         for day, market in zip(days, self.days, strict=True):
             results = {
-                name: Finished(summary=own.summary(), tables=own.columns(), outcome=own.outcome)
+                name: Finished(
+                    summary=own.summary(), tables=own.columns(), eve=Eve.after(own.outcome)
+                )
                 for name, own in market.items()
             }
             ledger.finish(day, "", results)

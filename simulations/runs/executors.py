@@ -114,12 +114,10 @@ def _shared_a_dead_worker(future: Future[Any]) -> bool:
 
 
 @contextmanager
-def open_runner(
-    executor: Executor | None, scheduler: str | None, workers: int, *, apart: bool = False
-) -> Iterator[Runner]:
+def open_runner(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Runner]:
     """The user's executor, which stays open; or a cluster's; or a pool of so many workers.
 
-    A single worker is this process, unless it is to be `apart`.
+    A single worker is this process.
     """
     if executor is not None and scheduler is not None:
         raise _bad("an executor is given as well", "Give one of them")
@@ -128,11 +126,17 @@ def open_runner(
     elif scheduler is not None:
         with _cluster(scheduler) as runner:
             yield runner
-    elif workers == 1 and not apart:
+    elif workers == 1:
         yield Runner()
     else:
-        with Pool(workers, _PLAYING_MODULE) as pool:
-            yield Runner(pool, 2 * workers)
+        with open_pool(workers) as runner:
+            yield runner
+
+
+@contextmanager
+def open_pool(workers: int) -> Iterator[Runner]:
+    with Pool(workers, _PLAYING_MODULE) as pool:
+        yield Runner(pool, 2 * workers)
 
 
 @contextmanager

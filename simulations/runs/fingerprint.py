@@ -24,6 +24,7 @@ from derbid.grid import Network
 _PACKAGE = Path(__file__).parents[2]
 _OURS = ("agents", "algorithms", "grid", "market", "simulations")
 _SOURCES = (".py", ".cpp", ".hpp")  # the kernel is loaded only if it was built from these
+_MOST_TABLES = 64
 _SOLVERS = ("gurobipy", "highspy")
 _PLAIN = (str, bytes, int, float, complex, type(None), datetime.date)
 _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
@@ -33,17 +34,40 @@ _BOOKKEEPING = {
 }
 
 
+class Fingerprints:
+    """For things that are not edited meanwhile, so that a table which recurs is read only once."""
+
+    def __init__(self) -> None:
+        self._digests: dict[int, tuple[object, bytes]] = {}  # each table is kept, so its id is too
+
+    def of(self, *things: object) -> str:
+        (walk := _Walk(self)).visit(things)
+        return hashlib.sha256(_own_code() + walk.digest()).hexdigest()
+
+    def digest(self, table: object) -> bytes:
+        if (known := self._digests.pop(id(table), None)) is None:
+            self._digests[id(table)] = table, b"cycle"  # should a cell lead back to it
+            (walk := _Walk(self)).visit(_parts(table))
+            known = table, walk.digest()
+        self._digests[id(table)] = known
+        if len(self._digests) > _MOST_TABLES:
+            del self._digests[next(iter(self._digests))]
+        return known[1]
+
+
 def fingerprint(*things: object) -> str:
-    (walk := _Walk()).visit(things)
-    written = b"".join([len(token).to_bytes(8) + token for token in walk.tokens])
-    return hashlib.sha256(_own_code() + written).hexdigest()
+    return Fingerprints().of(*things)
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, tables: Fingerprints) -> None:
         self.tokens: list[bytes] = []
+        self._tables = tables
         self._code: dict[int, int] = {}  # classes and functions that were met, by their order
         self._open: list[int] = []
+
+    def digest(self) -> bytes:
+        return hashlib.sha256(b"".join([len(x).to_bytes(8) + x for x in self.tokens])).digest()
 
     def visit(self, thing: object) -> None:
         if type(thing) is bytes:  # an array's, which may be long
@@ -52,6 +76,8 @@ class _Walk:
             self.tokens.append(repr(thing).encode())
         elif isinstance(thing, type) and _is_ours(thing):
             self.tokens.append(f"{thing.__module__}.{thing.__qualname__}".encode())
+        elif _is_table(thing):
+            self.tokens.append(b"table " + self._tables.digest(thing))
         elif id(thing) in self._code:
             self.tokens.append(b"code %d" % self._code[id(thing)])
         elif id(thing) in self._open:
@@ -67,6 +93,13 @@ class _Walk:
             self._open.pop()
 
 
+def _is_table(thing: object) -> bool:
+    """A frame, or a day's times."""
+    if type(thing) is tuple:
+        return bool(thing) and all(type(each) is datetime.datetime for each in thing)
+    return type(thing) is pd.DataFrame
+
+
 def _is_ours(kind: type) -> bool:
     """Whether derbid's source defines the class, so that `_own_code` covers it."""
     return kind.__module__.startswith("derbid.") and (
@@ -76,7 +109,7 @@ def _is_ours(kind: type) -> bool:
 
 def _parts(thing: object) -> list[object]:
     match thing:
-        case tuple() if thing and all(type(each) is datetime.datetime for each in thing):
+        case tuple() if _is_table(thing):
             return [" ".join(each.isoformat() for each in thing)]
         case list() | tuple():
             return list(thing)

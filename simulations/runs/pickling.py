@@ -1,5 +1,6 @@
 """Tasks as bytes that carry the user's code, for workers that have only installed packages."""
 
+import datetime
 import functools
 import io
 import pickle
@@ -11,10 +12,12 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from derbid.simulations.runs.fingerprint import is_installed
 
 _registry_lock = threading.Lock()  # cloudpickle keeps one list of modules for all threads
+_DATA = {datetime.datetime, np.ndarray}  # they need no care, and are most of what is sent
 _IMPORT_MACHINERY = ("__builtins__", "__loader__", "__spec__")
 
 
@@ -51,6 +54,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self._travels = travels
 
     def reducer_override(self, thing: Any) -> Any:
+        if type(thing) in _DATA:
+            return NotImplemented
         if isinstance(thing, type | FunctionType):
             self._register(thing.__module__)
         elif isinstance(thing, ModuleType) and self._travels(thing.__name__):

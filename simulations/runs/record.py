@@ -12,7 +12,6 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from derbid.agents import Outcome
 from derbid.agents.trading.assessment import Payoffs, paired_figures
 from derbid.algorithms import SolverError
 from derbid.algorithms.solvers.runtime import Workers, pick_solver
@@ -22,6 +21,7 @@ from derbid.market.tables import Tabular, frame
 from derbid.simulations.audit.day import verify_saved
 from derbid.simulations.audit.samples import stressed
 from derbid.simulations.case import SOLE, Case
+from derbid.simulations.day.pipeline import Eve
 from derbid.simulations.results.files import (
     RESULT_FILES,
     SUMMARY,
@@ -38,7 +38,7 @@ from derbid.simulations.results.saved import Editions, SavedResult
 from derbid.simulations.results.totals import TOTALS
 from derbid.simulations.runs.facts import knew, run_facts
 from derbid.simulations.runs.foresight import Foresights
-from derbid.simulations.runs.periods import period_rows
+from derbid.simulations.runs.periods import PeriodTable
 from derbid.simulations.terms import ENDINGS, FAILED, PENDING, number
 
 _DAY_FILES = (*RESULT_FILES, "cuts.csv", "settlement.csv")
@@ -82,7 +82,7 @@ class Finished:
 
     summary: dict[str, Any]
     tables: Mapping[str, Tabular]
-    outcome: Outcome
+    eve: Eve
 
 
 class Record:
@@ -104,6 +104,7 @@ class Record:
         self._progress, self._aggregator, self._editions = progress, aggregator, Editions(case)
         self._rows = {day.date: day_row({"status": PENDING}) for day in days}
         self.days, self.foresights = days, Foresights()
+        self._periods = PeriodTable(case.members[aggregator])
         self._refused: set[tuple[datetime.date | None, str]] = set()
         if directory is not None and len(days) > 1:
             check_writable(directory, [SUMMARY, "days.csv", "periods.csv"])
@@ -134,7 +135,7 @@ class Record:
                     outcome = outcome_of(
                         saved.claim(), summary["planned_profit"], summary["status"]
                     )
-                    return Finished(summary=summary, tables=tables, outcome=outcome)
+                    return Finished(summary=summary, tables=tables, eve=Eve.after(outcome))
         self._refused.add((day.date, inputs))
         self._say(day, "its inputs or its saved files have changed, so it is played again")
         return None
@@ -158,6 +159,8 @@ class Record:
             write_folder(
                 folder, summary | {"inputs": inputs, "digest": _digest(summary)}, result.tables
             )
+            if len(self._rows) > 1:
+                self._periods.note(day, result.tables)
         ending = "" if summary["status"] == "converged" else f", {ENDINGS[summary['status']]}"
         said = f"profit {number(summary['profit'])} after {summary['seconds']:.1f} s{ending}"
         self._enter(day, day_row(summary), " ".join([said + ".", *summary["notes"]]))
@@ -172,7 +175,7 @@ class Record:
             own = self._case.members[self._aggregator]
             named = {"aggregator": self._aggregator} if self._of_several else {}
             folders = [(day, self._directory / str(day.date)) for day in self.played]
-            periods = {"periods": period_rows(own, folders)} if folders else {}
+            periods = {"periods": self._periods.rows(folders)} if folders else {}
             facts = {"strategy": self.strategy, "knew": knew(own), **run_facts(own, self.days)}
             facts |= self.foresight()
             write_run(own, self._directory, "days", self.table(), periods, **facts, **named)
@@ -259,7 +262,7 @@ class Ledger:
     def holds(self, day: Day) -> bool:
         return all(record.holds(day) for record in self.records.values())
 
-    def resume(self, day: Day, inputs: str) -> dict[str, Outcome] | None:
+    def resume(self, day: Day, inputs: str) -> dict[str, Eve] | None:
         """Take the day from its folders, if all of them stand."""
         kept = {}
         for name, record in self.records.items():
@@ -268,7 +271,7 @@ class Ledger:
             kept[name] = saved
         for name, result in kept.items():
             self.records[name].keep(day, result)
-        return {name: result.outcome for name, result in kept.items()}
+        return {name: result.eve for name, result in kept.items()}
 
     def finish(self, day: Day, inputs: str, results: Mapping[str, Finished | Exception]) -> None:
         for name, result in results.items():

@@ -7,10 +7,8 @@ import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future
 from contextlib import ExitStack, closing, suppress
 from functools import cached_property, partial
-from itertools import takewhile
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -23,8 +21,8 @@ from derbid.simulations.day.pipeline import Eve, MarketDay, Session, taken_into
 from derbid.simulations.day.strategies import Entries, learnt, strategies_of
 from derbid.simulations.options import Options
 from derbid.simulations.results.result import PlayedDay
-from derbid.simulations.runs.executors import Runner, open_runner, result_of
-from derbid.simulations.runs.fingerprint import fingerprint
+from derbid.simulations.runs.executors import Runner, open_runner
+from derbid.simulations.runs.fingerprint import Fingerprints, fingerprint
 from derbid.simulations.runs.record import Finished, Ledger
 from derbid.simulations.runs.stress import Sampling, run_stress
 
@@ -33,10 +31,6 @@ Results: TypeAlias = Mapping[str, Finished | Exception]
 
 _MOST_IN_A_CHUNK = 16  # of quick days, which share a task and its models
 _CHUNKS_FOR_EACH = 4  # at least, for each task that a runner takes at a time
-_LONG_RUN = 100  # days, which make up for the start of a worker
-_LIGHT_DAY = 100  # units times periods
-_MOST_IN_A_RELAY = 128  # days in one task
-_RELAY_SECONDS = 2.0  # after which it returns what it has, so that a kill loses little
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -61,7 +55,7 @@ class Job:
         entries = copy.deepcopy(entries)  # so that nothing it does to them depends on the venue
         played = MarketDay(session, day, eves, strategies_of(entries)).play_entries(entries)
         return {
-            name: each if isinstance(each, Exception) else self._finish(name, each)
+            name: each if isinstance(each, Exception) else self._finish(name, each, entries)
             for name, each in played.items()
         }
 
@@ -70,18 +64,23 @@ class Job:
     ) -> list[Results]:
         """Days in order, of which none but the first is begun after so many `seconds`.
 
-        One that raises ends the chunk, and is left to a task of its own.
+        One that raises ends the chunk with no results, and is left to a task of its own.
         """
         results, end = list[Results](), time.monotonic() + seconds
-        with self.session(entries) as session, suppress(*[Exception] * (len(days) > 1)):
-            for day in days:
-                results.append(self.play(session, entries, day, eves))
-                eves = _after(day, eves, results[-1])
-                if time.monotonic() > end:
-                    break
+        try:
+            with self.session(entries) as session:
+                for day in days:
+                    results.append(self.play(session, entries, day, eves))
+                    eves = _after(day, eves, results[-1])
+                    if time.monotonic() > end:
+                        break
+        except Exception:
+            if len(days) == 1:
+                raise
+            results.append({})
         return results
 
-    def _finish(self, name: str, played: PlayedDay) -> Finished:
+    def _finish(self, name: str, played: PlayedDay, entries: Entries) -> Finished:
         summary = played.summary() if self.saving else played.figures()
         tables = played.columns() if self.saving else {}
         case, sampling = self.case.members[name], self.sampling
@@ -89,42 +88,64 @@ class Job:
             with open_runner(None, None, sampling.workers(case, day, self.options.workers)) as own:
                 found = run_stress(case, played, played.respect_feeder, sampling, self.options, own)
             summary["stress"], tables["stress"] = found.summary(), found.table
-        return Finished(summary=summary, tables=tables, outcome=played.outcome)
+        return Finished(
+            summary=summary, tables=tables, eve=_kept(Eve.after(played.outcome), entries)
+        )
+
+
+def _looks_back(entries: Entries) -> bool:
+    """Whether a day depends on more of the past than the units' state."""
+    return len(entries) > 1 or any(entry.strategy.learns for entry in entries.values())
+
+
+def _kept(eve: Eve, entries: Entries) -> Eve:
+    """A long run neither sends nor keeps more than it needs."""
+    return eve if _looks_back(entries) else eve._replace(outcome=None)
 
 
 def _after(day: Day, eves: Eves, results: Results) -> Eves:
     """An aggregator whose day has failed goes on from its last state."""
-    delivered = {
-        n: Eve.after(each.outcome) for n, each in results.items() if isinstance(each, Finished)
-    }
+    delivered = {n: each.eve for n, each in results.items() if isinstance(each, Finished)}
     return {**taken_into(day, eves), **delivered}
 
 
-class _Chunk(NamedTuple):
+class Chunk(NamedTuple):
     """Days that go out as one task: their places in the run, and what the first takes over."""
 
     places: range
     eves: Eves
 
 
-_Sent: TypeAlias = tuple[_Chunk, Future[list[Results]]]
+class Played(NamedTuple):
+    """A day by its place in the run: what it took over, how it went, and what it has left."""
+
+    place: int
+    eves: Eves
+    results: Results
+    left: Eves
 
 
 class Series:
-    """One run's days, played into a ledger. Those that the ledger has already are kept."""
+    """One run's days, played into a ledger. Those that the ledger has already are kept.
+
+    Attributes:
+        place, eves: The first day that does not stand yet, and what it takes over.
+    """
 
     def __init__(self, job: Job, entries: Entries, days: Sequence[Day], ledger: Ledger) -> None:
         self.job, self.entries, self.days, self.ledger = job, copy.deepcopy(entries), days, ledger
         self.learns = any(entry.strategy.learns for entry in entries.values())
-        self._place, self._eves = 0, dict[str, Eve]()
+        self.looks_back = _looks_back(entries)
+        self.place, self.eves = 0, dict[str, Eve]()
         # By place, the start that a day was played from, and what it left.
         self._settled: dict[int, tuple[object, Eves]] = {}
         self._alone: set[int] = set()
+        self._fingerprints = Fingerprints()
 
     @cached_property
     def fixed_end(self) -> Mapping[str, State] | None:
         """The state that every day is expected to leave; None if the days must go in order."""
-        if self._looks_back:
+        if self.looks_back:
             return None
         if self.days[0].midnights is None:
             return {name: {} for name in self.entries}
@@ -137,94 +158,62 @@ class Series:
 
     def play_guessed(self, runner: Runner) -> None:
         """Play all days side by side, each as if the day before had ended as expected."""
-        guess, size = self._guess, self._chunk_size(runner)
+        guess, size = self.guess, self._chunk_size(runner)
 
-        def chunks() -> Iterator[_Chunk]:
+        def chunks() -> Iterator[Chunk]:
             start = 0
             for place in range(len(self.days) + 1):
                 kept = place == len(self.days) or self._resume(place, guess(place))
                 end = place + (not kept)
                 if end > start and (kept or end - start == size):
-                    yield _Chunk(range(start, end), guess(start))
+                    yield Chunk(range(start, end), guess(start))
                 if kept or end - start == size:
                     start = place + 1
 
-        with closing(runner.run_all((each, self._task(each)) for each in chunks())) as results:
+        with closing(runner.run_all((each, self.task(each)) for each in chunks())) as results:
             for chunk, result in results:
                 self.accept(chunk, result)
 
-    def play_relayed(self, runner: Runner) -> None:
-        """Play the days in order in one worker, which goes on while this process saves them.
-
-        If their starts can be guessed, this process spends its waits on the run's last days.
-        """
-        last = -1 if self.fixed_end is None else len(self.days) - 1
-        with self.job.session(self.entries) as session:
-            while self.advance():
-                sent: _Sent | None = self._begin(runner, self._place, self._eves)
-                self.ledger.prepare()
-                while sent is not None:
-                    chunk, future = sent
-                    while not future.done() and last >= chunk.places.stop:
-                        if self._is_open(last):
-                            self._play_one(session, last, self._guess(last))
-                        last -= 1
-                    sent = self._following(runner, chunk, played := result_of(future))
-                    self.accept(chunk, played)
-                    self.advance()
-
-    def _begin(self, runner: Runner, place: int, eves: Eves) -> _Sent:
-        """Tasks shrink towards the end, as the worker is idle while the last one is saved."""
-        end = min(place + 2 * _MOST_IN_A_RELAY, len(self.days))
-        left = 1 + len([*takewhile(self._is_open, range(place + 1, end))])
-        size = min(max(left // 2, _MOST_IN_A_CHUNK), _MOST_IN_A_RELAY, left)
-        chunk = _Chunk(range(place, place + (1 if place in self._alone else size)), eves)
-        return chunk, runner.begin(self._task(chunk, _RELAY_SECONDS))
-
-    def _following(
-        self, runner: Runner, chunk: _Chunk, played: list[Results] | Exception
-    ) -> _Sent | None:
-        if isinstance(played, Exception) or not played:
-            return None
-        place, eves = chunk.places.start + len(played), chunk.eves
-        for day, results in zip(self.days[chunk.places.start : place], played, strict=True):
-            eves = _after(day, eves, results)
-        goes_on = place < len(self.days) and self._is_open(place)
-        return self._begin(runner, place, eves) if goes_on else None
-
-    def _is_open(self, place: int) -> bool:
-        return place not in self._settled and not self.ledger.holds(self.days[place])
-
-    def _guess(self, place: int) -> Eves:
+    def guess(self, place: int) -> Eves:
+        """What a day takes over if the one before leaves the `fixed_end`."""
         eve, ends = self.days[place - 1].date, self.fixed_end or {}
         return {name: Eve(state, eve) for name, state in ends.items() if place}
 
-    def _play_one(self, session: Session, place: int, eves: Eves) -> None:
-        result = Runner().run(partial(self.job.play, session, self.entries, self.days[place], eves))
-        chunk = _Chunk(range(place, place + 1), eves)
-        self.accept(chunk, result if isinstance(result, Exception) else [result])
+    def is_open(self, place: int) -> bool:
+        """Whether there is such a day, and nothing is saved for it."""
+        known = place >= len(self.days) or place in self._settled
+        return not known and not self.ledger.holds(self.days[place])
+
+    def goes_alone(self, place: int) -> bool:
+        """Whether the day may have spoilt a task of several."""
+        return place in self._alone
+
+    def is_next(self, played: Played) -> bool:
+        """Whether the day began just as the days that stand have ended."""
+        day = self.days[self.place]
+        return self._start(day, played.eves) == self._start(day, self.eves)
 
     def advance(self) -> bool:
         """Pass the days that stand. True if one is left to play."""
-        while self._place < len(self.days):
-            place, day = self._place, self.days[self._place]
+        while self.place < len(self.days):
+            place, day = self.place, self.days[self.place]
             start, eves = self._settled.get(place, (..., {}))
-            if start != self._start(day, self._eves):
-                if not self._resume(place, self._eves):
+            if start != self._start(day, self.eves):
+                if not self._resume(place, self.eves):
                     return True
                 continue
             del self._settled[place]
-            self._eves = {**taken_into(day, self._eves), **eves}
+            self.eves = {**taken_into(day, self.eves), **eves}
             outcomes = {n: e.outcome for n, e in eves.items() if e.outcome and e.date == day.date}
             self.entries = learnt(self.entries, outcomes)
-            self._place += 1
+            self.place += 1
         return False
 
-    def next_task(self, runner: Runner) -> tuple[_Chunk, Callable[[], list[Results]]]:
-        alone = self._looks_back or self._place in self._alone or self._settled
-        end = min(self._place + (1 if alone else self._chunk_size(runner)), len(self.days))
-        chunk = _Chunk(range(self._place, end), self._eves)
-        return chunk, self._task(chunk)
+    def next_task(self, runner: Runner) -> tuple[Chunk, Callable[[], list[Results]]]:
+        alone = self.looks_back or self.place in self._alone or self._settled
+        end = min(self.place + (1 if alone else self._chunk_size(runner)), len(self.days))
+        chunk = Chunk(range(self.place, end), self.eves)
+        return chunk, self.task(chunk)
 
     def play_here(self) -> None:
         """Play what is left in this process, whose workers the days then use themselves."""
@@ -232,64 +221,63 @@ class Series:
             session = None
             while self.advance():
                 session = session or stack.enter_context(self.job.session(self.entries))
-                self._play_one(session, self._place, self._eves)
+                self.finish(self.play_one(session, self.place, self.eves))
 
-    def accept(self, chunk: _Chunk, played: list[Results] | Exception) -> None:
-        if isinstance(played, Exception):
+    def play_one(self, session: Session, place: int, eves: Eves) -> Played:
+        result = Runner().run(partial(self.job.play, session, self.entries, self.days[place], eves))
+        chunk = Chunk(range(place, place + 1), eves)
+        (played,) = self.unpacked(chunk, result if isinstance(result, Exception) else [result])
+        return played
+
+    def unpacked(self, chunk: Chunk, returned: list[Results] | Exception) -> Iterator[Played]:
+        """The days that a task has played. Any that may have ended it go alone from now on."""
+        if isinstance(returned, Exception):
             self._alone.update(chunk.places)  # if a worker has died, any of them may be why
-            played = [dict.fromkeys(self.entries, played)] if len(chunk.places) == 1 else []
-        self._alone.update(chunk.places[len(played) : len(played) + 1])
+            returned = [dict.fromkeys(self.entries, returned)] if len(chunk.places) == 1 else []
         eves = chunk.eves
-        for place, results in zip(chunk.places, played, strict=False):
-            day = self.days[place]
-            self.ledger.finish(day, self._inputs(day, eves), results)
-            self._settle(place, eves, _after(day, {}, results))
-            eves = _after(day, eves, results)
+        for place, results in zip(chunk.places, returned, strict=False):
+            if not results:
+                self._alone.add(place)
+                return
+            yield (played := Played(place, eves, results, _after(self.days[place], eves, results)))
+            eves = played.left
 
-    @property
-    def _looks_back(self) -> bool:
-        return self.learns or len(self.entries) > 1
+    def accept(self, chunk: Chunk, returned: list[Results] | Exception) -> None:
+        for played in self.unpacked(chunk, returned):
+            self.finish(played)
+
+    def finish(self, played: Played) -> None:
+        day = self.days[played.place]
+        self.ledger.finish(day, self._inputs(day, played.eves), played.results)
+        self._settle(played.place, played.eves, _after(day, {}, played.results))
 
     def _settle(self, place: int, eves: Eves, left: Eves) -> None:
-        if not self._looks_back:  # a long run keeps no more than it needs
-            left = {name: eve._replace(outcome=None) for name, eve in left.items()}
         self._settled[place] = self._start(self.days[place], eves), left
 
     def _resume(self, place: int, eves: Eves) -> bool:
         day = self.days[place]
         if not self.ledger.holds(day):
             return False
-        outcomes = self.ledger.resume(day, self._inputs(day, eves))
-        if outcomes is not None:
-            self._settle(place, eves, {name: Eve.after(each) for name, each in outcomes.items()})
-        return outcomes is not None
+        if (left := self.ledger.resume(day, self._inputs(day, eves))) is not None:
+            self._settle(place, eves, {n: _kept(eve, self.entries) for n, eve in left.items()})
+        return left is not None
 
     def _start(self, day: Day, eves: Eves) -> object:
         taken = {} if day.midnights is None else taken_into(day, eves)
         return {name: (eve.state, eve.date) for name, eve in taken.items()}
 
     @property
-    def _slow(self) -> bool:
+    def slow(self) -> bool:
         """Whether a day has work for workers of its own."""
         case = self.job.case
         checked = any(own.dso for own in case.members.values())
         return case.iso.kind == "network" or case.uncertainty is not None or checked
 
-    def suits_relay(self, workers: int) -> bool:
-        """Whether `play_relayed` is the quickest way. If days can go side by side, it is so only
-        on two cores, and where saving a day takes about as long as playing it."""
-        case = self.job.case
-        if self._looks_back or self._slow or not self.job.saving or len(self.days) < _LONG_RUN:
-            return False
-        size = len(case.aggregator.units) * self.days[0].periods
-        light = case.iso.kind == "prices" and size <= _LIGHT_DAY and not self.job.options.regret
-        return workers > 1 and (self.fixed_end is None or (workers == 2 and light))
-
     def _chunk_size(self, runner: Runner) -> int:
         share = len(self.days) // (_CHUNKS_FOR_EACH * min(runner.width, _MOST_IN_A_CHUNK))
-        return 1 if self._slow else min(max(share, 1), _MOST_IN_A_CHUNK)
+        return 1 if self.slow else min(max(share, 1), _MOST_IN_A_CHUNK)
 
-    def _task(self, chunk: _Chunk, seconds: float = math.inf) -> Callable[[], list[Results]]:
+    def task(self, chunk: Chunk, seconds: float = math.inf) -> Callable[[], list[Results]]:
         days, job = [self.days[place] for place in chunk.places], self.job
         sent = attrs.evolve(
             job, case=job.case.around(days), options=attrs.evolve(job.options, workers=1)
@@ -304,11 +292,11 @@ class Series:
         case, planned = self.job.case, [day, *day.days_ahead()]
         known = case.uncertainty and [case.realisations(each, day).source for each in planned]
         past = None
-        if self._looks_back:
+        if self.looks_back:
             last = (eve.outcome for eve in taken_into(day, eves).values())
             past = case.day_before(day), [(o.bids.to_bytes(), o.prices) for o in last if o]
-        return fingerprint(
-            (self._setting, case.iso.for_days(planned), self.entries if self.learns else None),
+        return self._fingerprints.of(
+            (self._setting, case.iso.for_days(planned), self.learns and fingerprint(self.entries)),
             (day, self._start(day, eves), case.revision_of(day), bool(case.actual), known, past),
         )
 
@@ -317,31 +305,23 @@ class Series:
         """Of the `_inputs`, those that all days share."""
         job, case = self.job, self.job.case
         sites = [(own.dso, own.connection, own.iso.connects_at) for own in case.members.values()]
-        return fingerprint(
+        return self._fingerprints.of(
             (case.name, case.currency, case.imbalance_premium, sites, job.sampling),
             (attrs.evolve(job.options, workers=None), job.options.patient),
             None if self.learns else self.entries,
         )
 
 
-def play_all(runs: Sequence[Series], runner: Runner, *, remote: bool, relay: bool = False) -> None:
+def play_all(runs: Sequence[Series], runner: Runner, *, remote: bool) -> None:
     """Play runs side by side. Unless the runner is `remote`, the last one left is played here."""
     for series in runs:
-        series.ledger.save()  # so that an earlier run's totals never stand beside this run's days
-    try:
-        for series in runs:
-            if relay:
-                series.play_relayed(runner)
-            elif runner.executor is not None and series.fixed_end is not None:
-                series.play_guessed(runner)
-        while live := [series for series in runs if series.advance()]:
-            if runner.executor is None or (len(live) == 1 and not remote and not live[0].fixed_end):
-                live[0].play_here()
-                continue
-            tasks = [(series, *series.next_task(runner)) for series in live]
-            with closing(runner.run_all(((s, c), task) for s, c, task in tasks)) as results:
-                for (series, chunk), result in results:
-                    series.accept(chunk, result)
-    finally:
-        for series in runs:
-            series.ledger.save()
+        if runner.executor is not None and series.fixed_end is not None:
+            series.play_guessed(runner)
+    while live := [series for series in runs if series.advance()]:
+        if runner.executor is None or (len(live) == 1 and not remote and not live[0].fixed_end):
+            live[0].play_here()
+            continue
+        tasks = [(series, *series.next_task(runner)) for series in live]
+        with closing(runner.run_all(((s, c), task) for s, c, task in tasks)) as results:
+            for (series, chunk), result in results:
+                series.accept(chunk, result)

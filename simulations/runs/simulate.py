@@ -1,8 +1,9 @@
 """`simulate` and `compare`: strategies over a case's days, as tables."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -35,10 +36,11 @@ from derbid.simulations.results.files import (
     exclusive,
     write_run,
 )
-from derbid.simulations.runs.executors import open_runner
+from derbid.simulations.runs.executors import open_pool, open_runner
 from derbid.simulations.runs.facts import knew, run_facts
 from derbid.simulations.runs.foresight import Foresights
 from derbid.simulations.runs.record import FailedDaysError, Ledger, compared, with_leads
+from derbid.simulations.runs.relay import Relay, suits_relay
 from derbid.simulations.runs.series import Job, Series, play_all
 from derbid.simulations.runs.stress import Sampling, no_uncertainty
 
@@ -276,12 +278,25 @@ def play_series(runs: Sequence[Series], executor: Executor | None, scheduler: st
     it suits a relay."""
     remote, days = executor is not None or scheduler is not None, len(runs[0].days)
     workers = 1 if remote or days == 1 else runs[0].job.options.workers or default_workers()
-    if relay := len(runs) == 1 and runs[0].suits_relay(workers):
-        workers = 1
-    elif workers > 1:
+    if len(runs) == 1 and suits_relay(runs[0], workers):
+        with open_pool(1) as runner, _totals_saved(runs):
+            Relay(runs[0], runner).play()
+        return
+    if workers > 1:
         workers = min(workers, sum(1 if each.fixed_end is None else days for each in runs))
-    with open_runner(executor, scheduler, workers, apart=relay) as runner:
-        play_all(runs, runner, remote=remote, relay=relay)
+    with open_runner(executor, scheduler, workers) as runner, _totals_saved(runs):
+        play_all(runs, runner, remote=remote)
+
+
+@contextmanager
+def _totals_saved(runs: Sequence[Series]) -> Iterator[None]:
+    for series in runs:
+        series.ledger.save()  # so that an earlier run's totals never stand beside this run's days
+    try:
+        yield
+    finally:
+        for series in runs:
+            series.ledger.save()
 
 
 def _unless_failed(table: pd.DataFrame, runs: Sequence[Series]) -> pd.DataFrame:

@@ -59,7 +59,8 @@ class Join:
             if len(edges) > 1:
                 frames.append((clock, edges))
         check_values(sum(len(edges) - 1 for _, edges in frames), len(holders), source)
-        days = [self._day(*frame, holders, period_hours or period / HOUR) for frame in frames]
+        names, hours = pd.Index(list(holders)), period_hours or period / HOUR
+        days = [self._day(*frame, holders, names, hours) for frame in frames]
         if not days:
             fault = f"its rows fill no period of {period / HOUR:g} h"
             raise bad_input(source, "", fault, "Add rows, or correct period_hours")
@@ -126,6 +127,7 @@ class Join:
         clock: DayRows,
         edges: range,
         holders: dict[str, list[TimedTable]],
+        names: pd.Index,
         period_hours: float,
     ) -> Day:
         parts = {
@@ -156,7 +158,7 @@ class Join:
                 )
             means[place] = values if periods == len(ticks) else values.reshape(periods, -1).mean(1)
         return Day(
-            profiles=pd.DataFrame(means.T, columns=list(holders)),
+            profiles=pd.DataFrame(means.T, columns=names.view()),
             period_hours=period_hours,
             date=shown(clock.midnight).date(),
             starts=tuple(map(clock.time, edges[:-1])),

@@ -1,6 +1,7 @@
 """The rows of one table, placed within local days of 23, 24 or 25 hours."""
 
 import datetime
+import functools
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -65,8 +66,13 @@ class DayRows:
                 if changed and elapsed < self.change.at - self.change.shift
                 else time
             )
-        offset = datetime.timedelta(seconds=self.offset + self.change.shift * changed)
-        return time.replace(tzinfo=datetime.timezone(offset))
+        return time.replace(tzinfo=_fixed_zone(self.offset + self.change.shift * changed))
+
+
+@functools.cache
+def _fixed_zone(offset: int) -> datetime.timezone:
+    """Times that share theirs are quick to make, and to send to a worker."""
+    return datetime.timezone(datetime.timedelta(seconds=offset))
 
 
 @attrs.frozen(kw_only=True)

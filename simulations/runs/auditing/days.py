@@ -38,7 +38,7 @@ from derbid.simulations.runs.diagonalisation import (
     INTERRUPTED,
 )
 from derbid.simulations.runs.facts import run_facts
-from derbid.simulations.runs.periods import period_rows
+from derbid.simulations.runs.periods import PeriodTable
 from derbid.simulations.terms import FAILED, PENDING
 
 _OF_EVERY_DAY = ("rules", "security_check", "forecast_only")  # alike in all days of a run
@@ -217,7 +217,7 @@ class RunAudit:
         yield from foresight_faults(own.summary, own.table())
         played = [(day, own.of(str(day.date))) for day in days if own.has(str(day.date))]
         if played and (folder / "periods.csv").exists() and "fleet" in own.summary:
-            header, *rows = period_rows(case, played)
+            header, *rows = PeriodTable(case).rows(played)
             true = pd.DataFrame(rows, columns=header)
             true = true.assign(**{column: true[column].map(as_number) for column in header[3:]})
             yield from table_faults(folder / "periods.csv", true, ["day", "period"])
