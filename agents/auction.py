@@ -1,5 +1,6 @@
 """A day's market as the ISO wrote it: takes bids in, and gives tables and price curves out."""
 
+import statistics
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -122,9 +123,9 @@ class Auction:
         others = len(self.offers.names) - _ROWS * len(self.rival_rows)
         columns = self.columns["energy_mw"].values[:, :others]
         prices = self.market.fragment.program.cost[columns]
-        for sizes in (abs(prices), abs(self.market.fragment.program.cost)):
-            if sizes.any():
-                return float(np.median(sizes[sizes > 0])) * self.base.price
+        for each in (prices, self.market.fragment.program.cost):
+            if sizes := abs(each[each != 0]).tolist():
+                return float(statistics.median(sizes)) * self.base.price
         return 0.0
 
     def per_unit(self, base: Base) -> Self:

@@ -1,5 +1,6 @@
 """What the aggregator submits to the market."""
 
+import operator
 from collections.abc import Iterator
 from typing import Generic, Self, TypeVar
 
@@ -46,6 +47,7 @@ class BidTerms(Generic[Values]):
 
 
 BID_TERMS = tuple(field.name for field in attrs.fields(BidTerms))
+_TERMS_OF = operator.attrgetter(*BID_TERMS)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -126,7 +128,7 @@ class Bids(BidTerms[Floats]):
 
     def to_array(self) -> Floats:
         """By term and period."""
-        return np.array(list(self.terms().values()))
+        return np.array(_TERMS_OF(self))
 
     def to_frame(self) -> pd.DataFrame:
         """The table of bids.csv."""
@@ -135,7 +137,7 @@ class Bids(BidTerms[Floats]):
     def to_bytes(self) -> bytes:
         """The same for bids that say the same."""
         steps = () if self.steps is None else (self.steps.from_mw, self.steps.price)
-        return np.vstack([self.to_array(), *steps]).tobytes()
+        return b"".join(np.asarray(x, dtype=float).tobytes() for x in (self.to_array(), *steps))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The table of bids.csv and, for a curve, that of bid_curves.csv."""

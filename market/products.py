@@ -1,8 +1,9 @@
 """The products that a market trades, and values that come by product."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import StrEnum
 from functools import cache
+from operator import attrgetter
 from typing import ClassVar, Self
 
 import numpy as np
@@ -44,7 +45,12 @@ class ByProduct:
 
     def to_array(self) -> Floats:
         """By product and period, in the order energy, up, down."""
-        return np.array([self[product] for product in PRODUCTS])
+        return np.array(_series_of(self._FIELD)(self))
+
+
+@cache
+def _series_of(pattern: str) -> Callable[[ByProduct], tuple[Floats, ...]]:
+    return attrgetter(*(_field(pattern, product) for product in PRODUCTS))
 
 
 @cache

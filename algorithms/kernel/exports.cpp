@@ -170,9 +170,8 @@ EXPORT int reduce(const SparseProgram* program, const Receiver* receiver) {
     if (!reduction.run()) return;
     Vector columns, rows, places(program->columns()), starts{0}, indices, values, constants;
     Box bounds;
-    std::vector<Entry> cost;
     for (size_t j = 0; j < program->columns(); ++j) {
-      places[j] = number(columns.size()), cost.push_back({j, program->cost[0][j]});
+      places[j] = number(columns.size());
       if (reduction.is_kept(j)) columns.push_back(number(j)), bounds.push_back(reduction.bounds[j]);
     }
     const auto add = [&](const std::vector<Entry>& entries) {
@@ -184,7 +183,6 @@ EXPORT int reduce(const SparseProgram* program, const Receiver* receiver) {
     for (size_t i = 0; i < program->rows(); ++i)
       if (!reduction.dropped[i]) rows.push_back(number(i)), add(program->entries(i));
     for (size_t j = 0; j < program->columns(); ++j) add({{j, 1}});
-    add(cost);
     hand_over(*receiver, bounds);
     for (const Vector* each : {&columns, &rows, &starts, &indices, &values, &constants})
       hand_over(*receiver, *each);

@@ -34,6 +34,8 @@ _LONG_ROW = 12  # an inequality with more entries is taken to join parts
 _BATCH = 2000  # columns, about, of the blocks that share one LP
 _MOST_INTEGERS = 400  # in one block
 _LARGE = 20_000  # columns
+_SMALL, _MOST_STRUCTURES = 10_000, 64  # entries of a matrix, and how many such are kept
+_STRUCTURES: dict[tuple[bytes, ...], tuple[Reduction, Chains]] = {}
 _NODES = 2000  # for one block
 _EXACT = 1e-9  # of the objective
 
@@ -48,9 +50,10 @@ def solve_in_parts(
         exact: Whether blocks are solved to their optimum instead, even if there is only one.
         work: As in `branch_and_price`.
     """
-    if (reduction := Reduction.of(program)) is None:
+    if (structure := _structure_of(program)) is None:
         return None
-    reduced, chains = reduction.program, Chains.of(reduction.program)
+    reduction, chains = structure
+    reduced = reduction.program
     try:
         found = _Parts(reduced, chains).solve(0.0 if exact else gap, exact, deadline)
     except UndecidedError:
@@ -64,6 +67,30 @@ def solve_in_parts(
     exactly = found.objective - found.bound <= _EXACT * abs(objective)
     status = SolverStatus.OPTIMAL if exactly else SolverStatus.STOPPED
     return Solution(status, objective, objective if exactly else found.bound, values)
+
+
+def _structure_of(program: Program) -> tuple[Reduction, Chains] | None:
+    """Day after day, a small program differs only in its costs. Its structure is then kept."""
+    key = _constraints_of(program) if program.matrix.nnz <= _SMALL else None
+    if key is not None and (known := _STRUCTURES.get(key)) is not None:
+        reduction = known[0].costing(program.cost, program.offset)
+        if not reduction.program.cost[reduction.program.integer].any():
+            return reduction, known[1]
+    if (found := Reduction.of(program)) is None:
+        return None
+    chains = Chains.of(found.program)
+    # A switch that costs something is in no chain.
+    if key is not None and not found.program.cost[found.program.integer].any():
+        if len(_STRUCTURES) >= _MOST_STRUCTURES:
+            _STRUCTURES.clear()
+        _STRUCTURES[key] = found, chains
+    return found, chains
+
+
+def _constraints_of(program: Program) -> tuple[bytes, ...]:
+    matrix, columns = program.matrix, (program.lower, program.upper, program.integer, program.pairs)
+    rows = matrix.indptr, matrix.indices, matrix.data, program.row_lower, program.row_upper
+    return tuple(each.tobytes() for each in (*columns, *rows))
 
 
 def solve_large(program: Program, solver: Solver, guess: Floats | None = None) -> Solution:

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from derbid.algorithms.kernel import calls
 from derbid.algorithms.model.program import Floats, Indices, Program
 
+_CANCELLED = 1e-13  # of the terms that went into a cost
+
 
 @attrs.frozen(kw_only=True, eq=False)
 class Reduction:
@@ -35,13 +37,13 @@ class Reduction:
         def sums(first: int, count: int) -> sp.csr_array:
             own = starts[first : first + count + 1]
             parts = values[own[0] : own[-1]], indices[own[0] : own[-1]], own - own[0]
-            return sp.csr_array(parts, shape=(count, len(columns)))
+            matrix = sp.csr_array(parts, shape=(count, len(columns)))
+            matrix.sort_indices()  # or scipy might do so later, in place, and change what follows
+            return matrix
 
-        moved, cost = constants[: len(rows)], np.zeros(len(columns))
-        cost[indices[starts[-2] :]] = values[starts[-2] :]
+        moved, constants = constants[: len(rows)], constants[len(rows) :]
         smaller = Program(
-            cost=cost,
-            offset=program.offset + float(constants[-1]),
+            cost=np.zeros(len(columns)),
             lower=bounds[::2],
             upper=bounds[1::2],
             integer=program.integer[columns],
@@ -52,8 +54,20 @@ class Reduction:
             row_names=program.row_names[rows],
         )
         expansion = sums(len(rows), program.columns)
-        constants = constants[len(rows) : -1]
-        return cls(program=smaller, rows=rows, expansion=expansion, constants=constants)
+        reduction = cls(program=smaller, rows=rows, expansion=expansion, constants=constants)
+        return reduction.costing(program.cost, program.offset)
+
+    def costing(self, cost: Floats, offset: float) -> Self:
+        """The reduction of the same constraints with this objective."""
+        expansion, count = self.expansion, self.program.columns
+        terms = expansion.data * cost.repeat(np.diff(expansion.indptr))
+        sums, sizes = (np.bincount(expansion.indices, x, count) for x in (terms, abs(terms)))
+        program = attrs.evolve(
+            self.program,
+            cost=np.where(abs(sums) > _CANCELLED * sizes, sums, 0.0),
+            offset=offset + float(cost @ self.constants),
+        )
+        return attrs.evolve(self, program=program)
 
     def expanded(self, values: Floats) -> Floats:
         return np.asarray(self.expansion @ values + self.constants)

@@ -180,12 +180,8 @@ class _WholeRun:
         }
         for product, name in self._case.iso.price_profiles.items():
             gain[sold[product]] = day.period_hours * day.profile(name) / self._base.price
-        own = reduction.program
-        cost, offset = (
-            own.cost - gain @ reduction.expansion,
-            own.offset - gain @ reduction.constants,
-        )
-        return Stage(attrs.evolve(own, cost=cost, offset=float(offset)), start, end)
+        priced = reduction.costing(fleet.program.cost - gain, fleet.program.offset)
+        return Stage(priced.program, start, end)
 
     def _reduce(
         self, written: FleetModel, first: bool
