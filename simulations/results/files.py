@@ -68,10 +68,10 @@ def _write(table: Table, path: Path) -> None:
 
 
 def write_table(table: Tabular, path: Path | TextIO) -> None:
-    columns = (_cells(np.asarray(column)) for _, column in table.items())
+    columns = [np.asarray(column) for _, column in table.items()]
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(table)
-    writer.writerows(zip(*columns, strict=True))
+    writer.writerows(zip(*map(_cells, columns if any(map(len, columns)) else ()), strict=True))
     if isinstance(path, Path):
         path.write_bytes(text.getvalue().encode())
     else:
@@ -90,7 +90,8 @@ def _cells(column: npt.NDArray[Any]) -> list[object]:
     if column.dtype.kind in "iub":
         return list(column.tolist())
     if column.dtype.kind != "f":
-        return list(map(_cell, column if column.dtype.hasobject else pd.Series(column)))
+        cells = column.tolist() if column.dtype.hasobject else pd.Series(column)
+        return [as_text(each) if type(each) is str else _cell(each) for each in cells]
     if len(column) <= _FEW_ROWS:
         return [x if x == x else "" for x in (column + 0.0).tolist()]  # no negative zeros
     places, numbers = pd.factorize(column)  # a long column repeats itself; NaN has place -1

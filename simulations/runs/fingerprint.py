@@ -19,12 +19,16 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from derbid.agents.exchange import GivenPrices
 from derbid.grid import Network
+from derbid.market import Day
+from derbid.market.terms import Terms
 
 _PACKAGE = Path(__file__).parents[2]
 _OURS = ("agents", "algorithms", "grid", "market", "simulations")
 _SOURCES = (".py", ".cpp", ".hpp")  # the kernel is loaded only if it was built from these
-_MOST_TABLES = 64
+_RECURRING = {pd.DataFrame, Day, Terms, Network, GivenPrices}
+_MOST_PARTS = 64
 _SOLVERS = ("gurobipy", "highspy")
 _PLAIN = (str, bytes, int, float, complex, type(None), datetime.date)
 _INSTALLED = tuple(sysconfig.get_path(key) for key in ("stdlib", "purelib", "platlib"))
@@ -35,22 +39,22 @@ _BOOKKEEPING = {
 
 
 class Fingerprints:
-    """For things that are not edited meanwhile, so that a table which recurs is read only once."""
+    """For things that are not edited meanwhile, so that a part which recurs is read only once."""
 
     def __init__(self) -> None:
-        self._digests: dict[int, tuple[object, bytes]] = {}  # each table is kept, so its id is too
+        self._digests: dict[int, tuple[object, bytes]] = {}  # each part is kept, so its id is too
 
     def of(self, *things: object) -> str:
         (walk := _Walk(self)).visit(things)
         return hashlib.sha256(_own_code() + walk.digest()).hexdigest()
 
-    def digest(self, table: object) -> bytes:
-        if (known := self._digests.pop(id(table), None)) is None:
-            self._digests[id(table)] = table, b"cycle"  # should a cell lead back to it
-            (walk := _Walk(self)).visit(_parts(table))
-            known = table, walk.digest()
-        self._digests[id(table)] = known
-        if len(self._digests) > _MOST_TABLES:
+    def digest(self, part: object) -> bytes:
+        if (known := self._digests.pop(id(part), None)) is None:
+            self._digests[id(part)] = part, b"cycle"  # should anything in it lead back to it
+            (walk := _Walk(self)).visit(_parts(part))
+            known = part, walk.digest()
+        self._digests[id(part)] = known
+        if len(self._digests) > _MOST_PARTS:
             del self._digests[next(iter(self._digests))]
         return known[1]
 
@@ -60,9 +64,9 @@ def fingerprint(*things: object) -> str:
 
 
 class _Walk:
-    def __init__(self, tables: Fingerprints) -> None:
+    def __init__(self, known: Fingerprints) -> None:
         self.tokens: list[bytes] = []
-        self._tables = tables
+        self._known = known
         self._code: dict[int, int] = {}  # classes and functions that were met, by their order
         self._open: list[int] = []
 
@@ -76,8 +80,8 @@ class _Walk:
             self.tokens.append(repr(thing).encode())
         elif isinstance(thing, type) and _is_ours(thing):
             self.tokens.append(f"{thing.__module__}.{thing.__qualname__}".encode())
-        elif _is_table(thing):
-            self.tokens.append(b"table " + self._tables.digest(thing))
+        elif type(thing) in _RECURRING or _are_times(thing):
+            self.tokens.append(b"part " + self._known.digest(thing))
         elif id(thing) in self._code:
             self.tokens.append(b"code %d" % self._code[id(thing)])
         elif id(thing) in self._open:
@@ -93,11 +97,8 @@ class _Walk:
             self._open.pop()
 
 
-def _is_table(thing: object) -> bool:
-    """A frame, or a day's times."""
-    if type(thing) is tuple:
-        return bool(thing) and all(type(each) is datetime.datetime for each in thing)
-    return type(thing) is pd.DataFrame
+def _are_times(thing: object) -> bool:
+    return type(thing) is tuple and set(map(type, thing)) == {datetime.datetime}
 
 
 def _is_ours(kind: type) -> bool:
@@ -109,7 +110,7 @@ def _is_ours(kind: type) -> bool:
 
 def _parts(thing: object) -> list[object]:
     match thing:
-        case tuple() if _is_table(thing):
+        case tuple() if _are_times(thing):
             return [" ".join(each.isoformat() for each in thing)]
         case list() | tuple():
             return list(thing)

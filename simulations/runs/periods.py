@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -103,12 +104,8 @@ def _summed(
     rows = table["scenario"] == Scenario.NORMAL.label if "scenario" in table else slice(None)
     values = np.array([table[column][rows] for column in columns], dtype=float)
     groups = np.array([places[unit] for unit in table["unit"][rows]] if places else 0)
-    bins, known = groups * day.periods + table["period"][rows] - 1, ~np.isnan(values)
-    size = (groups.max() + 1) * day.periods
-    sums = [
-        np.where(
-            np.bincount(bins, given, size), np.bincount(bins[given], each[given], size), np.nan
-        )
-        for each, given in zip(values, known, strict=True)
-    ]
-    return np.array(sums).reshape(len(columns), -1, day.periods).transpose(1, 0, 2)
+    shape = groups.max() + 1, len(columns), day.periods
+    at = groups, np.arange(len(columns))[:, None], table["period"][rows] - 1
+    bins = np.ravel_multi_index(at, shape)[known := ~np.isnan(values)]
+    counts, sums = (np.bincount(bins, each, math.prod(shape)) for each in (None, values[known]))
+    return np.where(counts, sums, np.nan).reshape(shape)
