@@ -35,6 +35,7 @@ from variations import Variation
 from derbid.simulations import copy_case
 
 RELEASE = "2c9c362"
+_TURNS = 5  # of a row whose times are close
 ROOT = Path(__file__).parents[1]
 GRIDS = {
     "lv-rural": ("1-LV-rural1--1-sw", "07-25"),
@@ -114,10 +115,14 @@ def independent_days(bench: Bench) -> dict:
 
 
 def look_ahead(bench: Bench) -> dict:
+    """The median of several runs counts, as PyPSA's first is slow."""
     case, prices = bench.year(lookahead_days=1)
     script, python = Path(__file__).with_name("pypsa_year.py"), bench.tool("pypsa", "highspy")
-    theirs, megabytes = run_python(script, prices, python=python)
-    ours, now = bench.simulated(case, bench.present)
+    turns = [
+        (run_python(script, prices, python=python), bench.simulated(case, bench.present))
+        for _ in range(_TURNS)
+    ]
+    (theirs, megabytes), (ours, now) = (sorted(x)[_TURNS // 2] for x in zip(*turns, strict=True))
     other = f"PyPSA: {theirs:.1f} s, {megabytes:.0f} MB"
     return _cells(other, now, theirs / ours, "faster than PyPSA", ours < theirs)
 
@@ -333,7 +338,7 @@ ROWS: dict[str, Row] = {
     **{f"gap-{name}": within(name, 0.008, 30, 1000) for name in ("mv-rural", "mv-semiurb")},
     **{f"stall-{name}": stalls(name) for name in GRIDS},
     "stepped-bids": stepped_bids,
-    "ieee30": to_gap("ieee30-congested", 0.0025, faster=1, repeats=3),
+    "ieee30": to_gap("ieee30-congested", 0.0025, faster=1, repeats=_TURNS),
     "grid500": to_gap("grid500-voltage", 0.006, faster=1),
     "feeder533": to_gap("feeder533", 0.03, faster=1),
     "long-ieee30": to_gap("ieee30-congested", 0.00013, faster=1),

@@ -25,11 +25,15 @@ struct OpenSum {
 inline Box propagated(const SparseRows& matrix, Box bounds, size_t rounds) {
   constexpr double kProgress = 1e-7;
   const View starts = matrix.starts[0], columns = matrix.indices[0], values = matrix.values[0];
+  std::vector<char> changed(bounds.size(), true);
+  const auto has_changed = [&](double column) { return changed[position(column)]; };
   for (bool moved = true; moved && rounds-- > 0;) {
     Box next = bounds;
     for (size_t row = 0; row < matrix.rows(); ++row) {
+      const size_t first = position(starts[row]), last = position(starts[row + 1]);
+      if (std::none_of(columns.begin() + first, columns.begin() + last, has_changed)) continue;
       const auto each_term = [&](auto visit) {
-        for (size_t k = position(starts[row]); k < position(starts[row + 1]); ++k)
+        for (size_t k = first; k < last; ++k)
           if (values[k] != 0) visit(k, times(values[k], bounds[position(columns[k])]));
       };
       OpenSum least, most;
@@ -45,6 +49,7 @@ inline Box propagated(const SparseRows& matrix, Box bounds, size_t rounds) {
     moved = false;
     for (size_t j = 0; j < bounds.size(); ++j) {
       const auto [lower, upper] = next[j];
+      changed[j] = lower > bounds[j].lower || upper < bounds[j].upper;
       moved |= lower > bounds[j].lower + kProgress || upper < bounds[j].upper - kProgress;
       // Rounding can cross the bounds of a fixed column, and further rounds would amplify that.
       bounds[j] = {min(lower, upper), max(lower, upper)};
