@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+_YOUNG_OBJECTS = 5000  # between collections, in place of Python's 700
 _NUMPY_TOOLS = ("f2py", "testing")  # scipy imports them with all of numpy, and uses neither
 
 
@@ -16,7 +17,7 @@ _NUMPY_TOOLS = ("f2py", "testing")  # scipy imports them with all of numpy, and 
 def quick_imports() -> Iterator[None]:
     """For the heavy imports of a process that is derbid's own, as this changes all of it.
 
-    The garbage collector never walks through what they make.
+    The garbage collector never walks through what they make, and runs less often afterwards.
     """
     gc.disable()
     try:
@@ -25,6 +26,7 @@ def quick_imports() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(_YOUNG_OBJECTS)
         gc.enable()
 
 

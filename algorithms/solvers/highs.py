@@ -31,6 +31,10 @@ from derbid.algorithms.solvers.interface import (
 
 # The dual simplex method can end undecided on an LP that is only just infeasible.
 _OTHER_WAYS = (("simplex_scale_strategy", 0), ("simplex_strategy", 4), ("solver", "ipm"))
+_BRIEFLY: dict[str, tuple[float, float]] = {  # for the first steps from a basis, and after them
+    "dual_simplex_cost_perturbation_multiplier": (0.0, 1.0),
+    "simplex_iteration_limit": (200, highspy.kHighsIInf),
+}
 _COSTLY = (
     "mip_heuristic_run_rins",
     "mip_heuristic_run_rens",
@@ -165,7 +169,9 @@ class HighsSession(Session):
         warm = self._has_basis
         if effort.interior:
             self._highs.setOptionValue("solver", "ipm")
-        status = self._run(effort, deadline, presolve=effort.presolve and not warm)
+        status = self._run_briefly(effort, deadline) if warm else HighsModelStatus.kIterationLimit
+        if status == HighsModelStatus.kIterationLimit:
+            status = self._run(effort, deadline, presolve=effort.presolve and not warm)
         if status == HighsModelStatus.kNotset:
             # HiGHS refuses a number of threads once other code has started it with another.
             self._highs.setOptionValue("threads", 0)
@@ -194,6 +200,15 @@ class HighsSession(Session):
         if status in _UNBOUNDED and self._cost.any():
             return self._unbounded_if_feasible(deadline)
         raise UndecidedError(f"HiGHS failed: {self._highs.modelStatusToString(status)}.")
+
+    def _run_briefly(self, effort: Effort, deadline: float) -> HighsModelStatus:
+        """Perturbed costs guard against stalling, but add steps to a solve that needs only few."""
+        for option, (brief, _) in _BRIEFLY.items():
+            self._highs.setOptionValue(option, brief)
+        status = self._run(effort, deadline, presolve=False)
+        for option, (_, usual) in _BRIEFLY.items():
+            self._highs.setOptionValue(option, usual)
+        return status
 
     def _unbounded_if_feasible(self, deadline: float) -> Solution:
         cost = self._cost
