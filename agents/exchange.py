@@ -19,6 +19,7 @@ from derbid.grid.network import Floats
 from derbid.grid.validation import Default, Problem
 from derbid.market import BidTerms, Day, Offer, OfferBook, Product, ReserveNeed
 from derbid.market.products import PRODUCTS
+from derbid.market.tables import floats_of
 
 _BUS = 1
 _MOST_WRITTEN = 8
@@ -247,7 +248,6 @@ class GivenPrices(Zone):
         }
 
     def _largest_price(self, day: Day) -> float:
-        known = day.profiles.columns.tolist()
-        columns = [known.index(name) for name in self.price_profiles.values() if name in known]
-        prices = day.profiles.to_numpy()[:, columns].astype(float)
+        columns = (floats_of(day.profiles, name) for name in self.price_profiles.values())
+        prices = np.array([each for each in columns if each is not None])
         return float(abs(prices[np.isfinite(prices)]).max(initial=0.0))

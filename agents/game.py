@@ -33,6 +33,7 @@ from derbid.grid.validation import InputError
 from derbid.market import Award, Bids, Day, Prices, ReserveNeed
 from derbid.market.bids import BID_TERMS
 from derbid.market.day import State
+from derbid.market.tables import floats_of
 
 _MOST_MODELS = 24
 _VERIFYING_PER_BUILDING = 3.0  # both grow with the case, so one foretells the other
@@ -262,10 +263,8 @@ class Models:
         def seen(each: Day | None) -> Hashable:
             if each is None:
                 return None
-            given = (each.profiles.get(name) for name in names)
-            return each.periods, *(
-                None if x is None else x.to_numpy(float).tobytes() for x in given
-            )
+            given = (floats_of(each.profiles, name) for name in names)
+            return each.periods, *(None if x is None else x.tobytes() for x in given)
 
         key = seen(day), day.period_hours, day.products, day.terms, day.dispatched
         if joined is None:
@@ -330,12 +329,13 @@ class Games:
         with open_factory() as book:
             auction = self.iso.auction(book, day, self.reserve_need, (written.bids, written.award))
         price = auction.typical_price if self.price is None else self.price
-        base = self._base or Base.of(written.reach(), price)
+        reach = written.reach()
+        base = self._base or Base.of(reach, price)
         return Game(
             day=day,
             aggregator=self.models.aggregator,
             reserve_need=self.reserve_need,
-            fleet_mw=written.reach(),
+            fleet_mw=reach,
             fleet=self.models.fleet(day, base, written),
             auction=auction.per_unit(base),
         )

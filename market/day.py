@@ -12,6 +12,7 @@ import pandas as pd
 from derbid.grid.network import Floats
 from derbid.grid.validation import InputError, Problem, mistyped, out_of_range, refuse
 from derbid.market.products import PRODUCTS, Product
+from derbid.market.tables import floats_of
 from derbid.market.terms import Terms
 
 if TYPE_CHECKING:
@@ -161,8 +162,8 @@ class Day:
 
     def has(self, names: Iterable[str]) -> bool:
         """Whether each profile of these `names` has a value in each period."""
-        table = self.profiles
-        return all(n in table and not np.isnan(table[n].to_numpy(float)).any() for n in names)
+        columns = (floats_of(self.profiles, name) for name in names)
+        return all(each is not None and not np.isnan(each).any() for each in columns)
 
     def days_ahead(self) -> list["Day"]:
         """The days that are planned with this one, each joined to the one before."""
@@ -226,12 +227,11 @@ class Day:
         Raises:
             InputError: The day has no such profile, or a period has no value.
         """
-        if name not in self.profiles:
+        if (values := floats_of(self.profiles, name)) is None:
             known = ", ".join(map(str, self.profiles.columns))
             raise InputError(
                 Problem(field="profiles", fault=f"no column {name!r}", fix=f"Name one of {known}")
             )
-        values = self.profiles[name].to_numpy(float)
         if (missing := np.isnan(values)).any():
             fault = f"period {missing.argmax() + 1} has no value"
             unexplained = Problem(field=f"profile {name!r}", fault=fault, fix="Give it one")

@@ -54,8 +54,9 @@ class OrderRules:
     def orders(self, bids: Bids) -> list[Order]:
         """Rounding takes a position towards zero, and a limit to the side that trades less."""
         found, shared, terms = [], _shares_capacity(bids).tolist(), bids.to_array().T.tolist()
-        least = _NOISE * float(abs(np.array(terms)[:, _SIZES]).max())
-        for period in range(bids.day.periods):
+        sizes = abs(bids.to_array()[_SIZES])
+        least = _NOISE * float(sizes.max())
+        for period in np.flatnonzero(sizes.any(axis=0)).tolist():
             own = dict(zip(BID_TERMS, terms[period], strict=True))
             for product, low, high, price in self._steps(bids, own, period, shared[period]):
                 if low == high:

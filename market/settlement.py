@@ -87,7 +87,8 @@ def settle(
 
     nodal, prices = clearing.table("nodal_prices").values, clearing.prices
     reserve = np.column_stack([prices.up, prices.down])
-    at_offers = nodal[:, network.positions(bus for bus in offers.buses if bus is not None)]
+    buses = [bus for bus in offers.buses if bus is not None]
+    at_offers = nodal[:, network.positions(buses) if nodal.shape[1] > 1 else [0] * len(buses)]
     paid, first = np.hstack([at_offers, reserve]), len(offers.names) - 2 * rivals
 
     def sold(rows: slice) -> Floats:

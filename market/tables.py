@@ -8,6 +8,8 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
+_FEW_COLUMNS = 32
+
 Columns: TypeAlias = dict[str, npt.NDArray[Any]]
 Tabular: TypeAlias = pd.DataFrame | Columns
 
@@ -37,6 +39,16 @@ def columns_of(table: Tabular) -> Columns:
         return table
     whole = table if table.index.name is None else table.reset_index()
     return {str(name): column.to_numpy() for name, column in whole.items()}
+
+
+def floats_of(table: pd.DataFrame, name: str) -> npt.NDArray[np.float64] | None:
+    """A column, if there is one. A small frame gives all its values sooner than a series."""
+    if name not in (names := table.columns):
+        return None
+    small = len(names) <= _FEW_COLUMNS and names.is_unique
+    if small and (values := table.to_numpy()).dtype == float:
+        return values[:, names.get_loc(name)]
+    return table[name].to_numpy(float)
 
 
 def from_rows(rows: Sequence[Sequence[object]], names: Iterable[str]) -> Columns:

@@ -12,6 +12,7 @@ from derbid.agents import DSO, ESS, ISO, CapacitorBank, EVFleet, FlexibleLoad, U
 from derbid.grid.network import Floats
 from derbid.grid.validation import Default, listing
 from derbid.market import Day, GivenRealisations, Product
+from derbid.market.tables import floats_of
 from derbid.simulations.case import Case
 
 # Each threshold lies between what real systems show and the mistake, which is 100 or 1000 times.
@@ -171,7 +172,8 @@ def _costs(case: Case, price: float) -> Iterator[str]:
 
 def _given_prices(case: Case) -> Iterator[str]:
     name = case.iso.price_profiles[Product.ENERGY]
-    prices = pd.concat([day.profiles[name] for day in case.days]).abs()
+    columns = (floats_of(day.profiles, name) for day in case.days)
+    prices = pd.Series(np.concatenate([each for each in columns if each is not None])).abs()
     # A few spikes, and hours at zero, say nothing of the unit.
     high = prices[prices > 0].quantile(0.9) if prices.any() else 0.0
     if high < _SMALLEST_PEAK_PRICE:
