@@ -58,13 +58,16 @@ class Relay:
         self._task: _Task | None = None
         self._held: dict[int, Played] = {}
         self._room = min(_MOST_HELD // _size(series), _MOST_IN_A_TASK) * _is_built_in(series)
-        self._misses = 0
+        self._misses, self._renewing = 0, False
 
     def play(self) -> None:
         """A day at a time, so that the worker never waits long for its next task."""
         series = self._series
         with series.job.session(series.entries) as session:
             while series.advance():
+                # After one saved day that is out of date, the next ones are likely to be so too.
+                self._renewing = series.ledger.holds(series.days[series.place])
+                self._held = {n: each for n, each in self._held.items() if n >= series.place}
                 if self._task is None:
                     self._send()
                 if series.place in self._held:
@@ -78,7 +81,7 @@ class Relay:
         """Tasks shrink towards the end, as the worker is idle while the last one is saved."""
         series = self._series
         place, eves = self._first_unplayed(series.place, series.eves)
-        if place == series.place or self._is_open(place):
+        if self._is_open(place):
             share = (len(series.days) - place) // 3
             size = min(max(share, _FEWEST_IN_A_TASK), _MOST_IN_A_TASK)
             later = range(place + 1, place + (1 if series.goes_alone(place) else size))
@@ -110,7 +113,9 @@ class Relay:
         return place, eves
 
     def _is_open(self, place: int) -> bool:
-        return place not in self._held and self._series.is_open(place)
+        days, ledger = self._series.days, self._series.ledger
+        unplayed = self._series.place <= place < len(days) and place not in self._held
+        return unplayed and (self._renewing or not ledger.holds(days[place]))
 
     def _save(self, played: Played, session: Session) -> None:
         series = self._series

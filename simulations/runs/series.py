@@ -179,11 +179,6 @@ class Series:
         eve, ends = self.days[place - 1].date, self.fixed_end or {}
         return {name: Eve(state, eve) for name, state in ends.items() if place}
 
-    def is_open(self, place: int) -> bool:
-        """Whether there is such a day, and nothing is saved for it."""
-        known = place >= len(self.days) or place in self._settled
-        return not known and not self.ledger.holds(self.days[place])
-
     def goes_alone(self, place: int) -> bool:
         """Whether the day may have spoilt a task of several."""
         return place in self._alone
