@@ -11,8 +11,10 @@ struct OpenSum {
   size_t infinite = 0;
 
   void add(double term) {
-    if (std::isinf(term)) ++infinite;
-    else finite += term;
+    if (std::isinf(term))
+      ++infinite;
+    else
+      finite += term;
   }
 
   double without(double term, double infinity) const {

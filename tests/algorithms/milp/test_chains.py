@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from derbid.algorithms.milp import parts
 from derbid.algorithms.milp.chains import Chains
 from derbid.algorithms.milp.parts import solve_in_parts
 from derbid.algorithms.milp.reduction import Reduction
@@ -93,6 +94,30 @@ def test_stores_at_given_prices_are_chains_and_solved_exactly(seed):
     program = Stores(seed, count=1 + seed % 3, stages=2 + seed % 11).at_given_prices()
     assert len(Chains.of(Reduction.of(program).program)) == 1 + seed % 3
     assert_optimal(program)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kept_structure_gives_what_a_new_one_does(seed, monkeypatch):
+    """The programs differ in their prices, in a switch that costs, in a bound or in a side."""
+    monkeypatch.setattr(parts, "_STRUCTURES", {})
+    stores = Stores(seed, count=2, stages=6)
+    first = stores.at_given_prices()
+    drains, switches = stores.drains[0], np.flatnonzero(first.integer)
+    others = [
+        attrs.evolve(first, cost=-first.cost, offset=3.0),
+        attrs.evolve(first, cost=first.cost + 0.3 * np.isin(np.arange(first.columns), switches)),
+        first.bounded(drains, np.zeros(6), np.full(6, 0.1)),
+        first.shifted(np.array([first.rows - 1]), np.array([0.5])),
+    ]
+    for program in others:
+        parts._STRUCTURES.clear()
+        new = solve_in_parts(program, 0.0, Deadline(), exact=True)
+        parts._STRUCTURES.clear()
+        assert_optimal(first)
+        assert len(parts._STRUCTURES) == 1
+        assert_optimal(program)
+        later = solve_in_parts(program, 0.0, Deadline(), exact=True)
+        assert later.values.tobytes() == new.values.tobytes()
 
 
 def test_those_stores_often_need_their_switches():

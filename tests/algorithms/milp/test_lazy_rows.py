@@ -4,9 +4,11 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, milp
 
 from derbid.algorithms.milp.lazy_rows import LazyRows, long_inequalities
 from derbid.algorithms.model.program import Assembly, numbered
+from derbid.algorithms.solvers import highs
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.interface import SolverStatus
 from derbid.algorithms.solvers.runtime import pick_solver
@@ -48,3 +50,14 @@ def test_each_change_gives_the_optimum_and_the_duals_of_the_whole_program(solver
             assert found.duals == pytest.approx(expected.duals, abs=1e-6)
             assert step or lazy.held.all() == np.isinf(reach)
     assert statuses == {SolverStatus.OPTIMAL, SolverStatus.INFEASIBLE}
+
+
+def test_a_solve_that_outlasts_its_unperturbed_steps_goes_on_to_the_optimum(monkeypatch):
+    monkeypatch.setitem(highs._BRIEFLY, "simplex_iteration_limit", (1, 10**6))
+    program = polytope(rng := np.random.default_rng(0), 5.0)
+    with Highs().load(program) as session:
+        for cost in rng.normal(size=(5, COLUMNS)):
+            session.set_cost(cost)
+            rows = LinearConstraint(program.matrix, program.row_lower, program.row_upper)
+            expected = milp(cost, constraints=rows, bounds=(-5, 5)).fun
+            assert session.solve().require_optimal("It").objective == pytest.approx(expected)

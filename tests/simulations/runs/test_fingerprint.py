@@ -1,14 +1,17 @@
 """The digest changes with whatever a user's class depends on, and with nothing else."""
 
+import datetime
 import functools
 import sys
 from types import ModuleType
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from derbid.market import Day
 from derbid.simulations.runs import fingerprint as module
-from derbid.simulations.runs.fingerprint import fingerprint
+from derbid.simulations.runs.fingerprint import Fingerprints, fingerprint
 
 SCRIPT = """
 import functools, attrs, numpy as np
@@ -63,6 +66,26 @@ def test_arrays_of_the_same_bytes_differ_by_their_type_and_shape():
     zeros = np.zeros(4)
     views = zeros, zeros.view(int), zeros.reshape(2, 2), zeros.view("M8[s]"), zeros.view("M8[D]")
     assert len(set(map(fingerprint, views))) == len(views)
+
+
+def test_days_have_their_own_digests_whatever_was_read_before():
+    """Each frame is dropped at once, so that a later one may be given its id."""
+
+    def day(number):
+        starts = (datetime.datetime(2025, 1, 1, number % 2),)
+        return Day(profiles=pd.DataFrame({"price": [float(number // 2)]}), starts=starts)
+
+    run = Fingerprints()
+    found = [run.of(day(number)) for number in range(100)]
+    assert len(set(found)) == 100
+    assert found == [fingerprint(day(number)) for number in range(100)]
+
+
+def test_a_frame_may_hold_itself():
+    frames = [pd.DataFrame({"own": [[number]]}) for number in (1, 2)]
+    for frame in frames:
+        frame["own"][0].append(frame)
+    assert len(set(map(fingerprint, frames))) == 2
 
 
 @pytest.mark.parametrize("name", ["exports.cpp", "proof.hpp", "calls.py"])
