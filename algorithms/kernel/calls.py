@@ -74,12 +74,8 @@ class Form(Record):
     )
 
 
-class SparseRows(Record):
-    _fields_ = _matrices("sides", "starts", "indices", "values")
-
-
 class SparseProgram(Record):
-    _fields_ = (*SparseRows._fields_, *_matrices("cost", "bounds", "integer"))
+    _fields_ = _matrices("cost", "bounds", "integer", "sides", "starts", "indices", "values")
 
     @classmethod
     def of(cls, program: Program) -> Self:

@@ -2,7 +2,6 @@
 #include <cstring>
 
 #include "proof.hpp"
-#include "propagation.hpp"
 #include "recursion.hpp"
 #include "reduction.hpp"
 
@@ -186,15 +185,6 @@ EXPORT int reduce(const SparseProgram* program, const Receiver* receiver) {
     hand_over(*receiver, bounds);
     for (const Vector* each : {&columns, &rows, &starts, &indices, &values, &constants})
       hand_over(*receiver, *each);
-  });
-}
-
-// Writes the lower bounds, and after them the upper ones.
-EXPORT int propagate(const SparseRows* rows, const MatrixView* bounds, const double* rounds,
-                     double* ends) {
-  return guarded([&] {
-    for (const Range each : propagated(*rows, box_of(*bounds), position(*rounds)))
-      ends[0] = each.lower, ends[bounds->columns] = each.upper, ++ends;
   });
 }
 

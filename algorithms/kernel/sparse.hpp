@@ -16,10 +16,13 @@ struct Entry {
   double value;
 };
 
-struct SparseRows {
-  MatrixView sides, starts, indices, values;
+struct SparseProgram {
+  MatrixView cost, bounds, integer, sides, starts, indices, values;
 
   size_t rows() const { return sides.columns; }
+  size_t columns() const { return cost.columns; }
+  bool is_integer(size_t column) const { return integer[0][column] != 0; }
+  Range bounds_of(size_t column) const { return {bounds[0][column], bounds[1][column]}; }
   Range sides_of(size_t row) const { return {sides[0][row], sides[1][row]}; }
   size_t length(size_t row) const { return position(starts[0][row + 1] - starts[0][row]); }
 
@@ -29,14 +32,6 @@ struct SparseRows {
       found[i] = {position(indices[0][k]), values[0][k]};
     return found;
   }
-};
-
-struct SparseProgram : SparseRows {
-  MatrixView cost, bounds, integer;
-
-  size_t columns() const { return cost.columns; }
-  bool is_integer(size_t column) const { return integer[0][column] != 0; }
-  Range bounds_of(size_t column) const { return {bounds[0][column], bounds[1][column]}; }
 };
 
 // The values of `factor * x` for x in a range. The factor is not zero.

@@ -1,5 +1,8 @@
 """Bounds that follow from a program's rows: by interval arithmetic, or by solving LPs."""
 
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import attrs
@@ -7,14 +10,15 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 
-from derbid.algorithms.kernel import calls
-from derbid.algorithms.model.program import Floats, Indices, Program
+from derbid.algorithms.model.program import Floats, Indices, Mask, Program
 from derbid.algorithms.solvers.interface import Solver, SolverStatus
 
 _ROUNDS, _FEW_ROUNDS = 25, 4
 _NO_SAVING = 1e-9
+_PROGRESS = 1e-7
 _SHORT_ROW = 6
 _CANCELLED = 1e-14
+_PART = 30_000  # entries of a matrix
 
 
 class Interval(NamedTuple):
@@ -72,28 +76,55 @@ class Interval(NamedTuple):
         return Interval(*sums)
 
 
-def propagate(
-    matrix: sp.csr_array, rows: Interval, columns: Interval, rounds: int = _ROUNDS
-) -> Interval:
+def propagate(matrix: sp.csr_array, rows: Interval, columns: Interval) -> Interval:
     """Tighter bounds on the columns, given that `matrix @ x` lies within `rows`."""
-    if matrix.shape != (len(rows.lower), len(columns.lower)) or matrix.format != "csr":
-        raise ValueError(f"A {matrix.shape} {matrix.format} matrix does not fit these bounds.")
-    given = calls.SparseRows(
-        sides=rows, starts=matrix.indptr, indices=matrix.indices, values=matrix.data
-    )
-    ends = np.empty((2, len(columns.lower)))
-    calls.call("propagate", given, calls.MatrixView.of(columns), np.array([rounds], float), ends)
-    return Interval(*ends)
+    return deque(islice(_tightenings(matrix, rows, columns), _ROUNDS), maxlen=1)[0]
 
 
 def is_optimal(program: Program, values: Floats) -> bool:
     """True if the point is feasible, and a few rounds of `propagate` leave none that is cheaper."""
     if len(program.pairs) or not program.allows(values):
         return False
-    rows, paid = Interval(program.row_lower, program.row_upper), np.flatnonzero(program.cost)
-    bounds = propagate(program.matrix, rows, Interval(program.lower, program.upper), _FEW_ROUNDS)
-    cheapest = np.where(program.cost > 0, *bounds)
-    return bool(program.cost[paid] @ (values - cheapest)[paid] <= _NO_SAVING)
+    paid = np.flatnonzero(program.cost)
+    cost, rows = program.cost[paid], Interval(program.row_lower, program.row_upper)
+    bounds = _tightenings(program.matrix, rows, Interval(program.lower, program.upper))
+    return any(
+        cost @ (values - np.where(program.cost > 0, *each))[paid] <= _NO_SAVING
+        for each in islice(bounds, _FEW_ROUNDS)
+    )
+
+
+def _tightenings(matrix: sp.csr_array, rows: Interval, columns: Interval) -> Iterator[Interval]:
+    changed = np.ones(matrix.shape[1], dtype=bool)
+    while True:
+        lower, upper = columns.lower.copy(), columns.upper.copy()
+        for part, sides in _rows_touching(matrix, rows, changed):
+            others, own = columns.of_other_terms(part), sides.pick(_row_of_entries(part))
+            ends = np.array([own.lower - others.upper, own.upper - others.lower])
+            least, most = np.where(part.data > 0, ends, ends[::-1]) / part.data
+            np.maximum.at(lower, part.indices, least)
+            np.minimum.at(upper, part.indices, most)
+        changed = (lower > columns.lower) | (upper < columns.upper)
+        moved = (lower > columns.lower + _PROGRESS) | (upper < columns.upper - _PROGRESS)
+        # Rounding can cross the bounds of a fixed column, and further rounds would amplify that.
+        columns = Interval(np.minimum(lower, upper), np.maximum(lower, upper))
+        yield columns
+        if not moved.any():
+            return
+
+
+def _rows_touching(
+    matrix: sp.csr_array, sides: Interval, columns: Mask
+) -> Iterator[tuple[sp.csr_array, Interval]]:
+    """At least the rows with any of these columns, in parts that fit a processor's cache."""
+    if matrix.nnz <= _PART:
+        yield matrix, sides
+        return
+    pattern = sp.csr_array((matrix.data != 0, matrix.indices, matrix.indptr), matrix.shape)
+    rows = np.flatnonzero(pattern @ columns)
+    parts = np.diff(matrix.indptr)[rows].cumsum() // _PART
+    for own in np.split(rows, np.flatnonzero(np.diff(parts)) + 1):
+        yield matrix[own], sides.pick(own)
 
 
 def implied_bounds(program: Program) -> Interval:

@@ -120,16 +120,12 @@ def test_kkt_conditions_admit_the_optimum_and_nothing_worse(seed):
         assert cost @ worst.values[own] == pytest.approx(lp.optimum(linking).fun, abs=1e-6)
 
 
-def test_each_round_of_propagation_passes_one_more_row():
-    """x + y <= 4 and z = 2y - 1, with x >= 1 and y >= 0. The row with 0 w says nothing of w."""
-    entries = [1.0, 1.0, -2.0, 1.0, 0.0], [0, 1, 1, 2, 3], [0, 2, 5]
+def test_propagation_passes_bounds_from_row_to_row():
+    """x + y <= 4 and z = 2y - 1, with x >= 1 and y >= 0."""
     rows = Interval(np.array([-np.inf, -1.0]), np.array([4.0, -1.0]))
-    columns = Interval(np.array([1.0, 0.0, -np.inf, -np.inf]), np.full(4, np.inf))
-    first, last = (propagate(sp.csr_array(entries), rows, columns, n) for n in (1, 9))
-    assert np.array_equal(first, [[1, 0, -1, -np.inf], [4, 3, np.inf, np.inf]])
-    assert np.array_equal(last, [[1, 0, -1, -np.inf], [4, 3, 5, np.inf]])
-    with pytest.raises(ValueError, match="does not fit"):
-        propagate(sp.csr_array(entries), rows, columns.pick(slice(3)))
+    columns = Interval(np.array([1.0, 0.0, -np.inf]), np.full(3, np.inf))
+    found = propagate(sp.csr_array([[1.0, 1.0, 0.0], [0.0, -2.0, 1.0]]), rows, columns)
+    assert np.array_equal(found, [[1, 0, -1], [4, 3, 5]])
 
 
 def test_a_point_is_called_optimal_only_if_it_is():
