@@ -25,7 +25,8 @@ from derbid.market.products import PRODUCTS
 from derbid.market.settlement import missed_duty_rate
 from derbid.market.tables import Columns, Tabular, columns_of, frame
 from derbid.simulations.case import Case
-from derbid.simulations.results.result import Claim, ac_faults
+from derbid.simulations.results.flows import ac_faults
+from derbid.simulations.results.result import Claim
 
 LIMIT_TOLERANCE = 1e-6
 """In per-unit of power, energy or voltage: how far a value may be beyond a limit."""
@@ -184,17 +185,17 @@ class Verification:
         return frame(self._profit_by_unit, "unit")
 
     @property
-    def by_unit(self) -> Columns:
-        """The same as plain arrays, by the name of each column."""
-        return columns_of(self._profit_by_unit)
-
-    @property
     def passed(self) -> bool:
         """Whether every check passed."""
         return not self.failures
 
     def __bool__(self) -> bool:
         return self.passed
+
+
+def unit_profits(verification: Verification) -> Columns:
+    """Its `profit_by_unit` as plain arrays, by the name of each column."""
+    return columns_of(verification._profit_by_unit)
 
 
 def check_claim(game: Game, claim: Claim, workers: Workers) -> Verification:

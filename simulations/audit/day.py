@@ -9,8 +9,8 @@ import pandas as pd
 
 from derbid.agents.per_unit import Base
 from derbid.agents.security.flows import Flows
+from derbid.agents.trading.cuts import imbalance_figures, imbalance_mwh
 from derbid.agents.trading.profit import profit_by_kind
-from derbid.agents.trading.redispatch import imbalance_figures, imbalance_mwh
 from derbid.algorithms.search.state import relative_gap
 from derbid.algorithms.solvers.runtime import Workers
 from derbid.grid.validation import bad_input
@@ -32,6 +32,7 @@ from derbid.simulations.verification import (
     Verification,
     balance_failures,
     money_faults,
+    unit_profits,
     verify_claim,
 )
 
@@ -131,7 +132,7 @@ def _bound_faults(saved: SavedResult, base: Base) -> Iterator[str]:
 
 def file_faults(saved: SavedResult, claim: Claim, found: Verification) -> Iterator[str]:
     """Where settlement.csv does not balance, or pays the aggregator another sum."""
-    base, by_unit = found.base, found.by_unit
+    base, by_unit = found.base, unit_profits(found)
     parties = [*PARTIES, *["rivals"] * bool(claim.day.rivals)]
     settlement = saved.by_period("settlement", parties)
     yield from (
@@ -207,7 +208,7 @@ def _summary_faults(saved: SavedResult, found: Verification) -> Iterator[str]:
         gap, true_gap := relative_gap(-profit, -bound, rounding=0.0), abs_tol=1e-9
     ):
         yield f"the gap is given as {gap:.6g}, but profit and bound make it {true_gap:.6g}"
-    kinds = profit_by_kind(found.by_unit)
+    kinds = profit_by_kind(unit_profits(found))
     for kind in (kind for kind in saved.entry("breakdown", (dict,)) if kind not in kinds):
         yield f"breakdown.{kind} does not belong there"
     for kind, row in kinds.items():

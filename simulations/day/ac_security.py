@@ -20,7 +20,8 @@ from derbid.market import Day, Scenario
 from derbid.simulations.day.desk import Attempt, Desk
 from derbid.simulations.day.infeasibility import short_of_gap
 from derbid.simulations.errors import InsecureError, StoppedError
-from derbid.simulations.results.result import AcCost, ac_faults
+from derbid.simulations.results.flows import ac_faults
+from derbid.simulations.results.result import AcCost
 
 _FREE_ROUNDS = 2  # after these, limits only tighten, which is what rules out a cycle
 _MOST_ROUNDS = 60

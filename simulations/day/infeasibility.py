@@ -16,7 +16,7 @@ from derbid.algorithms.solvers.interface import Solver
 from derbid.algorithms.solvers.runtime import Clock, OutOfTimeError, Workers
 from derbid.grid.validation import InputError, Problem
 from derbid.simulations.errors import InsecureError, StoppedError
-from derbid.simulations.results.result import violation_lines
+from derbid.simulations.results.flows import violation_lines
 
 _MOST_LINES = 30
 _CUT_SHORT = "The run ended before the explanation was complete. Raise the time limit for the rest."

@@ -11,8 +11,8 @@ from derbid.agents import Outcome
 from derbid.agents.planner import incumbent_of
 from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation
+from derbid.agents.trading.cuts import imbalance_table
 from derbid.agents.trading.imbalance import SAME_SALE
-from derbid.agents.trading.redispatch import imbalance_table
 from derbid.agents.trading.stages import Trade
 from derbid.algorithms import Status
 from derbid.algorithms.search.state import relative_gap
@@ -39,6 +39,7 @@ from derbid.simulations.verification import (
     check_claim,
     check_played,
     money_faults,
+    unit_profits,
 )
 
 
@@ -140,7 +141,7 @@ def _fields(
         "clearing": clearing,
         "order_rules": case.order_rules(desk.games.iso),
         "iso_program": game.auction,
-        "profit_by_unit": verified.by_unit,
+        "profit_by_unit": unit_profits(verified),
         "flows": game.dso and claim.controls and Flows.of(game.dso, claim.schedule, claim.controls),
         "ac_cost": ac_cost,
         "iterations": iteration_table(search.iterations if search else (), tender.money),

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -15,18 +15,16 @@ import pandas as pd
 from derbid.agents import Controls, Outcome, Schedule
 from derbid.agents.auction import Auction
 from derbid.agents.price_curves import price_curves
-from derbid.agents.schedule import long_table, sales_columns, schedule_columns
-from derbid.agents.security.checks import CURRENT, VOLTAGE_MIN
-from derbid.agents.security.flows import VIOLATION_COLUMNS, Flows
+from derbid.agents.schedule import sales_columns, schedule_columns
+from derbid.agents.security.flows import Flows
 from derbid.agents.security.limits import LimitValuation
 from derbid.agents.trading.assessment import Assessment
+from derbid.agents.trading.cuts import imbalance_mwh
 from derbid.agents.trading.profit import profit_by_kind
-from derbid.agents.trading.redispatch import imbalance_mwh
 from derbid.agents.trading.tender import HorizonValue
 from derbid.algorithms import SolverError, Status, UnsupportedModelError
 from derbid.algorithms.search.state import IterationRecord, relative_gap
 from derbid.algorithms.solvers.runtime import Clock, pick_solver
-from derbid.grid.validation import listing
 from derbid.market import Award, Bids, Clearing, Day, Prices
 from derbid.market.bids import bid_tables
 from derbid.market.day import State
@@ -42,6 +40,7 @@ from derbid.market.tables import (
     texts,
 )
 from derbid.simulations.results.files import RESULT_FORMAT, version, write_folder
+from derbid.simulations.results.flows import NO_FLOWS, ac_faults, flow_tables
 from derbid.simulations.results.totals import day_totals
 
 
@@ -99,54 +98,7 @@ class AcCost:
     linear_bound: float | None
 
 
-_COLUMNS = {
-    "voltages": ["period", "scenario", "bus", "linear_pu", "ac_pu"],
-    "currents": ["period", "scenario", "line", "linear_mva", "ac_mva", "limit_mva"],
-    "violations": VIOLATION_COLUMNS,
-}
-_NO_FLOWS = {name: from_rows([], columns) for name, columns in _COLUMNS.items()}
 _NO_CONTROLS = from_rows([], ["period", "scenario", "device", "setting"])
-
-
-def flow_tables(flows: Flows | None) -> dict[str, pd.DataFrame]:
-    """The tables by their file's name. They have no rows without a security check."""
-    if flows is None:
-        return frames(_NO_FLOWS)
-    tables = flows.tables()
-    if flows.corrected:
-        labels = flows.dso.limit_labels
-        tables["corrections"] = long_table(flows.day, labels, tightened_by=flows.corrections)
-    return tables
-
-
-def ac_faults(flows: Flows) -> Iterator[str]:
-    """A sentence for each way in which the AC flow fails the feeder; none if it is secure."""
-    if failed := flows.unconverged():
-        places = listing(f"({name})" for name in failed)
-        yield f"the AC flow does not converge in {len(failed)} of the checks: {places}"
-    for kind, rows in flows.violations().groupby("limit", sort=False):
-        checks = len(rows.drop_duplicates(["period", "scenario"]))
-        what = "a line limit" if kind == CURRENT else str(kind)
-        total = flows.converged[flows.day.scenarios].size
-        yield (
-            f"the AC flow breaks {what} in {checks} of {total} checks, "
-            f"most in {violation_lines(rows.nlargest(1, 'excess'))[0]}"
-        )
-
-
-def violation_lines(violations: pd.DataFrame) -> list[str]:
-    """Each row of a table of violations, in words."""
-    lines = []
-    for row in violations.to_dict("records"):
-        unit = "MVA" if row["limit"] == CURRENT else "p.u."
-        side = "below" if row["limit"] == VOLTAGE_MIN else "above"
-        lines.append(
-            f"period {row['period']}, scenario {row['scenario']}: {row['element']} is at "
-            f"{row['value']:.4f} {unit}, {row['excess']:.2g} {side} its limit of {row['allowed']:g}"
-        )
-    return lines
-
-
 _VALUING_SHARE = 0.05  # of the run's time, for what the binding limits cost
 _LEAST_VALUING_SECONDS = 5.0
 
@@ -275,10 +227,9 @@ class Result(Claim):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables of the result folder, by their file's name without the suffix."""
-        return frames(self.columns())
+        return frames(self._columns())
 
-    def columns(self) -> dict[str, Tabular]:
-        """The same, each as a frame or as plain arrays by column, whichever is quicker to make."""
+    def _columns(self) -> dict[str, Tabular]:
         tables: dict[str, Tabular] = {
             "market": self._market_columns(),
             **bid_tables(self.bids),
@@ -286,7 +237,7 @@ class Result(Claim):
             "schedule": schedule_columns(self.schedule, self.controls),
             "sales": sales_columns(self.schedule),
             "controls": _NO_CONTROLS if self.controls is None else self.controls.to_frame(),
-            **(_NO_FLOWS if self.flows is None else flow_tables(self.flows)),
+            **(NO_FLOWS if self.flows is None else flow_tables(self.flows)),
             **({} if self.binding is None else {"binding": self.binding}),
             "iterations": self._iterations,
         }
@@ -350,7 +301,7 @@ class Result(Claim):
 
     def save(self, directory: str | PathLike[str]) -> Path:
         """Write the result in a `directory`, replacing an earlier one but no other file."""
-        return write_folder(Path(directory), self.summary(), self.columns())
+        return write_folder(Path(directory), self.summary(), self._columns())
 
     def _repr_html_(self) -> str:
         from derbid.simulations.report.notebook import day_card
@@ -449,10 +400,10 @@ class PlayedDay(Result):
         """What the units gave. Its distance from the award is the imbalance."""
         return self.schedule.sales()
 
-    def columns(self) -> dict[str, Tabular]:
+    def _columns(self) -> dict[str, Tabular]:
         tried = self.assessment.tables() if self.assessment else {}
         own = {"cuts": self._cuts, "settlement": self._settlement}
-        return {**super().columns(), **own, **tried, **_rival_tables(self.day)}
+        return {**super()._columns(), **own, **tried, **_rival_tables(self.day)}
 
     def figures(self) -> dict[str, Any]:
         horizon, judged = self.horizon or (None, None), self.regret is not None
@@ -487,6 +438,11 @@ def _rival_tables(day: Day) -> dict[str, Columns]:
             named = {"aggregator": texts([rival.name] * len(table["period"]))}
             tables.setdefault(f"rival_{name}", []).append(named | table)
     return {name: stacked(*parts) for name, parts in tables.items()}
+
+
+def quick_tables(result: Result) -> dict[str, Tabular]:
+    """`Result.tables`, each as a frame or as plain arrays by column, whichever is quicker."""
+    return result._columns()
 
 
 def outcome_of(claim: Claim, planned_profit: float | None, status: str) -> Outcome:

@@ -26,6 +26,7 @@ from derbid.simulations.options import DEFAULTS, Options, SolverName
 from derbid.simulations.participants import Participant
 from derbid.simulations.results.files import SUMMARY, check_writable, exclusive
 from derbid.simulations.results.market import KIND, PlayedMarket, aggregator_table, market_figures
+from derbid.simulations.results.result import quick_tables
 from derbid.simulations.runs.diagonalisation import (
     INTERRUPTED,
     SETTLED,
@@ -106,7 +107,7 @@ class Equilibrium:
         for day, market in zip(days, self.days, strict=True):
             results = {
                 name: Finished(
-                    summary=own.summary(), tables=own.columns(), eve=Eve.after(own.outcome)
+                    summary=own.summary(), tables=quick_tables(own), eve=Eve.after(own.outcome)
                 )
                 for name, own in market.items()
             }

@@ -20,7 +20,7 @@ from derbid.simulations.case import Case
 from derbid.simulations.day.pipeline import Eve, MarketDay, Session, taken_into
 from derbid.simulations.day.strategies import Entries, learnt, strategies_of
 from derbid.simulations.options import Options
-from derbid.simulations.results.result import PlayedDay
+from derbid.simulations.results.result import PlayedDay, quick_tables
 from derbid.simulations.runs.executors import Runner, open_runner
 from derbid.simulations.runs.fingerprint import Fingerprints, fingerprint
 from derbid.simulations.runs.record import Finished, Ledger
@@ -82,7 +82,7 @@ class Job:
 
     def _finish(self, name: str, played: PlayedDay, entries: Entries) -> Finished:
         summary = played.summary() if self.saving else played.figures()
-        tables = played.columns() if self.saving else {}
+        tables = quick_tables(played) if self.saving else {}
         case, sampling = self.case.members[name], self.sampling
         if sampling is not None and case.realisations(day := case.day(played.day.date)):
             with open_runner(None, None, sampling.workers(case, day, self.options.workers)) as own:

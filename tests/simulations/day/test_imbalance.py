@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
+from weeks import ALONE, PRICES
 
 from derbid.agents import (
     CDG,
@@ -43,8 +44,6 @@ from derbid.simulations import (
     verify,
 )
 
-RUN = {"workers": 1, "solver": "highs"}
-PRICES = GivenPrices(energy_price="price")
 ENGINE = CDG(name="engine", p_max_mw=4)
 SUN = PV(name="sun", capacity_mw=20, profile="sun")
 COSTLY = ByScenario(normal=80.0, up=0.0, down=0.0)
@@ -95,7 +94,7 @@ def selling(mw):
 def test_a_shortage_is_bought_back_at_the_price_that_it_would_have_caused(tmp_path):
     """10 MW bring the price down to 20, but the 4 that come leave it at 100."""
     case = case_of([ENGINE], zone(20, 100), {"demand": [107]})
-    played = play(case, selling(10), **RUN)
+    played = play(case, selling(10), **ALONE)
     assert played.profit == pytest.approx(10 * 20 - 6 * 150)
     assert played.cuts["charge"].tolist() == pytest.approx([900])
     assert verify(case, played.save(tmp_path)).passed
@@ -107,7 +106,7 @@ def test_a_shortage_is_bought_back_at_the_price_that_it_would_have_caused(tmp_pa
 def test_a_deviation_is_paid_no_more_than_its_injection_would_clear_for():
     """A generator that cannot run below 4 MW sells 3 at 100, and its fourth ends that price."""
     engine = CDG(name="engine", p_min_mw=4, p_max_mw=4)
-    played = play(case_of([engine], zone(20, 100), {"demand": [103.5]}), selling(3), **RUN)
+    played = play(case_of([engine], zone(20, 100), {"demand": [103.5]}), selling(3), **ALONE)
     assert played.prices.energy.tolist() == pytest.approx([100])
     assert played.profit == pytest.approx(4 * 20)
 
@@ -115,7 +114,7 @@ def test_a_deviation_is_paid_no_more_than_its_injection_would_clear_for():
 def test_a_day_without_a_deviation_is_not_cleared_again(monkeypatch):
     monkeypatch.setattr(Auction, "prices_for", None)
     assert (
-        play(case_of([ENGINE], zone(20, 100), {"demand": [107]}), selling(4), **RUN).profit == 400
+        play(case_of([ENGINE], zone(20, 100), {"demand": [107]}), selling(4), **ALONE).profit == 400
     )
 
 
@@ -123,7 +122,7 @@ def test_each_rival_is_settled_apart_and_the_market_balances(tmp_path):
     """Both sell 5 and give 4. With the other's 5, either's 4 would have left the price at 100."""
     both = [Participant(name=name, aggregator=selling(5)(units=[ENGINE])) for name in "ab"]
     case = case_of(None, zone(20, 100), {"demand": [109.5]}, aggregators=both)
-    market = play(case, **RUN)
+    market = play(case, **ALONE)
     assert [day.profit for day in market.values()] == pytest.approx([5 * 20 - 150] * 2)
     (money,) = market.settlement.to_dict("records")
     assert (money["load"], money["penalties"]) == pytest.approx((109.5 * 20, 300))
@@ -142,19 +141,19 @@ def test_each_rival_is_settled_apart_and_the_market_balances(tmp_path):
 def test_spare_sun_is_sold_as_far_as_that_pays(demand, price, paid):
     profiles = {"demand": [demand], "sun": [0.5]}
     case = case_of([SUN], zone(min(price, 20), 100), profiles, {"sun": [1]})
-    assert play(case, bidding(inflexible_mw=10), **RUN).profit == pytest.approx(paid, abs=1)
+    assert play(case, bidding(inflexible_mw=10), **ALONE).profit == pytest.approx(paid, abs=1)
 
 
 @pytest.mark.parametrize("iso", [PRICES, zone(-5, 100)], ids=["prices", "zone"])
 def test_spare_sun_is_sold_at_a_loss_where_curtailing_it_costs_more(iso):
     sun = attrs.evolve(SUN, curtailment_cost=COSTLY)
     case = case_of([sun], iso, {"price": [-5], "demand": [50], "sun": [0.5]}, {"sun": [1]})
-    assert play(case, bidding(inflexible_mw=10), **RUN).profit == pytest.approx(-50 - 10 * 7.5)
+    assert play(case, bidding(inflexible_mw=10), **ALONE).profit == pytest.approx(-50 - 10 * 7.5)
 
 
 def test_a_generator_does_not_join_the_surplus():
     case = case_of([SUN, ENGINE], PRICES, {"price": [100], "sun": [0.5]}, {"sun": [0.6]})
-    assert play(case, bidding(inflexible_mw=10), **RUN).profit == pytest.approx(1000 + 2 * 50)
+    assert play(case, bidding(inflexible_mw=10), **ALONE).profit == pytest.approx(1000 + 2 * 50)
 
 
 def test_a_cases_own_imbalance_prices_are_paid_as_given(tmp_path):
@@ -174,15 +173,15 @@ def test_a_cases_own_imbalance_prices_are_paid_as_given(tmp_path):
 
     case = loaded('{ short = "dear", surplus = "cheap" }')
     assert case.imbalance_price == ImbalancePrice(short="dear", surplus="cheap")
-    played = play(case, "price-taker", **RUN)
+    played = play(case, "price-taker", **ALONE)
     assert played.profit == pytest.approx(1000 - 5 * 70 + 10 * 90)
     assert any("only bids that are delivered in full" in note for note in played.notes)
     assert verify(case, played.save(tmp_path / "day")).passed
     likely = attrs.evolve(case, uncertainty=GivenRealisations(revisions=case.actual))
-    assert stress(likely, played, **RUN).mean == pytest.approx(played.profit)
-    assert play(likely, "stochastic", **RUN).profit >= played.profit - 1e-6
+    assert stress(likely, played, **ALONE).mean == pytest.approx(played.profit)
+    assert play(likely, "stochastic", **ALONE).profit >= played.profit - 1e-6
     for each, paid in ((case, played.profit), (loaded('"dear"'), 1000 - 5 * 70)):
-        days = simulate(each, "price-taker", out=tmp_path / "run", **RUN)
+        days = simulate(each, "price-taker", out=tmp_path / "run", **ALONE)
         assert days["profit"].item() == pytest.approx(paid)
     with pytest.raises(InputError, match="nowhere"):
         loaded('"nowhere"')
@@ -207,9 +206,9 @@ def test_sun_is_not_passed_off_as_flexible_energy(iso, tmp_path):
     units = [attrs.evolve(SUN, curtailment_cost=COSTLY), attrs.evolve(ENGINE, energy_cost=5)]
     profiles = {"price": [-30], "demand": [50], "sun": [0.5]}
     case = case_of(units, attrs.evolve(iso, **LOW_PRICES), profiles)
-    played = play(case, selling(4), **RUN)
+    played = play(case, selling(4), **ALONE)
     assert played.profit == pytest.approx(4 * (-30 - 5) - 800)
-    assert play(case, "price-maker", **RUN).bound == pytest.approx(-800)
+    assert play(case, "price-maker", **ALONE).bound == pytest.approx(-800)
     assert verify(case, played.save(tmp_path)).passed
     swapped = attrs.evolve(played.schedule, p_mw=played.schedule.p_mw[::-1])
     as_it_was = attrs.evolve(played, schedule=swapped, profit=4 * -30 - 6 * 80)
@@ -225,7 +224,7 @@ def test_nor_is_it_sold_where_a_surplus_brings_the_price_that_low(actual):
     iso = attrs.evolve(zone(-30, 100), **LOW_PRICES)
     surplus = ImbalancePrice(short="demand", surplus="demand")
     case = case_of(units, iso, profiles, actual, imbalance_price=surplus)
-    assert play(case, selling(0), **RUN).delivered.energy_mw == pytest.approx([0, 0])
+    assert play(case, selling(0), **ALONE).delivered.energy_mw == pytest.approx([0, 0])
 
 
 def test_a_connection_that_needs_refused_sun_gets_no_more_than_that():
@@ -234,7 +233,7 @@ def test_a_connection_that_needs_refused_sun_gets_no_more_than_that():
     profiles = {"price": [-30], "sun": [1], "use": [1]}
     iso = attrs.evolve(PRICES, **LOW_PRICES)
     case = case_of(units, iso, profiles, connection=Connection(import_max_mw=6))
-    assert play(case, selling(10), **RUN).schedule.p_mw[:, 0, 0] == pytest.approx([4, -10])
+    assert play(case, selling(10), **ALONE).schedule.p_mw[:, 0, 0] == pytest.approx([4, -10])
 
 
 def test_a_surplus_keeps_an_isos_own_limit_on_the_award():
@@ -244,7 +243,7 @@ def test_a_surplus_keeps_an_isos_own_limit_on_the_award():
             model.addConstr(market.bids.inflexible_mw <= 3)
 
     case = case_of([SUN], Capped.like(zone(20, 100)), {"demand": [150], "sun": [0.5]})
-    played = play(attrs.evolve(case, imbalance_premium=0.0), bidding(inflexible_mw=1), **RUN)
+    played = play(attrs.evolve(case, imbalance_premium=0.0), bidding(inflexible_mw=1), **ALONE)
     assert played.profit == pytest.approx(300)
 
 
@@ -305,10 +304,10 @@ def test_a_search_finds_no_bids_that_beat_the_bound(kind, seed, low):
     """Each try changes a part of the best bids so far."""
     random = np.random.default_rng(seed)
     case = random_market(kind, FLEETS[seed % 4], random, low)
-    bound = play(case, "price-maker", security=False, **RUN).bound
+    bound = play(case, "price-maker", security=False, **ALONE).bound
     size = 4.0 if kind == "network" else 12.0
     best, most, deviations = np.zeros((5, case.day().periods)), -np.inf, 0
-    with MarketSimulation(case, security=False, **RUN) as market:
+    with MarketSimulation(case, security=False, **ALONE) as market:
         for _ in range(10):
             drawn = random.uniform(-size, size, best.shape) * (random.random(best.shape) < 0.7)
             terms = np.where(random.random(best.shape) < 0.5, drawn, best)
@@ -335,7 +334,7 @@ def test_storage_does_not_know_that_the_wind_will_fail():
         name="b", charge_max_mw=10, discharge_max_mw=10, energy_max_mwh=10, energy_initial_mwh=0
     )
     case = case_of([empty, WIND], PRICES, {"price": [20, 100], "wind": [1, 1]}, {"wind": [1, 0]})
-    assert play(case, bidding(inflexible_mw=10), **RUN).profit == pytest.approx(1200 - 1500)
+    assert play(case, bidding(inflexible_mw=10), **ALONE).profit == pytest.approx(1200 - 1500)
 
 
 SITES = {
@@ -360,7 +359,7 @@ def test_later_actual_data_change_no_earlier_dispatch(site):
         play(
             case_of(units, PRICES, forecast, each.to_dict("list"), connection=connection),
             "price-taker",
-            **RUN,
+            **ALONE,
         ).schedule.p_mw[:, 0]
         for each in (actual, scrambled)
     )
@@ -378,7 +377,7 @@ def test_nor_do_they_on_a_feeder(first):
         profiles = tiny.day().profiles[columns].mul([first, later], axis=0)
         case = attrs.evolve(tiny, iso=GivenPrices(energy_price="price"), days=[priced])
         case = attrs.evolve(case, actual=[Revision(date=priced.date, profiles=profiles)])
-        return play(case, "price-taker", gap=0.05, **RUN).schedule.p_mw[:, 0]
+        return play(case, "price-taker", gap=0.05, **ALONE).schedule.p_mw[:, 0]
 
     priced = attrs.evolve(tiny.day(), profiles=tiny.day().profiles.assign(price=[300.0, 900.0]))
     usual, dull = dispatched(1.0), dispatched(0.3)
@@ -404,7 +403,7 @@ def test_nor_do_they_move_the_state_that_was_planned_for_midnight():
             actual=actual,
             horizon=Horizon(lookahead_days=1),
         )
-        with MarketSimulation(case, **RUN) as market:
+        with MarketSimulation(case, **ALONE) as market:
             (outlook,) = market.reset().values()
             tender = PriceTaker(units=units).bid(outlook)
             return market.step({"aggregator": tender}).outcomes["aggregator"]
@@ -431,7 +430,7 @@ def test_stepped_bids_look_ahead_behind_a_connection():
         horizon=Horizon(lookahead_days=1),
         uncertainty=ForecastErrors(realisations=4, profile_error={"demand": 0.03, "wind": 0.2}),
     )
-    with MarketSimulation(case, **RUN) as market:
+    with MarketSimulation(case, **ALONE) as market:
         (outlook,) = market.reset().values()
         tender = Stochastic(units=case.aggregator.units, bid_steps=3).bid(outlook)
         (outcome,) = market.step({"aggregator": tender}).outcomes.values()

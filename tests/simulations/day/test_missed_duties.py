@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
+from weeks import ALONE, PRICES
 
 from derbid.agents import (
     CDG,
@@ -11,7 +12,6 @@ from derbid.agents import (
     Aggregator,
     EVFleet,
     FlexibleLoad,
-    GivenPrices,
     Unit,
     UnitVariables,
     Wind,
@@ -19,8 +19,6 @@ from derbid.agents import (
 from derbid.market import Connection, Day, GivenRealisations, PastDays, Revision
 from derbid.simulations import Case, load_case, play, simulate, stress, verify
 
-RUN = {"workers": 1, "solver": "highs"}
-PRICES = GivenPrices(energy_price="price")
 VANS = EVFleet(
     name="vans",
     profile="home",
@@ -75,7 +73,7 @@ def early_vans():
 def test_vehicles_that_leave_early_take_the_charge_that_they_have(tmp_path):
     """The 3 MWh are sold back at 5, and the vans' lack of them is charged at 1.5 x 90."""
     case = early_vans()
-    played = play(case, "price-taker", **RUN)
+    played = play(case, "price-taker", **ALONE)
     assert played.schedule.stored_mwh["vans"] == pytest.approx([7, 0, 0, 7])
     assert played.schedule.missed_mwh["vans"] == pytest.approx([3, 0, 0, 0])
     assert played.profit == pytest.approx(-30 + 3 * 5 - 3 * 135)
@@ -90,7 +88,7 @@ def test_vehicles_that_leave_early_take_the_charge_that_they_have(tmp_path):
 
 def test_regret_is_against_bids_that_keep_the_duty():
     """Knowing the day, the vans would have bought their 3 MWh at 90."""
-    played = play(early_vans(), "price-taker", regret=True, **RUN)
+    played = play(early_vans(), "price-taker", regret=True, **ALONE)
     assert (played.regret, played.regret_bound) == pytest.approx((420 - 270, 420 - 270))
 
 
@@ -98,7 +96,7 @@ def test_stress_counts_what_is_missed(tmp_path):
     case = early_vans()
     either = GivenRealisations(revisions=[*case.actual, Revision(profiles=case.day().profiles)])
     case = attrs.evolve(case, actual=(), uncertainty=either)
-    found = stress(case, play(case, "price-taker", **RUN), **RUN)
+    found = stress(case, play(case, "price-taker", **ALONE), **ALONE)
     assert found.mean == pytest.approx((-420 - 30) / 2)
     assert [found.summary()[key] for key in ("missed_mwh", "misses_duty")] == [1.5, 0.5]
 
@@ -119,7 +117,7 @@ def test_a_duty_is_missed_as_it_falls_due_and_by_no_more_than_it_must(
     unit, forecast, actual, site, missed, tmp_path
 ):
     case = case_of([unit], forecast, actual, connection=site or Connection())
-    played = play(case, "price-taker", **RUN)
+    played = play(case, "price-taker", **ALONE)
     assert played.schedule.missed_mwh[unit.name] == pytest.approx(missed, abs=1e-6)
     assert verify(case, played.save(tmp_path)).passed
 
@@ -132,7 +130,7 @@ def test_a_run_goes_on_from_a_missed_duty_and_its_totals_add_up(tmp_path):
         days=[Day(profiles=table(forecast), date=date) for date in dates],
         actual=[Revision(profiles=actual, date=date) for date in dates],
     )
-    days = simulate(case, "price-taker", out=tmp_path, **RUN)
+    days = simulate(case, "price-taker", out=tmp_path, **ALONE)
     assert days["missed_mwh"].tolist() == pytest.approx([5, 5])
     assert days["running_cost"].tolist() == pytest.approx([5 * 135] * 2)
     assert days["profit"].tolist() == pytest.approx([9 * 80 + 5 * 5 - 5 * 135] * 2)
@@ -148,7 +146,7 @@ def test_one_who_bids_from_past_days_does_not_know_this_one(tmp_path):
     ]
     changes = {"uncertainty": PastDays(days=1), "connection": Connection(import_fee=2)}
     case = attrs.evolve(early_vans(), days=days, actual=(), **changes)
-    played = play(case, "stochastic", day=dates[1], **RUN)
+    played = play(case, "stochastic", day=dates[1], **ALONE)
     assert played.schedule.missed_mwh["vans"] == pytest.approx([3, 0, 0, 0])
     assert played.profit == pytest.approx(-30 + 3 * 5 - 3 * 137)
     assert verify(case, played.save(tmp_path)).passed
@@ -181,7 +179,7 @@ def scrambled_days(site, seed):
     actual, seen = drawn(0), int(random.integers(1, 5))
     for each in (actual, pd.concat([actual[:seen], drawn(0)[seen:]])):
         case = case_of(units, forecast, each.to_dict("list"), iso, connection=connection)
-        yield play(case, "price-taker", **RUN).schedule, seen
+        yield play(case, "price-taker", **ALONE).schedule, seen
 
 
 @pytest.mark.parametrize(
@@ -212,7 +210,7 @@ def test_a_duty_is_missed_under_the_feeders_check(tmp_path):
         days=[day],
         actual=[Revision(date=day.date, profiles=table({"home": [1, 0]}))],
     )
-    played = play(case, "price-taker", gap=0.05, **RUN)
+    played = play(case, "price-taker", gap=0.05, **ALONE)
     assert played.schedule.all_missed_mwh == pytest.approx(0.5)
     assert played.security_check
     assert verify(case, played.save(tmp_path)).passed
