@@ -23,26 +23,37 @@ from derbid.algorithms.milp.intervals import Interval, dense_row, extremes, impl
 from derbid.algorithms.milp.kkt import Constraints, Duals, Ranges, add_optimality, derive_ranges
 from derbid.algorithms.model.fragment import Follower, Fragment
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
-from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Solver
+from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solver
+from derbid.algorithms.solvers.runtime import Deadline, OutOfTimeError
 
 _IMPLIED = 1e-9
 _FIXED, _BROKEN = 1e-11, 1e-8
 
 
 def reduced(
-    program: Program, linking: int, worst: float, value_bound: Affine | None, solver: Solver
+    program: Program,
+    linking: int,
+    worst: float,
+    value_bound: Affine | None,
+    deadline: Deadline,
+    solver: Solver,
 ) -> tuple[Program, Indices]:
     """A smaller LP with the same value function, and the rows that it keeps.
 
     Only points with an objective up to `worst` count, as a cut with a higher one says nothing.
     With a `value_bound` on the optimum, only those under it do: that is the optimality in (24).
     """
-    program = _without_implied_sides(program, linking, worst, value_bound, solver)
+    program = _without_implied_sides(program, linking, worst, value_bound, deadline, solver)
     return _without_determined_columns(program, linking)
 
 
 def _without_implied_sides(
-    program: Program, linking: int, worst: float, value_bound: Affine | None, solver: Solver
+    program: Program,
+    linking: int,
+    worst: float,
+    value_bound: Affine | None,
+    deadline: Deadline,
+    solver: Solver,
 ) -> Program:
     constraints = Constraints.of(program, linking)
     sides = np.array(constraints.sides)
@@ -76,7 +87,9 @@ def _without_implied_sides(
                     sides[side, index] = bound - sign * (1 + abs(bound))
                     session.set_row_bounds(row, *sides[:, row])
                     session.set_cost(sign * dense_row(constraints.matrix, index))
-                    lowest = session.solve()
+                    lowest = session.solve(Effort(seconds=deadline.remaining))
+                    if deadline.passed:  # with many units, these LPs take most of a minute
+                        raise OutOfTimeError
                     implied = lowest.found and lowest.objective >= sign * bound - _IMPLIED
                     sides[side, index] = -sign * np.inf if implied else bound
             session.set_row_bounds(row, *sides[:, row])
@@ -136,7 +149,12 @@ class Cut:
 
 
 def make_cut(
-    follower: Follower, assignment: Floats, linking: Floats, accelerate: bool, solver: Solver
+    follower: Follower,
+    assignment: Floats,
+    linking: Floats,
+    accelerate: bool,
+    deadline: Deadline,
+    solver: Solver,
 ) -> Cut:
     """The cut for an assignment that is feasible at `linking`.
 
@@ -150,7 +168,7 @@ def make_cut(
     # Where the follower can do arbitrarily badly, this assignment may still not.
     dearest = worst if math.isfinite(worst) else _objective_range(program, solver)[1]
     if accelerate:
-        program, kept = reduced(program, count, worst, value_bound, solver)
+        program, kept = reduced(program, count, worst, value_bound, deadline, solver)
         origin, whole = origin[kept], whole[kept]
     builder = _CutBuilder(solver, accelerate, value_bound, count, least - follower.tolerance, worst)
     no_rows = np.zeros(program.rows, dtype=bool)

@@ -111,7 +111,7 @@ class Rbrd:
             self._tightened_for = state.objective
             master.tighten_linking(state.objective, search.incumbent_values, state.clock.deadline())
         tasks = [
-            (master.followers[index], *found, self._accelerate)
+            (master.followers[index], *found, self._accelerate, state.clock.deadline())
             for (index, _), found in wanted.items()
         ]
         for (index, _), cut in zip(wanted, search.workers.map(make_cut, tasks), strict=True):

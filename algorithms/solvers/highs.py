@@ -128,6 +128,8 @@ class HighsSession(Session):
         highs.setOptionValue("mip_feasibility_tolerance", tolerance)
         highs.setOptionValue("mip_rel_gap", 0.0)
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", False)
+        # That search heeds neither the time limit nor Ctrl-C, and can take a minute.
+        highs.setOptionValue("mip_find_analytic_centre", False)
 
     def set_bounds(self, columns: Indices, lower: Floats, upper: Floats) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
