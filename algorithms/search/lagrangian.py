@@ -15,6 +15,7 @@ from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats, Indices, Program
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.heuristics import Recovery, with_coupling_fixed
+from derbid.algorithms.search.lagrangian_cuts import cuts_may_pay, raise_bound_by_cuts
 from derbid.algorithms.search.master import Master, ResponseCache, Search
 from derbid.algorithms.search.multipliers import better_prices
 from derbid.algorithms.search.relaxation import Placed
@@ -47,6 +48,7 @@ _CLOSE = 2.0
 _REPRICINGS = 8
 _WORTH_REPRICING = 0.25  # of the duality gap
 _WORTH_RECOVERY = 0.2  # of the gap, with wide followers
+_WORTH_CUTTING = 0.05  # of the gap
 _PULLS = (2.0, 0.7, 6.0)
 _SOME_FOLLOWERS = 24  # up to which the master is worth working on whole
 
@@ -88,10 +90,10 @@ def run_lagrangian(
         if wide:
             seconds = state.clock.remaining
             prices = decomposition.central_prices(master.leader, relaxed.duals, seconds)
-        _Iterations(search, decomposition, relaxed.duals, prices, warm_start).run()
+        _Iterations(search, decomposition, relaxed, prices, warm_start).run()
     if len(master.followers) <= _SOME_FOLLOWERS and not (wide or state.finished):
         whole = Decomposition.whole(master.program)
-        _Iterations(search, whole, relaxed.duals, [np.empty(0)], WarmStart()).run()
+        _Iterations(search, whole, relaxed, [np.empty(0)], WarmStart()).run()
 
 
 def _first_incumbent(
@@ -135,13 +137,14 @@ class _Iterations:
         self,
         search: Search,
         decomposition: Decomposition,
-        duals: Floats,
+        relaxed: Solution,
         prices: list[Floats],
         warm_start: WarmStart,
     ) -> None:
         self._search, self._master, self._state = search, search.master, search.state
         self._workers, self._clock = search.workers, search.state.clock
-        self._decomposition, self._duals, self._warm_start = decomposition, duals, warm_start
+        self._decomposition, self._warm_start = decomposition, warm_start
+        self._duals = relaxed.duals
         if list(map(len, prices)) != list(map(len, warm_start.prices)):
             warm_start.prices = prices
         self._keys: list[tuple[Follower, ...]] = []
@@ -150,6 +153,8 @@ class _Iterations:
         for followers, program in zip(_placed(self._master, decomposition), programs, strict=True):
             self._add_part(followers, program)
         self._recovery_seconds, self._widening_pays = 0.0, True
+        self._cutting = len(self._parts) > 1 and cuts_may_pay(search, relaxed)
+        self._cut_at = -math.inf  # the subproblems' bound when the master last had their cuts
 
     def _add_part(self, followers: dict[Follower, Placed], program: Program) -> None:
         """The work of an earlier search goes on, if the subproblem is the same."""
@@ -196,6 +201,8 @@ class _Iterations:
         work = sum(part.work for part in self._parts) - before
         if not state.finished and (nodes or self._open_gap() < 2 * self._duality_gap()):
             self._improve(pull, may_widen=nodes > 0)
+        if self._cutting and not state.finished and (nodes or not self._is_wide):
+            self._cut()
         if state.patience and not state.finished:
             # The LPs of a subproblem grow with its followers.
             weight = max(len(self._master.followers) / len(self._parts) / 3, 1.0)
@@ -219,6 +226,16 @@ class _Iterations:
         except UndecidedError as error:
             state.note_failure(str(error))
         self._recovery_seconds = 1.5 * (self._clock.elapsed - began)
+
+    def _cut(self) -> None:
+        """Join the subproblems' bounds in the master, if they have risen since the last time."""
+        state, bound = self._state, sum(part.bound for part in self._parts)
+        if bound > self._cut_at + _WORTH_CUTTING * (state.objective - state.bound):
+            self._cut_at = bound
+            try:
+                raise_bound_by_cuts(self._search, self._decomposition, self._parts, _slack(state))
+            except UndecidedError as error:
+                state.note_failure(str(error))
 
     def _duality_gap_matters(self) -> bool:
         """Close to the target, a few more proofs cost less than new prices or a wider recovery."""

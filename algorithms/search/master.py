@@ -29,7 +29,7 @@ from derbid.algorithms.solvers.interface import (
     Solver,
     SolverStatus,
 )
-from derbid.algorithms.solvers.runtime import Deadline, Workers
+from derbid.algorithms.solvers.runtime import Clock, Deadline, Workers
 
 _FEW_LINKING = 24  # up to which each is worth two MILPs
 _ROOM = 1e-6  # in a limit that does not bind
@@ -271,6 +271,20 @@ class OptimalityViolation:
     follower: int
     linking: Floats
     response: BestResponse | None
+
+
+@attrs.frozen
+class UntilBound:
+    """Ends a solve once it has proved a bound, or time is up."""
+
+    enough: float
+    clock: Clock
+
+    def on_incumbent(self, values: Floats) -> None:
+        """Only the last one counts."""
+
+    def should_stop(self, bound: float) -> bool:
+        return bound >= self.enough or self.clock.expired
 
 
 class Search:

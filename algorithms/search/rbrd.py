@@ -2,33 +2,16 @@
 
 import math
 
-import attrs
-
 from derbid.algorithms.followers.cuts import make_cut
 from derbid.algorithms.milp.branching import solve_complementary
 from derbid.algorithms.model.program import Assembly, Floats
-from derbid.algorithms.search.master import OptimalityViolation, Search
+from derbid.algorithms.search.master import OptimalityViolation, Search, UntilBound
 from derbid.algorithms.solvers.interface import Effort, SolverStatus
-from derbid.algorithms.solvers.runtime import Clock
 
 _MOST_FOR_OBBT = 40  # linking variables; with more, the gap is too wide for any one to feel it
 _MOST_DESCENTS = 6  # each about tenfold, before an unbounded master is left at that
 _OTHER_TOLERANCE = 1e-8
 _CLEARLY_LOWER = 1e-5
-
-
-@attrs.frozen
-class _UntilBound:
-    """Ends a solve once it has proved a bound, or time is up."""
-
-    enough: float
-    clock: Clock
-
-    def on_incumbent(self, values: Floats) -> None:
-        """Only the last one counts."""
-
-    def should_stop(self, bound: float) -> bool:
-        return bound >= self.enough or self.clock.expired
 
 
 class Rbrd:
@@ -81,7 +64,7 @@ class Rbrd:
         if claimed <= self._bound_without_cuts:
             return False
         effort = Effort(
-            seconds=state.clock.remaining, presolve=False, watcher=_UntilBound(claimed, state.clock)
+            seconds=state.clock.remaining, presolve=False, watcher=UntilBound(claimed, state.clock)
         )
         program, solver = search.master.program, search.workers.solver
         found = solve_complementary(program, solver, effort, _OTHER_TOLERANCE)
