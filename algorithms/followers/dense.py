@@ -20,6 +20,9 @@ SAFELY_OPTIMAL = TOLERANCE_USED - 0.003
 WIDE = 60
 """How many entries z may have before a follower counts as wide."""
 
+BROAD = 12
+"""With more than these, a proof by budget usually gets further than the first rounds of cells."""
+
 _MOST_RIVALS = 16
 
 
@@ -96,6 +99,10 @@ class DenseFollower:
     def is_wide(self) -> bool:
         """Whether it has too many variables for a branch and bound over cells to get anywhere."""
         return len(self.box.lower) > WIDE
+
+    @property
+    def is_broad(self) -> bool:
+        return len(self.box.lower) > BROAD
 
     def whole_numbers(self, assignments: Indices) -> Floats:
         """Each mode with its counts, as values of the follower's `assignment`."""

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from derbid.algorithms.errors import UndecidedError
-from derbid.algorithms.followers.dense import WIDE
+from derbid.algorithms.followers.dense import BROAD, WIDE
 from derbid.algorithms.followers.extraction import dense_form
 from derbid.algorithms.model.fragment import Follower
 from derbid.algorithms.model.program import Floats, Indices, Program
@@ -83,17 +83,21 @@ def run_lagrangian(
         _first_incumbent(search, decomposition, relaxed, earlier)
     if state.incumbent is None or state.finished:
         return
-    forms = (dense_form(each) for each in master.followers if each.program.columns > WIDE)
-    wide = any(form and form.is_wide for form in forms)
+    wide = _has_wider(master, WIDE)
     if len(decomposition.subproblems) > 1 or wide:
         prices = decomposition.prices(relaxed.duals)
-        if wide:
+        if wide or (len(seeds) == len(master.followers) and _has_wider(master, BROAD)):
             seconds = state.clock.remaining
             prices = decomposition.central_prices(master.leader, relaxed.duals, seconds)
         _Iterations(search, decomposition, relaxed, prices, warm_start).run()
     if len(master.followers) <= _SOME_FOLLOWERS and not (wide or state.finished):
         whole = Decomposition.whole(master.program)
         _Iterations(search, whole, relaxed, [np.empty(0)], WarmStart()).run()
+
+
+def _has_wider(master: Master, width: int) -> bool:
+    forms = (dense_form(each) for each in master.followers if each.program.columns > width)
+    return any(form and len(form.box.lower) > width for form in forms)
 
 
 def _first_incumbent(

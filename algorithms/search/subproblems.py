@@ -117,6 +117,12 @@ class SubproblemState:
         return any(member.samples.follower.is_wide for member in self.members)
 
     @property
+    def starts_by_budget(self) -> bool:
+        """Whether that proof comes before cells. It gains little if followers must share f."""
+        alone = len(self.members) == 1 and not self.is_wide
+        return alone and self.members[0].samples.follower.is_broad
+
+    @property
     def ran_out(self) -> bool:
         """Whether a proof has ended for want of nodes."""
         return any(node.exhausted > 0 for node in self.nodes)
@@ -170,6 +176,7 @@ def tighten(
 _PROOFS, _LEAST_WORK = 3, 2400  # an iteration's work, in full proofs and in nodes
 _LP_WORK, _SPLIT_WORK = 8, 200
 _ENTRY_WORK, _BUDGET_WORK = 0.01, 5  # with wide members: for each entry of an LP, and in such LPs
+_FEW_MEMBERS = 6  # with more, as when a whole day is one subproblem, an LP counts for more
 _CHEAP = 2400  # work that may be thrown away with a poor split
 _MIXES = 3
 _MANY_NODES = 3
@@ -187,6 +194,7 @@ class _Search:
         self._state, self._members, self._relaxation = state, state.members, relaxation
         self._budget, self._solver = budget, solver
         self._lp_work = state.program.matrix.nnz * _ENTRY_WORK if state.is_wide else _LP_WORK
+        self._lp_work *= max(len(state.members) / _FEW_MEMBERS, 1.0)
 
     @property
     def _needed(self) -> float:
@@ -223,11 +231,14 @@ class _Search:
 
     def _relax(self, node: Node) -> None:
         self._state.work += self._lp_work
+        is_root = node.bound == -math.inf
         found = self._relaxation.minimise(self._state.program.cost)
         if found.status is SolverStatus.INFEASIBLE:
             self._state.nodes.remove(node)
         elif found.found:
             node.relaxed, node.bound = found.values, max(node.bound, found.bound)
+            if is_root and self._state.starts_by_budget:
+                self._prove_by_budget(node)
         else:
             node.exhausted = math.inf
 
