@@ -88,14 +88,14 @@ def obedient_dso(model, feeder, period, scenario, outputs):
     return total(costs)
 
 
-def dso_on_grid(levels):
+def dso_on_grid(levels, tie=1e-8):
     """The true DSO, with units held to the outputs `levels(period, scenario, name)`."""
 
     def dso(model, feeder, period, scenario, outputs):
         picks = []
         for point in itertools.product(*(levels(period, scenario, name) for name in outputs)):
             p_mw = dict(zip(outputs, point, strict=True))
-            if reply := feeder.reply(period, scenario, p_mw):
+            if reply := feeder.reply(period, scenario, p_mw, tie):
                 picks.append((model.binary(), p_mw, reply.hourly_cost))
         model.equate(total(pick for pick, _, _ in picks), 1.0)
         for name, output in outputs.items():
