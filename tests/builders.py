@@ -52,6 +52,14 @@ def as_case(data):
     return load_case(write_case(data))
 
 
+def on_given_prices(data, **columns):
+    """The loaded case with its market replaced by these columns, such as `energy_price="price"`."""
+    feeder = {key: x for key, x in data.settings["feeder"].items() if key != "connects_at"}
+    path = write_case(data)
+    path.write_text(tomli_w.dumps(data.settings | {"market": columns, "feeder": feeder}))
+    return load_case(path)
+
+
 def write_case(data, folder=None):
     folder, settings = folder or _new_folder(), data.settings
     for section, network in (("market", data.grid), ("feeder", data.feeder)):

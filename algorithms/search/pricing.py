@@ -16,16 +16,16 @@ from derbid.algorithms.milp.intervals import Interval, implied_bounds
 from derbid.algorithms.model.program import Floats, Program
 from derbid.algorithms.search.decomposition import nearest_seed
 from derbid.algorithms.search.relaxation import Member, Relaxation
-from derbid.algorithms.solvers.highs import central_optimum
-from derbid.algorithms.solvers.interface import Solver
+from derbid.algorithms.solvers.highs import Highs, central_optimum
 from derbid.algorithms.solvers.runtime import Deadline
 
 _STEP = 0.01  # of the way to a bound, where a slope is taken
 _AT_BOUND = 1e-6
 
 
-def level_by_budget(own: Program, member: Member, deadline: Deadline, solver: Solver) -> float:
+def level_by_budget(own: Program, member: Member, deadline: Deadline) -> float:
     """A bound on the objective of `own`, an LP without followers, plus a member's true cost."""
+    solver = Highs()  # Gurobi leaves some of these steep LPs undecided
     own = own.bounded(np.arange(own.columns), *(bounds := implied_bounds(own)))
     if not (central := central_optimum(own, deadline.remaining)).found:
         return -np.inf
@@ -49,6 +49,8 @@ def level_by_budget(own: Program, member: Member, deadline: Deadline, solver: So
 
 def _separated(program: Program, member: Member, duals: Floats) -> Program:
     """A Lagrangian relaxation, in which no two linking variables are joined."""
+    if not len(member.linking):
+        return program
     labels = nearest_seed(program, list(member.linking[:, None]))[program.rows :]
     lowest, highest = program.ranges_by_row(labels)
     sides = np.where(duals > 0, program.row_lower, program.row_upper)

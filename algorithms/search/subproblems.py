@@ -325,12 +325,11 @@ class _Search:
         rows = np.flatnonzero(~program.rows_with(np.concatenate([m.own for m in members])))
         own = program.relaxed().select(rows, columns := np.arange(program.columns))
         assert node.relaxed is not None
-        sizes = self._evaluate([node.relaxed])[0].clip(0, 1e12) + budget.gap / 10
-        level = 0.0
-        for member, share in zip(members, sizes / sizes.sum(), strict=True):
+        level, costs = 0.0, self._evaluate([node.relaxed])[0].clip(0, 1e12)
+        for member, share in zip(members, self._shares(costs), strict=True):
             part = attrs.evolve(own, cost=share * self._relaxation.own_cost)
             part = part.bounded(columns, *node.box)
-            level += level_by_budget(part, member, budget.deadline, self._solver)
+            level += level_by_budget(part, member, budget.deadline)
             self._state.work += _BUDGET_WORK * self._lp_work
         node.bound = max(node.bound, level)
 
@@ -395,14 +394,18 @@ class _Search:
         slopes = [slope * np.interp(lacking, _TILTED_FROM, (0, 1)) for slope in envelope.slopes]
         for member, slope in zip(members, slopes, strict=True):
             tilted[member.linking] += slope
-        sizes = abs(envelope.costs) + self._budget.gap / 10
-        parts = list(np.outer(sizes / sizes.sum(), tilted))
+        parts = list(np.outer(self._shares(abs(envelope.costs)), tilted))
         levels, bests = [], []
         for member, slope, part in zip(members, slopes, parts, strict=True):
             part[member.linking] -= slope
             levels.append(self._relaxation.minimise(part + member.cost).bound)
             bests.append(self._best_sample(node, member, part))
         return Split(parts, np.array(levels), bests, np.zeros(len(members)))
+
+    def _shares(self, costs: Floats) -> Floats:
+        """Of f, by the members' costs. They are equal if nothing costs anything."""
+        sizes = costs + (self._budget.gap / 10 or 1e-12)
+        return np.asarray(sizes / sizes.sum())
 
     def _best_sample(self, node: Node, member: Member, part: Floats) -> Candidate:
         """Each LP's tangent rules out other samples."""

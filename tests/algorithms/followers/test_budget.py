@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from masters import first_master
 from scipy.optimize import linprog
 
-from builders import MARKETS, hours_of, random_case, solved
+from builders import MARKETS, hours_of, on_given_prices, random_case, random_data, solved
 from dense_checks import Check, points_in
 from derbid.algorithms.followers import budget, dense
 from derbid.algorithms.followers.budget import Moves, prove_within_budget
@@ -16,6 +16,8 @@ from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.search import lagrangian, master, subproblems
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Deadline
+from oracle.feeder import Feeder
+from oracle.judge import DEVIATION
 
 
 def moves_from(start, box, prices):
@@ -86,6 +88,31 @@ def test_idle_limits_wait_and_then_make_the_master_that_has_them_from_the_start(
     thin.state_limits()
     assert sorted(thin.program.row_names) == sorted(whole.program.row_names)
     assert Highs().solve(thin.program).objective == pytest.approx(best.objective)
+
+
+def test_a_broad_check_needs_no_output_that_can_move():
+    data = random_data(3, periods=2, units=("cdg",) * 13, bank=False, plain_feeder=True)
+    data.profiles["price"] = [90.0, 60.0]
+    for plant in data.units():
+        plant |= {"p_min_mw": 0.2, "p_max_mw": 0.2, "energy_cost": 30.0}
+    outputs = {plant["name"]: 0.2 for plant in data.units()}
+    replies = (Feeder(data).reply(t, "normal", outputs, DEVIATION) for t in data.periods)
+    profit = 13 * 0.2 * (60 + 30) - sum(reply.hourly_cost for reply in replies)
+    found = solved(on_given_prices(data, energy_price="price"), gap=1e-3)
+    assert found.profit == pytest.approx(profit, rel=1e-4)
+    assert found.bound >= profit - 1e-6
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_bound_of_zero_divides_nothing_by_zero():
+    data = random_data(3, periods=3, units=("pv",) * 8, bank=False, plain_feeder=True)
+    data.profiles = data.profiles.assign(price=0.0, solar=[0.6, 0.01, 0.9])
+    data.profiles["feeder_load"] = [0.9, 0.01, 0.1]
+    for plant in data.units():
+        plant |= {"capacity_mw": 0.3, "forecast_error": 0.0}
+        del plant["curtailment_cost"]
+    found = solved(on_given_prices(data, energy_price="price"), gap=0.005)
+    assert (found.profit, found.bound) == pytest.approx((0, 0), abs=1e-6)
 
 
 @pytest.mark.slow

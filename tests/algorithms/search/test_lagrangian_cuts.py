@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 import pytest
-import tomli_w
 
-from builders import random_data, solved, write_case
+from builders import on_given_prices, random_data, solved
 from derbid.algorithms.followers import dense
 from derbid.algorithms.search import lagrangian, subproblems
-from derbid.simulations import load_case
 from oracle.aggregator import add_aggregator
 from oracle.algebra import Model, total
 from oracle.feeder import Feeder
@@ -19,8 +17,8 @@ from oracle.rival import dso_on_grid, obedient_dso
 PERIODS = 4
 
 
-def on_given_prices(seed, reserve=False):
-    """Two lossy batteries and a PV plant behind one weak line, with some prices below zero."""
+def behind_a_weak_line(seed, reserve=False):
+    """Two lossy batteries and a PV plant, with some prices below zero."""
     data = random_data(seed, periods=PERIODS, units=("ess", "ess", "pv"), bank=False)
     rng = np.random.default_rng(seed)
     data.profiles["price"] = (rng.uniform(20, 150, PERIODS) * [1, -1, -1, 1]).round(2)
@@ -31,12 +29,8 @@ def on_given_prices(seed, reserve=False):
     for battery in data.units("ess"):
         battery |= {"charge_efficiency": 0.8, "charge_cost": 0.0, "discharge_cost": 0.0}
     data.settings["pv"][0]["curtailment_cost"] |= {"up": 0.0, "down": 0.0}
-    path, prices = write_case(data), {"energy_price": "price"}
-    if reserve:
-        prices |= {"up_price": "reserve", "down_price": "reserve"}
-    feeder = {key: x for key, x in data.settings["feeder"].items() if key != "connects_at"}
-    path.write_text(tomli_w.dumps(data.settings | {"market": prices, "feeder": feeder}))
-    return data, load_case(path)
+    reserves = {"up_price": "reserve", "down_price": "reserve"} if reserve else {}
+    return data, on_given_prices(data, energy_price="price", **reserves)
 
 
 def best_profit(data, dso):
@@ -73,7 +67,7 @@ def bounded(case, **options):
 
 @pytest.mark.parametrize("seed", [7, 13])
 def test_cuts_prove_an_optimum_at_which_the_dso_spends_nothing(seed, gains):
-    data, case = on_given_prices(seed)
+    data, case = behind_a_weak_line(seed)
     found, lowest = bounded(case, gap=1e-4)
     assert found.profit == pytest.approx(best_profit(data, obedient_dso), rel=1e-4)
     assert lowest >= best_profit(data, obedient_dso) - 1e-5
@@ -81,7 +75,7 @@ def test_cuts_prove_an_optimum_at_which_the_dso_spends_nothing(seed, gains):
 
 
 def test_cuts_prove_more_than_either_the_periods_or_the_master_alone(gains):
-    data, case = on_given_prices(2)
+    data, case = behind_a_weak_line(2)
     found, _ = bounded(case, gap=0.02)
     assert gains[-1] > 0
     assert found.bound < 0.98 * best_profit(data, obedient_dso)
@@ -92,7 +86,7 @@ def test_cuts_prove_more_than_either_the_periods_or_the_master_alone(gains):
 def test_no_bound_is_under_the_optimum_of_a_rbrd_or_a_grid_of_outputs(
     seed, proof, gains, monkeypatch
 ):
-    data, case = on_given_prices(seed)
+    data, case = behind_a_weak_line(seed)
     exact, levels = solved(case, method="a-rbrd", gap=1e-6), []
 
     def level_by_budget(*given, prove=subproblems.level_by_budget):
@@ -115,7 +109,7 @@ def test_no_bound_is_under_the_optimum_of_a_rbrd_or_a_grid_of_outputs(
 
 @pytest.mark.slow
 def test_the_bound_holds_with_reserve_and_is_the_same_with_any_workers(gains):
-    _, case = on_given_prices(13, reserve=True)
+    _, case = behind_a_weak_line(13, reserve=True)
     exact = solved(case, method="a-rbrd", gap=0.001)
     (one, lowest), (two, _) = (bounded(case, gap=0.005, workers=count) for count in (1, 2))
     assert (one.profit, one.bound) == (two.profit, two.bound)
