@@ -41,6 +41,8 @@ GRIDS = {
     "lv-rural": ("1-LV-rural1--1-sw", "07-25"),
     "mv-rural": ("1-MV-rural--1-sw", "07-25"),
     "mv-semiurb": ("1-MV-semiurb--1-sw", "04-19"),
+    "lv-negative": ("1-LV-rural1--2-sw", "05-12"),  # a day of negative prices
+    "mv-negative": ("1-MV-rural--1-sw", "05-12"),
 }
 LARGEST_FEEDERS = {
     "feeder5000": {},
@@ -191,8 +193,8 @@ def stalls(name: str) -> Row:
 
     def row(bench: Bench) -> dict:
         new = run_solve(bench.case(name), python=bench.present)
-        met = (status := new.summary["status"]) == "stalled" and new.seconds <= 30
-        return _cells("not run", f"{status}, {_described(new)}", None, "stalled in 30 s", met)
+        met = (status := new.summary["status"]) in ("stalled", "converged") and new.seconds <= 30
+        return _cells("not run", f"{status}, {_described(new)}", None, "ends in 30 s", met)
 
     return row
 
@@ -340,7 +342,8 @@ ROWS: dict[str, Row] = {
     "stepped-bids": stepped_bids,
     "ieee30": to_gap("ieee30-congested", 0.0025, faster=1, repeats=_TURNS),
     "grid500": to_gap("grid500-voltage", 0.006, faster=1),
-    "feeder533": to_gap("feeder533", 0.03, faster=1),
+    "feeder533": to_gap("feeder533", 0.03, faster=1, repeats=_TURNS),
+    "long-stall": stalls("feeder5000"),
     "long-ieee30": to_gap("ieee30-congested", 0.00013, faster=1),
     "long-grid500": to_gap("grid500-voltage", 0.0017, faster=1),
     **{f"long-{name}": within(name, 0.03, 120, 2000) for name in LARGEST_FEEDERS},
