@@ -235,9 +235,11 @@ class _Iterations:
         """Join the subproblems' bounds in the master, if they have risen since the last time."""
         state, bound = self._state, sum(part.bound for part in self._parts)
         if bound > self._cut_at + _WORTH_CUTTING * (state.objective - state.bound):
-            self._cut_at = bound
+            self._cut_at = math.inf if self._is_wide and state.patience else bound
             try:
-                raise_bound_by_cuts(self._search, self._decomposition, self._parts, _slack(state))
+                raise_bound_by_cuts(
+                    self._search, self._decomposition, self._parts, self._duals, _slack(state)
+                )
             except UndecidedError as error:
                 state.note_failure(str(error))
 

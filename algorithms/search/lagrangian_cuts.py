@@ -12,7 +12,7 @@ import numpy as np
 
 from derbid.algorithms.milp.branching import solve_complementary
 from derbid.algorithms.milp.rounding import Rounding
-from derbid.algorithms.model.program import Assembly, Program, numbered
+from derbid.algorithms.model.program import Assembly, Floats, Program, numbered
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.master import Search, UntilBound
 from derbid.algorithms.search.subproblems import SubproblemState
@@ -35,16 +35,14 @@ def cuts_may_pay(search: Search, relaxed: Solution) -> bool:
 
 
 def with_lagrangian_cuts(
-    decomposition: Decomposition, parts: Sequence[SubproblemState], leader_columns: int
+    master: Program, decomposition: Decomposition, parts: Sequence[SubproblemState]
 ) -> Program:
-    """The master with the followers' integers relaxed, and one cut for each subproblem.
+    """A relaxation of the decomposed master, with one cut for each subproblem.
 
     What a point lacks of a cut is added to its cost. So a bound that is off by a solver's tolerance
     moves the optimum by no more than that, and cuts off no point.
     """
-    master = decomposition.master
-    integer = master.integer & (np.arange(master.columns) < leader_columns)
-    assembly = Assembly.starting_from(attrs.evolve(master, integer=integer))
+    assembly = Assembly.starting_from(master)
     lacking = assembly.add_columns(names := numbered("lagrangian", len(parts)))
     assembly.add_cost(lacking, np.ones(len(parts)))
     for place, (subproblem, part) in enumerate(zip(decomposition.subproblems, parts, strict=True)):
@@ -54,16 +52,28 @@ def with_lagrangian_cuts(
 
 
 def raise_bound_by_cuts(
-    search: Search, decomposition: Decomposition, parts: Sequence[SubproblemState], gap: float
+    search: Search,
+    decomposition: Decomposition,
+    parts: Sequence[SubproblemState],
+    duals: Floats,
+    gap: float,
 ) -> None:
-    """The solve ends at this absolute gap, at the search's own, or after a number of nodes."""
-    state = search.state
-    program = with_lagrangian_cuts(decomposition, parts, search.leader.program.columns)
+    """The solve ends at this absolute gap, at the search's own, or after a number of nodes.
+
+    The followers' integers are relaxed. Wide followers' rows can stall the first LP, so only those
+    with `duals` in the master's LP stay, and the solve ends at its root.
+    """
+    state, leader, master = search.state, search.leader.program, decomposition.master
+    rows, columns = np.arange(master.rows), np.arange(master.columns)
+    if wide := any(part.is_wide for part in parts):
+        rows = np.union1d(rows[: leader.rows], np.flatnonzero(duals))
+    master = attrs.evolve(master, integer=master.integer & (columns < leader.columns))
+    program = with_lagrangian_cuts(master.select(rows, columns), decomposition, parts)
     enough = state.objective - state.target_gap * abs(state.objective)
     effort = Effort(
         seconds=state.clock.remaining,
         gap=gap,
-        nodes=max(int(_WORK / program.matrix.nnz), 1),
+        nodes=1 if wide else int(_WORK / program.matrix.nnz),
         heuristics=False,
         watcher=UntilBound(enough + gap, state.clock),
     )
