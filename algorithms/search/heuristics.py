@@ -16,7 +16,7 @@ from derbid.algorithms.milp.branching import (
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Mask, Program
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.relaxation import Member, Mix, Placed, leader_rounding
-from derbid.algorithms.search.subproblems import SubproblemState
+from derbid.algorithms.search.subproblem_state import SubproblemState
 from derbid.algorithms.solvers.interface import FINE_TOLERANCE, Effort, Solution, Solver
 from derbid.algorithms.solvers.runtime import Deadline, Workers
 

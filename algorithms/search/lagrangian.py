@@ -20,7 +20,8 @@ from derbid.algorithms.search.master import Master, ResponseCache, Search
 from derbid.algorithms.search.multipliers import better_prices
 from derbid.algorithms.search.relaxation import Placed
 from derbid.algorithms.search.state import BilevelPoint, SearchState
-from derbid.algorithms.search.subproblems import Budget, SubproblemState, tighten
+from derbid.algorithms.search.subproblem_state import SubproblemState
+from derbid.algorithms.search.subproblems import Budget, tighten
 from derbid.algorithms.solvers.interface import Solution
 
 
@@ -157,8 +158,10 @@ class _Iterations:
         for followers, program in zip(_placed(self._master, decomposition), programs, strict=True):
             self._add_part(followers, program)
         self._recovery_seconds, self._widening_pays = 0.0, True
-        self._cutting = len(self._parts) > 1 and cuts_may_pay(search, relaxed)
-        self._cut_at = -math.inf  # the subproblems' bound when the master last had their cuts
+        # The subproblems' bound when the master last had their cuts. Infinity rules cuts out.
+        self._cut_at = (
+            -math.inf if len(programs) > 1 and cuts_may_pay(search, relaxed) else math.inf
+        )
 
     def _add_part(self, followers: dict[Follower, Placed], program: Program) -> None:
         """The work of an earlier search goes on, if the subproblem is the same."""
@@ -205,7 +208,7 @@ class _Iterations:
         work = sum(part.work for part in self._parts) - before
         if not state.finished and (nodes or self._open_gap() < 2 * self._duality_gap()):
             self._improve(pull, may_widen=nodes > 0)
-        if self._cutting and not state.finished and (nodes or not self._is_wide):
+        if not state.finished and (nodes or not self._is_wide):
             self._cut()
         if state.patience and not state.finished:
             # The LPs of a subproblem grow with its followers.

@@ -15,7 +15,7 @@ from derbid.algorithms.milp.rounding import Rounding
 from derbid.algorithms.model.program import Assembly, Floats, Program, numbered
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.master import Search, UntilBound
-from derbid.algorithms.search.subproblems import SubproblemState
+from derbid.algorithms.search.subproblem_state import SubproblemState
 from derbid.algorithms.solvers.interface import Effort, Solution
 
 _MOST_ENTRIES = 200_000  # of a master, whose root then takes up to ten seconds
@@ -34,7 +34,7 @@ def cuts_may_pay(search: Search, relaxed: Solution) -> bool:
     return bool(len(left))
 
 
-def with_lagrangian_cuts(
+def _with_cuts(
     master: Program, decomposition: Decomposition, parts: Sequence[SubproblemState]
 ) -> Program:
     """A relaxation of the decomposed master, with one cut for each subproblem.
@@ -68,7 +68,7 @@ def raise_bound_by_cuts(
     if wide := any(part.is_wide for part in parts):
         rows = np.union1d(rows[: leader.rows], np.flatnonzero(duals))
     master = attrs.evolve(master, integer=master.integer & (columns < leader.columns))
-    program = with_lagrangian_cuts(master.select(rows, columns), decomposition, parts)
+    program = _with_cuts(master.select(rows, columns), decomposition, parts)
     enough = state.objective - state.target_gap * abs(state.objective)
     effort = Effort(
         seconds=state.clock.remaining,

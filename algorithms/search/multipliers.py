@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from derbid.algorithms.model.program import Assembly, Floats, Indices, Program, numbered
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.relaxation import Mix, add_leeway
-from derbid.algorithms.search.subproblems import SubproblemState
+from derbid.algorithms.search.subproblem_state import SubproblemState
 from derbid.algorithms.solvers.interface import Effort, Solver
 from derbid.algorithms.solvers.runtime import Deadline
 

@@ -13,7 +13,8 @@ from derbid.algorithms.milp.intervals import Interval
 from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.multipliers import better_prices
 from derbid.algorithms.search.relaxation import Placed
-from derbid.algorithms.search.subproblems import Budget, Node, SubproblemState, tighten
+from derbid.algorithms.search.subproblem_state import Node, SubproblemState
+from derbid.algorithms.search.subproblems import Budget, tighten
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.interface import Solution, SolverStatus
 from derbid.algorithms.solvers.runtime import Deadline

@@ -9,7 +9,7 @@ from derbid.algorithms.search.decomposition import Decomposition
 from derbid.algorithms.search.heuristics import Recovery
 from derbid.algorithms.search.master import Master
 from derbid.algorithms.search.relaxation import Placed
-from derbid.algorithms.search.subproblems import SubproblemState
+from derbid.algorithms.search.subproblem_state import SubproblemState
 from derbid.algorithms.solvers.highs import Highs
 from derbid.algorithms.solvers.runtime import Workers
 
